@@ -1,0 +1,1 @@
+"""Bags and the platforms that hold them: read, register, audit."""

@@ -1,0 +1,66 @@
+"""The `icat` program: find the command, run it, and turn failures into exit codes."""
+
+import importlib
+import sys
+
+import click
+
+from icat_admin import commands
+from icat_admin.output import home_option, report_failure
+from icat_plugin.discovery import module_names
+from icat_plugin.errors import EXIT_USAGE, IcatError, UsageError, storage_failure
+
+_EXIT_INTERRUPTED = 130
+
+
+class _Commands(click.Group):
+    """Imports only the command that is run."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return [name.replace("_", "-") for name in module_names(commands)]
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in self.list_commands(ctx):
+            return None
+        module = importlib.import_module(f"{commands.__name__}.{cmd_name.replace('-', '_')}")
+        command: click.Command = module.command
+        return command
+
+
+@click.group(
+    cls=_Commands,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@home_option
+@click.version_option(package_name="icat")
+def icat(home: str | None) -> None:
+    """Tamper-evident fixity for BagIt and Archivematica.
+
+    \b
+    Exit codes:
+      0  all is well
+      1  damage or tampering, a change awaits review, or a bag was refused
+      2  wrong usage or settings
+      3  could not check
+    """
+
+
+def main(arguments: list[str] | None = None) -> int:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    as_json = "--json" in arguments
+    try:
+        return icat.main(arguments, prog_name="icat", standalone_mode=False) or 0
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        return EXIT_USAGE
+    except click.ClickException as error:
+        context = getattr(error, "ctx", None)
+        hint = f"See `{context.command_path if context else 'icat'} --help`."
+        return report_failure(UsageError(error.format_message(), hint), as_json)
+    except click.Abort:
+        report_failure(IcatError("Interrupted.", "Run it again to go on."), as_json)
+        return _EXIT_INTERRUPTED
+    except IcatError as error:
+        return report_failure(error, as_json)
+    except OSError as error:
+        return report_failure(storage_failure(error), as_json)

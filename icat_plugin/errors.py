@@ -1,0 +1,63 @@
+"""The few kinds of failure, each with the exit code that scripts rely on."""
+
+from typing import ClassVar
+
+EXIT_OK = 0
+EXIT_DAMAGE = 1
+EXIT_USAGE = 2
+EXIT_INCONCLUSIVE = 3
+
+
+class IcatError(Exception):
+    """Base of every error that ICAT raises. `hint` tells the reader what to do next."""
+
+    exit_code: ClassVar[int] = EXIT_USAGE
+
+    def __init__(self, message: str, hint: str = "") -> None:
+        super().__init__(message, hint)
+        self.message = message
+        self.hint = hint
+
+    def __str__(self) -> str:
+        return f"{self.message} {self.hint}".rstrip()
+
+
+class UsageError(IcatError):
+    """The request or a setting is wrong; nothing was changed."""
+
+
+class NotFoundError(UsageError):
+    """The named key, package, snapshot or path does not exist."""
+
+
+class KeyExistsError(UsageError):
+    """The key is in the catalog already, and nothing is ever overwritten."""
+
+
+class TamperedError(IcatError):
+    """Stored or received data was shown to be damaged or forged."""
+
+    exit_code = EXIT_DAMAGE
+
+
+class InconclusiveError(IcatError):
+    """Storage, a service or too many peers could not be reached, or the disk is full."""
+
+    exit_code = EXIT_INCONCLUSIVE
+
+
+def newer_format(what: str, found: int, known: int) -> UsageError:
+    """The error for data that a later release wrote."""
+    return UsageError(
+        f"{what} has format version {found}, but this release reads only up to version {known}.",
+        "Upgrade ICAT. Nothing was changed.",
+    )
+
+
+def storage_failure(error: OSError) -> InconclusiveError:
+    """The error for a file operation that the system refused."""
+    place = f" at {error.filename}" if error.filename else ""
+    return InconclusiveError(
+        f"Storage failed{place}: {error.strerror or error}.",
+        "Check the free space, the permissions and the mount, then try again.",
+    )

@@ -1,0 +1,78 @@
+"""Durations and sizes, in the spellings that people use."""
+
+import math
+import re
+
+_SECONDS = {
+    spelling: seconds
+    for spellings, seconds in {
+        "ms": 0.001,
+        "s sec secs second seconds": 1,
+        "m min mins minute minutes": 60,
+        "h hr hrs hour hours": 3600,
+        "d day days": 86400,
+        "w wk week weeks": 7 * 86400,
+        "mo month months": 30 * 86400,
+        "y yr year years": 365 * 86400,
+    }.items()
+    for spelling in spellings.split()
+}
+_NAMED_INTERVALS = {
+    "hourly": "1h",
+    "daily": "1d",
+    "weekly": "1w",
+    "monthly": "1mo",
+    "quarterly": "3mo",
+    "yearly": "1y",
+}
+_BYTES = {"b": 1, "byte": 1, "bytes": 1} | {
+    prefix + suffix: base**power
+    for power, prefix in enumerate("kmgtp", start=1)
+    for suffix, base in (("b", 1000), ("ib", 1024), ("i", 1024), ("", 1024))
+}
+_NUMBER = r"\d{1,20}(?:\.\d{1,20})?"
+_TERM = rf"({_NUMBER})\s*([a-z]+)\s*"
+
+
+class Duration(float):
+    """Seconds. A bare number is seconds; a month is 30 days."""
+
+    @classmethod
+    def parse(cls, given: object) -> "Duration":
+        text = str(given).strip().lower()
+        text = _NAMED_INTERVALS.get(text, text)
+        if re.fullmatch(_NUMBER, text):
+            return cls(text)
+        terms = re.findall(_TERM, text) if re.fullmatch(f"(?:{_TERM})+", text) else []
+        if not terms or any(unit not in _SECONDS for _, unit in terms):
+            raise ValueError(f'{given!r} is not a duration such as "90s", "1h30m" or "30 days"')
+        return cls(sum(float(number) * _SECONDS[unit] for number, unit in terms))
+
+
+class Size(int):
+    """Bytes, or bytes a second. kB and MB count in thousands; KiB, MiB, K and M in 1024s."""
+
+    @classmethod
+    def parse(cls, given: object) -> "Size":
+        text = str(given).strip().lower().removesuffix("/s")
+        match = re.fullmatch(rf"({_NUMBER})\s*([a-z]*)\s*", text)
+        if not match or (match[2] or "b") not in _BYTES:
+            raise ValueError(f'{given!r} is not a size such as "500 MB" or "2GiB"')
+        return cls(math.ceil(float(match[1]) * _BYTES[match[2] or "b"]))
+
+
+def format_size(size: float) -> str:
+    for unit in ("bytes", "kB", "MB", "GB", "TB", "PB"):
+        if size < 999.5 or unit == "PB":
+            break
+        size /= 1000
+    return f"{size:.1f} {unit}" if size < 10 and unit != "bytes" else f"{size:.0f} {unit}"
+
+
+def format_duration(seconds: float) -> str:
+    """The duration in its largest fitting unit, as in "3 days"."""
+    for unit in ("day", "hour", "minute", "second"):
+        if seconds >= 2 * _SECONDS[unit] or seconds == _SECONDS[unit]:
+            break
+    number = round(seconds / _SECONDS[unit])
+    return f"{number:,} {unit}{'' if number == 1 else 's'}"

@@ -1,0 +1,1 @@
+"""Unattended work on Celery: jobs, schedule and alerts."""

@@ -1,0 +1,31 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=60,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _no_outside_settings(monkeypatch, tmp_path_factory):
+    for variable in [name for name in os.environ if name.startswith("ICAT_")]:
+        monkeypatch.delenv(variable)
+    monkeypatch.setenv("XDG_DATA_HOME", str(tmp_path_factory.getbasetemp() / "user-data"))
+
+
+@pytest.fixture(scope="session")
+def reference_data():
+    """Third-party samples, which their licences keep out of this repository."""
+    folder = Path(__file__).parents[2] / "shared"
+    if not (folder / "storage-service").is_dir():
+        pytest.skip("the folder of third-party samples is not beside this checkout")
+    return folder

@@ -1,0 +1,33 @@
+"""Run `icat` as a user would, in a process of its own."""
+
+import json
+import os
+import subprocess
+import sys
+from dataclasses import dataclass
+
+ICAT = [sys.executable, "-P", "-m", "icat_admin"]
+
+
+@dataclass
+class Run:
+    code: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        return json.loads(self.out)
+
+
+def icat(home, *arguments, env=None, typed=""):
+    done = subprocess.run(
+        [*ICAT, *map(str, arguments)],
+        env={**os.environ, "ICAT_HOME": str(home), **(env or {})},
+        input=typed,
+        capture_output=True,
+        text=True,
+        timeout=240,
+    )
+    assert "Traceback" not in done.stderr, done.stderr
+    return Run(done.returncode, done.stdout, done.stderr)

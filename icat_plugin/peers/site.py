@@ -1,0 +1,179 @@
+"""This site's name, address and secret. Nothing here needs a cryptography library."""
+
+import hashlib
+import ipaddress
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from icat_plugin.errors import NotFoundError, TamperedError, UsageError
+from icat_plugin.home import Home
+from icat_plugin.peers import stored
+from icat_plugin.peers.settings import SiteSettings
+from icat_plugin.settings import load_section
+
+MAX_NAME_LENGTH = 100
+MAX_URL_LENGTH = 500
+SEED_BYTES = 32
+
+
+class _Identity(stored.Versioned, frozen=True):
+    name: str
+    url: str | None = None
+
+
+class _Secret(stored.Versioned, frozen=True):
+    ed25519_seed: bytes
+    # Any 32 bytes are a valid seed, so rot would otherwise pass for a change of key.
+    sha256: bytes
+
+
+@dataclass(frozen=True)
+class Site:
+    name: str
+    url: str | None
+
+
+def is_set_up(home: Home) -> bool:
+    return home.files.exists(_identity_file(home))
+
+
+def set_up_site(
+    home: Home,
+    name: str | None = None,
+    url: str | None = None,
+    *,
+    random: Callable[[int], bytes] = os.urandom,
+) -> Site:
+    """Give a home its name and key. Repeating it changes only what is given anew."""
+    if name is None and url is None and is_set_up(home):
+        return load_site(home)
+    settings = load_section(home, "site", SiteSettings)
+    name = _agreed("name", None if name is None else check_name(name), settings.name)
+    url = _agreed("url", None if url is None else check_url(url), settings.url)
+    home.files.ensure_folder(home.path)
+    with home.files.lock(home.path / "site.lock"):
+        before = _load_identity(home)
+        if before and name and name != before.name and home.files.exists(home.catalog):
+            raise UsageError(
+                f"This site is named {before.name}, and its catalog says so.",
+                "Keep that name, or set up another home.",
+            )
+        if before is None and not home.files.exists(key_file(home)):
+            _write_key(home, random)
+        name = name or (before.name if before else _default_name(random))
+        identity = _Identity(check_name(name), url or (before.url if before else None))
+        stored.save(home.files, _identity_file(home), identity)
+    return load_site(home)
+
+
+def load_site(home: Home) -> Site:
+    identity = _load_identity(home)
+    if identity is None:
+        raise NotFoundError(f"{home.path} is not set up.", "Run `icat init --name NAME`.")
+    settings = load_section(home, "site", SiteSettings)
+    url = settings.url or identity.url
+    return Site(check_name(settings.name or identity.name), check_url(url) if url else None)
+
+
+def key_file(home: Home) -> Path:
+    return home.path / "keys" / "site.key"
+
+
+def load_seed(home: Home) -> bytes:
+    try:
+        secret = stored.load(home.files, key_file(home), _Secret)
+    except ValueError:
+        secret = None
+    if secret is None or hashlib.sha256(secret.ed25519_seed).digest() != secret.sha256:
+        raise TamperedError(
+            f"This site's key, {key_file(home)}, is missing or damaged.",
+            "Restore it from a backup, or run `icat peer new-key`.",
+        )
+    return secret.ed25519_seed
+
+
+def replace_key(home: Home, random: Callable[[int], bytes] = os.urandom) -> None:
+    """Make a new key. The old file is kept beside it, in case this was a mistake."""
+    load_site(home)
+    files, path = home.files, key_file(home)
+    with files.lock(home.path / "site.lock"):
+        if files.exists(path):
+            old = files.read_bytes(path, stored.MAX_FILE_BYTES)
+            files.replace_bytes(
+                stored.unused_path(files, path.parent, "retired"), old, private=True
+            )
+        _write_key(home, random)
+
+
+def check_name(name: str) -> str:
+    if not 0 < len(name) <= MAX_NAME_LENGTH or not name.isprintable() or name != name.strip():
+        raise UsageError(
+            f"{name[:MAX_NAME_LENGTH]!r} cannot be a site's name.",
+            f"Use 1 to {MAX_NAME_LENGTH} printable characters, with no space at either end.",
+        )
+    return name
+
+
+def check_url(url: str) -> str:
+    """A site's address, without a final slash. Plain HTTP is for loopback only."""
+    try:
+        parts = urlsplit(url)
+        is_sound = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+    except ValueError:
+        is_sound = False
+    is_plain_text = url.isprintable() and len(url) <= MAX_URL_LENGTH and not set(url) & set(" @?#")
+    if not is_sound or not is_plain_text:
+        raise UsageError(
+            f"{url[:MAX_URL_LENGTH]!r} cannot be a site's address.",
+            "Write it like https://icat.example.org, with no user name or query.",
+        )
+    if parts.scheme == "http" and not is_loopback(parts.hostname or ""):
+        raise UsageError(
+            f"{url} is plain HTTP, which would show file names to the network.",
+            "Use https://. Plain HTTP is allowed only for localhost and 127.0.0.1.",
+        )
+    return url.rstrip("/")
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def _agreed(setting: str, given: str | None, configured: str | None) -> str | None:
+    if given and configured and given != configured.rstrip("/"):
+        raise UsageError(
+            f"The setting site.{setting} is {configured}, not {given}.",
+            "Change the setting, or leave the option out.",
+        )
+    return given or configured
+
+
+def _default_name(random: Callable[[int], bytes]) -> str:
+    # Peers tell sites apart by name, and many hosts are called "archive" or "localhost".
+    return f"{os.uname().nodename[:60] or 'site'}-{random(3).hex()}"
+
+
+def _write_key(home: Home, random: Callable[[int], bytes]) -> None:
+    seed = random(SEED_BYTES)
+    secret = _Secret(seed, hashlib.sha256(seed).digest())
+    stored.save(home.files, key_file(home), secret, private=True)
+
+
+def _identity_file(home: Home) -> Path:
+    return home.path / "site.json"
+
+
+def _load_identity(home: Home) -> _Identity | None:
+    try:
+        return stored.load(home.files, _identity_file(home), _Identity)
+    except ValueError as error:
+        raise TamperedError(
+            f"{_identity_file(home)} is damaged: {error}.",
+            "Delete it, and run `icat init --name NAME` with this site's name.",
+        ) from None

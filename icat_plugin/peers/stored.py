@@ -1,0 +1,101 @@
+"""Small versioned JSON files, and folders, by way of the file layer."""
+
+import hashlib
+import re
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+from typing import TypeVar
+
+import msgspec
+
+from icat_plugin.errors import newer_format
+from icat_plugin.files import Files
+
+VERSION = 1
+MAX_FILE_BYTES = 16 << 20
+
+
+class Versioned(msgspec.Struct, frozen=True, kw_only=True):
+    version: int = VERSION
+
+
+VersionedT = TypeVar("VersionedT", bound=Versioned)
+
+
+def parse(data: bytes, kind: type[VersionedT], what: str) -> VersionedT:
+    """Raises ValueError for malformed data, and UsageError for a newer format."""
+    try:
+        version = msgspec.json.decode(data, type=Versioned).version
+        if version > VERSION:
+            raise newer_format(what, version, VERSION)
+        return msgspec.json.decode(data, type=kind)
+    except (msgspec.DecodeError, RecursionError) as error:
+        raise ValueError(str(error)) from None
+
+
+def load(files: Files, path: Path, kind: type[VersionedT]) -> VersionedT | None:
+    """None if there is no such file; otherwise as `parse`."""
+    try:
+        return parse(files.read_bytes(path, MAX_FILE_BYTES), kind, str(path))
+    except FileNotFoundError:
+        return None
+
+
+def pretty(value: Versioned) -> bytes:
+    return msgspec.json.format(msgspec.json.encode(value)) + b"\n"
+
+
+def save(files: Files, path: Path, value: Versioned, *, private: bool = False) -> None:
+    files.ensure_folder(path.parent)
+    files.replace_bytes(path, pretty(value), private=private)
+
+
+def file_name_for(name: str) -> str:
+    """A recognisable file name that no two site names share, whatever they contain."""
+    readable = re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-")[:40] or "site"
+    return f"{readable}-{hashlib.sha256(name.encode()).hexdigest()[:16]}"
+
+
+def names_in(files: Files, folder: Path) -> list[str]:
+    """Nothing for a file, or for a folder that is not there."""
+    try:
+        return files.names(folder)
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+
+
+def unused_path(files: Files, folder: Path, stem: str) -> Path:
+    number = 1
+    while files.exists(path := folder / f"{stem}-{number}"):
+        number += 1
+    return path
+
+
+def size_of(files: Files, path: Path) -> int:
+    """A file's size, which is zero if it is not there."""
+    try:
+        with closing(files.open(path)) as file:
+            return file.size()
+    except FileNotFoundError:
+        return 0
+
+
+def flat_size(files: Files, folder: Path) -> int:
+    """The size of a folder that holds only files."""
+    return sum(size_of(files, folder / name) for name in names_in(files, folder))
+
+
+def remove_tree(files: Files, path: Path) -> None:
+    for name in names_in(files, path):
+        remove_tree(files, path / name)
+    if files.exists(path):
+        files.remove(path)
+
+
+def read_chunks(files: Files, path: Path, size: int = 1 << 16) -> Iterator[bytes]:
+    with closing(files.open(path)) as file:
+        offset = 0
+        while chunk := file.read(size, offset):
+            yield chunk
+            offset += len(chunk)

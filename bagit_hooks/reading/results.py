@@ -1,0 +1,146 @@
+"""What one read of a bag tells."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import BinaryIO, NamedTuple, Self, TypeAlias
+
+from bagit_hooks.reading.digests import digest_slices
+from bagit_hooks.reading.spill import SortedRecords, Span, Spool
+from icat_plugin.errors import InconclusiveError, NotFoundError
+
+# Called with each further count of stored bytes. It may sleep to slow the read, or raise to end it.
+Progress: TypeAlias = Callable[[int], object]
+# A file's path, its size, and its digests joined in the order of the table's algorithms.
+Row: TypeAlias = tuple[bytes, int, bytes]
+
+
+class UnreadableError(InconclusiveError):
+    """The bag could not be read, which says nothing about whether it is sound."""
+
+
+def encode_path(path: str) -> bytes:
+    return path.encode("utf-8", "surrogateescape")
+
+
+def decode_path(path: bytes) -> str:
+    return path.decode("utf-8", "surrogateescape")
+
+
+class Problem(NamedTuple):
+    """`message` completes a sentence that starts with `path`; with no path it is the sentence."""
+
+    path: str
+    message: str
+
+    def __str__(self) -> str:
+        return f"{self.path} {self.message}." if self.path else f"{self.message}."
+
+
+class BagFile(NamedTuple):
+    path: str
+    size: int
+    digests: dict[str, bytes]
+
+
+class ArchiveDigests(NamedTuple):
+    """Of the archive as one file."""
+
+    size: int
+    digests: dict[str, bytes]
+
+
+class FileTable:
+    """Files in the order of their paths' bytes, in bounded memory."""
+
+    def __init__(self, algorithms: tuple[str, ...]) -> None:
+        self.algorithms = algorithms
+        self.total_bytes = 0
+        self._records = SortedRecords()
+
+    def add(self, path: bytes, size: int, digests: bytes) -> None:
+        # No path holds a zero byte, so the records sort as their paths do.
+        self._records.add(b"%b\0%b%b" % (path, size.to_bytes(8), digests))
+        self.total_bytes += size
+
+    def __len__(self) -> int:
+        return len(self._records)
+
+    def rows(self) -> Iterator[Row]:
+        from_bytes = int.from_bytes
+        for record in self._records:
+            path, _, rest = record.partition(b"\0")
+            yield path, from_bytes(rest[:8]), rest[8:]
+
+    def __iter__(self) -> Iterator[BagFile]:
+        slices = digest_slices(self.algorithms).items()
+        for path, size, joined in self.rows():
+            yield BagFile(decode_path(path), size, {name: joined[at] for name, at in slices})
+
+    def close(self) -> None:
+        self._records.close()
+
+
+class KeptFiles:
+    """The content of chosen files, exactly as it was hashed."""
+
+    def __init__(self) -> None:
+        self.spool = Spool()
+        self.spans: dict[str, Span] = {}
+
+    def open(self, path: str) -> BinaryIO:
+        if path not in self.spans:
+            raise NotFoundError(f"The content of {path} was not kept when the bag was read.")
+        return self.spool.open(self.spans[path])
+
+
+@dataclass
+class Reading:
+    """Paths are relative to the bag's base directory, and spelled as they are stored."""
+
+    container: str
+    files: FileTable
+    kept: KeptFiles = field(default_factory=KeptFiles)
+    archive: ArchiveDigests | None = None
+    # Reasons to refuse the bag. Without validation, only those of the container itself.
+    faults: list[Problem] = field(default_factory=list)
+    warnings: list[Problem] = field(default_factory=list)
+    # Present, but with no one content to hash: links, devices, duplicated or damaged members.
+    irregular: list[Problem] = field(default_factory=list)
+    # Files and folders that could not be checked, and may well be sound.
+    unreadable: list[Problem] = field(default_factory=list)
+    # False when a damaged archive or a limit ended the read early.
+    is_complete: bool = True
+    has_payload_folder: bool = False
+    mets_path: str | None = None
+
+    @property
+    def algorithms(self) -> tuple[str, ...]:
+        return self.files.algorithms
+
+    @property
+    def aip_uuid(self) -> str | None:
+        return self.mets_path and self.mets_path.split(".")[1].lower()
+
+    def open_kept(self, path: str) -> BinaryIO:
+        return self.kept.open(path)
+
+    def was_missed(self, path: str) -> bool:
+        """Whether the read failed to reach `path`, so that its absence proves nothing."""
+        while path and path not in self._unreadable_paths:
+            path = path.rpartition("/")[0]
+        return not self.is_complete or path in self._unreadable_paths
+
+    @cached_property
+    def _unreadable_paths(self) -> set[str]:
+        return {problem.path for problem in self.unreadable}
+
+    def close(self) -> None:
+        self.files.close()
+        self.kept.spool.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

@@ -1,5 +1,37 @@
-"""The authenticated catalog. It knows nothing of bags or Celery."""
+"""The authenticated catalog. It knows nothing of bags or Celery.
 
-from icat_plugin.errors import IcatError
+The names in `__all__` are the public ones. The modules are private and may change.
+"""
 
-__all__ = ["IcatError"]
+from typing import TYPE_CHECKING
+
+from icat_plugin.errors import (
+    IcatError,
+    InconclusiveError,
+    KeyExistsError,
+    NotFoundError,
+    TamperedError,
+    UsageError,
+)
+
+if TYPE_CHECKING:
+    from icat_plugin.catalog import Catalog
+
+__all__ = [
+    "Catalog",
+    "IcatError",
+    "InconclusiveError",
+    "KeyExistsError",
+    "NotFoundError",
+    "TamperedError",
+    "UsageError",
+]
+
+
+def __getattr__(name: str) -> object:
+    # Imported on first use, so that `icat --help` does not wait for it.
+    if name == "Catalog":
+        from icat_plugin.catalog import Catalog
+
+        return Catalog
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -90,6 +90,12 @@ def load_sections(home: Home, name: str, kind: type[SectionT]) -> list[SectionT]
     return sections
 
 
+def sections_in_use(home: Home) -> set[str]:
+    """The sections that the file or a variable names. The others need not even be imported."""
+    named = {variable.split("_")[1].lower() for variable in os.environ if variable[:5] == "ICAT_"}
+    return (named | set(_read_settings(home))) & set(SECTIONS)
+
+
 def decode_typed_text(data: bytes) -> str:
     """Text as editors save it: UTF-8, or UTF-16 with a mark, and any line ending."""
     is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))

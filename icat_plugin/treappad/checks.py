@@ -1,0 +1,90 @@
+"""Checks of a whole catalog, from the quick one that every verify makes to a full replay."""
+
+from collections.abc import Callable
+from hashlib import sha256
+
+from icat_plugin.errors import TamperedError
+from icat_plugin.treappad.hashing import damaged
+from icat_plugin.treappad.merge import merge
+from icat_plugin.treappad.pad import Pad
+from icat_plugin.treappad.records import Token
+from icat_plugin.treappad.segments import OFFSET_MASK, SEGMENT_BITS, Appender
+from icat_plugin.treappad.snapshots import check_outcome
+
+_RECENT_SNAPSHOTS = 64
+_RECENT_BYTES = 4 << 20
+
+# Called with the snapshots done and their total.
+Progress = Callable[[int, int], None]
+
+
+def check_recent(pad: Pad) -> None:
+    """Check the files' ends and the newest bytes, in a time that does not grow with the catalog."""
+    if pad.head.journal.size <= _RECENT_BYTES // 64:
+        pad.check_journal()
+    newest = pad.token.number
+    end = pad.placement(newest).end
+    for segment in range(1, (end - 1 >> SEGMENT_BITS) + 1):
+        pad.nodes.segments.read(segment << SEGMENT_BITS, 1)
+    if end & OFFSET_MASK and not pad.nodes.segments.read(end - 1, 1):
+        raise damaged("the tree's file is cut short")
+    for number in range(newest, max(-1, newest - _RECENT_SNAPSHOTS), -1):
+        pad.history.record(number)
+        if end - pad.placement(number).start <= _RECENT_BYTES:
+            _check_bytes(pad, number)
+
+
+def check_expected(pad: Pad, expected: Token, progress: Progress | None = None) -> None:
+    """Raise unless the catalog still holds all that a token kept elsewhere stands for."""
+    fault = ""
+    if expected.number > pad.token.number:
+        fault = f"it ends at snapshot {pad.token.number}, so it was rolled back or replaced"
+    elif not pad.history.extends(expected):
+        fault = f"its own token for that snapshot is {pad.history.token(expected.number)}"
+    elif pad.history.is_void(expected.number):
+        fault = "a later record declares that snapshot lost"
+    if fault:
+        raise TamperedError(
+            f"The catalog does not extend the token {expected}: {fault}.",
+            "If the token is this site's, keep the catalog's files as evidence, then run "
+            "`icat recover` or restore a backup.",
+        )
+    check_growth(pad, expected.number, progress)
+
+
+def check_growth(pad: Pad, after: int, progress: Progress | None = None) -> None:
+    """Replay the snapshots later than `after`, to show that the tree only grew.
+
+    A consistent list of roots does not show this: any root at all can be appended to it.
+    """
+    total = pad.token.number - after
+    void = pad.history.void_ranges()
+    for record in pad.history.records(after + 1):
+        if not any(record.number in lost for lost in void):
+            if any(record.base in lost for lost in void):
+                raise damaged(f"snapshot {record.number} goes on from one that was lost")
+            replayed = merge(
+                pad.tree(record.base), pad.changes(record.number), record.number, Appender()
+            )
+            check_outcome(record, replayed)
+        if progress:
+            progress(record.number - after, total)
+
+
+def check_deep(pad: Pad, progress: Progress | None = None) -> None:
+    """Read every byte, replay every snapshot, and read every entry of the newest."""
+    pad.nodes.forget()
+    pad.check_journal()
+    for number in range(pad.token.number + 1):
+        _check_bytes(pad, number)
+    check_growth(pad, 0, progress)
+    if sum(1 for _ in pad.tree().scan()) != pad.tree().count:
+        raise damaged("the newest tree does not hold as many entries as its record says")
+
+
+def _check_bytes(pad: Pad, number: int) -> None:
+    placement, checksum = pad.placement(number), sha256()
+    for block in pad.nodes.segments.between(placement.start, placement.end):
+        checksum.update(block)
+    if checksum.digest() != placement.checksum:
+        raise damaged(f"the bytes of snapshot {number} do not match their checksum")

@@ -1,0 +1,146 @@
+"""The open epoch: parts that wait for the next seal, kept in key order.
+
+The journal makes them durable. Their order lives in a private, temporary SQLite database, which
+spills to disk when it outgrows its cache, so an epoch of any size takes bounded memory.
+"""
+
+import sqlite3
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from itertools import groupby
+from operator import itemgetter
+
+from icat_plugin.errors import InconclusiveError, KeyExistsError, NotFoundError, UsageError
+from icat_plugin.treappad.entries import (
+    MAX_KEY,
+    MAX_PARTS,
+    MAX_VALUE,
+    ChangeFields,
+    Entry,
+    Part,
+    key_after,
+    show_key,
+)
+from icat_plugin.treappad.hashing import damaged
+from icat_plugin.treappad.head import JournalEnd
+from icat_plugin.treappad.journal import Journal
+from icat_plugin.treappad.tree import Tree
+
+_BATCH_BYTES = 8 << 20
+_BYTES_PER_CHANGE = 160
+_LARGEST_PAGE = 256
+# `turn` is 0 for a put, and counts upwards for amendments.
+_SCHEMA = """
+    PRAGMA cache_size = -16384;
+    CREATE TABLE parts (key BLOB, value BLOB, turn INTEGER, PRIMARY KEY (key, turn)) WITHOUT ROWID
+"""
+_PAGE = """
+    SELECT key, value FROM parts
+    WHERE key IN (SELECT DISTINCT key FROM parts WHERE key >= ? AND key < ? ORDER BY key LIMIT ?)
+    ORDER BY key, turn
+"""
+
+
+class Epoch:
+    """The parts that snapshot number `snapshot` will hold."""
+
+    def __init__(self, journal: Journal, snapshot: int) -> None:
+        self.journal = journal
+        self.snapshot = snapshot
+        self._turn = 0
+        self._index = sqlite3.connect("", isolation_level=None, check_same_thread=False)
+        self._index.executescript(_SCHEMA)
+
+    def catch_up(self, committed: JournalEnd) -> None:
+        """Take in what other processes have committed."""
+        if committed.size > self.journal.end.size:
+            with self._all_or_nothing():
+                for batch in _batches(self.journal.read_to(committed)):
+                    if self._insert(batch) is not None:
+                        raise damaged("the entries that wait for a seal put one key twice")
+
+    def add(self, changes: Iterable[ChangeFields], tree: Tree) -> None:
+        """Add all the changes or none, each checked against the sealed tree and this epoch."""
+        with self._all_or_nothing():
+            for batch in _batches(changes):
+                batch.sort(key=itemgetter(0))
+                present = self._insert(batch) or tree.first_present(
+                    [key for key, _, is_amend in batch if not is_amend]
+                )
+                if present is not None:
+                    raise KeyExistsError(
+                        f"The key {show_key(present)} is in the catalog already.",
+                        "Nothing is ever overwritten. Amend it, or use another key.",
+                    )
+                self._check_amendments(batch, tree)
+                self.journal.add(batch)
+
+    def changes(self) -> Iterator[ChangeFields]:
+        return self._index.execute("SELECT key, value, turn > 0 FROM parts ORDER BY key, turn")
+
+    def scan(self, low: bytes, high: bytes) -> Iterator[Entry]:
+        """Each key's pending parts. Reads by pages, so that writing may go on meanwhile."""
+        page = 4
+        while rows := self._index.execute(_PAGE, (low, high, page)).fetchall():
+            for key, group in groupby(rows, key=itemgetter(0)):
+                yield Entry(key, tuple([Part(self.snapshot, value) for _, value in group]))
+            low, page = key_after(rows[-1][0]), min(4 * page, _LARGEST_PAGE)
+
+    def _insert(self, batch: list[ChangeFields]) -> bytes | None:
+        """Index a batch, up to the first key that it puts a second time."""
+        rows: list[tuple[bytes, bytes, int]] = list(batch)
+        for place in [place for place, change in enumerate(batch) if change[2]]:
+            self._turn += 1
+            rows[place] = (*batch[place][:2], self._turn)
+        before = self._index.total_changes
+        try:
+            self._index.executemany("INSERT INTO parts VALUES (?, ?, ?)", rows)
+        except sqlite3.IntegrityError:
+            return batch[self._index.total_changes - before][0]
+        return None
+
+    def _check_amendments(self, batch: list[ChangeFields], tree: Tree) -> None:
+        for key in dict.fromkeys([key for key, _, is_amend in batch if is_amend]):
+            query = "SELECT count(*), min(turn) FROM parts WHERE key = ?"
+            pending, first_turn = self._index.execute(query, (key,)).fetchone()
+            sealed = tree.get(key) if first_turn else None
+            if first_turn and not sealed:
+                raise NotFoundError(f"The key {show_key(key)} is not in the catalog.", "Put it.")
+            if pending + (len(sealed.parts) if sealed else 0) > MAX_PARTS:
+                raise UsageError(f"The key {show_key(key)} cannot have over {MAX_PARTS} parts.")
+
+    @contextmanager
+    def _all_or_nothing(self) -> Iterator[None]:
+        end = self.journal.end
+        self._index.execute("BEGIN")
+        try:
+            yield
+            self._index.execute("COMMIT")
+        except BaseException as error:
+            self.journal.rewind(end)
+            self._index.rollback()
+            if isinstance(error, sqlite3.OperationalError):
+                raise InconclusiveError(
+                    f"The new entries cannot be sorted in the temporary folder: {error}.",
+                    "Free some space there, or point TMPDIR elsewhere.",
+                ) from error
+            raise
+
+
+def _batches(changes: Iterable[ChangeFields]) -> Iterator[list[ChangeFields]]:
+    batch: list[ChangeFields] = []
+    room = _BATCH_BYTES
+    for change in changes:
+        key_size, value_size = len(change[0]), len(change[1])
+        if not 0 < key_size <= MAX_KEY or value_size > MAX_VALUE:
+            raise UsageError(
+                f"The key {show_key(change[0])} has {key_size:,} bytes, its value {value_size:,}.",
+                f"A key has from 1 to {MAX_KEY:,} bytes, and a value at most {MAX_VALUE:,}.",
+            )
+        batch.append(change)
+        room -= key_size + value_size + _BYTES_PER_CHANGE
+        if room < 0:
+            yield batch
+            batch, room = [], _BATCH_BYTES
+    if batch:
+        yield batch

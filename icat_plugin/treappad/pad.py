@@ -1,0 +1,250 @@
+"""The TreapPAD: sealed snapshots, an open epoch, and one writer at a time."""
+
+import heapq
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
+from dataclasses import replace
+from itertools import groupby
+from operator import attrgetter
+from pathlib import Path
+from typing import Self
+
+from icat_plugin.errors import TamperedError, UsageError
+from icat_plugin.files import Files
+from icat_plugin.treappad import journal
+from icat_plugin.treappad.entries import AFTER_ALL_KEYS, ChangeFields, Entry, key_after
+from icat_plugin.treappad.epoch import Epoch
+from icat_plugin.treappad.hashing import EMPTY_TREE, HASH_SUITE, salt_hash
+from icat_plugin.treappad.head import Head, JournalEnd, write_head
+from icat_plugin.treappad.history import History
+from icat_plugin.treappad.layout import DEFAULT_SKIP, MAX_SKIP
+from icat_plugin.treappad.notes import Note, SiteNote
+from icat_plugin.treappad.records import Record, Token, base_snapshot
+from icat_plugin.treappad.roots import Placement, append_placement
+from icat_plugin.treappad.snapshots import Snapshots, check_outcome, check_salt
+
+
+def writer_lock(files: Files, folder: Path) -> AbstractContextManager[None]:
+    """It lies beside the catalog, so that it also guards creating and replacing the folder."""
+    return files.lock(folder.with_name(folder.name + ".lock"))
+
+
+def first_record(site: str, salt: bytes, time: float, notes: Sequence[Note] = ()) -> Record:
+    site_note = SiteNote(site, HASH_SUITE, salt_hash(salt))
+    return Record.build(None, time, EMPTY_TREE, 0, [site_note, *notes])
+
+
+class Pad(Snapshots):
+    """One thread's handle on a catalog folder.
+
+    The first write takes the writer's lock, and `flush`, `seal` or `close` gives it back.
+    """
+
+    def __init__(self, files: Files, folder: Path) -> None:
+        super().__init__(files, folder)
+        self._epoch: Epoch | None = None
+        self._lock: ExitStack | None = None
+        self._lock_depth = 0
+        self._is_settled = False
+
+    @classmethod
+    def create(
+        cls, files: Files, folder: Path, first: Record, salt: bytes, skip: int = DEFAULT_SKIP
+    ) -> Self:
+        """Start a catalog or a copy, whole or not at all. FileExistsError if one is there."""
+        if not isinstance(skip, int) or not 0 <= skip <= MAX_SKIP:
+            raise UsageError(f"The skip factor is from 0 to {MAX_SKIP}, not {skip!r}.")
+        check_salt(first, salt)
+        files.ensure_folder(folder.parent)
+        draft = folder.with_name(folder.name + ".new")
+        with writer_lock(files, folder):
+            if files.exists(folder) and files.names(folder):
+                raise FileExistsError(folder)
+            files.ensure_folder(draft)
+            with closing(History(files, draft, None)) as history:
+                history.append([first])
+            append_placement(files, draft, 0, Placement.without_bytes(has_tree=True))
+            assert history.newest
+            write_head(files, draft, Head(skip, salt, history.newest))
+            files.rename(draft, folder)
+            files.sync_folder(folder.parent)
+        return cls(files, folder)
+
+    @property
+    def pending(self) -> int:
+        """The number of parts that wait for a seal."""
+        return self._journal_end().parts
+
+    @contextmanager
+    def lock(self) -> Iterator[None]:
+        """Be the only writer, with a current view. The outermost exit flushes, even on an error."""
+        self._acquire()
+        self._lock_depth += 1
+        try:
+            yield
+        finally:
+            self._lock_depth -= 1
+            if not self._lock_depth:
+                self.flush()
+
+    def write(self, changes: Iterable[ChangeFields]) -> None:
+        """Add all the changes to the open epoch, or none. They are durable after `flush`."""
+        self._acquire()
+        try:
+            self._open_epoch().add(changes, self.tree())
+        finally:
+            if self._journal_end() == self.head.journal:
+                self._release()
+
+    def flush(self) -> None:
+        """Make what was written durable. If that fails, it is dropped."""
+        if not self._lock:
+            return
+        try:
+            self._settle()
+            if self._epoch and self._journal_end() != self.head.journal:
+                self._epoch.journal.sync()
+                head = replace(self.head, journal=self._epoch.journal.end)
+                write_head(self.files, self.folder, head)
+                self.head = head
+        except BaseException:
+            self._is_settled = False
+            self._drop_epoch()
+            raise
+        finally:
+            self._release()
+
+    def seal(self, time: float, notes: Sequence[Note] = ()) -> Token:
+        """Close the epoch with a durable snapshot. With nothing new there is none."""
+        with self.lock():
+            if self.pending or notes:
+                newest = self.history.record(self.token.number)
+                self._append(
+                    self.tree(base_snapshot(newest.number + 1, notes)),
+                    self._open_epoch().changes(),
+                    lambda tree: Record.build(newest, time, tree.root, tree.count, notes),
+                )
+            return self.token
+
+    def replay(self, record: Record, changes: Iterable[ChangeFields] | None) -> Token:
+        """Add another copy's next snapshot, which must come out as its record says.
+
+        Without changes only the record is kept, as for a snapshot that was lost.
+        """
+        with self.lock():
+            if self.pending:
+                raise UsageError("A catalog with unsealed entries cannot replay a snapshot.")
+            self.history.token_after([record])
+            if changes is None:
+                self._commit(record, Placement.without_bytes(False, self._checked_end()))
+            else:
+                self._append(self.tree(record.base), changes, lambda t: check_outcome(record, t))
+            return self.token
+
+    def current(self, key: bytes) -> Entry | None:
+        """A key's sealed and pending parts."""
+        return next(self.scan_current(key, key_after(key)), None)
+
+    def scan_current(self, low: bytes = b"", high: bytes = AFTER_ALL_KEYS) -> Iterator[Entry]:
+        """Like `Tree.scan`, with pending parts too. Those have a snapshot past `token.number`."""
+        if not self.pending:
+            return self.tree().scan(low, high)
+        pending = self._open_epoch().scan(low, high)
+        return _joined(self.tree().scan(low, high), pending)
+
+    def check_journal(self) -> None:
+        """Read the pending entries from disk anew, unless some are still this handle's alone."""
+        if self.head.journal.size and self._journal_end() == self.head.journal:
+            self._drop_epoch()
+            self._open_epoch()
+
+    def refresh(self) -> None:
+        # Nobody else can commit while this handle holds the lock.
+        if not self._lock:
+            super().refresh()
+
+    def close(self) -> None:
+        try:
+            self.flush()
+        finally:
+            self._drop_epoch()
+            self.close_files()
+            self.nodes.forget()
+
+    def _open_epoch(self) -> Epoch:
+        while True:
+            number = self.token.number + 1
+            if not self._epoch:
+                self._epoch = Epoch(journal.Journal(self.files, self.folder, number), number)
+            try:
+                self._epoch.catch_up(self.head.journal)
+                return self._epoch
+            except TamperedError:
+                # A reader takes no lock, so the journal may just have been sealed and removed.
+                self.refresh()
+                if self.token.number < number:
+                    raise
+
+    def _journal_end(self) -> JournalEnd:
+        is_ahead = self._epoch and self._epoch.journal.end.size > self.head.journal.size
+        return self._epoch.journal.end if self._epoch and is_ahead else self.head.journal
+
+    def _acquire(self) -> None:
+        if not self._lock:
+            lock = ExitStack()
+            lock.enter_context(writer_lock(self.files, self.folder))
+            self._lock, self._is_settled = lock, False
+        try:
+            self._settle()
+        except BaseException:
+            self._drop_epoch()
+            self._release()
+            raise
+
+    def _settle(self) -> None:
+        """Learn what is committed, and make it durable before anything is built on it.
+
+        The last commit, here or elsewhere, may have failed after its head was renamed into place.
+        """
+        if not self._is_settled:
+            super().refresh()
+            self.files.sync_folder(self.folder)
+            self._is_settled = True
+
+    def _release(self) -> None:
+        if self._lock and not self._lock_depth:
+            if self._epoch:
+                self._epoch.journal.close()
+            lock, self._lock = self._lock, None
+            lock.close()
+
+    def _commit(self, record: Record, placement: Placement) -> None:
+        try:
+            super()._commit(record, placement)
+        except BaseException:
+            self._is_settled = False
+            raise
+        # The snapshot stands whether or not this works, and the next seal tries again.
+        with suppress(OSError):
+            for name in self.files.names(self.folder):
+                if name.startswith(journal.PREFIX):
+                    self.files.remove(self.folder / name)
+
+    def _adopt(self, head: Head, history: History) -> None:
+        was, now = self.head.journal, head.journal
+        is_same_epoch = head.token == self.token and (now == was or now.size > was.size)
+        super()._adopt(head, history)
+        if not is_same_epoch:
+            self._drop_epoch()
+
+    def _drop_epoch(self) -> None:
+        if self._epoch:
+            self._epoch.journal.close()
+            self._epoch = None
+
+
+def _joined(sealed: Iterator[Entry], pending: Iterator[Entry]) -> Iterator[Entry]:
+    by_key = attrgetter("key")
+    for key, group in groupby(heapq.merge(sealed, pending, key=by_key), key=by_key):
+        first, *rest = group
+        yield Entry(key, first.parts + rest[0].parts) if rest else first

@@ -1,0 +1,164 @@
+"""One snapshot's tree. Every answer, "absent" included, is verified against its root."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+from icat_plugin.treappad import proofs
+from icat_plugin.treappad.cache import Node
+from icat_plugin.treappad.entries import AFTER_ALL_KEYS, Change, Entry, key_after
+from icat_plugin.treappad.hashing import EMPTY_TREE, damaged
+from icat_plugin.treappad.layout import MAX_DEPTH
+from icat_plugin.treappad.nodes import Nodes
+from icat_plugin.treappad.scan import read_batch
+
+# Batches start small, for callers that want only the first few entries.
+_FIRST_BATCH = 32
+_LARGEST_BATCH = 8192
+
+
+@dataclass(frozen=True)
+class Tree:
+    nodes: Nodes
+    root: bytes
+    address: int
+    count: int
+
+    def __post_init__(self) -> None:
+        if (self.root == EMPTY_TREE) != (self.address == 0):
+            raise damaged("a snapshot's root is not where it should be")
+        self.nodes.cache.expect(self.count)
+
+    def get(self, key: bytes) -> Entry | None:
+        node, _ = self._find(key, on_path=False)
+        return self.nodes.entry(node) if node else None
+
+    def first_present(self, sorted_keys: Iterable[bytes]) -> bytes | None:
+        """The first of the keys that exists. Those that share a gap share one descent."""
+        gap_end = b""
+        for key in sorted_keys:
+            if key >= gap_end:
+                node, gap_end = self._find(key, on_path=True)
+                if node:
+                    return key
+        return None
+
+    def scan(self, low: bytes = b"", high: bytes = AFTER_ALL_KEYS) -> Iterator[Entry]:
+        """Every entry with low <= key < high, in order."""
+        for batch in self.batches(low, high):
+            yield from batch
+
+    def batches(self, low: bytes, high: bytes) -> Iterator[list[Entry]]:
+        room, is_last = _FIRST_BATCH, False
+        while not is_last:
+            digest, address = self._top_of_range(low, high)
+            entries, is_last = read_batch(self.nodes, digest, address, low, high, room)
+            if entries:
+                low = key_after(entries[-1].key)
+                yield entries
+            room = min(4 * room, _LARGEST_BATCH)
+
+    def changes(self, snapshot: int, start: int) -> Iterator[Change]:
+        """The parts that `snapshot` added, whose bytes begin at the address `start`."""
+        digest, address = self.root, self.address
+        above: list[Node] = []
+        previous: bytes | None = None
+        while above or address >= start:
+            while address >= start:
+                above.append(self.nodes.get(digest, address))
+                _check_depth(len(above))
+                digest, address = above[-1][4:6]
+            node = above.pop()
+            if previous is not None and node[0] <= previous:
+                raise damaged("the keys are out of order")
+            previous = node[0]
+            if node[3] >= start:
+                for number, part in enumerate(self.nodes.entry(node).parts):
+                    if part.snapshot == snapshot:
+                        yield Change(node[0], part.value, number > 0)
+            digest, address = node[7:9]
+
+    def prove_members(self, low: bytes, high: bytes | None = None) -> bytes:
+        """A proof of the entries in a range, or of the one key `low`. It shows no other key."""
+        high = key_after(low) if high is None else high
+        proof = bytearray([proofs.VERSION])
+        pending: list[tuple[bytes, int, int] | bytes] = [(self.root, self.address, 1)]
+        while pending:
+            step = pending.pop()
+            if isinstance(step, bytes):
+                proof += step
+            elif not step[1]:
+                proof += proofs.encode_unopened(step[0])
+            else:
+                digest, address, depth = step
+                _check_depth(depth)
+                node = self.nodes.get(digest, address)
+                key = node[0]
+                proof += proofs.OPENED
+                pending.append((node[7], node[8] if key_after(key) < high else 0, depth + 1))
+                if low <= key < high:
+                    pending.append(proofs.encode_shown(self.nodes.entry(node)))
+                else:
+                    pending.append(proofs.encode_hidden(node[2]))
+                pending.append((node[4], node[5] if key > low else 0, depth + 1))
+        return bytes(proof)
+
+    def prove_range(self, low: bytes, high: bytes | None = None) -> bytes:
+        """A proof of all that a range holds, or of whether the one key `low` exists.
+
+        It shows the neighbour on each side too, since only they can prove that nothing is left out.
+        """
+        high = key_after(low) if high is None else high
+        before, after = self._neighbours(low)[0], self._neighbours(high)[1]
+        return self.prove_members(before, key_after(after))
+
+    def _find(self, key: bytes, on_path: bool) -> tuple[Node | None, bytes]:
+        """The key's node, or else the next greater key."""
+        cache, read = self.nodes.cache, self.nodes.read
+        upper, paths = cache.upper.get, cache.paths.get
+        digest, address, greater = self.root, self.address, AFTER_ALL_KEYS
+        for _ in range(MAX_DEPTH + 1):
+            node = upper(digest)
+            if node is None:
+                if not address:
+                    return None, greater
+                node = paths(digest)
+                if node is None:
+                    node = read(digest, address)
+                    cache.keep(digest, node, on_path)
+            if key < node[0]:
+                greater, digest, address = node[0], node[4], node[5]
+            elif key > node[0]:
+                digest, address = node[7], node[8]
+            else:
+                return node, greater
+        raise damaged("the tree is too deep")
+
+    def _top_of_range(self, low: bytes, high: bytes) -> tuple[bytes, int]:
+        """The hash and address of the least subtree that holds a whole range."""
+        digest, address = self.root, self.address
+        for _ in range(MAX_DEPTH + 1):
+            if not address:
+                return digest, address
+            node = self.nodes.get(digest, address)
+            if low <= node[0] < high:
+                return digest, address
+            digest, address = node[7:9] if node[0] < low else node[4:6]
+        raise damaged("the tree is too deep")
+
+    def _neighbours(self, bound: bytes) -> tuple[bytes, bytes]:
+        """The greatest key below `bound` and the least key from it on, or the ends of all keys."""
+        digest, address, before, after = self.root, self.address, b"", AFTER_ALL_KEYS
+        for _ in range(MAX_DEPTH + 1):
+            if not address:
+                return before, after
+            node = self.nodes.get(digest, address)
+            if node[0] < bound:
+                before, digest, address = node[0], node[7], node[8]
+            else:
+                after, digest, address = node[0], node[4], node[5]
+        raise damaged("the tree is too deep")
+
+
+def _check_depth(depth: int) -> None:
+    if depth > MAX_DEPTH:
+        raise damaged("the tree is too deep")

@@ -1,1 +1,18 @@
-"""Unattended work on Celery: jobs, schedule and alerts."""
+"""Unattended operation: the job table, the Celery app that works it, the schedule and alerts."""
+
+from typing import Any
+
+from tasks.hooks import on_bag_ingested, on_fixity_check
+
+__all__ = ["on_bag_ingested", "on_fixity_check"]
+
+
+def __getattr__(name: str) -> Any:
+    """Build `tasks.app` when `celery -A tasks` asks for it, so that ingest code never pays."""
+    if name != "app":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from icat_plugin.home import Home
+    from tasks.worker import site_app
+
+    globals()["app"] = app = site_app(Home.find())
+    return app

@@ -1,0 +1,43 @@
+"""What `icat doctor` looks at: one module for each feature, which defines `check(home)`."""
+
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+from icat_plugin.discovery import modules_in
+from icat_plugin.errors import EXIT_OK, IcatError, storage_failure
+from icat_plugin.home import Home
+
+
+@dataclass(frozen=True)
+class Finding:
+    topic: str
+    result: Literal["ok", "warning", "problem"]
+    message: str
+    hint: str = ""
+    exit_code: int = EXIT_OK
+
+
+def good(topic: str, message: str) -> Finding:
+    return Finding(topic, "ok", message)
+
+
+def warning(topic: str, message: str, hint: str) -> Finding:
+    return Finding(topic, "warning", message, hint)
+
+
+def problem(topic: str, error: IcatError) -> Finding:
+    return Finding(topic, "problem", error.message, error.hint, error.exit_code)
+
+
+def examine(home: Home) -> Iterator[Finding]:
+    """Every module's findings. An error ends only its own module's checks."""
+    for module in modules_in(sys.modules[__name__]):
+        topic = module.__name__.rpartition(".")[2]
+        try:
+            yield from module.check(home)
+        except IcatError as error:
+            yield problem(topic, error)
+        except OSError as error:
+            yield problem(topic, storage_failure(error))

@@ -1,0 +1,31 @@
+"""`icat doctor`."""
+
+import click
+
+from icat_admin.output import Outcome, reporting
+from icat_plugin.errors import EXIT_OK
+from icat_plugin.home import Home
+from icat_plugin.text import counted
+
+
+@click.command("doctor")
+@reporting
+def command(home: Home) -> Outcome:
+    """Check the set-up, and say how to mend what is wrong."""
+    from icat_admin.checks import examine
+
+    # One bad setting can stop several checks, and is told once.
+    findings = list({finding.message: finding for finding in examine(home)}.values())
+    width = max(len(finding.topic) for finding in findings)
+    lines = []
+    for finding in findings:
+        lines.append(f"{finding.result:<8} {finding.topic:<{width}}  {finding.message}")
+        if finding.hint:
+            lines.append(f"{'':<{width + 10}} {finding.hint}")
+    codes = [finding.exit_code for finding in findings if finding.result == "problem"]
+    warnings = sum(finding.result == "warning" for finding in findings)
+    lines += ["", f"{counted(len(codes), 'problem')}, {counted(warnings, 'warning')}."]
+    fields = ("topic", "result", "message", "hint")
+    checks = [{name: getattr(finding, name) for name in fields} for finding in findings]
+    result = "problem" if codes else "warning" if warnings else "ok"
+    return Outcome({"result": result, "checks": checks}, lines, min(codes, default=EXIT_OK))

@@ -1,0 +1,30 @@
+"""`icat worker`."""
+
+import click
+
+from icat_admin.output import chosen_home, home_option, tell
+
+
+@click.command("worker")
+@home_option
+@click.option(
+    "--queue",
+    "queues",
+    multiple=True,
+    type=click.Choice(["seals", "ingest", "bulk"]),
+    help="Work only on this queue. May be repeated.",
+)
+@click.option("--supervised", is_flag=True, hidden=True)
+def command(home: str | None, queues: tuple[str, ...], supervised: bool) -> None:
+    """Run a worker alone, with no web server or schedule."""
+    from icat_admin.supervisor import end_with_supervisor, log_to_standard_error
+    from tasks.kind import Queue
+    from tasks.worker import run_worker, site_app
+
+    log_to_standard_error()
+    if supervised:
+        end_with_supervisor()
+    chosen = [queue for queue in Queue if queue in queues or not queues]
+    app = site_app(chosen_home(home), chosen)
+    tell(f"Working on {', '.join(chosen)}.")
+    raise click.exceptions.Exit(run_worker(app))

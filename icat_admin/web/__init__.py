@@ -1,0 +1,1 @@
+"""The web server: pages, hooks, the peer protocol and metrics."""

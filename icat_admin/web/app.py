@@ -1,0 +1,43 @@
+"""The Starlette app, gathered from the modules in `routes`."""
+
+from collections.abc import Iterator
+
+from starlette.applications import Starlette
+from starlette.requests import Request
+from starlette.responses import JSONResponse
+from starlette.routing import Mount
+
+from icat_admin.web import routes
+from icat_plugin.discovery import modules_in
+from icat_plugin.errors import (
+    IcatError,
+    InconclusiveError,
+    NotFoundError,
+    TamperedError,
+    storage_failure,
+)
+from icat_plugin.home import Home
+from icat_plugin.text import visible
+
+_STATUSES = {NotFoundError: 404, TamperedError: 409, InconclusiveError: 503}
+
+
+def create_app(home: Home) -> Starlette:
+    gathered = [route for module in modules_in(routes) for route in module.routes(home)]
+    # A mount answers for every path under it, so the mounts go last, and the widest last of all.
+    gathered.sort(key=lambda route: (1, -len(route.path)) if isinstance(route, Mount) else (0, 0))
+    return Starlette(routes=gathered, exception_handlers={IcatError: _failure, OSError: _failure})
+
+
+def greetings(home: Home, url: str) -> Iterator[str]:
+    for module in modules_in(routes):
+        if hasattr(module, "greeting"):
+            yield from module.greeting(home, url)
+
+
+def _failure(request: Request, error: Exception) -> JSONResponse:
+    if isinstance(error, OSError):
+        error = storage_failure(error)
+    assert isinstance(error, IcatError)
+    status = next((code for kind, code in _STATUSES.items() if isinstance(error, kind)), 400)
+    return JSONResponse({"error": visible(error.message), "hint": visible(error.hint)}, status)

@@ -1,0 +1,28 @@
+"""The sections [web], [admin] and [hook]."""
+
+from pathlib import Path
+from typing import Annotated
+
+from msgspec import Meta
+
+from icat_plugin.home import Home
+from icat_plugin.settings import Secret, Section, load_section
+
+
+class WebSettings(Section, frozen=True):
+    host: str = "127.0.0.1"
+    port: Annotated[int, Meta(ge=0, le=65535)] = 8470
+    tls_certificate: Path | None = None
+    tls_key: Path | None = None
+
+    def __post_init__(self) -> None:
+        if bool(self.tls_certificate) != bool(self.tls_key):
+            raise ValueError("tls_certificate and tls_key go together")
+
+
+class TokenSettings(Section, frozen=True):
+    token: Secret | None = None
+
+
+def web_settings(home: Home) -> WebSettings:
+    return load_section(home, "web", WebSettings)

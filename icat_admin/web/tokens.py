@@ -1,0 +1,84 @@
+"""The admin token and the hook token, and whether a request bears one."""
+
+import base64
+import hmac
+import secrets
+from pathlib import Path
+
+from starlette.requests import HTTPConnection
+from starlette.responses import JSONResponse
+
+from icat_admin.web.settings import TokenSettings
+from icat_plugin.home import Home
+from icat_plugin.settings import load_section
+
+_LARGEST_TOKEN_FILE = 4096
+
+
+def admin_token_file(home: Home) -> Path:
+    return home.path / "admin-token"
+
+
+def admin_token(home: Home) -> str:
+    """`ICAT_ADMIN_TOKEN`, else the one in the home, which is made when first needed."""
+    return _configured(home, "admin") or _stored_token(home) or _new_token(home)
+
+
+def hook_token(home: Home) -> str:
+    """Empty where the hooks are closed."""
+    return _configured(home, "hook")
+
+
+def has_admin_token(request: HTTPConnection, home: Home) -> bool:
+    scheme, credentials = _authorization(request)
+    return scheme == "bearer" and _matches(credentials, admin_token(home))
+
+
+def has_hook_token(request: HTTPConnection, home: Home) -> bool:
+    """As a bearer token, or as the password of any user name."""
+    scheme, credentials = _authorization(request)
+    if scheme == "basic":
+        try:
+            credentials = base64.b64decode(credentials, validate=True).partition(b":")[2]
+        except ValueError:
+            return False
+    return scheme in ("basic", "bearer") and _matches(credentials, hook_token(home))
+
+
+def unauthorized(scheme: str = "Bearer") -> JSONResponse:
+    return JSONResponse(
+        {"error": "The token is missing or wrong."},
+        status_code=401,
+        headers={"WWW-Authenticate": f'{scheme} realm="ICAT"'},
+    )
+
+
+def _authorization(request: HTTPConnection) -> tuple[str, bytes]:
+    scheme, _, credentials = request.headers.get("authorization", "").partition(" ")
+    return scheme.lower(), credentials.strip(" ").encode("latin-1")
+
+
+def _matches(given: bytes, token: str) -> bool:
+    return bool(token) and hmac.compare_digest(given, token.encode(errors="surrogateescape"))
+
+
+def _configured(home: Home, section: str) -> str:
+    token = load_section(home, section, TokenSettings).token
+    return token.reveal().strip() if token else ""
+
+
+def _stored_token(home: Home) -> str:
+    try:
+        stored = home.files.read_bytes(admin_token_file(home), _LARGEST_TOKEN_FILE)
+    except FileNotFoundError:
+        return ""
+    return stored.decode(errors="replace").strip()
+
+
+def _new_token(home: Home) -> str:
+    home.files.ensure_folder(home.path)
+    with home.files.lock(home.path / "admin-token.lock"):
+        if not _stored_token(home):
+            token = secrets.token_urlsafe(32) + "\n"
+            home.files.replace_bytes(admin_token_file(home), token.encode(), private=True)
+    return _stored_token(home)

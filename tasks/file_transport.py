@@ -1,0 +1,65 @@
+"""Kombu's file transport, mended so that a half-written message cannot stop a worker.
+
+As it comes, it writes a message under its final name while readers take no lock, and it moves
+each one through the system's temporary folder.
+"""
+
+import json
+import os
+import time
+import uuid
+from pathlib import Path
+from queue import Empty
+from typing import Any
+
+from kombu.transport import filesystem
+from kombu.utils.json import dumps
+
+_WAIT_SECONDS = 0.2
+
+
+class Channel(filesystem.Channel):
+    supports_fanout = False
+
+    def _put(self, queue: str, message: Any, **kwargs: Any) -> None:
+        folder = Path(self.data_folder_out)
+        folder.mkdir(parents=True, exist_ok=True)
+        draft = folder / f"{time.time_ns()}_{uuid.uuid4()}"
+        draft.write_text(dumps(message))
+        draft.rename(f"{draft}.{queue}.msg")
+
+    def _get(self, queue: str, timeout: float | None = None) -> dict[str, Any]:
+        for name in sorted(self._names()):
+            if name.endswith(f".{queue}.msg"):
+                message = _take(Path(self.data_folder_in, name))
+                if message is not None:
+                    return message
+        raise Empty
+
+    def _size(self, queue: str) -> int:
+        return sum(name.endswith(f".{queue}.msg") for name in self._names())
+
+    def _names(self) -> list[str]:
+        try:
+            return os.listdir(self.data_folder_in)
+        except FileNotFoundError:
+            return []
+
+
+class Transport(filesystem.Transport):
+    Channel = Channel
+
+    def drain_events(self, connection: Any, timeout: float | None = None) -> Any:
+        """A worker notices SIGTERM only between two of these waits."""
+        return super().drain_events(connection, min(timeout or _WAIT_SECONDS, _WAIT_SECONDS))
+
+
+def _take(file: Path) -> dict[str, Any] | None:
+    """None if another worker was quicker, or a power cut left the file in part."""
+    try:
+        content = file.read_bytes()
+        file.unlink()
+        message = json.loads(content)
+    except (FileNotFoundError, ValueError):
+        return None
+    return message if isinstance(message, dict) and "properties" in message else None

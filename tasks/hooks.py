@@ -1,0 +1,32 @@
+"""What ingest code calls. Each hook records a job and returns, whatever state the broker is in."""
+
+import os
+from typing import Protocol
+
+from icat_plugin.home import Home, HomeLike
+
+_ASKED_BY = "ingest hook"
+
+
+class _Bag(Protocol):
+    """The part of `bagit.Bag` that is needed."""
+
+    path: str
+
+
+def on_bag_ingested(bag: str | os.PathLike[str] | _Bag, home: HomeLike = None) -> int:
+    """Queue a bag, given as a path or a `bagit.Bag`, to be registered and sealed.
+
+    Returns the job's id. Raises `IcatError` if the path does not exist or the job cannot be saved.
+    """
+    from tasks.queueing import queue_registration
+
+    path = bag if isinstance(bag, str | os.PathLike) else bag.path
+    return queue_registration(Home.find(home), [path], None, _ASKED_BY)[0].id
+
+
+def on_fixity_check(id: str, home: HomeLike = None) -> int:  # noqa: A002
+    """Queue an audit of one package. Returns the job's id."""
+    from tasks.queueing import enqueue
+
+    return enqueue(Home.find(home), "audit", {"ids": [str(id)]}, asked_by=_ASKED_BY).id

@@ -1,0 +1,25 @@
+"""What the jobs that open this site's catalog have in common."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from icat_plugin.errors import TamperedError
+from icat_plugin.home import Home
+from tasks.alerts import CATALOG_TAMPERED, raise_alert
+from tasks.kind import AnnouncedError
+
+
+def once_started(home: Home, interval: float) -> float | None:
+    """The interval, on a site that has or ever had a catalog."""
+    traces = (home.catalog, home.path / "catalog.started")
+    return interval if any(map(home.files.exists, traces)) else None
+
+
+@contextmanager
+def announcing_tampering(home: Home) -> Iterator[None]:
+    """However many jobs run into a damaged catalog, it is announced once, and at once."""
+    try:
+        yield
+    except TamperedError as error:
+        raise_alert(home, CATALOG_TAMPERED, "The catalog is damaged or tampered with", str(error))
+        raise AnnouncedError(str(error)) from None

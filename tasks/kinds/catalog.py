@@ -1,0 +1,63 @@
+"""Seal and verify the catalog."""
+
+from functools import partial
+from typing import Any
+
+from icat_plugin.errors import InconclusiveError
+from icat_plugin.home import Home
+from tasks.alerts import CATALOG_TAMPERED, clear_alert, is_alert_open
+from tasks.kind import Kind, Queue, Run
+from tasks.kinds._catalog import announcing_tampering, once_started
+from tasks.settings import schedule_settings
+
+_RECHECK_SECONDS = 300
+
+
+def seal(run: Run) -> dict[str, Any] | None:
+    from icat_plugin.origin import Origin
+
+    with announcing_tampering(run.home), Origin.open(run.home) as origin:
+        sealing = origin.seal()
+    if sealing.inconclusive:
+        raise InconclusiveError(
+            f"Snapshot {sealing.token.number} is sealed here, but not witnessed.",
+            " ".join(sealing.warnings),
+        )
+    if run.is_scheduled and not sealing.is_new:
+        return None
+    return {"token": str(sealing.token), "warnings": list(sealing.warnings)}
+
+
+def verify(run: Run, *, deep: bool = False) -> dict[str, Any]:
+    """Peers that are away raise no alert here, since the seals do that."""
+    from icat_plugin.origin import Origin
+
+    with announcing_tampering(run.home), Origin.open(run.home) as origin:
+        found = origin.verify(deep=deep, progress=partial(run.progress, unit="snapshots"))
+    return {"result": found.result, "token": str(found.token), "warnings": list(found.warnings)}
+
+
+def deep_verify(run: Run) -> dict[str, Any]:
+    """Only this check sees all that the others can, so only it may call the catalog sound again."""
+    found = verify(run, deep=True)
+    if found["result"] != "inconclusive":
+        clear_alert(run.home, CATALOG_TAMPERED)
+    return found
+
+
+def _seal_interval(home: Home) -> float | None:
+    return once_started(home, schedule_settings(home).seal)
+
+
+def _deep_verify_interval(home: Home) -> float | None:
+    interval = once_started(home, schedule_settings(home).deep_verify)
+    if is_alert_open(home, CATALOG_TAMPERED):
+        return min(interval or _RECHECK_SECONDS, _RECHECK_SECONDS)
+    return interval
+
+
+KINDS = [
+    Kind("seal", seal, Queue.SEALS, every=_seal_interval),
+    Kind("verify", verify, Queue.SEALS),
+    Kind("deep-verify", deep_verify, Queue.BULK, every=_deep_verify_interval, starts_late=True),
+]

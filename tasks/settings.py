@@ -1,0 +1,107 @@
+"""The sections [broker], [jobs], [schedule] and [alerts]."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+from urllib.parse import urlsplit
+
+from msgspec import Meta
+
+from icat_plugin.home import Home
+from icat_plugin.peers.site import is_loopback
+from icat_plugin.settings import Secret, Section, load_section
+from icat_plugin.units import Duration
+
+_SMTP_PORTS = {"starttls": 587, "tls": 465, "none": 25}
+
+
+class BrokerSettings(Section, frozen=True):
+    url: Secret | None = None
+    ca_file: Path | None = None
+
+    def __post_init__(self) -> None:
+        if self.url and not _is_url(self.url, "redis", "rediss"):
+            raise ValueError("url (ICAT_BROKER_URL) must look like redis://host:6379/0")
+
+
+class JobSettings(Section, frozen=True):
+    sweep: Duration = Duration.parse("1s")
+    retry_after: Duration = Duration.parse("5s")
+    keep: Duration = Duration.parse("30d")
+    parallel: Annotated[int, Meta(ge=1, le=256)] = 2
+
+    def __post_init__(self) -> None:
+        if not self.sweep or not self.retry_after:
+            raise ValueError("sweep and retry_after must be more than 0")
+
+
+class ScheduleSettings(Section, frozen=True):
+    """How often each job runs. 0 means never."""
+
+    enabled: bool = True
+    seal: Duration = Duration.parse("1h")
+    seal_delay: Duration = Duration.parse("1s")
+    audit: Duration = Duration.parse("10m")
+    deep_verify: Duration = Duration.parse("1w")
+    summary: Duration = Duration.parse("1w")
+
+
+class AlertSettings(Section, frozen=True):
+    to: tuple[str, ...] = ()
+    sender: str = ""
+    smtp_host: str = "localhost"
+    smtp_port: Annotated[int, Meta(ge=0, le=65535)] = 0
+    smtp_security: Literal["starttls", "tls", "none"] = "starttls"
+    smtp_user: str = ""
+    smtp_password: Secret | None = None
+    webhook_url: Secret | None = None
+    ca_file: Path | None = None
+
+    def __post_init__(self) -> None:
+        for address in (*self.to, *filter(None, [self.sender])):
+            if "@" not in address.strip("@") or not address.isprintable():
+                raise ValueError(f"{address!r} is not an e-mail address")
+        if self.webhook_url and not _is_url(self.webhook_url, "https", "http"):
+            raise ValueError("webhook_url must start with https:// or http://")
+        if bool(self.smtp_user) != bool(self.smtp_password):
+            raise ValueError("smtp_user and smtp_password go together")
+        if self.smtp_user and self.smtp_security == "none" and not is_loopback(self.smtp_host):
+            raise ValueError('smtp_security = "none" would send smtp_password in the clear')
+
+    @property
+    def port(self) -> int:
+        return self.smtp_port or _SMTP_PORTS[self.smtp_security]
+
+    @property
+    def channels(self) -> list[str]:
+        return [name for name, way in (("e-mail", self.to), ("webhook", self.webhook_url)) if way]
+
+
+def broker_settings(home: Home) -> BrokerSettings:
+    return load_section(home, "broker", BrokerSettings)
+
+
+def job_settings(home: Home) -> JobSettings:
+    return load_section(home, "jobs", JobSettings)
+
+
+def schedule_settings(home: Home) -> ScheduleSettings:
+    return load_section(home, "schedule", ScheduleSettings)
+
+
+def alert_settings(home: Home) -> AlertSettings:
+    return load_section(home, "alerts", AlertSettings)
+
+
+def check_settings(home: Home) -> None:
+    """Raise now for a setting that would otherwise fail when nobody is watching."""
+    for load in (broker_settings, job_settings, schedule_settings, alert_settings):
+        load(home)
+
+
+def _is_url(url: Secret, *schemes: str) -> bool:
+    """The parser's own errors quote the text, which may hold a password."""
+    try:
+        parts = urlsplit(url.reveal())
+        return parts.scheme in schemes and bool(parts.hostname) and parts.port != 0
+    except ValueError:
+        return False

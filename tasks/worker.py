@@ -1,0 +1,139 @@
+"""The Celery app: a task for each kind of job, the schedule's tick, and the sweep."""
+
+import logging
+import os
+import socket
+import threading
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from celery import Celery, signals
+from kombu import Queue as CeleryQueue
+
+from icat_plugin.errors import IcatError
+from icat_plugin.home import Home
+from icat_plugin.text import visible
+from tasks import schedule
+from tasks.broker import broker_config, celery_name
+from tasks.kind import SLOTS, Kind, Queue
+from tasks.kinds import all_kinds
+from tasks.queueing import enqueue
+from tasks.runner import Runner
+from tasks.settings import broker_settings, check_settings, job_settings
+
+log = logging.getLogger(__name__)
+
+GRACE_SECONDS = 3.0
+_BEAT_SECONDS = 5.0
+_SPARE_THREADS = 2  # For ticks, and for messages that find every slot taken.
+
+
+def base_app(home: Home, queues: Sequence[str], threads: int) -> Celery:
+    app = Celery("icat", fixups=[])
+    app.conf.update(
+        broker_config(home),
+        broker_connection_retry_on_startup=True,
+        broker_connection_max_retries=None,
+        accept_content=["json"],
+        task_serializer="json",
+        task_ignore_result=True,
+        # Acknowledged late, a job that outlasted Redis's visibility time-out would start again.
+        task_acks_late=False,
+        task_queues=[CeleryQueue(celery_name(queue)) for queue in queues],
+        task_default_queue=celery_name(queues[0]),
+        # Unlike prefork's children, threads may start processes, as readers of archives do.
+        worker_pool="threads",
+        worker_concurrency=threads,
+        worker_enable_remote_control=bool(broker_settings(home).url),
+    )
+    return app
+
+
+def site_app(home: Home, queues: Sequence[Queue] = tuple(Queue)) -> Celery:
+    """The app of the host that holds the catalog."""
+    check_settings(home)
+    app = base_app(home, queues, sum(SLOTS[queue] for queue in queues) + _SPARE_THREADS)
+    runner = Runner(home)
+    for kind in all_kinds().values():
+        app.task(name=celery_name(kind.name), queue=celery_name(kind.queue), shared=False)(
+            _task_for(runner, kind)
+        )
+
+    @app.task(name=celery_name("tick"), shared=False)
+    def tick() -> None:
+        _logging_failure(schedule.tick, home, time.time())
+
+    def start_sweeping(sender: Any, **_: Any) -> None:
+        if sender.app is app:
+            served = [q for q in queues if celery_name(q) in app.amqp.queues.consume_from]
+            interval = job_settings(home).sweep
+            arguments = (lambda: _sweep(runner, served), interval, runner.stopping)
+            threading.Thread(target=schedule.repeat, args=arguments, daemon=True).start()
+
+    app.conf.beat_schedule = {
+        "tick": {"task": tick.name, "schedule": _BEAT_SECONDS, "options": {"expires": 60}}
+    }
+    # The job table remembers what ran when, so beat needs no file of its own.
+    app.conf.beat_scheduler = "celery.beat:Scheduler"
+    signals.worker_init.connect(start_sweeping, weak=False)
+    stop_promptly(runner.stopping)
+    return app
+
+
+def stop_promptly(stopping: threading.Event) -> None:
+    """Celery would wait hours for an audit. Jobs are safe to kill, so they get a few seconds."""
+
+    def stop(**_: Any) -> None:
+        stopping.set()
+        deadline = threading.Timer(GRACE_SECONDS, os._exit, [0])
+        deadline.daemon = True
+        deadline.start()
+
+    signals.worker_shutting_down.connect(stop, weak=False)
+
+
+def run_worker(app: Celery) -> int:
+    """Work until SIGTERM or SIGINT, logging wherever the caller has set logging up."""
+    signals.setup_logging.connect(lambda **_: None, weak=False)
+    # It advises an option that `icat worker` lacks, and the danger it fears is pickled messages.
+    warnings.filterwarnings("ignore", "You're running the worker with superuser privileges")
+    worker = app.Worker(
+        hostname=f"icat-{os.getpid()}@{socket.gethostname()}",
+        quiet=True,
+        redirect_stdouts=False,
+        without_gossip=True,
+        without_mingle=True,
+        without_heartbeat=True,
+    )
+    worker.start()
+    return int(worker.exitcode or 0)
+
+
+def _task_for(runner: Runner, kind: Kind) -> Callable[[int | None], None]:
+    def task(job_id: int | None = None) -> None:
+        """The id is for monitors: jobs run oldest first. With none, a job is first recorded."""
+        if job_id is None:
+            enqueue(runner.home, kind.name, asked_by="celery")
+        _logging_failure(runner.drain, kind.queue)
+
+    return task
+
+
+def _sweep(runner: Runner, queues: Sequence[Queue]) -> None:
+    """Start the jobs that no message will: delayed, orphaned, or sent to a broker that is down."""
+    for queue in queues:
+        runner.reclaim(queue)
+        if runner.jobs.has_due(queue):
+            threading.Thread(
+                target=_logging_failure, args=(runner.drain, queue), daemon=False
+            ).start()
+
+
+def _logging_failure(step: Callable[..., object], *arguments: object) -> None:
+    """A full disk or a bad setting is logged in a line, and the sweep tries again."""
+    try:
+        step(*arguments)
+    except (IcatError, OSError) as error:
+        log.error("%s", visible(str(error)))

@@ -1,1 +1,44 @@
 """Read bags as a stream, from a directory or an archive, without unpacking them."""
+
+from bagit_hooks.reading.archives.formats import bag_name
+from bagit_hooks.reading.bags import digest_archive, read_bag, read_stream
+from bagit_hooks.reading.digests import ALGORITHMS, algorithm_name
+from bagit_hooks.reading.finding import expected_bytes, find_bags
+from bagit_hooks.reading.names import METS_PATTERN
+from bagit_hooks.reading.results import (
+    ArchiveDigests,
+    BagFile,
+    FileTable,
+    Problem,
+    Progress,
+    Reading,
+    UnreadableError,
+    decode_path,
+    encode_path,
+)
+from bagit_hooks.reading.settings import DEFAULTS, Limits, ReadingConfig, ReadingSettings
+
+__all__ = [
+    "ALGORITHMS",
+    "DEFAULTS",
+    "METS_PATTERN",
+    "ArchiveDigests",
+    "BagFile",
+    "FileTable",
+    "Limits",
+    "Problem",
+    "Progress",
+    "Reading",
+    "ReadingConfig",
+    "ReadingSettings",
+    "UnreadableError",
+    "algorithm_name",
+    "bag_name",
+    "decode_path",
+    "digest_archive",
+    "encode_path",
+    "expected_bytes",
+    "find_bags",
+    "read_bag",
+    "read_stream",
+]

@@ -4,11 +4,13 @@ import heapq
 import io
 import marshal
 import os
-import threading
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import chain
 from typing import TYPE_CHECKING, BinaryIO, NamedTuple
+
+from icat_plugin.errors import InconclusiveError
 
 if TYPE_CHECKING:
     from _typeshed import WriteableBuffer
@@ -26,34 +28,48 @@ class Span(NamedTuple):
 
 
 class Spool:
-    """Bytes that are appended by one writer and read back by position."""
+    """Bytes that are appended and then read back by position."""
 
     def __init__(self) -> None:
-        self._file: BinaryIO = io.BytesIO()
-        self._lock = threading.Lock()
+        self._held = bytearray()
+        self._file: io.FileIO | None = None
         self.size = 0
 
     def append(self, data: bytes) -> Span:
-        with self._lock:
-            if self.size + len(data) > _SPOOL_MEMORY and isinstance(self._file, io.BytesIO):
-                held, self._file = self._file.getvalue(), temporary_file()
-                weakref.finalize(self, self._file.close)
-                self._file.write(held)
-            self._file.seek(0, os.SEEK_END)
-            self._file.write(data)
-            self.size += len(data)
-            return Span(self.size - len(data), self.size)
+        start = self.size
+        self.size += len(data)
+        if self._file is None:
+            self._held += data
+            if self.size > _SPOOL_MEMORY:
+                self.fileno()
+        else:
+            _write_all(self._file, data)
+        return Span(start, self.size)
 
     def read(self, span: Span) -> bytes:
-        with self._lock:
-            self._file.seek(span.start)
-            return self._file.read(span.end - span.start)
+        if self._file is None:
+            return bytes(self._held[span.start : span.end])
+        with _temporary_storage():
+            return os.pread(self._file.fileno(), span.end - span.start, span.start)
+
+    def fileno(self) -> int:
+        """Move to a file, if that is still to do."""
+        if self._file is None:
+            import tempfile  # Slow to import, and most bags never need it.
+
+            with _temporary_storage():
+                self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
+            weakref.finalize(self, self._file.close)
+            _write_all(self._file, self._held)
+            self._held.clear()
+        return self._file.fileno()
 
     def open(self, span: Span) -> BinaryIO:
         return io.BufferedReader(_SpanReader(self, span), _BLOCK_BYTES)
 
     def close(self) -> None:
-        self._file.close()
+        if self._file is not None:
+            self._file.close()
 
 
 class _SpanReader(io.RawIOBase):
@@ -88,10 +104,6 @@ class SortedRecords:
         if self._held_bytes >= RUN_BYTES:
             self._spill()
 
-    def extend(self, records: Iterable[bytes]) -> None:
-        for record in records:
-            self.add(record)
-
     def __len__(self) -> int:
         return self._spilled + len(self._held)
 
@@ -118,7 +130,18 @@ class SortedRecords:
         return chain.from_iterable(marshal.loads(self._spool.read(block)) for block in blocks)
 
 
-def temporary_file() -> BinaryIO:
-    import tempfile  # Slow to import, and most bags never need it.
+def _write_all(file: io.FileIO, data: bytes | bytearray) -> None:
+    with _temporary_storage():
+        while data:
+            data = data[file.write(data) :]
 
-    return tempfile.TemporaryFile(prefix="icat-")
+
+@contextmanager
+def _temporary_storage() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InconclusiveError(
+            f"A temporary file could not be used: {error.strerror}.",
+            "Free some space, or point TMPDIR at a folder that has some.",
+        ) from None

@@ -1,0 +1,1 @@
+"""Read the members of tar, zip and 7z archives."""

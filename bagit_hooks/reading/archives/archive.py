@@ -1,0 +1,156 @@
+"""Read a bag that is an archive, from a file or from a stream."""
+
+import os
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import closing
+from dataclasses import replace
+from itertools import chain
+from pathlib import Path
+
+from bagit_hooks.reading.archives import formats
+from bagit_hooks.reading.archives.contents import Contents, check_expansion
+from bagit_hooks.reading.archives.decompression import TAR_DECOMPRESSORS, decompressed
+from bagit_hooks.reading.archives.layout import Layout
+from bagit_hooks.reading.archives.members import (
+    Archive,
+    BadArchiveError,
+    ProgramFailedError,
+    UnsupportedError,
+)
+from bagit_hooks.reading.archives.sources import FileSource, Source, StoredFile
+from bagit_hooks.reading.archives.tar import Tar
+from bagit_hooks.reading.digests import USUAL_ALGORITHMS, with_sha256
+from bagit_hooks.reading.names import inside_path
+from bagit_hooks.reading.request import LimitError, Request
+from bagit_hooks.reading.results import Problem, Reading
+from bagit_hooks.reading.spill import Spool
+from bagit_hooks.reading.storage import open_base
+
+_INDEXED = ("zip", "7z")
+
+
+def read_archive_file(path: Path, request: Request) -> Reading:
+    descriptor = open_base(path)
+    try:
+        return _read_file(StoredFile(descriptor, str(path)), path.name, request)
+    finally:
+        os.close(descriptor)
+
+
+def read_archive_stream(chunks: Iterator[bytes], name: str, request: Request) -> Reading:
+    start = b""
+    while len(start) < formats.TAR_BLOCK and (chunk := next(chunks, None)) is not None:
+        start += chunk
+    chunks = chain([start], chunks)
+    if formats.container_of(start) in _INDEXED:
+        return _read_spooled(chunks, name, request)
+    with ThreadPoolExecutor(request.config.workers) as threads:
+        return _Pass(Source(name, chunks, request, threads), start, request, threads).run()
+
+
+def _read_spooled(chunks: Iterable[bytes], name: str, request: Request) -> Reading:
+    """These formats have their index at the end."""
+    with closing(Spool()) as spool:
+        for chunk in chunks:
+            spool.append(chunk)
+            request.progress(len(chunk))
+        # The bytes are counted already, but the caller must still be able to cancel.
+        counted = replace(request, progress=lambda _: request.progress(0))
+        return _read_file(StoredFile(spool.fileno(), name), name, counted)
+
+
+def _read_file(file: StoredFile, name: str, request: Request) -> Reading:
+    start = file.read_at(0, formats.TAR_BLOCK)
+    with ThreadPoolExecutor(request.config.workers) as threads:
+
+        def new_pass() -> _Pass:
+            return _Pass(FileSource(name, file, request, threads), start, request, threads)
+
+        first = new_pass()
+        try:
+            reading = first.run(use_7z=request.config.reading.use_7z)
+        except ProgramFailedError:
+            reading = new_pass().run()
+        if not set(first.needed_algorithms) <= set(reading.algorithms):
+            # A tar whose manifest has an unusual algorithm.
+            reading.close()
+            reading = new_pass().run(algorithms=first.needed_algorithms)
+    file.check_unchanged()
+    return reading
+
+
+class _Pass:
+    """One read of an archive from start to end."""
+
+    def __init__(self, source: Source, start: bytes, request: Request, threads: Executor) -> None:
+        self._source = source
+        self._start = start
+        self._container = formats.container_of(start)
+        self._request = request
+        self._threads = threads
+        self.needed_algorithms = request.algorithms
+
+    def run(self, use_7z: bool = False, algorithms: tuple[str, ...] = ()) -> Reading:
+        source, request = self._source, self._request
+        contents = Contents(source, request.algorithms, request, self._threads)
+        stop: Exception | None = None
+        try:
+            archive = self._open(use_7z)
+            algorithms = algorithms or self._foreseen_algorithms(archive)
+            contents = Contents(source, algorithms, request, self._threads)
+            with closing(archive.members()) as members:
+                for member in members:
+                    contents.add(member)
+        except (BadArchiveError, UnsupportedError, LimitError) as error:
+            stop = error
+        self.needed_algorithms = contents.needed_algorithms()
+        reading = contents.as_reading(self._container)
+        if isinstance(stop, LimitError):
+            stop.record(reading, request)
+            return reading
+        reading.archive = source.finish()
+        reading.is_complete = stop is None
+        if stop:
+            problems = reading.faults if isinstance(stop, BadArchiveError) else reading.unreadable
+            problems.insert(0, Problem("", f"{source.name} {stop}"))
+        return reading
+
+    def _open(self, use_7z: bool) -> Archive:
+        source, container = self._source, self._container
+        if container == "tar":
+            return Tar(source.chunks())
+        if container in TAR_DECOMPRESSORS:
+            return Tar(self._bounded(decompressed(source.chunks(), TAR_DECOMPRESSORS[container])))
+        # These two are slow to import.
+        if container == "zip" and isinstance(source, FileSource):
+            from bagit_hooks.reading.archives.zip import Zip
+
+            return Zip(source)
+        if container == "7z" and isinstance(source, FileSource):
+            from bagit_hooks.reading.archives.sevenzip import SevenZip
+
+            return SevenZip(source, use_7z)
+        if formats.is_openpgp(self._start):
+            raise BadArchiveError("is encrypted with OpenPGP (GPG); decrypt it first")
+        if not self._start:
+            raise BadArchiveError("is an empty file")
+        raise BadArchiveError("is not a 7z, zip or tar archive, or is damaged at its start")
+
+    def _bounded(self, chunks: Iterable[bytes]) -> Iterator[bytes]:
+        """Headers and padding belong to no member, but can be made to expand too."""
+        unpacked = 0
+        for chunk in chunks:
+            unpacked += len(chunk)
+            check_expansion(unpacked, self._source, self._request.config.limits)
+            yield chunk
+
+    def _foreseen_algorithms(self, archive: Archive) -> tuple[str, ...]:
+        request = self._request
+        if archive.names is None:
+            # The manifests may come last, and a second read would cost more than these digests.
+            return with_sha256(request.algorithms + (USUAL_ALGORITHMS if request.validate else ()))
+        layout = Layout()
+        paths = [path for path in map(inside_path, archive.names) if path and layout.see(path)]
+        base = layout.base
+        return request.algorithms_for(p.removeprefix(base) for p in paths if p.startswith(base))

@@ -1,0 +1,199 @@
+"""Hash an archive's members, then work out which of them are the bag."""
+
+import re
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from itertools import groupby, islice
+from operator import itemgetter
+
+from bagit_hooks.reading import names
+from bagit_hooks.reading.archives.layout import Layout, is_clutter
+from bagit_hooks.reading.archives.members import BadMemberError, Kind, Member
+from bagit_hooks.reading.archives.sources import Source
+from bagit_hooks.reading.digests import Hasher, digest_slices
+from bagit_hooks.reading.findings import Findings
+from bagit_hooks.reading.request import LimitError, Request, Tally, oversized_tag_file
+from bagit_hooks.reading.results import (
+    FileTable,
+    KeptFiles,
+    Problem,
+    Reading,
+    Row,
+    decode_path,
+    encode_path,
+)
+from bagit_hooks.reading.settings import Limits
+from bagit_hooks.reading.spill import SortedRecords, Span
+from icat_plugin.units import format_size
+
+_DUPLICATE = "is in the archive more than once (a duplicate member)"
+_LEADS_OUTSIDE = "is a name in the archive that leads outside the bag"
+
+
+class Contents:
+    """Paths here are the archive's own. `as_reading` makes them relative to the bag."""
+
+    def __init__(
+        self, source: Source, algorithms: tuple[str, ...], request: Request, threads: Executor
+    ) -> None:
+        self._source = source
+        self._request = request
+        self._limits = request.config.limits
+        self._threads = threads
+        self._keep = request.keep and re.compile(f"(?s:.*/)?(?:{request.keep.pattern})")
+        self._tally = Tally(self._limits)
+        self._layout = Layout()
+        self._files = FileTable(algorithms)
+        self._kept = KeptFiles()
+        self._tag_paths: set[str] = set()
+        self._hard_links = SortedRecords()
+        self._payload_folders: set[str] = set()
+        self._irregular: dict[str, str] = {}
+        self._escapes: list[Problem] = []
+        self._unpacked = 0
+
+    def add(self, member: Member) -> None:
+        path = names.inside_path(member.name)
+        self._tally.count(path or member.name, member.kind is Kind.FOLDER)
+        if self._source.size is not None:
+            # By the size that it claims, so that the refusal comes before the work.
+            self._count_unpacked(member.size)
+        if member.kind is Kind.FOLDER and (path is not None or not member.name.strip("/")):
+            if path and path.rpartition("/")[2] == names.PAYLOAD_FOLDER:
+                self._payload_folders.add(path)
+            return
+        if not path:
+            self._escapes.append(Problem(member.name, _LEADS_OUTSIDE))
+            return
+        is_tag = self._layout.see(path) and self._request.validate
+        if is_tag:
+            self._tag_paths.add(path)
+        if member.kind is Kind.FILE:
+            self._add_file(path, member, is_tag)
+        elif member.kind is Kind.HARD_LINK:
+            self._add_hard_link(path, names.inside_path(member.detail) or "")
+        else:
+            self._irregular[path] = member.detail
+
+    def needed_algorithms(self) -> tuple[str, ...]:
+        base = self._layout.base
+        tag_paths = (path for path in self._tag_paths if path.startswith(base))
+        return self._request.algorithms_for(path.removeprefix(base) for path in tag_paths)
+
+    def as_reading(self, container: str) -> Reading:
+        """The end of this object's use."""
+        self._resolve_hard_links()
+        base = self._layout.base
+        algorithms = [name for name in self.needed_algorithms() if name in self._files.algorithms]
+        reading = Reading(container, FileTable(tuple(algorithms)), self._kept)
+        outside = Findings()
+        self._move_files(reading, base, outside)
+        for path, objection in self._irregular.items():
+            if path.startswith(base):
+                reading.irregular.append(Problem(path.removeprefix(base), objection))
+            else:
+                outside.fault(self._source.name, f"holds {path} beside the bag, which {objection}")
+        reading.irregular += self._escapes
+        reading.faults += outside.faults
+        reading.warnings += outside.warnings
+        reading.has_payload_folder |= base + names.PAYLOAD_FOLDER in self._payload_folders
+        self._kept.spans = {
+            path.removeprefix(base): span
+            for path, span in self._kept.spans.items()
+            if path.startswith(base) and path not in self._irregular
+        }
+        return reading
+
+    def _add_file(self, path: str, member: Member, is_tag: bool) -> None:
+        if is_tag and member.size > self._limits.tag_file_size:
+            if f"/{names.PAYLOAD_PREFIX}" not in f"/{path}":
+                raise oversized_tag_file(path, self._limits)
+            # Most likely payload with the name of a tag file.
+            is_tag = False
+        is_kept = is_tag or (self._keep and self._keep.fullmatch(path))
+        hasher, spool = Hasher(self._files.algorithms, self._threads), self._kept.spool
+        start = spool.size
+        try:
+            for chunk in member.chunks:
+                hasher.update(chunk)
+                if is_kept:
+                    spool.append(chunk)
+                if self._source.size is None:
+                    self._count_unpacked(len(chunk))
+        except BadMemberError as error:
+            self._irregular[path] = str(error)
+            return
+        self._files.add(encode_path(path), hasher.size, hasher.digests())
+        if is_kept:
+            self._kept.spans[path] = Span(start, spool.size)
+
+    def _count_unpacked(self, count: int) -> None:
+        self._unpacked += count
+        check_expansion(self._unpacked, self._source, self._limits)
+
+    def _add_hard_link(self, path: str, target: str) -> None:
+        """tar stores a file with several names once, and the other names as links to it."""
+        self._hard_links.add(encode_path(f"{target}\0{path}"))
+        if target in self._kept.spans:
+            self._kept.spans[path] = self._kept.spans[target]
+
+    def _resolve_hard_links(self) -> None:
+        if not self._hard_links:
+            return
+        linked = FileTable(self._files.algorithms)
+        rows = self._files.rows()
+        row = next(rows, None)
+        for record in self._hard_links:
+            target, _, path = record.partition(b"\0")
+            while row and row[0] < target:
+                row = next(rows, None)
+            if row and row[0] == target:
+                linked.add(path, *row[1:])
+            else:
+                self._irregular[decode_path(path)] = "is a hard link to no file in the archive"
+        for link in linked.rows():
+            self._files.add(*link)
+
+    def _move_files(self, reading: Reading, base: str, outside: Findings) -> None:
+        prefix = encode_path(base)
+        payload_prefix = prefix + encode_path(names.PAYLOAD_PREFIX)
+        slices = digest_slices(self._files.algorithms)
+        wanted = [slices[name] for name in reading.algorithms]
+        for path, size, digests in self._single_rows():
+            if path.startswith(prefix):
+                chosen = b"".join([digests[at] for at in wanted])
+                reading.files.add(path[len(prefix) :], size, chosen)
+                reading.has_payload_folder |= path.startswith(payload_prefix)
+            else:
+                self._report_stray(decode_path(path), outside)
+        self._files.close()
+
+    def _single_rows(self) -> Iterator[Row]:
+        """The files whose name no other member has. Tools differ on which duplicate wins."""
+        troubled = set(map(encode_path, self._irregular))
+        for path, rows in groupby(self._files.rows(), itemgetter(0)):
+            row, *others = islice(rows, 2)
+            if others or path in troubled:
+                self._irregular[decode_path(path)] = _DUPLICATE
+            else:
+                yield row
+
+    def _report_stray(self, path: str, outside: Findings) -> None:
+        if is_clutter(path):
+            return
+        if path.rpartition("/")[2] == names.DECLARATION:
+            message = f"holds more than one bag, at {self._layout.base} and {path}; pack each alone"
+            outside.fault(self._source.name, message)
+        else:
+            outside.warn(self._source.name, "holds a file outside the bag", path)
+
+
+def check_expansion(unpacked: int, source: Source, limits: Limits) -> None:
+    if unpacked <= limits.unpacked_size:
+        return
+    if unpacked > limits.expansion * (source.size or source.position):
+        raise LimitError(
+            f"{source.name} unpacks to over {format_size(limits.unpacked_size)} "
+            f"and over {limits.expansion:,} times its own size",
+            "expansion",
+        )

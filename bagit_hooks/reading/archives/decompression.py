@@ -1,0 +1,106 @@
+"""Decompress a run of chunks, never holding more than a chunk of the output."""
+
+import bz2
+import lzma
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from typing import Protocol
+
+from bagit_hooks.reading.archives.members import CUT_SHORT, BadArchiveError, ChunkReader
+from bagit_hooks.reading.digests import CHUNK_BYTES
+
+GZIP = zlib.MAX_WBITS + 16
+RAW_DEFLATE = -zlib.MAX_WBITS
+_INPUT_BYTES = 256 << 10
+_SALVAGE_STEP = 4
+
+
+class Decompressor(Protocol):
+    """The interface that bz2 and lzma share."""
+
+    @property
+    def eof(self) -> bool: ...
+
+    @property
+    def needs_input(self) -> bool: ...
+
+    @property
+    def unused_data(self) -> bytes: ...
+
+    def decompress(self, data: bytes, max_length: int) -> bytes: ...
+
+
+class Inflater:
+    """zlib with that interface. It also gives up what came before damage, which zlib drops."""
+
+    def __init__(self, framing: int) -> None:
+        self._state = zlib.decompressobj(framing)
+        self._damage: zlib.error | None = None
+        self.needs_input = True
+
+    @property
+    def eof(self) -> bool:
+        return self._state.eof
+
+    @property
+    def unused_data(self) -> bytes:
+        return self._state.unused_data
+
+    def decompress(self, data: bytes, max_length: int) -> bytes:
+        if self._damage:
+            raise self._damage
+        data = self._state.unconsumed_tail + data
+        before = self._state.copy()
+        try:
+            output = self._state.decompress(data, max_length)
+        except zlib.error as error:
+            self._damage, self.needs_input = error, False
+            steps = range(0, len(data), _SALVAGE_STEP)
+            return _until_error(before.decompress(data[at : at + _SALVAGE_STEP]) for at in steps)
+        self.needs_input = len(output) < max_length
+        return output
+
+
+def _until_error(pieces: Iterator[bytes]) -> bytes:
+    output = bytearray()
+    try:
+        for piece in pieces:
+            output += piece
+    except zlib.error:
+        return bytes(output)
+    return bytes(output)
+
+
+TAR_DECOMPRESSORS: dict[str, Callable[[], Decompressor]] = {
+    "tar.gz": lambda: Inflater(GZIP),
+    "tar.bz2": bz2.BZ2Decompressor,
+    "tar.xz": lzma.LZMADecompressor,
+}
+
+
+def decompressed(chunks: Iterable[bytes], new: Callable[[], Decompressor]) -> Iterator[bytes]:
+    """Parallel compressors write many streams one after another, and tapes pad with zeros."""
+    source = ChunkReader(chunks)
+    data = source.read_some(_INPUT_BYTES)
+    while data:
+        decompressor = new()
+        yield from one_stream(data, source, decompressor)
+        data = decompressor.unused_data.lstrip(b"\0")
+        while not data and (more := source.read_some(_INPUT_BYTES)):
+            data = more.lstrip(b"\0")
+
+
+def one_stream(data: bytes, source: ChunkReader, decompressor: Decompressor) -> Iterator[bytes]:
+    """The stream that starts with `data` and goes on in `source`."""
+    while True:
+        try:
+            output = decompressor.decompress(data, CHUNK_BYTES)
+        except (OSError, zlib.error, lzma.LZMAError) as error:
+            raise BadArchiveError(f"is damaged: it cannot be decompressed ({error})") from None
+        if output:
+            yield output
+        if decompressor.eof:
+            return
+        data = source.read_some(_INPUT_BYTES) if decompressor.needs_input else b""
+        if not data and not output and decompressor.needs_input:
+            raise BadArchiveError(CUT_SHORT)

@@ -1,0 +1,147 @@
+"""Read a 7z archive with py7zr's decoders, or faster with the 7z program.
+
+Names, sizes and checksums always come from the index. The program only supplies bytes.
+"""
+
+import shutil
+import stat
+import subprocess
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack
+from functools import partial
+from typing import IO, cast
+
+from py7zr.compressor import SevenZipDecompressor
+from py7zr.exceptions import UnsupportedCompressionMethodError
+
+from bagit_hooks.reading.archives.members import (
+    BadArchiveError,
+    BadMemberError,
+    ChunkReader,
+    Kind,
+    Member,
+    ProgramFailedError,
+    UnsupportedError,
+    checked,
+    with_slashes,
+)
+from bagit_hooks.reading.archives.sevenzip_index import Block, Content, read_index
+from bagit_hooks.reading.archives.sources import FileSource, StoredFile
+from bagit_hooks.reading.digests import CHUNK_BYTES
+from bagit_hooks.reading.names import why_not_a_file
+from icat_plugin.errors import IcatError
+
+_PROGRAMS = ("7z", "7zz", "7za")
+_FEED_BYTES = 64 << 10
+_TRICKLE_BYTES = 64
+
+
+class SevenZip:
+    def __init__(self, source: FileSource, use_program: bool) -> None:
+        self._source = source
+        self._entries = read_index(source.file)
+        self.names = with_slashes([entry.name for entry in self._entries])
+        self._program = None
+        if use_program and any(e.content and not e.content.block.is_copy for e in self._entries):
+            self._program = next(filter(None, map(shutil.which, _PROGRAMS)), None)
+        self._block: Block | None = None
+        self._reader = ChunkReader(())
+        self._output_end = 0
+
+    def members(self) -> Generator[Member, None, None]:
+        with ExitStack() as stack:
+            if self._program:
+                self._reader = ChunkReader(_run(self._program, self._source.file, stack))
+            for name, (_, mode, content) in zip(self.names, self._entries, strict=True):
+                self._output_end += content.size if content else 0
+                if objection := why_not_a_file(mode):
+                    yield Member(
+                        name, Kind.IRREGULAR, content.size if content else 0, (), objection
+                    )
+                elif content:
+                    read = self._from_program if self._program else self._from_decoder
+                    yield Member(name, Kind.FILE, content.size, read(content))
+                else:
+                    yield Member(name, Kind.FOLDER if stat.S_ISDIR(mode) else Kind.FILE)
+
+    def _from_program(self, content: Content) -> Iterator[bytes]:
+        """The program writes all members one after another."""
+        try:
+            yield from self._checked(content, self._output_end - content.size)
+        except BadMemberError:
+            # It may be the program that is at fault, and the later members are out of step.
+            raise ProgramFailedError from None
+
+    def _from_decoder(self, content: Content) -> Iterator[bytes]:
+        if content.block is not self._block:
+            self._block = content.block
+            self._reader = ChunkReader(_decoded(content.block, self._source.file))
+        yield from self._checked(content, content.offset)
+
+    def _checked(self, content: Content, start: int) -> Iterator[bytes]:
+        return checked(self._chunks(content, start), content.size, content.crc)
+
+    def _chunks(self, content: Content, start: int) -> Iterator[bytes]:
+        block, done = content.block, content.offset
+        self._reader.skip_to(start)
+        for chunk in self._reader.up_to(start + content.size):
+            done += len(chunk)
+            self._source.keep_up(block.start + block.packed_size * done // block.size)
+            yield chunk
+
+
+def _run(program: str, file: StoredFile, stack: ExitStack) -> Iterator[bytes]:
+    """By descriptor, so that it reads the very file that is open, whatever its name."""
+    try:
+        process = subprocess.Popen(
+            [program, "x", "-so", "-t7z", f"/dev/fd/{file.descriptor}"],
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            pass_fds=[file.descriptor],
+        )
+    except OSError:
+        raise ProgramFailedError from None
+    stack.enter_context(process)
+    stack.callback(process.kill)
+    return iter(partial(cast(IO[bytes], process.stdout).read, CHUNK_BYTES), b"")
+
+
+def _decoded(block: Block, file: StoredFile) -> Iterator[bytes]:
+    if block.is_copy:
+        yield from file.chunks(block.start, block.start + block.packed_size)
+        return
+    feed, folder, left = _Feed(file, block.start), block.folder, block.size
+    try:
+        decoder = SevenZipDecompressor(folder.coders, block.packed_size, folder.unpacksizes, None)
+        while left:
+            position, wanted = feed.position, min(left, CHUNK_BYTES)
+            output = bytes(decoder.decompress(feed, wanted))
+            if not output and feed.position == position:
+                return
+            feed.is_needed = len(output) < wanted // 2
+            left -= len(output)
+            yield output
+    except UnsupportedCompressionMethodError:
+        message = "uses a compression method that only the 7z program can unpack, if any can"
+        raise UnsupportedError(message) from None
+    except (IcatError, MemoryError):
+        raise
+    except Exception as error:  # noqa: BLE001 - each decoder has its own kind of error
+        raise BadArchiveError(str(error)) from None
+
+
+class _Feed:
+    """py7zr reads on every call, needed or not, and would pile the whole archive up in memory."""
+
+    def __init__(self, file: StoredFile, start: int) -> None:
+        self._file = file
+        self.position = start
+        self.is_needed = True
+
+    def read(self, count: int) -> bytes:
+        # Never nothing, which some decoders take for the end.
+        most = _FEED_BYTES if self.is_needed else _TRICKLE_BYTES
+        data = self._file.read_at(self.position, min(count, most))
+        self.position += len(data)
+        return data

@@ -1,0 +1,145 @@
+"""Read a bag, whatever holds it."""
+
+import os
+import re
+import stat
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from itertools import takewhile
+from pathlib import Path
+from typing import Protocol, TypeAlias, runtime_checkable
+
+from bagit_hooks.reading import names
+from bagit_hooks.reading.archives.formats import UNKNOWN
+from bagit_hooks.reading.archives.sources import FileSource, StoredFile
+from bagit_hooks.reading.digests import CHUNK_BYTES, with_sha256
+from bagit_hooks.reading.directory import read_directory
+from bagit_hooks.reading.request import Request
+from bagit_hooks.reading.results import (
+    ArchiveDigests,
+    FileTable,
+    Problem,
+    Progress,
+    Reading,
+    decode_path,
+)
+from bagit_hooks.reading.settings import DEFAULTS, ReadingConfig
+from bagit_hooks.reading.storage import cannot_open, open_base, unreadable
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+
+@runtime_checkable
+class Readable(Protocol):
+    def read(self, count: int, /) -> bytes: ...
+
+
+def read_bag(
+    path: PathLike,
+    *,
+    validate: bool = True,
+    algorithms: Iterable[str] = (),
+    progress: Progress | None = None,
+    keep: str = "",
+    config: ReadingConfig = DEFAULTS,
+) -> Reading:
+    """Hash every file of a directory or an archive, in one read.
+
+    Files get SHA-256, `algorithms`, and with `validate` those of the manifests. The content of
+    the files whose paths match the regular expression `keep` stays available. A bad bag raises
+    nothing: the result tells what is wrong with it, apart from what could not be read.
+
+    Raises:
+        NotFoundError: Nothing is at `path`.
+        UnreadableError: The bag could not be opened, or an archive not read to its end.
+    """
+    path = Path(path)
+    request = _request(validate, algorithms, progress, keep, config)
+    mode = _mode_of(path)
+    if stat.S_ISDIR(mode):
+        return _concluded(read_directory(path, request), request)
+    if stat.S_ISREG(mode):
+        # Here, so that the audit of a directory does not wait for the archive modules.
+        from bagit_hooks.reading.archives.archive import read_archive_file
+
+        return _concluded(read_archive_file(path, request), request)
+    fault = Problem("", f"{path.name} {names.why_not_a_file(mode)}")
+    return Reading(UNKNOWN, FileTable(request.algorithms), faults=[fault], is_complete=False)
+
+
+def read_stream(
+    stream: Readable | Iterable[bytes],
+    name: str,
+    *,
+    validate: bool = True,
+    algorithms: Iterable[str] = (),
+    progress: Progress | None = None,
+    keep: str = "",
+    config: ReadingConfig = DEFAULTS,
+) -> Reading:
+    """As `read_bag`, for an archive that can be read only once. `name` is for messages."""
+    from bagit_hooks.reading.archives.archive import read_archive_stream
+
+    request = _request(validate, algorithms, progress, keep, config)
+    if isinstance(stream, Readable):
+        stream = iter(partial(stream.read, CHUNK_BYTES), b"")
+    return _concluded(read_archive_stream(iter(stream), name, request), request)
+
+
+def digest_archive(
+    path: PathLike, algorithms: Iterable[str] = (), *, progress: Progress | None = None
+) -> ArchiveDigests:
+    """SHA-256 and `algorithms` of an archive as one file, without unpacking it."""
+    path = Path(path)
+    request = _request(False, algorithms, progress, "", DEFAULTS)
+    if not stat.S_ISREG(_mode_of(path)):
+        raise unreadable(path, "it is not a file")
+    descriptor = open_base(path)
+    try:
+        with ThreadPoolExecutor(len(request.algorithms)) as threads:
+            file = StoredFile(descriptor, str(path))
+            return FileSource(path.name, file, request, threads).finish()
+    finally:
+        os.close(descriptor)
+
+
+def _request(
+    validate: bool,
+    algorithms: Iterable[str],
+    progress: Progress | None,
+    keep: str,
+    config: ReadingConfig,
+) -> Request:
+    pattern = re.compile(keep) if keep else None
+    return Request(validate, with_sha256(algorithms), progress or (lambda _: None), pattern, config)
+
+
+def _mode_of(path: Path) -> int:
+    try:
+        return path.stat().st_mode
+    except OSError as error:
+        raise cannot_open(path, error) from None
+
+
+def _concluded(reading: Reading, request: Request) -> Reading:
+    reading.irregular.sort()
+    reading.unreadable.sort()
+    _find_mets(reading)
+    if request.validate:
+        from bagit_hooks.reading.validation import validate
+
+        validate(reading, request.config.limits)
+    return reading
+
+
+def _find_mets(reading: Reading) -> None:
+    """An AIP is known by its one data/METS.<uuid>.xml."""
+    paths = (path for path, _, _ in reading.files.rows())
+    early = map(decode_path, takewhile(lambda path: path < b"data/METS/", paths))
+    found = list(filter(re.compile(names.METS_PATTERN).fullmatch, early))
+    if len(found) == 1:
+        reading.mets_path = found[0]
+    elif found:
+        message = "The bag has several files data/METS.<uuid>.xml, so it is not taken for an AIP"
+        reading.warnings.append(Problem("", message))

@@ -1,0 +1,48 @@
+"""What the names in a bag mean."""
+
+import re
+import stat
+
+from bagit_hooks.reading.digests import algorithm_name
+
+DECLARATION = "bagit.txt"
+FETCH_LIST = "fetch.txt"
+# The second is the name before version 0.96.
+INFO_FILES = ("bag-info.txt", "package-info.txt")
+PAYLOAD_FOLDER = "data"
+PAYLOAD_PREFIX = "data/"
+
+MANIFEST = re.compile(r"(?P<tag>tag)?manifest-(?P<algorithm>[^/]+)\.txt")
+# The tag files that validation parses.
+TAG_FILE = re.compile(r"(?:bagit|fetch|bag-info|package-info|(?:tag)?manifest-[^/]+)\.txt")
+METS_PATTERN = r"data/METS\.[0-9a-fA-F]{8}(?:-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}\.xml"
+
+SYMBOLIC_LINK = "is a symbolic link, and links are never followed"
+_NOT_FILES = {
+    stat.S_IFLNK: SYMBOLIC_LINK,
+    stat.S_IFIFO: "is a named pipe, not a file",
+    stat.S_IFSOCK: "is a socket, not a file",
+    stat.S_IFCHR: "is a device, not a file",
+    stat.S_IFBLK: "is a device, not a file",
+}
+
+
+def why_not_a_file(mode: int) -> str:
+    """The objection to a Unix file mode; empty for a file or a folder."""
+    return _NOT_FILES.get(stat.S_IFMT(mode), "")
+
+
+def manifest_algorithm(name: str) -> str | None:
+    """The algorithm of the manifest with this name, if it is one and that is supported."""
+    match = MANIFEST.fullmatch(name)
+    return algorithm_name(match["algorithm"]) if match else None
+
+
+def inside_path(spelling: str) -> str | None:
+    """The relative path without "." and empty steps, or None if it could lead outside."""
+    steps = spelling.split("/")
+    if ".." in steps or not steps[0] or "\0" in spelling:
+        return None
+    if "." in steps or "" in steps:
+        return "/".join(step for step in steps if step not in ("", "."))
+    return spelling

@@ -1,0 +1,71 @@
+"""What a caller wants from a read, and the limits that hold during it."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from bagit_hooks.reading.digests import with_sha256
+from bagit_hooks.reading.names import manifest_algorithm
+from bagit_hooks.reading.results import Problem, Progress, Reading, encode_path
+from bagit_hooks.reading.settings import Limits, ReadingConfig
+from icat_plugin.units import format_size
+
+_SHOWN_OF_A_LONG_PATH = 100
+_MOST_BYTES_IN_A_CHARACTER = 4
+
+
+@dataclass(frozen=True)
+class Request:
+    validate: bool
+    algorithms: tuple[str, ...]
+    progress: Progress
+    keep: re.Pattern[str] | None
+    config: ReadingConfig
+
+    def algorithms_for(self, tag_names: Iterable[str]) -> tuple[str, ...]:
+        """What to compute for a bag that has these files in its base directory."""
+        if not self.validate:
+            return self.algorithms
+        return with_sha256([*self.algorithms, *filter(None, map(manifest_algorithm, tag_names))])
+
+
+class LimitError(Exception):
+    """Ends a read."""
+
+    def __init__(self, what: str, setting: str) -> None:
+        super().__init__(f"{what}; if that is as it should be, raise the setting limits.{setting}")
+
+    def record(self, reading: Reading, request: Request) -> None:
+        """A limit refuses a new bag, but says nothing against one that is being audited."""
+        reading.is_complete = False
+        problems = reading.faults if request.validate else reading.unreadable
+        problems.append(Problem("", str(self)))
+
+
+class Tally:
+    """Counts what a bag holds against the limits."""
+
+    def __init__(self, limits: Limits) -> None:
+        self._limits = limits
+        self._surely_short = limits.path_length // _MOST_BYTES_IN_A_CHARACTER
+        self._folders = 0
+        self.files = 0
+
+    def count(self, path: str, is_folder: bool) -> None:
+        if is_folder:
+            self._folders += 1
+        else:
+            self.files += 1
+        limits = self._limits
+        if self.files > limits.files or self._folders > limits.files:
+            kind = "folders" if is_folder else "files"
+            raise LimitError(f"The bag holds more than {limits.files:,} {kind}", "files")
+        if len(path) > self._surely_short and len(encode_path(path)) > limits.path_length:
+            start = path[:_SHOWN_OF_A_LONG_PATH]
+            what = f"The path that starts {start} is longer than {limits.path_length:,} bytes"
+            raise LimitError(what, "path_length")
+
+
+def oversized_tag_file(path: str, limits: Limits) -> LimitError:
+    what = f"The tag file {path} is larger than {format_size(limits.tag_file_size)}"
+    return LimitError(what, "tag_file_size")

@@ -1,0 +1,92 @@
+"""Hash small files in batches, in this process or as a helper program.
+
+Threads cannot share this work, since it is mostly the interpreter's own. The helper runs this
+file in isolated mode, so it imports from the standard library only and starts quickly.
+"""
+
+import hashlib
+import io
+import marshal
+import os
+import stat
+import sys
+
+SMALL_BYTES = 256 << 10
+# A link fails to open, and a pipe opens without waiting for a writer.
+FILE_FLAGS = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
+_FOLDER_FLAGS = os.O_RDONLY | os.O_NOFOLLOW | os.O_DIRECTORY
+
+# The path, size and joined digests of each file done; and the paths that were left.
+Batch = tuple[list[tuple[bytes, int, bytes]], list[bytes]]
+
+
+def open_folder(base: int, path: bytes) -> int:
+    """Open a folder step by step, so that no link swapped in on the way is followed."""
+    folder = os.open(".", _FOLDER_FLAGS, dir_fd=base)
+    for step in path.split(b"/") if path else ():
+        parent = folder
+        try:
+            folder = os.open(step, _FOLDER_FLAGS, dir_fd=parent)
+        finally:
+            os.close(parent)
+    return folder
+
+
+def hash_small_files(base: int, paths: list[bytes], algorithms: tuple[str, ...]) -> Batch:
+    """A file that is large, or gives any trouble, is left for a more careful reader."""
+    blanks = [hashlib.new(name, usedforsecurity=False) for name in algorithms]
+    rows, left = [], []
+    folder, folder_path = os.dup(base), b""
+    try:
+        for path in paths:
+            parent, _, name = path.rpartition(b"/")
+            try:
+                if parent != folder_path:
+                    previous, folder, folder_path = folder, open_folder(base, parent), parent
+                    os.close(previous)
+                content = _read_if_small(folder, name)
+            except OSError:
+                content = None
+            if content is None:
+                left.append(path)
+                continue
+            digests = b""
+            for blank in blanks:
+                state = blank.copy()
+                state.update(content)
+                digests += state.digest()
+            rows.append((path, len(content), digests))
+    finally:
+        os.close(folder)
+    return rows, left
+
+
+def _read_if_small(folder: int, name: bytes) -> bytes | None:
+    file = os.open(name, FILE_FLAGS, dir_fd=folder)
+    try:
+        status = os.fstat(file)
+        size = status.st_size
+        if size > SMALL_BYTES or not stat.S_ISREG(status.st_mode):
+            return None
+        # One call takes it all, and the spare byte shows a file that has grown.
+        content = os.read(file, size + 1)
+        return content if len(content) == size else None
+    finally:
+        os.close(file)
+
+
+def send(pipe: io.BufferedIOBase, value: list[bytes] | Batch) -> None:
+    # As one bytes object, which marshal reads from a pipe far faster than many small ones.
+    marshal.dump(marshal.dumps(value), pipe)
+    pipe.flush()
+
+
+def _serve(base: int, algorithms: tuple[str, ...]) -> None:
+    with open(0, "rb") as requests, open(1, "wb") as replies:
+        while requests.peek(1):
+            paths = marshal.loads(marshal.load(requests))
+            send(replies, hash_small_files(base, paths, algorithms))
+
+
+if __name__ == "__main__":
+    _serve(int(sys.argv[1]), tuple(sys.argv[2:]))

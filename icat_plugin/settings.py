@@ -68,10 +68,10 @@ def load_section(home: Home, name: str, kind: type[SectionT]) -> SectionT:
         raise _malformed(f"{name} in {home.settings_file} must be a table, written [{name}].")
     given = {key: (value, f"{name}.{key} in {home.settings_file}") for key, value in table.items()}
     prefix = f"ICAT_{name.upper()}_"
-    for variable, value in os.environ.items():
+    for variable, value in sorted(os.environ.items()):
         if variable.startswith(prefix) and value:
             key = variable.removeprefix(prefix).lower()
-            given.pop(key + _SECRET_FILE, None)
+            given.pop(key.removesuffix(_SECRET_FILE), None)
             given[key] = (value, variable)
     return _build(kind, given, f"[{name}] in {home.settings_file}", home.settings_file.parent)
 

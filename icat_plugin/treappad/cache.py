@@ -40,7 +40,7 @@ class NodeCache:
         if len(node[0]) > self._longest_key:
             self._longest_key = len(node[0])
             self._fit()
-        if node[1] >= self._lowest_priority:
+        if node[1] >= self.lowest_priority:
             self.upper[digest] = node
             if len(self.upper) > self._upper_room:
                 self._evict()
@@ -58,10 +58,10 @@ class NodeCache:
         wanted = self._upper_room * 19 // 20
         left_out = max(0, self._entries - wanted)
         lowest = (left_out << 8 * HASH_SIZE) // (self._entries + 1)
-        self._lowest_priority = lowest.to_bytes(HASH_SIZE)
+        self.lowest_priority = lowest.to_bytes(HASH_SIZE)
 
     def _evict(self) -> None:
-        upper, lowest = self.upper, self._lowest_priority
+        upper, lowest = self.upper, self.lowest_priority
         for digest in [digest for digest, node in upper.items() if node[1] < lowest]:
             del upper[digest]
         # What is left over belongs to other snapshots, and cannot be told from the rest.

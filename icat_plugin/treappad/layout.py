@@ -11,7 +11,7 @@ from icat_plugin.treappad.hashing import HASH_SIZE
 
 MAX_DEPTH = 256
 MAX_SKIP = 6
-DEFAULT_SKIP = 2
+DEFAULT_SKIP = 1
 
 HASH_STORED = 0x80
 _WIDTHS = (0, 1, 3, 4, 5)

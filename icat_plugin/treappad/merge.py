@@ -53,6 +53,7 @@ def merge(base: Tree, changes: Iterable[ChangeFields], snapshot: int, out: Appen
     take_upper, take_path, keep = nodes.cache.upper.pop, nodes.cache.paths.pop, nodes.cache.keep
     priority_prefix, work_limit, pack = nodes.priority_prefix, nodes.work_limit, PART_HEADER.pack
     read, is_stored = nodes.read, isinstance(out, SegmentAppender)
+    lowest_kept = nodes.cache.lowest_priority if is_stored else _ABOVE_ALL_PRIORITIES
     buffer, buffer_limit = out.buffer, 0
 
     remaining = iter(changes)
@@ -75,7 +76,7 @@ def merge(base: Tree, changes: Iterable[ChangeFields], snapshot: int, out: Appen
 
         if next_key < bound:
             if is_amend:
-                raise _broken_rule("amends the absent key", next_key)
+                raise _broken_rule(snapshot, "amends the absent key", next_key)
             key, old_digest, old_address, entry_at = next_key, b"", 0, 0
             unwritten = pack(FIRST_PART, snapshot, len(key), len(value)) + key + value
             entry_hash = sha256(unwritten).digest()
@@ -84,7 +85,7 @@ def merge(base: Tree, changes: Iterable[ChangeFields], snapshot: int, out: Appen
             count += 1
             next_key, value, is_amend = next(remaining, _NO_MORE)
             if next_key < key:
-                raise _broken_rule("is out of order at", next_key)
+                raise _broken_rule(snapshot, "is out of order at", next_key)
         elif ahead:
             node, old_digest, old_address = ahead.pop()
             key, priority, entry_hash, entry_at, _, _, _, right_hash, right_at, right_work = node
@@ -102,13 +103,14 @@ def merge(base: Tree, changes: Iterable[ChangeFields], snapshot: int, out: Appen
             while next_key == key:
                 parts += 1
                 if not is_amend or parts > MAX_PARTS:
-                    raise _broken_rule("overwrites, or amends too often, the key", key)
+                    fault = "adds too many parts to" if is_amend else "overwrites"
+                    raise _broken_rule(snapshot, fault, key)
                 part = encode_later_part(snapshot, value)
                 entry_hash = amended_hash(entry_hash, part)
                 entry_at = out.append(part + PREVIOUS_PART.pack(entry_at))
                 next_key, value, is_amend = next(remaining, _NO_MORE)
             if next_key < key:
-                raise _broken_rule("is out of order at", next_key)
+                raise _broken_rule(snapshot, "is out of order at", next_key)
 
         while spine and spine[-1][0] < priority:
             (
@@ -146,7 +148,7 @@ def merge(base: Tree, changes: Iterable[ChangeFields], snapshot: int, out: Appen
                         buffer += (word | shape | HASH_STORED).to_bytes(size, "little")
                         buffer += its_digest
             # New keys stay out of the cache, or one large bag would fill it to no purpose.
-            if was_at and is_stored:
+            if was_at and its_priority >= lowest_kept:
                 keep(its_digest, (
                     its_key, its_priority, its_entry, its_entry_at,
                     left_hash, left_at, left_work, digest, address, work,
@@ -173,5 +175,9 @@ def _too_deep() -> TamperedError:
     )
 
 
-def _broken_rule(fault: str, key: bytes) -> TamperedError:
-    return TamperedError(f"The change set {fault} {show_key(key)}.", "It was not applied.")
+def _broken_rule(snapshot: int, fault: str, key: bytes) -> TamperedError:
+    return TamperedError(
+        f"Snapshot {snapshot} breaks the rule that a catalog only grows: it {fault} "
+        f"{show_key(key)}.",
+        "Keep the catalog's files as evidence, then run `icat recover`.",
+    )

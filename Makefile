@@ -1,0 +1,44 @@
+PYTHON ?= python3
+BAGS ?= fixtures
+VENV := .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock
+# A home inside the checkout, so that trying ICAT leaves nothing elsewhere.
+RUN_HOME := $(or $(ICAT_HOME),.icat)
+
+.PHONY: run test torture bench lock clean
+
+# The audit runs even if a bag is refused, since that is when it says which files changed.
+run: $(VENV)/.runtime
+	@$(BIN)/icat --home "$(RUN_HOME)" register $(BAGS); registered=$$?; \
+	$(BIN)/icat --home "$(RUN_HOME)" audit && exit $$registered
+
+test: $(VENV)/.dev
+	@scripts/install-programs redis-server 7z chromium
+	$(BIN)/tox run
+
+torture: $(VENV)/.dev
+	$(INSTALL) --editable '.[fuzz]'
+	$(BIN)/python -m tests.torture $(ARGS)
+
+bench: $(VENV)/.dev
+	@scripts/install-programs 7z hashdeep openssl
+	$(INSTALL) --editable '.[bench]'
+	$(BIN)/python -m benchmarks $(ARGS)
+
+lock: $(VENV)/.runtime
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate \
+		--extra dev --extra bench pyproject.toml --output-file requirements.lock
+
+clean:
+	rm -rf $(VENV) .tox dist
+
+$(VENV)/.runtime: pyproject.toml requirements.lock
+	@PYTHON=$(PYTHON) scripts/make-venv $(VENV)
+	$(INSTALL) --editable .
+	@touch $@
+
+$(VENV)/.dev: $(VENV)/.runtime
+	$(INSTALL) --editable '.[dev]'
+	@touch $@

@@ -67,6 +67,18 @@ class Catalog:
     def open(cls, home: HomeLike = None) -> Self:
         return cls(Origin.open(Home.find(home)))
 
+    @staticmethod
+    @_own_errors
+    def recover(home: HomeLike = None, *, accept_loss: bool = False) -> Token:
+        """Restore a damaged or missing catalog from the preservers, and return its token.
+
+        A sound catalog is left alone. Snapshots that no source has are given up only with
+        `accept_loss`. Close the home's other handles first.
+        """
+        from icat_plugin.peers.recovery import recover
+
+        return recover(Home.find(home), accept_loss).token
+
     @_own_errors
     def put(self, key: str | bytes, value: bytes) -> None:
         """Add an entry. Raises `KeyExistsError` if the key is there, sealed or not."""
@@ -91,11 +103,17 @@ class Catalog:
 
     @_own_errors
     def seal(self) -> Token:
-        """Take a snapshot of what was written, if anything, and lodge its token with the peers."""
+        """Take a snapshot of what was written, if anything, and lodge its token with the peers.
+
+        Raises `InconclusiveError` if too few verifiers take it. The snapshot is durable even
+        then, and a later seal publishes it.
+        """
         sealing = self._live.seal()
         follows_verified = self._verified and self._verified.number + 1 == sealing.token.number
         if sealing.is_new and follows_verified:
             self._verified = sealing.token
+        if sealing.inconclusive:
+            raise InconclusiveError(" ".join(sealing.warnings))
         return sealing.token
 
     @_own_errors

@@ -1,51 +1,44 @@
 """This site's own catalog: find it in the home, seal it and verify it."""
 
-import os
-import time
-from contextlib import suppress
-from dataclasses import dataclass
-from typing import Literal, Self
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal, Self
 
 from icat_plugin.errors import NotFoundError, TamperedError, UsageError
 from icat_plugin.home import Home
+from icat_plugin.outcomes import Sealing, Verification
+from icat_plugin.peers import stored
+from icat_plugin.peers.notices import losses, noted_peers, notes_to_record
+from icat_plugin.peers.roster import Roster, load_roster, roster_file
 from icat_plugin.peers.site import set_up_site
+from icat_plugin.peers.surroundings import REAL, Surroundings
 from icat_plugin.treappad import Pad, Token
 from icat_plugin.treappad.checks import Progress, check_deep, check_expected, check_recent
 from icat_plugin.treappad.hashing import SALT_SIZE
 from icat_plugin.treappad.layout import DEFAULT_SKIP
-from icat_plugin.treappad.pad import first_record
+from icat_plugin.treappad.pad import first_record, writer_lock
+
+if TYPE_CHECKING:
+    from icat_plugin.peers.witnessing import Witnessing
+
+__all__ = ["CatalogExistsError", "Origin", "Sealing", "Verification", "had_catalog", "swap_in"]
 
 # Beside the catalog, so that a deleted catalog is not taken for a new home.
 _STARTED = "catalog.started"
+_RECOVERED = "catalog.recovered"
 _UNWITNESSED = (
     "No verifier is set up and no token was given, so the catalog vouches only for itself. "
     "Keep the token somewhere else and pass it with --expect, or add peers."
 )
 
 
-@dataclass(frozen=True)
-class Verification:
-    """What a verify found, short of tampering, which raises."""
-
-    result: Literal["ok", "unwitnessed", "inconclusive"]
-    token: Token
-    witnessed: int | None = None
-    preserved: int | None = None
-    warnings: tuple[str, ...] = ()
-
-
-@dataclass(frozen=True)
-class Sealing:
-    token: Token
-    is_new: bool
-    inconclusive: bool = False
-    warnings: tuple[str, ...] = ()
-
-
 class Origin:
-    def __init__(self, home: Home, pad: Pad) -> None:
+    def __init__(self, home: Home, pad: Pad, around: Surroundings = REAL) -> None:
         self.home = home
         self.pad = pad
+        self._around = around
         # Also mends a crash just after the catalog was made. A read-only home can do without.
         with suppress(OSError):
             if not home.files.exists(home.path / _STARTED):
@@ -53,48 +46,52 @@ class Origin:
                 home.files.sync_folder(home.path)
 
     @classmethod
-    def create(cls, home: Home, skip: int = DEFAULT_SKIP) -> Self:
+    def create(cls, home: Home, skip: int = DEFAULT_SKIP, around: Surroundings = REAL) -> Self:
         if not _has_catalog(home):
-            salt = os.urandom(SALT_SIZE)
-            first = first_record(set_up_site(home).name, salt, time.time())
+            salt = around.random(SALT_SIZE)
+            first = first_record(set_up_site(home, random=around.random).name, salt, around.clock())
             with suppress(FileExistsError):
-                return cls(home, Pad.create(home.files, home.catalog, first, salt, skip))
+                return cls(home, Pad.create(home.files, home.catalog, first, salt, skip), around)
         raise CatalogExistsError(f"{home.path} has a catalog already.", "Open it instead.")
 
     @classmethod
-    def open(cls, home: Home) -> Self:
+    def open(cls, home: Home, around: Surroundings = REAL) -> Self:
         if not _has_catalog(home):
             raise NotFoundError(
                 f"{home.path} has no catalog yet.",
-                "Start one with `icat register PATH`, or name another home with --home.",
+                "Start one with `icat register PATH`, get it back with `icat recover`, or name "
+                "another home with --home.",
             )
-        return cls(home, Pad(home.files, home.catalog))
+        return cls(home, Pad(home.files, home.catalog), around)
 
     @classmethod
-    def open_or_create(cls, home: Home) -> Self:
+    def open_or_create(cls, home: Home, around: Surroundings = REAL) -> Self:
         try:
-            return cls.create(home)
+            return cls.create(home, around=around)
         except CatalogExistsError:
-            return cls.open(home)
+            return cls.open(home, around)
 
     def verify(
         self, deep: bool = False, expect: Token | None = None, progress: Progress | None = None
     ) -> Verification:
-        self.pad.refresh()
-        check_recent(self.pad)
+        if (roster := load_roster(self.home)).peers:
+            with self._witnessing(roster) as witnessing:
+                found = witnessing.verify(deep, progress)
+        else:
+            found = self._verify_alone(deep, expect, progress)
         if expect:
             check_expected(self.pad, expect, progress)
-        if deep:
-            check_deep(self.pad, progress)
-        if expect:
-            return Verification("ok", self.pad.token)
-        return Verification("unwitnessed", self.pad.token, warnings=(_UNWITNESSED,))
+        return replace(found, warnings=(*found.warnings, *losses(self.pad.history).values()))
 
     def seal(self) -> Sealing:
+        if (roster := load_roster(self.home)).peers:
+            with self._witnessing(roster) as witnessing:
+                return witnessing.seal()
         with self.pad.lock():
             check_recent(self.pad)
             before = self.pad.token
-            token = self.pad.seal(time.time())
+            notes = notes_to_record(self.pad.history, roster, None)
+            token = self.pad.seal(self._around.clock(), notes)
         return Sealing(token, token != before)
 
     def close(self) -> None:
@@ -106,15 +103,69 @@ class Origin:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def _verify_alone(
+        self, deep: bool, expect: Token | None, progress: Progress | None
+    ) -> Verification:
+        self.pad.refresh()
+        check_recent(self.pad)
+        if deep:
+            check_deep(self.pad, progress)
+        warnings = [] if expect else [_UNWITNESSED]
+        if noted_peers(self.pad.history.noted_records()):
+            warnings.append(f"This catalog has had peers, but {roster_file(self.home)} names none.")
+        result: Literal["ok", "unwitnessed"] = "ok" if expect else "unwitnessed"
+        return Verification(result, self.pad.token, warnings=tuple(warnings))
+
+    @contextmanager
+    def _witnessing(self, roster: Roster) -> Iterator["Witnessing"]:
+        # Imported late, so that a site without peers never loads cryptography or HTTP.
+        from icat_plugin.peers.client import connect
+        from icat_plugin.peers.witnessing import Witnessing
+
+        with connect(self.home, self._around) as client:
+            yield Witnessing(self.home, self.pad, roster, client)
+
 
 class CatalogExistsError(UsageError):
     """The home has a catalog, so no other is started there."""
+
+
+def had_catalog(home: Home) -> bool:
+    return home.files.exists(home.path / _STARTED) or home.files.exists(home.catalog)
+
+
+def swap_in(home: Home, rebuilt: Path) -> Path | None:
+    """Make a checked folder the catalog, and say where the old one went. Hold the writer's lock.
+
+    Setting the old one aside is the commit point: after a crash, the next open does the rest.
+    """
+    files, ready = home.files, home.path / _RECOVERED
+    stored.remove_tree(files, ready)
+    files.rename(rebuilt, ready)
+    files.sync_folder(rebuilt.parent)
+    files.sync_folder(home.path)
+    kept_at = None
+    if files.exists(home.catalog):
+        kept_at = stored.unused_path(files, home.path, "catalog.replaced")
+        files.rename(home.catalog, kept_at)
+        files.sync_folder(home.path)
+    _finish_swap(home)
+    return kept_at
+
+
+def _finish_swap(home: Home) -> None:
+    if home.files.exists(home.path / _RECOVERED) and not home.files.exists(home.catalog):
+        home.files.rename(home.path / _RECOVERED, home.catalog)
+        home.files.sync_folder(home.path)
 
 
 def _has_catalog(home: Home) -> bool:
     """Raises if the home once had one and now has none."""
     # In this order, since another process may be starting the catalog right now.
     was_started = home.files.exists(home.path / _STARTED)
+    if not home.files.exists(home.catalog) and home.files.exists(home.path / _RECOVERED):
+        with suppress(OSError), writer_lock(home.files, home.catalog):
+            _finish_swap(home)
     if home.files.exists(home.catalog) and home.files.names(home.catalog):
         return True
     if was_started:

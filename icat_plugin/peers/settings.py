@@ -22,7 +22,7 @@ class PeerSettings(Section, frozen=True):
     policy: str = "quorum"
     liars: Annotated[int, Meta(ge=0)] | None = None
     timeout: Duration = Duration(10)
-    transfer_time: Duration = Duration(120)
+    transfer_time: Duration = Duration(60)
     ca_file: Path | None = None
     # As a verifier or preserver, for each origin.
     quota: Size = Size(50 * 10**9)

@@ -1,6 +1,5 @@
 """This site's name, address and secret. Nothing here needs a cryptography library."""
 
-import hashlib
 import ipaddress
 import os
 from collections.abc import Callable
@@ -26,8 +25,6 @@ class _Identity(stored.Versioned, frozen=True):
 
 class _Secret(stored.Versioned, frozen=True):
     ed25519_seed: bytes
-    # Any 32 bytes are a valid seed, so rot would otherwise pass for a change of key.
-    sha256: bytes
 
 
 @dataclass(frozen=True)
@@ -87,7 +84,7 @@ def load_seed(home: Home) -> bytes:
         secret = stored.load(home.files, key_file(home), _Secret)
     except ValueError:
         secret = None
-    if secret is None or hashlib.sha256(secret.ed25519_seed).digest() != secret.sha256:
+    if secret is None or len(secret.ed25519_seed) != SEED_BYTES:
         raise TamperedError(
             f"This site's key, {key_file(home)}, is missing or damaged.",
             "Restore it from a backup, or run `icat peer new-key`.",
@@ -160,9 +157,7 @@ def _default_name(random: Callable[[int], bytes]) -> str:
 
 
 def _write_key(home: Home, random: Callable[[int], bytes]) -> None:
-    seed = random(SEED_BYTES)
-    secret = _Secret(seed, hashlib.sha256(seed).digest())
-    stored.save(home.files, key_file(home), secret, private=True)
+    stored.save(home.files, key_file(home), _Secret(random(SEED_BYTES)), private=True)
 
 
 def _identity_file(home: Home) -> Path:

@@ -20,6 +20,11 @@ class Versioned(msgspec.Struct, frozen=True, kw_only=True):
     version: int = VERSION
 
 
+class _Checked(msgspec.Struct):
+    sha256: str
+    content: msgspec.Raw
+
+
 VersionedT = TypeVar("VersionedT", bound=Versioned)
 
 
@@ -35,20 +40,29 @@ def parse(data: bytes, kind: type[VersionedT], what: str) -> VersionedT:
 
 
 def load(files: Files, path: Path, kind: type[VersionedT]) -> VersionedT | None:
-    """None if there is no such file; otherwise as `parse`."""
+    """What `save` wrote, or None if there is no such file. Raises as `parse` does."""
     try:
-        return parse(files.read_bytes(path, MAX_FILE_BYTES), kind, str(path))
+        checked = msgspec.json.decode(files.read_bytes(path, MAX_FILE_BYTES), type=_Checked)
     except FileNotFoundError:
         return None
-
-
-def pretty(value: Versioned) -> bytes:
-    return msgspec.json.format(msgspec.json.encode(value)) + b"\n"
+    except (msgspec.DecodeError, RecursionError) as error:
+        raise ValueError(str(error)) from None
+    # The checksum comes before the version, so that rot is never mistaken for a newer release.
+    if hashlib.sha256(checked.content).hexdigest() != checked.sha256:
+        raise ValueError("it does not match its checksum")
+    return parse(bytes(checked.content), kind, str(path))
 
 
 def save(files: Files, path: Path, value: Versioned, *, private: bool = False) -> None:
+    content = msgspec.json.encode(value)
+    checked = _Checked(hashlib.sha256(content).hexdigest(), msgspec.Raw(content))
     files.ensure_folder(path.parent)
-    files.replace_bytes(path, pretty(value), private=private)
+    files.replace_bytes(path, msgspec.json.encode(checked), private=private)
+
+
+def pretty(value: Versioned) -> bytes:
+    """For files that people read, and may edit."""
+    return msgspec.json.format(msgspec.json.encode(value)) + b"\n"
 
 
 def file_name_for(name: str) -> str:

@@ -1,0 +1,273 @@
+"""Restore the catalog from the preservers. Until the final swap, nothing of it is changed."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from pathlib import Path
+
+from icat_plugin.errors import (
+    IcatError,
+    InconclusiveError,
+    TamperedError,
+    UsageError,
+    storage_failure,
+)
+from icat_plugin.home import Home
+from icat_plugin.origin import Origin, had_catalog, swap_in
+from icat_plugin.peers import stored
+from icat_plugin.peers.canvass import Canvass
+from icat_plugin.peers.client import Client, connect
+from icat_plugin.peers.messages import CopyStanding, Standing
+from icat_plugin.peers.notices import losses
+from icat_plugin.peers.rebuilding import NoSourceError, Rebuilding
+from icat_plugin.peers.roster import Peer, Roster, change_roster, load_roster
+from icat_plugin.peers.sources import OldCatalog, RemotePreserver, Source
+from icat_plugin.peers.spool import Spool
+from icat_plugin.peers.surroundings import REAL, Absence, Surroundings
+from icat_plugin.peers.target import Target, TargetSearch
+from icat_plugin.text import counted
+from icat_plugin.treappad import Pad, Token
+from icat_plugin.treappad.checks import Progress, check_deep
+from icat_plugin.treappad.layout import DEFAULT_SKIP
+from icat_plugin.treappad.notes import LossNote
+from icat_plugin.treappad.pad import writer_lock
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`loss` is the first and last snapshot that no source so much as claims to have."""
+
+    is_needed: bool
+    target: Token
+    loss: tuple[int, int] | None
+    lines: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Recovery:
+    token: Token
+    is_changed: bool
+    loss: tuple[int, int] | None = None
+    kept_at: Path | None = None
+    lines: tuple[str, ...] = ()
+
+
+def plan_recovery(home: Home, around: Surroundings = REAL) -> Plan:
+    """Ask the peers, read all of the catalog, and say what `recover` would do."""
+    with _survey(home, around) as survey:
+        return survey.plan()
+
+
+def recover(
+    home: Home,
+    accept_loss: bool = False,
+    progress: Progress | None = None,
+    around: Surroundings = REAL,
+) -> Recovery:
+    with _survey(home, around) as survey:
+        plan = survey.plan()
+        if survey.old and not plan.is_needed:
+            survey.clear_up()
+            return Recovery(survey.old.token, is_changed=False, lines=plan.lines)
+        # Held throughout, or a seal of the old catalog could be witnessed and then swapped away.
+        with writer_lock(home.files, home.catalog):
+            survey.repeat_if_outdated()
+            recovery = survey.rebuild(accept_loss, progress)
+        survey.clear_up()
+    with Origin.open(home, around) as origin:
+        if recovery.loss:
+            sealing = origin.seal()
+            return replace(recovery, token=sealing.token, lines=recovery.lines + sealing.warnings)
+        survey.remember(origin.pad)
+    return recovery
+
+
+@contextmanager
+def _survey(home: Home, around: Surroundings) -> Iterator["_Survey"]:
+    roster = load_roster(home)
+    if not roster.peers:
+        raise UsageError(
+            "This site has no peers to recover from.",
+            "In a new home, run `icat peer add` for each. Otherwise restore a backup.",
+        )
+    with ExitStack() as stack:
+        client = stack.enter_context(connect(home, around))
+        try:
+            stack.enter_context(home.files.lock(home.path / "recovery.lock", wait=False))
+        except BlockingIOError:
+            raise InconclusiveError("A recovery is under way.", "Wait for it to end.") from None
+        yield _Survey(home, roster, client, stack)
+
+
+class _Survey:
+    """The old catalog as it is, and the history that the verifiers say it should have."""
+
+    def __init__(self, home: Home, roster: Roster, client: Client, stack: ExitStack) -> None:
+        self._home, self._roster, self._client, self._stack = home, roster, client, stack
+        self._folder = home.path / "recovery"
+        stack.callback(self._drop_records)
+        self._look()
+
+    def plan(self) -> Plan:
+        target, fault = self._target, self._fault()
+        if not fault:
+            return Plan(False, target.token, None, tuple(self._why_not()))
+        newest = max([0, *(copy.wanted.snapshot - 1 for copy in self._copies().values())])
+        if self.old:
+            newest = OldCatalog(self.old).reach(target.history, newest)
+        loss = (newest + 1, target.token.number) if newest < target.token.number else None
+        return Plan(True, target.token, loss, (fault, *self._what_will_happen(loss)))
+
+    def repeat_if_outdated(self) -> None:
+        now = self._open_old()[0]
+        if now and (not self.old or now.token != self.old.token):
+            self._look()
+
+    def rebuild(self, accept_loss: bool, progress: Progress | None) -> Recovery:
+        home, history = self._home, self._target.history
+        rebuilding = Rebuilding(history, self._sources())
+        skip = self.old.head.skip if self.old else DEFAULT_SKIP
+        try:
+            pad = rebuilding.open(home.files, self._folder / "catalog", skip)
+        except NoSourceError as error:
+            raise self._unrecoverable(
+                error, "Restore it from a backup, and run this again."
+            ) from None
+        # A new home has no configuration of its own to say which losses were meant.
+        agreed = [] if had_catalog(home) else list(losses(history))
+        loss = None
+        with closing(pad):
+            try:
+                rebuilding.replay(pad, progress)
+            except NoSourceError as error:
+                loss = (pad.token.number + 1, len(history) - 1)
+                if not accept_loss:
+                    hint = f"To go on without {_span(loss)}, run `icat recover --accept-loss`."
+                    raise self._unrecoverable(error, hint) from None
+                agreed.append(self._record_loss(pad, error.message))
+        if agreed:
+            change_roster(home, lambda roster: roster.with_losses(tuple(map(str, agreed))))
+        kept_at = swap_in(home, pad.folder)
+        lines = [f"Recovered the catalog, with the token {pad.token}.", *self._target.absences]
+        lines += [f"Could not use {name}. {fault}" for name, fault in rebuilding.faults.items()]
+        if loss:
+            lines.append(f"Gave up {_span(loss)}. Snapshot {pad.token.number} records the loss.")
+        if kept_at:
+            lines.append(f"The old catalog is kept in {kept_at}.")
+        return Recovery(pad.token, True, loss, kept_at, tuple(lines))
+
+    def remember(self, pad: Pad) -> None:
+        Canvass(self._home, pad, self._roster, self._client, self._target.replies).remember()
+
+    def clear_up(self) -> None:
+        with suppress(OSError):
+            stored.remove_tree(self._home.files, self._folder)
+
+    def _look(self) -> None:
+        search = TargetSearch(
+            self._client, self._roster, self._home.files, self._folder / "records"
+        )
+        self._target: Target = search.find()
+        self._stack.enter_context(closing(self._target.history))
+        # After the replies, since a seal may be under way.
+        self.old, self._why_no_old = self._open_old()
+
+    def _open_old(self) -> tuple[Pad | None, str]:
+        if not self._home.files.exists(self._home.catalog):
+            return None, "There is no catalog here."
+        try:
+            return self._stack.enter_context(closing(Pad(self._home.files, self._home.catalog))), ""
+        except (TamperedError, OSError) as error:
+            return None, _in_words(error)
+
+    def _fault(self) -> str:
+        if not self.old:
+            return self._why_no_old
+        target = self._target.token
+        try:
+            if not self.old.history.extends(target):
+                return "The catalog is not the one that was witnessed, or stops short of it."
+            for token, text in losses(self.old.history).items():
+                if token.number > target.number and str(token) not in self._roster.losses:
+                    return f"{text} No administrator agreed to that."
+            check_deep(self.old)
+        except (TamperedError, OSError) as error:
+            return _in_words(error)
+        return ""
+
+    def _copies(self) -> dict[Peer, CopyStanding]:
+        return {
+            peer: reply.copy
+            for peer, reply in self._target.replies.items()
+            if peer.role == "preserver" and isinstance(reply, Standing) and reply.copy
+        }
+
+    def _sources(self) -> list[Source]:
+        sources: list[Source] = [OldCatalog(self.old)] if self.old else []
+        for peer in self._copies():
+            spool = Spool(self._home.files, self._folder / stored.file_name_for(peer.name))
+            sources.append(RemotePreserver(self._client, peer, spool))
+        return sources
+
+    def _record_loss(self, pad: Pad, reason: str) -> Token:
+        history = self._target.history
+        resume_from = next(filter(pad.has_tree, range(pad.token.number, -1, -1)))
+        for record in history.records(pad.token.number + 1):
+            pad.replay(record, None)
+        return pad.seal(self._client.clock(), [LossNote(resume_from, reason)])
+
+    def _unrecoverable(self, error: NoSourceError, hint: str) -> IcatError:
+        replies = self._target.replies
+        away = [
+            p.name for p in replies if p.role == "preserver" and isinstance(replies[p], Absence)
+        ]
+        if away:
+            return InconclusiveError(
+                f"{error.message} No answer came from {', '.join(away)}, which may have it.",
+                f"Nothing was changed. Try again later. {hint}",
+            )
+        return TamperedError(error.message, f"Nothing was changed. {hint}")
+
+    def _why_not(self) -> Iterator[str]:
+        yield "The catalog is sound, and extends what the verifiers hold. It is left alone."
+        yield from self._target.absences
+        assert self.old
+        canvass = Canvass(self._home, self.old, self._roster, self._client, self._target.replies)
+        if canvass.contradictions() or canvass.unacknowledged_losses() or canvass.differences():
+            yield "It still fails `icat verify`, until you run `icat peer acknowledge`."
+
+    def _what_will_happen(self, loss: tuple[int, int] | None) -> Iterator[str]:
+        target = self._target
+        record = target.history.record(target.token.number)
+        sealed = datetime.fromtimestamp(record.time, UTC)
+        yield (
+            f"{', '.join(peer.name for peer in target.supporters)} agree on snapshot "
+            f"{record.number}, sealed on {sealed:%Y-%m-%d at %H:%M} UTC with "
+            f"{counted(record.count, 'entry', 'entries')}."
+        )
+        yield from target.absences
+        yield from losses(target.history).values()
+        names = ", ".join(source.name for source in self._sources())
+        yield f"A new catalog will be built from {names or 'no source'}, checking each snapshot."
+        if loss:
+            yield f"No source has {_span(loss)}. Recovery goes on only if you accept that loss."
+        yield "What was never witnessed must be registered again. No package is touched."
+        if self._home.files.exists(self._home.catalog):
+            yield "The old catalog is replaced only at the very end, and is kept."
+
+    def _drop_records(self) -> None:
+        """They are fetched anew each time, so that a plan leaves nothing behind."""
+        with suppress(OSError):
+            stored.remove_tree(self._home.files, self._folder / "records")
+            if not stored.names_in(self._home.files, self._folder):
+                stored.remove_tree(self._home.files, self._folder)
+
+
+def _span(loss: tuple[int, int]) -> str:
+    first, last = loss
+    return f"snapshot {first}" if first == last else f"snapshots {first} to {last}"
+
+
+def _in_words(error: TamperedError | OSError) -> str:
+    return (storage_failure(error) if isinstance(error, OSError) else error).message

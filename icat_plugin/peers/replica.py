@@ -1,0 +1,145 @@
+"""A preserver's own copy of a catalog, grown only by replaying change sets to the signed roots."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing, suppress
+from itertools import zip_longest
+
+from msgspec.structs import replace
+
+from icat_plugin.errors import TamperedError, UsageError
+from icat_plugin.peers import stored
+from icat_plugin.peers.differences import differences_in
+from icat_plugin.peers.messages import MAX_DIFFERENCES, MAX_TEXT, FailedReplay, Place
+from icat_plugin.peers.preserver import CopyState, Preserver
+from icat_plugin.peers.spool import cut_into_pieces
+from icat_plugin.treappad import History, Pad, Record
+from icat_plugin.treappad.changesets import decode_changes, encode_changes
+from icat_plugin.treappad.checks import check_deep
+
+_SNAPSHOTS_BETWEEN_SAVES = 256
+
+
+class Replica:
+    def __init__(self, preserver: Preserver, quota: int, clock: Callable[[], float]) -> None:
+        self._preserver, self._quota, self._clock = preserver, quota, clock
+        self._verifier, self._spool = preserver.verifier, preserver.spool
+        self._files, self._folder = preserver.files, preserver.copy_folder
+
+    def replay(self) -> CopyState:
+        """Replay all that is spooled, up to the first snapshot that is missing or fails."""
+        with self._verifier.lock("copy"):
+            before = self._preserver.state().failed
+            state = self._replay_spooled()
+            # The fault may be this site's own, so look once before blaming the origin.
+            if state.failed not in (None, before) and not self._is_sound():
+                self._start_again()
+                state = self._replay_spooled()
+            if state.failed and self._spool.has(state.failed.snapshot):
+                refused = self._spool.path(state.failed.snapshot)
+                self._files.rename(refused, self._verifier.folder / "refused-changes")
+            return state
+
+    def scrub(self) -> list[str]:
+        """Read everything; mend the copy from the change sets, or them from it. Says what."""
+        with self._verifier.lock("copy"):
+            if not self._preserver.state().reached:
+                return []
+            if self._is_sound():
+                with closing(Pad(self._files, self._folder)) as copy:
+                    held = filter(copy.has_tree, range(1, copy.token.number + 1))
+                    mended = [number for number in held if self._mend_changes(copy, number)]
+                return [f"The change set of snapshot {number} had rotted." for number in mended]
+            self._start_again()
+        self.replay()
+        return ["The copy had rotted, and was replayed anew. The origin sends what is missing."]
+
+    def _replay_spooled(self) -> CopyState:
+        ledger = self._verifier.ledger()
+        with self._verifier.history(ledger) as history:
+            # Records that are being sent again are not yet tied to the token that is held.
+            if not (ledger.salt and ledger.token and history.newest == ledger.token.token):
+                return self._preserver.state()
+            with closing(self._open(history, ledger.salt)) as copy:
+                state, void = self._preserver.state(), history.void_ranges()
+                voided = [number for lost in void for number in lost]
+                for record in history.records(state.reached + 1):
+                    state = self._take(copy, record, void, state)
+                    if state.reached < record.number:
+                        break
+                    if record.number % _SNAPSHOTS_BETWEEN_SAVES == 0:
+                        self._preserver.save(state)
+                held = {n for n in voided if n <= copy.token.number and copy.has_tree(n)}
+        state = replace(state, voided_snapshots=len(held))
+        self._preserver.save(state)
+        return state
+
+    def _take(self, copy: Pad, record: Record, void: list[range], state: CopyState) -> CopyState:
+        """Add one snapshot. After a crash the copy may have it already."""
+        number = record.number
+        is_void = any(number in lost for lost in void)
+        if number > copy.token.number and self._spool.has(number):
+            try:
+                if not is_void and any(record.base in lost for lost in void):
+                    raise TamperedError(f"Snapshot {number} goes on from one that was lost.")
+                self._spool.make_durable(number)
+                room = self._quota - self._preserver.replayed_size(state)
+                copy.replay(record, decode_changes(_at_most(room, self._spool.inflated(number))))
+            except (TamperedError, UsageError) as error:
+                if not is_void:
+                    return replace(state, failed=FailedReplay(number, error.message[:MAX_TEXT]))
+        if number > copy.token.number:
+            if not is_void:
+                return state
+            copy.replay(record, None)
+        size = state.changes_size + self._spool.size(number)
+        state = replace(state, reached=number, failed=None, changes_size=size)
+        if not copy.has_tree(number):
+            return state
+        found = [] if is_void else differences_in(copy, number, void)
+        return replace(
+            state,
+            confirmed=copy.history.token(number),
+            confirmed_at=max(int(self._clock()), 0),
+            differences=(*found, *state.differences)[:MAX_DIFFERENCES],
+        )
+
+    def _open(self, history: History, salt: bytes) -> Pad:
+        with suppress(TamperedError):
+            copy = Pad(self._files, self._folder)
+            if copy.token.number >= self._preserver.state().reached and history.extends(copy.token):
+                return copy
+            copy.close()
+        self._start_again()
+        return Pad.create(self._files, self._folder, history.record(0), salt)
+
+    def _start_again(self) -> None:
+        self._preserver.save(CopyState())
+        stored.remove_tree(self._files, self._folder)
+
+    def _is_sound(self) -> bool:
+        try:
+            with closing(Pad(self._files, self._folder)) as copy:
+                check_deep(copy)
+        except TamperedError:
+            return False
+        return True
+
+    def _mend_changes(self, copy: Pad, number: int) -> bool:
+        with suppress(TamperedError, UsageError, FileNotFoundError):
+            pairs = zip_longest(decode_changes(self._spool.inflated(number)), copy.changes(number))
+            if all(kept == true for kept, true in pairs):
+                return False
+        self._spool.discard(number)
+        for piece in cut_into_pieces(Place(number), encode_changes(copy.changes(number))):
+            self._spool.add(piece)
+        self._spool.make_durable(number)
+        return True
+
+
+def _at_most(room: int, blocks: Iterable[bytes]) -> Iterator[bytes]:
+    """A small upload can inflate a thousandfold, so the quota binds here too."""
+    for block in blocks:
+        room -= len(block)
+        if room < 0:
+            raise UsageError("It would exceed the storage quota that the preserver allows.")
+        yield block

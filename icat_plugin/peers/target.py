@@ -1,0 +1,150 @@
+"""Choose what to recover: the longest signed history that a quorum of replies leads up to."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from icat_plugin.errors import InconclusiveError, NotFoundError, TamperedError, UsageError
+from icat_plugin.files import Files
+from icat_plugin.peers.client import Client
+from icat_plugin.peers.messages import FetchRecords, Records, Standing
+from icat_plugin.peers.notices import key_in_force
+from icat_plugin.peers.policy import choose_policy
+from icat_plugin.peers.roster import Peer, Roster
+from icat_plugin.peers.statements import SignedToken
+from icat_plugin.peers.surroundings import Absence
+from icat_plugin.peers.tally import believable, held_by_enough
+from icat_plugin.text import counted
+from icat_plugin.treappad import History, Record, Token
+
+
+@dataclass(frozen=True)
+class Target:
+    history: History
+    replies: Mapping[Peer, Standing | Absence]
+    supporters: Mapping[Peer, Standing]
+    absences: list[str]
+
+    @property
+    def token(self) -> Token:
+        return self.history.token(len(self.history) - 1)
+
+
+class TargetSearch:
+    """Asks every peer when it is made. The records that it fetches go into `folder`."""
+
+    def __init__(self, client: Client, roster: Roster, files: Files, folder: Path) -> None:
+        self._client, self._roster, self._files, self._folder = client, roster, files, folder
+        self._policy = choose_policy(client.settings, len(roster.voters))
+        self._replies = client.ask(roster.peers)
+        self._believed = {peer: self._believe(peer, reply) for peer, reply in self._replies.items()}
+        self._standings = {p: s for p, s in self._believed.items() if isinstance(s, Standing)}
+
+    def find(self) -> Target:
+        if not self._is_quorum(self._standings):
+            raise self._no_quorum(self._standings)
+        held = {peer: s.token for peer, s in self._standings.items() if s.token}
+        for peer in sorted(held, key=lambda peer: -held[peer].snapshot):
+            history = History(self._files, self._folder, None)
+            # Whatever is wrong with one peer's records, the next may have them right.
+            with suppress(TamperedError, UsageError):
+                if self._fetch_if_supported(peer, held[peer], history):
+                    supporters = self._supporters(history)
+                    return Target(
+                        history, self._replies, supporters, _absences(self._believed, supporters)
+                    )
+            history.close()
+        if self._is_quorum({p: s for p, s in self._standings.items() if p not in held}):
+            raise NotFoundError(
+                f"The peers hold nothing for {self._client.signer.card.name}.",
+                "Nothing was ever witnessed, so restore the catalog from a backup.",
+            )
+        raise InconclusiveError(
+            "The verifiers that answered do not agree on any history that they could supply. "
+            + " ".join(_absences(self._believed, self._standings)),
+            "Nothing was changed. Try again when more of them answer.",
+        )
+
+    def _fetch_if_supported(self, peer: Peer, signed: SignedToken, history: History) -> bool:
+        # A liar can claim any length, so first fetch only as much as some honest peer holds.
+        claims = [s.token.snapshot for s in self._standings.values() if s.token]
+        plausible = held_by_enough(claims, self._policy.liars + 1) or 0
+        self._fetch(peer, history, min(signed.snapshot, plausible))
+        if not self._is_signed_by_site(signed, history):
+            return False
+        self._fetch(peer, history, signed.snapshot)
+        return (
+            history.newest == signed.token
+            and self._is_quorum(self._supporters(history))
+            and self._is_signed_by_site(signed, history)
+        )
+
+    def _is_signed_by_site(self, signed: SignedToken, history: History) -> bool:
+        """A new home has only the history to tell it the old key, and a liar can write history.
+
+        So it believes only as much of it as more verifiers hold than may lie.
+        """
+        if signed.public_key == self._client.signer.card.public_key:
+            return True
+        voters = self._roster.voters
+        tokens = [s.token.token for p, s in self._standings.items() if s.token and p in voters]
+        # While only part is fetched, a token past that part gets the benefit of the doubt.
+        is_partial = len(history) <= signed.snapshot
+        held = [
+            token.number
+            for token in tokens
+            if history.extends(token) or (is_partial and token.number >= len(history))
+        ]
+        vouched = held_by_enough(held, self._policy.liars + 1)
+        if vouched is None:
+            return False
+        key = key_in_force(history.noted_records(), vouched)
+        return signed.snapshot <= vouched or signed.public_key == key
+
+    def _fetch(self, peer: Peer, history: History, last: int) -> None:
+        self._files.ensure_folder(self._folder)
+        while len(history) <= last:
+            reply = self._client.call(peer, FetchRecords(len(history)), Records)
+            if isinstance(reply, Absence) or not reply.records:
+                raise TamperedError(f"{peer.name} did not send its records.")
+            history.append(map(Record.decode, reply.records[: last + 1 - len(history)]))
+
+    def _supporters(self, history: History) -> dict[Peer, Standing]:
+        return {
+            peer: standing
+            for peer, standing in self._standings.items()
+            if not standing.token or history.extends(standing.token.token)
+        }
+
+    def _is_quorum(self, agreeing: Mapping[Peer, Standing]) -> bool:
+        voters = self._roster.voters
+        replies = sum(isinstance(self._replies[peer], Standing) for peer in voters)
+        return self._policy.accepts(replies, sum(peer in agreeing for peer in voters))
+
+    def _believe(self, peer: Peer, reply: Standing | Absence) -> Standing | Absence:
+        standing = believable(self._client.signer.card.name, peer, reply)
+        signed = standing.token if isinstance(standing, Standing) else None
+        if signed and str(signed.token) in self._roster.dead_branches:
+            return Absence("is on a branch that was given up")
+        return standing
+
+    def _no_quorum(self, agreeing: Mapping[Peer, Standing]) -> InconclusiveError:
+        voters = self._roster.voters
+        return InconclusiveError(
+            f"Only {sum(peer in agreeing for peer in voters)} of "
+            f"{counted(len(voters), 'verifier')} answered, and at least {self._policy.quorum} "
+            f"must. {' '.join(_absences(self._believed, agreeing))}",
+            "Nothing was changed. Try again when more of them answer.",
+        )
+
+
+def _absences(
+    replies: Mapping[Peer, Standing | Absence], agreeing: Mapping[Peer, Standing]
+) -> list[str]:
+    return [
+        f"The {peer.role} {peer.name} "
+        f"{reply.reason if isinstance(reply, Absence) else 'holds a token of another history'}."
+        for peer, reply in replies.items()
+        if peer not in agreeing
+    ]

@@ -2,15 +2,18 @@
 
 import functools
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import click
 
-from icat_plugin.errors import EXIT_OK, IcatError
+from icat_admin.settings import check_settings
+from icat_plugin.errors import EXIT_OK, IcatError, TamperedError
 from icat_plugin.home import Home
 from icat_plugin.text import visible
+
+_SPOOL_BYTES = 1 << 20
 
 home_option = click.option(
     "--home",
@@ -22,7 +25,10 @@ home_option = click.option(
 
 @dataclass(frozen=True)
 class Outcome:
-    """What a command found: `data` for scripts and `lines` for people."""
+    """What a command found: `data` for scripts and `lines` for people.
+
+    A value of `data` that is an iterator becomes a list, without being held in memory.
+    """
 
     data: dict[str, Any]
     lines: Iterable[str]
@@ -37,13 +43,24 @@ def chosen_home(given: str | None) -> Home:
 def reporting(run: Callable[..., Outcome]) -> Callable[..., None]:
     """Give a command `--home` and `--json`. It takes the `Home` first and returns an `Outcome`."""
 
+    @functools.wraps(run)
+    def checked(home: Home, **options: Any) -> Outcome:
+        check_settings(home)
+        return run(home, **options)
+
+    return reporting_unchecked(checked)
+
+
+def reporting_unchecked(run: Callable[..., Outcome]) -> Callable[..., None]:
+    """Like `reporting`, for a command that must run even when the settings are wrong."""
+
     @home_option
     @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
     @functools.wraps(run)
     def command(home: str | None, as_json: bool, **options: Any) -> None:
         outcome = run(chosen_home(home), **options)
         if as_json:
-            click.echo(json.dumps(outcome.data))
+            _print_json(outcome.data)
         else:
             for line in outcome.lines:
                 click.echo(visible(line))
@@ -52,9 +69,42 @@ def reporting(run: Callable[..., Outcome]) -> Callable[..., None]:
     return command
 
 
+def _print_json(data: dict[str, Any]) -> None:
+    if not any(isinstance(value, Iterator) for value in data.values()):
+        click.echo(json.dumps(data))
+        return
+    import tempfile
+
+    # Spooled, so that an error half way still leaves the output one whole object.
+    with tempfile.SpooledTemporaryFile(_SPOOL_BYTES, "w+") as spool:
+        for piece in _json_pieces(data):
+            spool.write(piece)
+        spool.seek(0)
+        while text := spool.read(_SPOOL_BYTES):
+            click.echo(text, nl=False)
+
+
+def _json_pieces(data: dict[str, Any]) -> Iterator[str]:
+    for number, (name, value) in enumerate(data.items()):
+        yield f"{', ' if number else '{'}{json.dumps(name)}: "
+        if isinstance(value, Iterator):
+            yield "["
+            yield from (f"{', ' if at else ''}{json.dumps(item)}" for at, item in enumerate(value))
+            yield "]"
+        else:
+            yield json.dumps(value)
+    yield "}\n"
+
+
 def tell(line: str) -> None:
     """Write one line of progress or warning to standard error."""
     click.echo(visible(line), err=True)
+
+
+def tampering(error: TamperedError, **data: Any) -> Outcome:
+    """For a command that exists to find this: the error, beside the command's usual fields."""
+    lines = filter(None, (f"TAMPERED: {error.message}", error.hint))
+    return Outcome(data | {"error": error.message, "hint": error.hint}, lines, error.exit_code)
 
 
 def report_failure(error: IcatError, as_json: bool) -> int:

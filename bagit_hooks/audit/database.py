@@ -1,0 +1,94 @@
+"""The ledger's SQLite file. It is a convenience: no verdict rests on it."""
+
+import sqlite3
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TypeVar
+
+from icat_plugin.errors import InconclusiveError, newer_format
+from icat_plugin.home import Home
+
+FORMAT = 1
+_BUSY_SECONDS = 60
+# Ids, places and store names are BLOBs, since they need not be valid Unicode.
+_SCHEMA = f"""
+BEGIN IMMEDIATE;
+CREATE TABLE IF NOT EXISTS copies (
+    id BLOB NOT NULL, place BLOB NOT NULL, store BLOB NOT NULL, searched_root BLOB,
+    words TEXT NOT NULL, version TEXT NOT NULL, files INTEGER NOT NULL, bytes INTEGER NOT NULL,
+    registered REAL NOT NULL, recorded REAL NOT NULL, marks TEXT NOT NULL, result TEXT NOT NULL,
+    checked REAL NOT NULL DEFAULT 0, attempted REAL NOT NULL DEFAULT 0, latest INTEGER,
+    PRIMARY KEY (id, place)
+);
+CREATE TABLE IF NOT EXISTS checks (
+    number INTEGER PRIMARY KEY, run TEXT NOT NULL, id BLOB NOT NULL, store BLOB NOT NULL,
+    time REAL NOT NULL, result TEXT NOT NULL, line BLOB NOT NULL
+);
+CREATE INDEX IF NOT EXISTS checks_of_run ON checks (run);
+CREATE INDEX IF NOT EXISTS checks_of_package ON checks (id);
+CREATE INDEX IF NOT EXISTS checks_in_time ON checks (time, result);
+CREATE TABLE IF NOT EXISTS indexed (catalog TEXT PRIMARY KEY);
+PRAGMA user_version = {FORMAT};
+COMMIT;
+"""
+
+T = TypeVar("T")
+
+
+class Database:
+    """An optional one goes on in memory, with a warning, when its file cannot be used."""
+
+    def __init__(
+        self, home: Home, prepare: Callable[[sqlite3.Connection], None], is_optional: bool
+    ) -> None:
+        self._file = home.path / "audit" / "ledger.sqlite"
+        self._prepare = prepare
+        self._is_optional = is_optional
+        self._connection: sqlite3.Connection | None = None
+        self._has_home = home.path.is_dir()
+        self.warnings: list[str] = []
+
+    def run(self, work: Callable[[sqlite3.Connection], T]) -> T:
+        """Do the work in one transaction. An edited file may hold values of any type."""
+        try:
+            self._connection = self._connection or self._connect(on_disk=self._has_home)
+            with self._connection:
+                return work(self._connection)
+        except (sqlite3.Error, OSError, TypeError, ValueError, AttributeError) as error:
+            problem = InconclusiveError(
+                f"The audit ledger {self._file} cannot be used: {error}.",
+                "Check the free space and permissions. If the file is damaged, move it aside.",
+            )
+            if not self._is_optional or self.warnings:
+                raise problem from error
+        self.close()
+        self.warnings.append(f"{problem} Until then, results are not saved.")
+        self._connection = self._connect(on_disk=False)
+        return self.run(work)
+
+    def close(self) -> None:
+        if self._connection:
+            self._connection.close()
+            self._connection = None
+
+    def _connect(self, *, on_disk: bool) -> sqlite3.Connection:
+        if on_disk:
+            self._file.parent.mkdir(exist_ok=True)
+        connection = sqlite3.connect(
+            self._file if on_disk else ":memory:", _BUSY_SECONDS, isolation_level="IMMEDIATE"
+        )
+        try:
+            (found,) = connection.execute("PRAGMA user_version").fetchone()
+            if found > FORMAT:
+                raise newer_format(str(self._file), found, FORMAT)
+            if not found:
+                connection.executescript(_SCHEMA)
+            # This does not wait for other connections. If it fails, a later one makes the switch.
+            with suppress(sqlite3.OperationalError):
+                connection.execute("PRAGMA journal_mode = WAL")
+            connection.execute("PRAGMA synchronous = NORMAL")
+            self._prepare(connection)
+        except BaseException:
+            connection.close()
+            raise
+        return connection

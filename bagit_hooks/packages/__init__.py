@@ -1,0 +1,1 @@
+"""Packages as the catalog holds them: their encoding, their life cycle and their verdicts."""

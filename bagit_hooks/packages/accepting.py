@@ -1,0 +1,176 @@
+"""Record a package's present content as its new version."""
+
+import hashlib
+import os
+from collections.abc import Sequence
+from contextlib import ExitStack
+from functools import partial
+from typing import NamedTuple
+
+from bagit_hooks.packages import admission
+from bagit_hooks.packages.amending import Amended, Amender, Amendment, amending, attempt, not_intact
+from bagit_hooks.packages.findings import Verdict
+from bagit_hooks.packages.holdings import copy_place
+from bagit_hooks.packages.package import Copy, Package
+from bagit_hooks.packages.records import Event
+from bagit_hooks.packages.session import checked_reason
+from bagit_hooks.places.batch import Progress
+from bagit_hooks.places.orders import Reader, Reading, ReadOrder
+from bagit_hooks.places.paths import existing_place, is_path
+from icat_plugin.errors import UsageError
+from icat_plugin.home import Home
+
+
+class _Seen(NamedTuple):
+    copy: Copy
+    reading: Reading
+    verdict: Verdict
+
+    @property
+    def is_absent(self) -> bool:
+        return self.reading.facts.outcome == "absent"
+
+    @property
+    def is_reported_deleted(self) -> bool:
+        return self.is_absent and self.verdict.result == "review"
+
+
+def accept(
+    home: Home,
+    ids: Sequence[str],
+    *,
+    who: str,
+    reason: str,
+    at: str | None = None,
+    as_found: bool = False,
+    read: Reader | None = None,
+    progress: Progress | None = None,
+) -> Amendment:
+    """Without `at`, all copies that are there must agree. Those reported deleted are withdrawn."""
+    reason = checked_reason(reason)
+    if at is not None and len(set(ids)) > 1:
+        raise UsageError("--at names the place of one package, but several ids were given.")
+    place = None if at is None else existing_place(at)
+    with amending(home, who, read, progress) as amender:
+        chosen = [(one, _copies_to_read(amender, one, place)) for one in amender.packages(ids)]
+        amender.expect_to_read(sum(one.version.bytes * len(copies) for one, copies in chosen))
+        acceptor = _Acceptor(amender, reason, as_found)
+        return amender.finish(
+            attempt(package.id, copies[0].place, partial(acceptor.accept, package, copies))
+            for package, copies in chosen
+        )
+
+
+def _copies_to_read(amender: Amender, package: Package, place: str | None) -> list[Copy]:
+    if place is None:
+        last = next(event for event in reversed(package.events) if event.place)
+        return package.copies or [Copy(last.place, last.root, last.searched)]
+    if known := package.copy_at(copy_place(package, place) or place):
+        return [known]
+    resident = amender.holdings.at_place(place)
+    if resident and resident.id != package.id and not resident.is_withdrawn:
+        raise UsageError(f"{place} holds the package {resident.id}.", "Withdraw that one first.")
+    return [package.copy_for(place)]
+
+
+class _Acceptor:
+    def __init__(self, amender: Amender, reason: str, as_found: bool) -> None:
+        self._amender = amender
+        self._reason = reason
+        self._as_found = as_found
+
+    def accept(self, package: Package, copies: list[Copy]) -> Amended:
+        with ExitStack() as readings:
+            seen = []
+            for copy in copies:
+                order = ReadOrder(copy.place, package.version.algorithms, validate=True)
+                reading = readings.enter_context(self._amender.read(package, order))
+                verdict = self._amender.examiner.examine(package, copy, reading)
+                seen.append(_Seen(copy, reading, verdict))
+            return self._refusal(package, seen) or self._record(package, seen)
+
+    def _refusal(self, package: Package, seen: list[_Seen]) -> Amended | None:
+        present = [one for one in seen if not one.is_absent]
+        for one in seen:
+            if one.verdict.result == "unchecked":
+                return not_intact(package, one.copy.place, one.verdict)
+        if not present and not any(one.is_reported_deleted for one in seen):
+            raise UsageError(
+                "It is not there.",
+                "Name its new place with --at, or run `icat withdraw` if it was meant to go.",
+            )
+        if len(present) > 1 and len({_content(one.reading) for one in present}) > 1:
+            places = ", ".join(f"{one.copy.place} ({one.verdict.result})" for one in present)
+            raise UsageError(f"Its copies differ: {places}.", "Name the right one with --at.")
+        if not present or not _is_new(package, present[0]):
+            return None
+        copy, reading, verdict = present[0]
+        if unread := admission.why_unchecked(reading.facts):
+            return Amended(package.id, copy.place, "unchecked", verdict, tuple(unread))
+        as_found = self._as_found or any(mark.kind == "as-found" for mark in package.marks)
+        if faults := admission.why_refused(reading.facts, as_found):
+            advice = "It is not a valid bag. Mend it" + (
+                "." if as_found else ", or add --as-found to record it just as it is."
+            )
+            return Amended(package.id, copy.place, "refused", verdict, (advice, *faults))
+        return None
+
+    def _record(self, package: Package, seen: list[_Seen]) -> Amended:
+        deleted = [one for one in seen if one.is_reported_deleted and one.copy in package.copies]
+        source = next((one for one in seen if not one.is_absent), None)
+        is_new = source is not None and _is_new(package, source)
+        if not is_new and not deleted:
+            self._amender.session.has_news |= package.is_pending
+            return Amended(package.id, (source or seen[0]).copy.place, "unchanged")
+        warnings = [f"The copy at {one.copy.place} was withdrawn." for one in deleted]
+        session = self._amender.session
+        with self._amender.writing(package) as newest:
+            for one in deleted:
+                event = Event("withdrawn", reason=self._reason, old_place=one.copy.place)
+                session.record(newest, event)
+                newest = self._amender.holdings.get(package.id)
+            if source is None or not is_new:
+                return Amended(package.id, deleted[0].copy.place, "withdrawn", deleted[0].verdict)
+            event = self._accepted(newest, source)
+            session.record_version(newest, event, source.reading)
+        facts = source.reading.facts
+        warnings += [*_left_behind(newest, seen, event), *facts.warnings, *map(str, event.marks)]
+        return Amended(package.id, event.place, "accepted", source.verdict, (), tuple(warnings))
+
+    def _accepted(self, package: Package, source: _Seen) -> Event:
+        """A new place takes over from the old one, if there was just one."""
+        copy = source.copy
+        is_moving = len(package.copies) == 1 and package.copies[0].place != copy.place
+        return Event(
+            "accepted",
+            reason=self._reason,
+            place=copy.place,
+            old_place=package.copies[0].place if is_moving else "",
+            root=copy.root,
+            searched=copy.searched,
+            marks=admission.marks_for(source.reading.facts),
+        )
+
+
+def _is_new(package: Package, seen: _Seen) -> bool:
+    """A repacked archive or another place is worth a version too."""
+    verdict = seen.verdict
+    return verdict.result != "ok" or bool(verdict.warnings) or seen.copy not in package.copies
+
+
+def _left_behind(package: Package, seen: list[_Seen], event: Event) -> list[str]:
+    if event.old_place and is_path(event.old_place) and os.path.lexists(event.old_place):
+        return [f"{event.old_place} is still there, and is no longer audited."]
+    agreeing = {event.old_place, *(one.copy.place for one in seen if not one.is_absent)}
+    return [
+        f"The copy at {copy.place} must now hold this version too, or be withdrawn."
+        for copy in package.copies
+        if copy.place not in agreeing
+    ]
+
+
+def _content(reading: Reading) -> bytes:
+    content = hashlib.sha256(ascii(sorted(reading.facts.irregular)).encode())
+    for row in reading.files():
+        content.update(b"%b\0%d\0%b" % row)
+    return content.digest()

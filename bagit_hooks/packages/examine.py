@@ -1,0 +1,60 @@
+"""Judge a copy in its setting: an unmounted store is no deletion, and a reingest no attack."""
+
+import os
+
+from msgspec.structs import replace
+
+from bagit_hooks.packages.findings import FAULTS, Verdict
+from bagit_hooks.packages.holdings import Holdings
+from bagit_hooks.packages.package import Copy, Package
+from bagit_hooks.packages.verdict import judge
+from bagit_hooks.places import service
+from bagit_hooks.places.orders import Reading
+from bagit_hooks.places.paths import is_path, is_present, locate
+from bagit_hooks.places.stores import Stores
+from icat_plugin.home import Home
+
+
+class Examiner:
+    def __init__(self, home: Home, holdings: Holdings, stores: Stores) -> None:
+        self._home = home
+        self._holdings = holdings
+        self._stores = stores
+        # For each store, a package that showed it to be mounted, or None if there was none.
+        self._witnesses: dict[str, str | None] = {}
+
+    def examine(self, package: Package, copy: Copy, reading: Reading) -> Verdict:
+        verdict = judge(package, copy, self._holdings.entries(package), reading)
+        if verdict.result == "missing" and (cause := self._why_unreachable(copy)):
+            return Verdict("unchecked", cause)
+        is_fault = verdict.result in FAULTS
+        if is_fault and (report := service.reported_change(self._home, copy.place, verdict)):
+            return replace(verdict, result="review", cause=f"{report} {verdict.cause}".rstrip())
+        return verdict
+
+    def _why_unreachable(self, copy: Copy) -> str:
+        if not is_path(copy.place):
+            return ""
+        root = str(self._stores.of(copy.place, copy.root).path)
+        if not os.path.isdir(locate(root)):
+            return f"The store {root} is not there. Mount it, or run `icat move` if it has moved."
+        if self._is_bare(root):
+            return f"None of the packages in {root} is there. Check that the store is mounted."
+        return ""
+
+    def _is_bare(self, root: str) -> bool:
+        """Whether the store should hold several packages, and holds none."""
+        witness = self._witnesses.get(root, "")
+        if witness is None:
+            return True
+        if witness and is_present(witness):
+            return False
+        absent = 0
+        for _, place in self._holdings.places_under(root):
+            if is_present(place):
+                self._witnesses[root] = place
+                return False
+            absent += 1
+        if absent > 1:
+            self._witnesses[root] = None
+        return absent > 1

@@ -1,0 +1,123 @@
+"""Read packages from the catalog. Every read is verified, and none scans more than it needs."""
+
+from collections.abc import Iterator
+from itertools import chain
+
+from bagit_hooks.packages import keys
+from bagit_hooks.packages.package import Package, assemble
+from bagit_hooks.packages.records import RecordedFile, Version, decode_file
+from bagit_hooks.places.paths import is_under, locate
+from bagit_hooks.reading.results import encode_path
+from icat_plugin.errors import NotFoundError
+from icat_plugin.treappad import Entry, Pad
+from icat_plugin.treappad.entries import key_after
+
+
+class Holdings:
+    """The packages as they are now, pending entries included, or as one snapshot sealed them."""
+
+    def __init__(self, pad: Pad, snapshot: int | None = None) -> None:
+        self._pad = pad
+        self._scan = pad.scan_current if snapshot is None else pad.tree(snapshot).scan
+
+    def __iter__(self) -> Iterator[Package]:
+        """Every package, by id. It steps over the files, so the cost is that of the packages."""
+        low, high = keys.all_packages()
+        while entry := next(entries := self._scan(low, high), None):
+            package_id = keys.package_of(entry.key)
+            if package_id is None:
+                low = key_after(entry.key)
+                continue
+            package = self._assemble(package_id, chain([entry], entries))
+            if package.is_registered:
+                yield package
+            low = keys.package_range(package_id)[1]
+
+    def load(self, package_id: str) -> Package:
+        """Whatever the catalog has under an id, which need not be registered."""
+        return self._assemble(package_id, self._scan(*keys.head_range(package_id)))
+
+    def find(self, package_id: str) -> Package | None:
+        package = self.load(package_id)
+        return package if package.is_registered else None
+
+    def get(self, package_id: str) -> Package:
+        package = self.find(package_id)
+        if package is None:
+            raise NotFoundError(
+                f"No package has the id {package_id}.", "`icat list` shows those that there are."
+            )
+        return package
+
+    def at_place(self, place: str) -> Package | None:
+        """The package that has a copy there; failing that, the last that was withdrawn there."""
+        named = (keys.package_at(entry.key) for entry in self._scan(*keys.place_range(place)))
+        packages = list(filter(None, map(self.find, named)))
+        holders = [package for package in packages if copy_place(package, place)]
+        withdrawn = [package for package in packages if package.is_withdrawn]
+        withdrawn.sort(key=lambda package: -package.events[-1].number)
+        return next(iter(holders + withdrawn), None)
+
+    def places_under(self, folder: str) -> Iterator[tuple[str, str]]:
+        """The id and place of each copy that is at the folder, or anywhere below it."""
+        ranges = (keys.place_range(folder), keys.places_starting_with(folder.rstrip("/") + "/"))
+        normal_folder = keys.normal_form(folder)
+        for entry in chain.from_iterable(self._scan(*bounds) for bounds in ranges):
+            package = self.load(keys.package_at(entry.key))
+            for copy in package.copies:
+                is_indexed_here = keys.place_key(copy.place, package.id) == entry.key
+                if is_indexed_here and is_under(keys.normal_form(copy.place), normal_folder):
+                    yield package.id, copy.place
+
+    def has(self, bounds: keys.Range) -> bool:
+        return next(self._scan(*bounds), None) is not None
+
+    def entries(self, package: Package) -> Iterator[Entry]:
+        """The range of the current version's files, as a verdict needs it."""
+        return self._scan(*keys.files_range(package.id, package.version.number))
+
+    def files(
+        self, package: Package, version: int | None = None, after: str = ""
+    ) -> Iterator[RecordedFile]:
+        """A version's files in the order of their paths, from the one that follows `after`."""
+        chosen = _version(package, version)
+        prefix, high = keys.files_range(package.id, chosen.number)
+        return self._files(chosen, prefix, key_after(prefix + encode_path(after)), high)
+
+    def file(self, package: Package, path: str, version: int | None = None) -> RecordedFile | None:
+        chosen = _version(package, version)
+        prefix = keys.files_range(package.id, chosen.number)[0]
+        key = prefix + encode_path(path)
+        return next(self._files(chosen, prefix, key, key_after(key)), None)
+
+    def _files(
+        self, version: Version, prefix: bytes, low: bytes, high: bytes
+    ) -> Iterator[RecordedFile]:
+        for entry in self._scan(low, high):
+            if entry.parts[0].snapshot == version.snapshot:
+                yield decode_file(version, entry.key[len(prefix) :], entry.value)
+
+    def _assemble(self, package_id: str, entries: Iterator[Entry]) -> Package:
+        end = keys.head_range(package_id)[1]
+        head = []
+        for entry in entries:
+            if entry.key >= end:
+                break
+            head.append(entry)
+        return assemble(package_id, head, self._pad.token.number)
+
+
+def copy_place(package: Package, place: str) -> str | None:
+    """How the package's record spells a place where it has a copy."""
+    if package.copy_at(place):
+        return place
+    return next((copy.place for copy in package.copies if locate(copy.place) == place), None)
+
+
+def _version(package: Package, number: int | None) -> Version:
+    if number is None:
+        return package.version
+    if number not in package.versions:
+        known = ", ".join(map(str, package.versions))
+        raise NotFoundError(f"{package.id} has no version {number}.", f"It has: {known}.")
+    return package.versions[number]

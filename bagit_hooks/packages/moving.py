@@ -1,0 +1,131 @@
+"""Record that copies have moved, or were deleted on purpose."""
+
+import os
+from collections.abc import Sequence
+from functools import partial
+
+from bagit_hooks.packages import keys
+from bagit_hooks.packages.amending import Amended, Amender, Amendment, amending, attempt, not_intact
+from bagit_hooks.packages.holdings import Holdings, copy_place
+from bagit_hooks.packages.package import Copy, Package
+from bagit_hooks.packages.records import Event
+from bagit_hooks.packages.session import checked_reason
+from bagit_hooks.packages.verdict import is_same_archive, judge, order_for
+from bagit_hooks.places.batch import Progress
+from bagit_hooks.places.orders import Reader
+from bagit_hooks.places.paths import as_place, existing_place, is_under, locate
+from icat_plugin.errors import NotFoundError, UsageError
+from icat_plugin.home import Home
+
+
+def withdraw(
+    home: Home, ids: Sequence[str], *, who: str, reason: str, at: str | None = None
+) -> Amendment:
+    """End the audits of each package, or only of its copy `at` a place. Its entries remain."""
+    reason = checked_reason(reason)
+    with amending(home, who) as amender:
+        chosen = [(package, _place_of(package, at)) for package in amender.packages(ids)]
+        return amender.finish(
+            attempt(package.id, place, partial(_withdraw, amender, package, place, reason))
+            for package, place in chosen
+        )
+
+
+def move(
+    home: Home,
+    old: str,
+    new: str,
+    *,
+    who: str,
+    reason: str = "",
+    read: Reader | None = None,
+    progress: Progress | None = None,
+) -> Amendment:
+    """`old` is a copy's place, a folder of copies, or the id of a package with one copy.
+
+    Each copy moves only if it is intact at its new place.
+    """
+    reason = reason and checked_reason(reason)
+    new = existing_place(new)
+    with amending(home, who, read, progress) as amender:
+        old, leaving = _leaving(amender.holdings, old)
+        if new == old:
+            raise UsageError(f"The old and the new place are both {new}.")
+        amender.expect_to_read(sum(amender.holdings.get(one).version.bytes for one, _ in leaving))
+        return amender.finish(
+            attempt(package_id, place, partial(_move, amender, package_id, place, old, new, reason))
+            for package_id, place in leaving
+        )
+
+
+def _place_of(package: Package, given: str | None) -> str:
+    if given is None:
+        return ""
+    place = copy_place(package, given) or copy_place(package, as_place(given))
+    if place is None:
+        raise NotFoundError(
+            f"{package.id} has no copy at {given}.", "`icat list` shows its places."
+        )
+    return place
+
+
+def _withdraw(amender: Amender, package: Package, place: str, reason: str) -> Amended:
+    if package.is_withdrawn:
+        amender.session.has_news |= package.is_pending
+        return Amended(package.id, place, "unchanged", warnings=("It was withdrawn already.",))
+    with amender.writing(package) as newest:
+        amender.session.record(newest, Event("withdrawn", reason=reason, old_place=place))
+    return Amended(package.id, place, "withdrawn")
+
+
+def _leaving(holdings: Holdings, given: str) -> tuple[str, list[tuple[str, str]]]:
+    """The old place, and the id and place of each copy there."""
+    # The old name may by now be a link to the new place, so it is first tried as it stands.
+    parent, name = os.path.split(os.path.abspath(given))
+    for old in (os.path.join(as_place(parent), name), as_place(given)):
+        if leaving := list(holdings.places_under(old)):
+            return old, leaving
+    package = holdings.find(given)
+    if package is None or package.is_withdrawn:
+        raise NotFoundError(
+            f"No package is registered at or under {given}.", "`icat list` shows their places."
+        )
+    if len(package.copies) > 1:
+        raise UsageError(f"{given} has several copies.", "Name the place of the one that moved.")
+    return package.copies[0].place, [(package.id, package.copies[0].place)]
+
+
+def _move(
+    amender: Amender, package_id: str, place: str, old: str, new: str, reason: str
+) -> Amended:
+    package = amender.holdings.get(package_id)
+    copy = package.copy_at(place)
+    if copy is None:
+        return Amended(package_id, place, "unchanged")
+    arriving = _arriving(package, copy, old, new)
+    with amender.read(package, order_for(package, arriving.place)) as reading:
+        verdict = judge(package, None, amender.holdings.entries(package), reading)
+    if verdict.result != "ok":
+        return not_intact(package, arriving.place, verdict)
+    event = Event(
+        "moved",
+        reason=reason,
+        place=arriving.place,
+        old_place=place,
+        root=arriving.root,
+        searched=arriving.searched,
+        same_archive=is_same_archive(package.version, reading.facts),
+    )
+    with amender.writing(package) as newest:
+        amender.session.record(newest, event)
+    return Amended(package_id, arriving.place, "moved")
+
+
+def _arriving(package: Package, copy: Copy, old: str, new: str) -> Copy:
+    def shifted(path: str) -> str:
+        below = path.split("/")[len(old.rstrip("/").split("/")) :]
+        return locate(os.path.join(new, *below))
+
+    if copy.root and is_under(keys.normal_form(copy.root), keys.normal_form(old)):
+        return Copy(shifted(copy.place), shifted(copy.root), copy.searched)
+    return package.copy_for(shifted(copy.place))

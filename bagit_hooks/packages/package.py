@@ -1,0 +1,216 @@
+"""Work out a package's present state from its entries. No I/O.
+
+Whoever holds the disk can append, so an entry counts only where the rules below allow it, and
+none can replace what an earlier one fixed. The rest are listed as irregular and have no effect.
+
+- Events apply in the order they were written, and the first is the registration.
+- A version counts only if the event that names it was written in the same snapshot, so that no
+  event can bring an old one back.
+- An amendment to a version can add a digest, never replace one.
+"""
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from itertools import count
+
+import msgspec
+from msgspec.structs import replace
+
+from bagit_hooks.packages import keys, records
+from bagit_hooks.packages.records import Event, Mark, Rehash, Version
+from bagit_hooks.places.paths import is_under
+from bagit_hooks.reading.digests import DIGEST_SIZES
+from bagit_hooks.reading.results import encode_path
+from icat_plugin.treappad.entries import Entry
+
+_END_OF_TIME = records.END_OF_TIME * records.MICROSECONDS
+
+
+class Copy(msgspec.Struct, frozen=True):
+    """A place that should hold the package, under the folder `root`."""
+
+    place: str
+    root: str = ""
+    searched: bool = False
+    same_archive: bool = False
+
+
+@dataclass
+class Package:
+    id: str
+    events: list[Event] = field(default_factory=list)
+    versions: dict[int, Version] = field(default_factory=dict)
+    copies: list[Copy] = field(default_factory=list)
+    irregular: list[str] = field(default_factory=list)
+    newest_format: int = records.FORMAT
+    taken: set[bytes] = field(default_factory=set)
+
+    @property
+    def version(self) -> Version:
+        return next(reversed(self.versions.values()))
+
+    @property
+    def is_registered(self) -> bool:
+        return bool(self.events)
+
+    @property
+    def is_withdrawn(self) -> bool:
+        return not self.copies
+
+    @property
+    def snapshot(self) -> int | None:
+        """The snapshot that sealed the latest event."""
+        return self.events[-1].snapshot
+
+    @property
+    def is_pending(self) -> bool:
+        return self.snapshot is None
+
+    @property
+    def marks(self) -> list[Mark]:
+        """Marks last, except that a valid new version ends "as found"."""
+        return list(
+            dict.fromkeys(
+                mark
+                for event in self.events
+                for mark in event.marks
+                if mark.kind != "as-found" or event.version == self.version.number
+            )
+        )
+
+    def copy_at(self, place: str) -> Copy | None:
+        return next((copy for copy in self.copies if copy.place == place), None)
+
+    def copy_for(self, place: str) -> Copy:
+        """A copy at a new place, in the same store as a present one if it lies there."""
+        for copy in self.copies:
+            if copy.root and is_under(place, copy.root):
+                return Copy(place, copy.root, copy.searched)
+        return Copy(place, os.path.dirname(place))
+
+    def next_event_number(self, now: float) -> int:
+        """A free number that sorts after the pending events, even if the clock has gone back."""
+        pending = [event.number + 1 for event in self.events if event.snapshot is None]
+        numbers = count(max([int(now * records.MICROSECONDS), *pending]))
+        return next(n for n in numbers if keys.event_key(self.id, n) not in self.taken)
+
+
+def assemble(package_id: str, head: Iterable[Entry], sealed: int | None = None) -> Package:
+    """The package from the entries of its head range. Snapshots after `sealed` are pending."""
+    package = Package(package_id)
+    start = len(keys.package_prefix(package_id))
+    events, versions = [], {}
+    for entry in head:
+        package.taken.add(entry.key)
+        kind, digits = entry.key[start : start + 1], entry.key[start + 1 :]
+        number = int.from_bytes(digits, "big")
+        is_numbered = len(digits) == keys.NUMBER_SIZES.get(kind) and number < _END_OF_TIME
+        if kind == keys.EVENT and is_numbered:
+            events.append((entry.parts[0].snapshot, number, entry))
+        elif kind == keys.VERSION and is_numbered:
+            versions[number] = entry
+        else:
+            _set_aside(package, "An entry", entry, ValueError("of no known kind"))
+    for snapshot, number, entry in sorted(events, key=lambda event: event[:2]):
+        shown = None if sealed is not None and snapshot > sealed else snapshot
+        try:
+            event = _decode_event(package, entry)
+            _apply(package, replace(event, number=number, snapshot=shown), snapshot, versions)
+        except ValueError as error:
+            _set_aside(package, "An event", entry, error)
+    for number, entry in versions.items():
+        _set_aside(package, f"Version {number}", entry, ValueError("no event brings it in"))
+    return package
+
+
+def _decode_event(package: Package, entry: Entry) -> Event:
+    line, _, rest = entry.value.partition(b"\n")
+    event = records.decode(line, Event)
+    try:
+        encode_path(event.place + event.old_place + event.root)
+    except UnicodeEncodeError:
+        raise ValueError("its place cannot exist") from None
+    if rest:
+        _set_aside(package, "An amendment to an event", entry, ValueError("events have none"), -1)
+    return event
+
+
+def _apply(package: Package, event: Event, snapshot: int, versions: dict[int, Entry]) -> None:
+    """Raises ValueError, with nothing changed, for an event that breaks the rules."""
+    if (event.kind == "registered") == package.is_registered:
+        raise ValueError("a package is registered first, and once")
+    leaving = _leaving(package, event)
+    brings_copy = event.kind in ("registered", "copy", "accepted", "moved")
+    if brings_copy and (not event.place or "\0" in event.place + event.root):
+        raise ValueError("it names no place")
+    if event.kind == "copy" and (package.is_withdrawn or package.copy_at(event.place)):
+        raise ValueError("it adds no copy")
+    if event.kind in ("registered", "accepted"):
+        entry = versions.get(event.version)
+        if entry is None or entry.parts[0].snapshot != snapshot:
+            raise ValueError("its version was not written with it")
+        package.versions[event.version] = _decode_version(package, event.version, entry)
+        del versions[event.version]
+    package.copies = [copy for copy in package.copies if copy not in leaving]
+    if brings_copy:
+        arriving = Copy(event.place, event.root, event.searched, event.same_archive)
+        others = [copy for copy in package.copies if copy.place != event.place]
+        is_source = event.kind == "accepted"
+        package.copies = [arriving, *others] if is_source else [*others, arriving]
+    package.events.append(event)
+
+
+def _leaving(package: Package, event: Event) -> list[Copy]:
+    """The copies that the event ends."""
+    if event.kind == "withdrawn" and not event.old_place:
+        return package.copies
+    if event.kind == "moved" or (event.old_place and event.kind in ("withdrawn", "accepted")):
+        copy = package.copy_at(event.old_place)
+        if copy is None:
+            raise ValueError("the package has no copy there")
+        return [copy]
+    return []
+
+
+def _decode_version(package: Package, number: int, entry: Entry) -> Version:
+    first, *amendments = entry.value.split(b"\n")
+    version = records.decode(first, Version)
+    known = DIGEST_SIZES.keys() >= {*version.algorithms, *version.archive}
+    if version.algorithms[:1] != (records.FIRST_ALGORITHM,) or not known:
+        raise ValueError("its algorithms are unknown")
+    version = replace(
+        version,
+        rehashed=(),
+        listed_width=records.value_width(version.algorithms),
+        number=number,
+        snapshot=entry.parts[0].snapshot,
+    )
+    for line in filter(None, amendments):
+        try:
+            version = _tighten(version, records.decode(line, Rehash))
+        except ValueError as error:
+            _set_aside(package, f"An amendment to version {number}", entry, error, -1)
+    return version
+
+
+def _tighten(version: Version, rehash: Rehash) -> Version:
+    algorithm = rehash.algorithm
+    if algorithm not in records.REHASH_ALGORITHMS or algorithm in version.rehashed:
+        raise ValueError("it adds no digest")
+    archive = version.archive
+    if archive and rehash.archive:
+        archive = {algorithm: rehash.archive, **archive}
+    return replace(
+        version,
+        algorithms=tuple(dict.fromkeys((*version.algorithms, algorithm))),
+        archive=archive,
+        rehashed=(*version.rehashed, algorithm),
+    )
+
+
+def _set_aside(package: Package, what: str, entry: Entry, why: ValueError, part: int = 0) -> None:
+    if isinstance(why, records.NewerFormatError):
+        package.newest_format = max(package.newest_format, why.found)
+    snapshot = entry.parts[part].snapshot
+    package.irregular.append(f"{what}, written for snapshot {snapshot}, is ignored: {why}.")

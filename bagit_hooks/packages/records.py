@@ -1,0 +1,164 @@
+"""The catalog values of events, versions and files. docs/packages.md gives the layout."""
+
+import hashlib
+import json
+import struct
+from collections.abc import Iterable
+from typing import Annotated, Literal, TypeVar
+
+import msgspec
+
+from bagit_hooks.reading.digests import DIGEST_SIZES, digest_slices
+from bagit_hooks.reading.results import decode_path
+
+FORMAT = 1
+FIRST_ALGORITHM = "sha256"
+REHASH_ALGORITHMS = ("sha512", "sha3_256", "blake2b")
+MICROSECONDS = 1_000_000
+# The year 6325. A much later time could not be shown as a date.
+END_OF_TIME = 2**37
+SIZE = struct.Struct(">Q")
+_PATH_LENGTH = struct.Struct(">I")
+
+Count = Annotated[int, msgspec.Meta(ge=0, lt=2**62)]
+Time = Annotated[float, msgspec.Meta(ge=0, lt=END_OF_TIME)]
+EventKind = Literal["registered", "copy", "accepted", "moved", "withdrawn", "rehashed"]
+
+
+class NewerFormatError(ValueError):
+    """A later release wrote the value."""
+
+    def __init__(self, found: int) -> None:
+        super().__init__(f"format version {found}")
+        self.found = found
+
+
+class Mark(msgspec.Struct, frozen=True):
+    """A reservation about a package, shown wherever the package is."""
+
+    kind: Literal["as-found", "mets", "after-loss"]
+    detail: str
+
+    def __str__(self) -> str:
+        return f"{_MARK_TITLES[self.kind]}: {self.detail}"
+
+
+_MARK_TITLES = {
+    "as-found": "Recorded as found, not as a valid bag",
+    "mets": "Disagreed with its own metadata when recorded",
+    "after-loss": "Registered after a loss",
+}
+
+
+class Event(msgspec.Struct, frozen=True, omit_defaults=True):
+    """One step in a package's life. `number` and `snapshot` come from its entry, not its value."""
+
+    kind: EventKind
+    who: str = ""
+    reason: str = ""
+    version: Count = 0
+    place: str = ""
+    old_place: str = ""
+    root: str = ""
+    searched: bool = False
+    same_archive: bool = False
+    algorithm: str = ""
+    marks: tuple[Mark, ...] = ()
+    number: int = 0
+    snapshot: int | None = None
+
+    @property
+    def time(self) -> float:
+        """By the writer's clock. The snapshot's time is the one that is witnessed."""
+        return self.number / MICROSECONDS
+
+
+class Version(msgspec.Struct, frozen=True, omit_defaults=True):
+    """A package's content at one time. The fields from `rehashed` on are not in its value."""
+
+    files: Count
+    bytes: Count
+    algorithms: tuple[str, ...]
+    list_digest: str
+    archive: dict[str, str] = {}
+    rehashed: tuple[str, ...] = ()
+    listed_width: int = 0
+    number: int = 0
+    snapshot: int = 0
+
+    @property
+    def is_archive_enough(self) -> bool:
+        """Whether matching whole-file digests show all that the files' digests would."""
+        return {FIRST_ALGORITHM, *self.rehashed} <= self.archive.keys()
+
+
+class Rehash(msgspec.Struct, frozen=True, omit_defaults=True):
+    """What is amended to a version when its files gain a digest."""
+
+    algorithm: str
+    archive: str = ""
+
+
+class FileState(msgspec.Struct, frozen=True):
+    size: int
+    digests: dict[str, str]
+
+
+class RecordedFile(msgspec.Struct, frozen=True):
+    path: str
+    size: int
+    digests: dict[str, str]
+
+
+class FileList:
+    """Totals and digest of a version's files, which show any entry that is planted among them."""
+
+    def __init__(self) -> None:
+        self.files = 0
+        self._hash = hashlib.sha256(b"icat file list 1\n")
+
+    def add(self, path: bytes, value: bytes) -> None:
+        self.files += 1
+        self._hash.update(_PATH_LENGTH.pack(len(path)) + path + value)
+
+    @property
+    def digest(self) -> str:
+        return self._hash.hexdigest()
+
+
+StructT = TypeVar("StructT", bound=msgspec.Struct)
+
+
+def encode(record: msgspec.Struct) -> bytes:
+    """One line of ASCII JSON. The standard encoder, since names need not be valid Unicode."""
+    fields = {"format": FORMAT, **msgspec.to_builtins(record)}
+    return json.dumps(fields, separators=(",", ":")).encode("ascii") + b"\n"
+
+
+def decode(line: bytes, kind: type[StructT]) -> StructT:
+    """Raises ValueError for anything that `encode` did not write."""
+    try:
+        fields = json.loads(line)
+    except RecursionError:
+        raise ValueError("nested too deeply") from None
+    found = fields.get("format") if isinstance(fields, dict) else None
+    if isinstance(found, int) and found > FORMAT:
+        raise NewerFormatError(found)
+    if found != FORMAT:
+        raise ValueError("no format version")
+    return msgspec.convert(fields, kind)
+
+
+def value_width(algorithms: Iterable[str]) -> int:
+    return SIZE.size + sum(DIGEST_SIZES[algorithm] for algorithm in algorithms)
+
+
+def decode_state(algorithms: Iterable[str], value: bytes) -> FileState:
+    joined = value[SIZE.size :]
+    digests = {name: joined[at].hex() for name, at in digest_slices(algorithms).items()}
+    return FileState(int.from_bytes(value[: SIZE.size], "big"), digests)
+
+
+def decode_file(version: Version, path: bytes, value: bytes) -> RecordedFile:
+    state = decode_state(version.algorithms, value)
+    return RecordedFile(decode_path(path), state.size, state.digests)

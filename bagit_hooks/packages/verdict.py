@@ -1,0 +1,89 @@
+"""Decide whether a reading shows a package intact. No I/O."""
+
+from collections.abc import Iterable
+
+from bagit_hooks.packages import records
+from bagit_hooks.packages.compare import ListedFiles, compare
+from bagit_hooks.packages.findings import Result, Verdict
+from bagit_hooks.packages.package import Copy, Package
+from bagit_hooks.packages.records import Version
+from bagit_hooks.places.orders import Facts, Reading, ReadOrder
+from icat_plugin.treappad.entries import Entry
+
+_PLANTED = (
+    "Entries were added to this version in the catalog after it was recorded, "
+    "which ICAT never does: somebody else has written there."
+)
+_REPACKED = (
+    "The archive was repacked: its files are intact, but it is not the one that was recorded. "
+    "`icat accept` records it, and makes its audits quick again."
+)
+
+
+def order_for(package: Package, place: str, *, deep: bool = False) -> ReadOrder:
+    """What must be read to judge the copy at `place`."""
+    version, copy = package.version, package.copy_at(place)
+    is_quick = not deep and version.is_archive_enough and (copy is None or copy.same_archive)
+    return ReadOrder(place, version.algorithms, archive=version.archive if is_quick else {})
+
+
+def is_same_archive(version: Version, facts: Facts) -> bool:
+    """Whether it is the recorded archive, by every digest that both have."""
+    shared = version.archive.keys() & facts.archive.keys()
+    return records.FIRST_ALGORITHM in shared and all(
+        version.archive[name] == facts.archive[name] for name in shared
+    )
+
+
+def judge(
+    package: Package, copy: Copy | None, entries: Iterable[Entry], reading: Reading
+) -> Verdict:
+    """`entries` is the range of the current version's files; it is read only if needed."""
+    version, facts = package.version, reading.facts
+    if facts.outcome == "absent":
+        return Verdict("missing", facts.cause or "The package is not there.")
+    if facts.outcome == "failed":
+        return Verdict("unchecked", facts.cause)
+    if facts.outcome == "whole":
+        is_proved = version.is_archive_enough and facts.archive == version.archive
+        verdict = Verdict("ok") if is_proved else Verdict("unchecked", "The files were not read.")
+    else:
+        verdict = compare_files(package, copy, entries, reading)
+        if verdict.result == "ok" and not _has_every_digest(version, facts):
+            return Verdict("unchecked", "Not every recorded digest was computed.")
+    if verdict.result == "ok" and package.newest_format > records.FORMAT:
+        return Verdict("unchecked", "A later release has added to this package. Upgrade ICAT.")
+    return verdict
+
+
+def compare_files(
+    package: Package, copy: Copy | None, entries: Iterable[Entry], reading: Reading
+) -> Verdict:
+    """The verdict of the digests that the reading has in common with the record."""
+    version, facts = package.version, reading.facts
+    listed = ListedFiles(package.id, version, entries)
+    found = compare(version, listed, reading)
+    causes = [] if listed.is_sound else [_PLANTED]
+    # After validation the faults include the manifests', which say nothing about change.
+    if not facts.is_complete or not facts.is_validated:
+        causes += facts.faults[:3]
+    result: Result = "ok"
+    if causes or found.counts.keys() - {"unreadable"}:
+        result = "damaged"
+    elif facts.unreadable or not facts.is_complete:
+        result = "unchecked"
+        causes = list(facts.unreadable.values())[:1] or ["The read ended early."]
+    was_archive = copy is not None and copy.same_archive and bool(facts.archive)
+    is_repacked = result == "ok" and was_archive and not is_same_archive(version, facts)
+    return Verdict(
+        result,
+        " ".join(causes),
+        (_REPACKED,) if is_repacked and version.archive else (),
+        dict(sorted(found.counts.items())),
+        tuple(found.differences),
+        tuple(found.renamed),
+    )
+
+
+def _has_every_digest(version: Version, facts: Facts) -> bool:
+    return facts.algorithms[: len(version.algorithms)] == version.algorithms

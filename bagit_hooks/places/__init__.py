@@ -1,0 +1,1 @@
+"""Where packages lie, and reading them there. Nothing here needs a catalog."""

@@ -1,0 +1,56 @@
+"""What a reader is asked for and what it answers, in a form that can travel between machines."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Literal, Self
+
+import msgspec
+
+from bagit_hooks.reading.results import Row
+
+OnBytes = Callable[[int], None]
+
+
+class ReadOrder(msgspec.Struct, frozen=True):
+    """`validate` checks the manifests too. An archive that matches `archive` is not unpacked."""
+
+    place: str
+    algorithms: tuple[str, ...] = ()
+    validate: bool = False
+    archive: dict[str, str] = {}
+
+
+class Facts(msgspec.Struct, frozen=True):
+    """All that a read tells but the file list. "whole" means that only `archive` was computed."""
+
+    outcome: Literal["listed", "whole", "absent", "failed"]
+    cause: str = ""
+    algorithms: tuple[str, ...] = ()
+    archive: dict[str, str] = {}
+    is_validated: bool = False
+    is_complete: bool = True
+    faults: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    # From each path to a sentence about it.
+    irregular: dict[str, str] = {}
+    unreadable: dict[str, str] = {}
+    aip_uuid: str = ""
+    disagreements: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Reading:
+    """`files()` gives rows in the order of their paths, with digests in `facts.algorithms`."""
+
+    facts: Facts
+    files: Callable[[], Iterator[Row]] = lambda: iter(())
+    close: Callable[[], None] = lambda: None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+Reader = Callable[[ReadOrder, OnBytes], Reading]

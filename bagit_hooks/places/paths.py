@@ -1,0 +1,44 @@
+"""A place is an absolute path, or `archivematica:<uuid>` for a package that the service holds."""
+
+import os
+import unicodedata
+
+from icat_plugin.errors import NotFoundError
+
+SERVICE_PREFIX = "archivematica:"
+
+
+def is_path(place: str) -> bool:
+    return not place.startswith(SERVICE_PREFIX)
+
+
+def as_place(given: "str | os.PathLike[str]") -> str:
+    """The one spelling of a place, whichever link or relative path led to it."""
+    text = os.fspath(given)
+    return os.path.realpath(os.path.expanduser(text)) if is_path(text) else text
+
+
+def is_under(place: str, folder: str) -> bool:
+    return place == folder or place.startswith(folder.rstrip("/") + "/")
+
+
+def locate(path: str) -> str:
+    """The path as this system spells it now, which may be another Unicode form of it."""
+    if path.isascii() or os.path.lexists(path):
+        return path
+    parent, name = os.path.split(path)
+    parent = locate(parent) if parent != path else parent
+    forms = (name, unicodedata.normalize("NFC", name), unicodedata.normalize("NFD", name))
+    spellings = [os.path.join(parent, form) for form in forms]
+    return next(filter(os.path.lexists, spellings), path)
+
+
+def is_present(path: str) -> bool:
+    return os.path.exists(locate(path))
+
+
+def existing_place(given: "str | os.PathLike[str]") -> str:
+    place = as_place(given)
+    if not os.fspath(given) or (is_path(place) and not os.path.lexists(place)):
+        raise NotFoundError(f"There is nothing at {os.fspath(given)}.", "Check the path.")
+    return place

@@ -1,0 +1,116 @@
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import click
+
+from icat_admin.commands._options import expect_option
+from icat_admin.output import Outcome, reporting, tampering, tell
+from icat_plugin.errors import TamperedError
+from icat_plugin.home import Home
+from icat_plugin.text import counted
+
+if TYPE_CHECKING:
+    from bagit_hooks.audit.results import AuditReport, Check
+    from icat_plugin.treappad import Token
+
+_ADDITIONS = {
+    "copy": ("further copy", "further copies"),
+    "accepted": ("accepted version", ""),
+    "moved": ("move", ""),
+    "withdrawn": ("withdrawal", ""),
+    "rehashed": ("rehash", "rehashes"),
+    "irregular": ("irregular entry", "irregular entries"),
+}
+_VERDICTS = {
+    "ok": "All is well.",
+    "damaged": "Something is wrong. Restore from an intact copy, or if a change was meant, "
+    "record it with `icat accept`, `icat move` or `icat withdraw`.",
+    "inconclusive": "No damage was found, but not everything could be checked.",
+}
+
+
+@click.command("audit")
+@click.argument("ids", metavar="[ID]...", nargs=-1)
+@click.option("--due", is_flag=True, help="Only what is due, within each store's hours.")
+@click.option("--limit", type=click.IntRange(min=1), metavar="N", help="At most N packages.")
+@click.option("--deep", is_flag=True, help="Unpack every archive; with no ID, replay the catalog.")
+@expect_option
+@reporting
+def command(
+    home: Home,
+    ids: tuple[str, ...],
+    due: bool,
+    limit: int | None,
+    deep: bool,
+    expect: "Token | None",
+) -> Outcome:
+    """Verify the catalog, then check packages against it.
+
+    With no ID it checks every package, longest unchecked first.
+    """
+    from dataclasses import replace
+
+    from bagit_hooks.audit.engine import AuditBusyError, AuditRequest, audit
+    from bagit_hooks.packages.session import local_user
+    from icat_admin.progress import byte_progress
+
+    checks: list[Check] = []
+
+    def run(request: AuditRequest) -> "AuditReport":
+        with byte_progress("Auditing") as progress:
+            return audit(
+                home, request, who=local_user(), progress=progress, on_result=checks.append
+            )
+
+    request = AuditRequest(ids, due=due, limit=limit, deep=deep, expect=expect, wait=False)
+    try:
+        try:
+            report = run(request)
+        except AuditBusyError:
+            # Runs from cron must not pile up; a person can wait, or press Ctrl-C.
+            if due:
+                raise
+            tell("Another audit is under way. Waiting for it to end.")
+            report = run(replace(request, wait=True))
+    except TamperedError as error:
+        return tampering(error, result="damaged", catalog="tampered", packages=[])
+    data = {name: getattr(report, name) for name in report.__struct_fields__ if name != "faults"}
+    data["packages"] = (check.as_json() for check in checks)
+    return Outcome(data, _lines(report, checks), report.exit_code)
+
+
+def _lines(report: "AuditReport", checks: "list[Check]") -> Iterator[str]:
+    from icat_admin.summaries import headline, indented, tally, verdict_lines, warning_lines
+
+    intact = {check.id: check.place for check in checks if check.result == "ok"}
+    # The faults come last, where they stay on the screen.
+    for check in sorted(checks, key=lambda check: check.result != "ok"):
+        yield headline(check.result, check.id, "" if check.result == "ok" else check.place)
+        yield from verdict_lines(check.verdict)
+        yield from indented(check.verdict.warnings, "Warning: ")
+        yield from indented(check.marks)
+        if check.result != "ok" and check.id in intact:
+            yield f"    An intact copy is at {intact[check.id]}"
+    if checks:
+        yield ""
+        yield f"{counted(len(checks), 'copy', 'copies')} checked: {tally(report.totals)}."
+    else:
+        yield "There was nothing to check."
+    if report.left:
+        yield f"{counted(report.left, 'copy', 'copies')} left for a later run."
+    if report.additions:
+        yield f"Added to the catalog later: {_additions(report)}. `icat report` lists them."
+    if report.unregistered:
+        yield f"{counted(len(report.unregistered), 'bag')} in known stores, never registered:"
+        yield from indented(report.unregistered)
+    yield f"Catalog: {report.catalog}, token {report.token}"
+    yield from warning_lines(report.warnings)
+    if checks or report.result != "ok":
+        yield _VERDICTS[report.result]
+
+
+def _additions(report: "AuditReport") -> str:
+    return ", ".join(
+        counted(number, *_ADDITIONS.get(kind, (f"{kind} record", "")))
+        for kind, number in report.additions.items()
+    )

@@ -1,0 +1,24 @@
+import click
+
+from icat_admin.output import Outcome, reporting
+from icat_plugin.home import Home
+
+
+@click.command("init")
+@click.option("--name", help="What peers and reports call this site.")
+@click.option("--url", help="Where other sites reach this one, if it is to serve them.")
+@reporting
+def command(home: Home, name: str | None, url: str | None) -> Outcome:
+    """Set up a home: the site's name and signing key.
+
+    The first `icat register` does this too, and it alone starts the catalog.
+    """
+    from icat_plugin.peers.site import set_up_site
+
+    site = set_up_site(home, name, url)
+    lines = [
+        f"The site {site.name} has its home in {home.path}.",
+        f"Settings, if you need any, go in {home.settings_file}.",
+        "Next: `icat register FOLDER` records the bags in a folder.",
+    ]
+    return Outcome({"home": str(home.path), "name": site.name, "url": site.url}, lines)

@@ -1,0 +1,89 @@
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
+
+import click
+
+from icat_admin.output import Outcome, reporting
+from icat_plugin.errors import NotFoundError, UsageError
+from icat_plugin.home import Home
+from icat_plugin.text import counted
+
+if TYPE_CHECKING:
+    from bagit_hooks.packages.holdings import Holdings
+    from bagit_hooks.packages.package import Package
+
+
+@click.command("list")
+@click.argument("package_id", metavar="[ID]", required=False)
+@click.option("--version", type=click.IntRange(min=1), metavar="N", help="An earlier version.")
+@reporting
+def command(home: Home, package_id: str | None, version: int | None) -> Outcome:
+    """List the packages, or one package's files."""
+    from bagit_hooks.packages.holdings import Holdings
+    from icat_plugin.origin import Origin
+
+    if version and package_id is None:
+        raise UsageError("--version needs a package's id.")
+    try:
+        origin = click.get_current_context().with_resource(Origin.open(home))
+    except NotFoundError as error:
+        if package_id is not None:
+            raise
+        return Outcome({"packages": []}, [error.message, error.hint])
+    holdings = Holdings(origin.pad)
+    if package_id is None:
+        return Outcome({"packages": map(_describe, holdings)}, _package_lines(holdings))
+    return _files(holdings, holdings.get(package_id), version)
+
+
+def _describe(package: "Package") -> dict[str, object]:
+    import msgspec
+
+    return {
+        "id": package.id,
+        "version": package.version.number,
+        "file_count": package.version.files,
+        "bytes": package.version.bytes,
+        "places": [copy.place for copy in package.copies],
+        "withdrawn": package.is_withdrawn,
+        "pending": package.is_pending,
+        "marks": msgspec.to_builtins(package.marks),
+    }
+
+
+def _package_lines(packages: "Iterable[Package]") -> Iterator[str]:
+    from icat_admin.summaries import indented
+    from icat_plugin.units import format_size
+
+    total = 0
+    for package in packages:
+        total += 1
+        version = package.version
+        facts = [counted(version.files, "file"), format_size(version.bytes)]
+        facts += [f"version {version.number}"] * (version.number > 1)
+        facts += ["withdrawn"] * package.is_withdrawn + ["pending"] * package.is_pending
+        yield f"{package.id}  ({', '.join(facts)})"
+        yield from indented(copy.place for copy in package.copies)
+        yield from indented(package.marks)
+    yield f"{counted(total, 'package')}."
+
+
+def _files(holdings: "Holdings", package: "Package", number: int | None) -> Outcome:
+    import msgspec
+
+    files = holdings.files(package, number)
+    version = package.versions[number] if number else package.version
+
+    def lines() -> Iterator[str]:
+        yield from (f"{file.digests['sha256']}  {file.size:>12}  {file.path}" for file in files)
+        yield f"{counted(version.files, 'file')} in version {version.number} of {package.id}."
+        yield from map(str, package.marks)
+
+    data = _describe(package) | {
+        "version": version.number,
+        "file_count": version.files,
+        "bytes": version.bytes,
+        "archive": version.archive,
+        "files": map(msgspec.to_builtins, files),
+    }
+    return Outcome(data, lines())

@@ -1,0 +1,65 @@
+import click
+
+from icat_admin.output import Outcome, reporting
+from icat_plugin.errors import UsageError
+from icat_plugin.home import Home
+
+
+@click.command("register")
+@click.argument(
+    "paths", metavar="PATH...", nargs=-1, required=True, type=click.Path(readable=False)
+)
+@click.option("--id", "package_id", metavar="ID", help="The package's id, for a single bag.")
+@click.option("--no-seal", is_flag=True, help="Leave the entries for a later seal.")
+@click.option("--queue", is_flag=True, help="Only hand the job to the worker.")
+@click.option("--as-found", is_flag=True, help="Record an invalid bag just as it is, and mark it.")
+@click.option("--reason", metavar="TEXT", help="Why, with --as-found.")
+@reporting
+def command(
+    home: Home,
+    paths: tuple[str, ...],
+    package_id: str | None,
+    no_seal: bool,
+    queue: bool,
+    as_found: bool,
+    reason: str | None,
+) -> Outcome:
+    """Validate and record bags, then seal.
+
+    PATH is a bag, as a folder or an archive, or a folder to search for bags. One bad bag does
+    not stop the rest, and repeating the command changes nothing.
+    """
+    from bagit_hooks.packages.naming import check_id, find_candidates
+    from bagit_hooks.packages.register import register
+    from bagit_hooks.packages.session import local_user
+    from icat_admin.progress import byte_progress
+    from icat_admin.summaries import registration_outcome
+
+    if as_found != bool(reason):
+        raise UsageError("--as-found and --reason go together.", "Give both, or neither.")
+    if queue and (as_found or no_seal):
+        raise UsageError("--queue cannot be combined with --as-found or --no-seal.")
+    if package_id is not None:
+        check_id(package_id)
+    if queue:
+        return _queue(home, paths, package_id, local_user())
+    candidates = find_candidates(home, paths, package_id)
+    with byte_progress("Registering") as progress:
+        registration = register(
+            home,
+            candidates,
+            who=local_user(),
+            seal=not no_seal,
+            as_found=reason or "",
+            progress=progress,
+        )
+    return registration_outcome(registration)
+
+
+def _queue(home: Home, paths: tuple[str, ...], package_id: str | None, who: str) -> Outcome:
+    from tasks.queueing import queue_registration
+
+    jobs = queue_registration(home, paths, package_id, who)
+    lines = [f"Queued as job {job.id}: {path}" for job, path in zip(jobs, paths, strict=True)]
+    lines.append("`icat serve` or `icat worker` does the work, and `icat jobs` shows how it goes.")
+    return Outcome({"jobs": [job.id for job in jobs]}, lines)

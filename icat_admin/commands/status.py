@@ -1,0 +1,79 @@
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import click
+
+from icat_admin.output import Outcome, reporting
+from icat_plugin.errors import NotFoundError
+from icat_plugin.home import Home
+from icat_plugin.text import counted
+
+if TYPE_CHECKING:
+    from bagit_hooks.audit.ledger import Coverage, Page
+
+_MAX_NAMED = 20
+
+
+@click.command("status")
+@reporting
+def command(home: Home) -> Outcome:
+    """Show what is known locally. It reads no package and asks no peer."""
+    import msgspec
+
+    from bagit_hooks.audit.ledger import Ledger
+    from bagit_hooks.packages.findings import FAULTS
+    from icat_admin.summaries import agreement_lines, warning_lines, when
+    from icat_plugin.origin import Origin
+    from icat_plugin.peers.known import last_agreed
+
+    try:
+        origin = Origin.open(home)
+    except NotFoundError as error:
+        return Outcome({"token": None, "snapshot": None, "pending": 0}, [error.message, error.hint])
+    with origin, Ledger(home, is_optional=True) as ledger:
+        ledger.ensure_indexed(origin)
+        coverage = ledger.coverage()
+        worst = [name for name in (*FAULTS, "unchecked") if name in coverage.results]
+        wanted = [*worst, "overdue"] if coverage.overdue else worst
+        pages = {name: ledger.copies(result=name, limit=_MAX_NAMED) for name in wanted}
+        token, pending = origin.pad.token, origin.pad.pending
+        sealed = origin.pad.history.record(token.number).time
+    witnessed, preserved = last_agreed(home)
+    data = {
+        "token": str(token),
+        "snapshot": token.number,
+        "pending": pending,
+        "witnessed": witnessed,
+        "preserved": preserved,
+        **msgspec.to_builtins(coverage),
+        "attention": {name: [row.id for row in page.rows] for name, page in pages.items()},
+        "warnings": ledger.warnings,
+    }
+    lines = [
+        f"Home: {home.path}",
+        f"Token: {token}",
+        f"Snapshot {token.number} was sealed {when(sealed)}; "
+        f"{counted(pending, 'entry', 'entries')} pending.",
+        *agreement_lines(witnessed, preserved),
+        *_coverage_lines(coverage, pages),
+        *warning_lines(ledger.warnings),
+    ]
+    return Outcome(data, lines)
+
+
+def _coverage_lines(coverage: "Coverage", pages: "dict[str, Page]") -> Iterator[str]:
+    from icat_admin.summaries import headline, tally, when
+    from icat_plugin.units import format_size
+
+    yield (
+        f"{counted(coverage.packages, 'package')} in {counted(coverage.copies, 'copy', 'copies')}: "
+        f"{counted(coverage.files, 'file')}, {format_size(coverage.bytes)}."
+    )
+    if coverage.copies:
+        yield f"Copies: {tally(coverage.results)}; {coverage.overdue:,} overdue."
+    if coverage.last_checked:
+        yield f"The latest check was {when(coverage.last_checked)}."
+    for name, page in pages.items():
+        yield from (headline(name, row.id, row.place) for row in page.rows)
+        if page.total > len(page.rows):
+            yield f"... and {tally({name: page.total - len(page.rows)})} besides."

@@ -1,0 +1,49 @@
+from typing import TYPE_CHECKING
+
+import click
+
+from icat_admin.commands._options import expect_option
+from icat_admin.output import Outcome, reporting, tampering
+from icat_plugin.errors import EXIT_INCONCLUSIVE, EXIT_OK, TamperedError
+from icat_plugin.home import Home
+
+if TYPE_CHECKING:
+    from icat_plugin.treappad import Token
+
+_VERDICTS = {
+    "ok": "The catalog holds.",
+    "unwitnessed": "The catalog is consistent, but unwitnessed.",
+    "inconclusive": "Inconclusive: too few verifiers answered.",
+}
+
+
+@click.command("verify")
+@click.option("--deep", is_flag=True, help="Also read and replay the whole catalog.")
+@expect_option
+@reporting
+def command(home: Home, deep: bool, expect: "Token | None") -> Outcome:
+    """Check the catalog against the verifiers, or a token kept elsewhere."""
+    from icat_admin.progress import step_progress
+    from icat_admin.summaries import agreement_lines, warning_lines
+    from icat_plugin.origin import Origin
+
+    try:
+        with Origin.open(home) as origin, step_progress("Replaying") as progress:
+            verified = origin.verify(deep, expect, progress)
+    except TamperedError as error:
+        return tampering(error, result="tampered", snapshot=None, witnessed=None, preserved=None)
+    data = {
+        "result": verified.result,
+        "token": str(verified.token),
+        "snapshot": verified.token.number,
+        "witnessed": verified.witnessed,
+        "preserved": verified.preserved,
+        "warnings": verified.warnings,
+    }
+    lines = [
+        _VERDICTS[verified.result],
+        f"Token: {verified.token}",
+        *agreement_lines(verified.witnessed, verified.preserved),
+        *warning_lines(verified.warnings),
+    ]
+    return Outcome(data, lines, EXIT_INCONCLUSIVE if verified.result == "inconclusive" else EXIT_OK)

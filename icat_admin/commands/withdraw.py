@@ -1,0 +1,22 @@
+import click
+
+from icat_admin.commands._options import reason_option
+from icat_admin.output import Outcome, reporting
+from icat_plugin.home import Home
+
+
+@click.command("withdraw")
+@click.argument("ids", metavar="ID...", nargs=-1, required=True)
+@reason_option
+@click.option("--at", metavar="PATH", help="Withdraw only the copy at this place.")
+@reporting
+def command(home: Home, ids: tuple[str, ...], reason: str, at: str | None) -> Outcome:
+    """Record that a package was deleted on purpose.
+
+    It is no longer audited. Its entries stay in the catalog, and no file is touched.
+    """
+    from bagit_hooks.packages.lifecycle import withdraw
+    from bagit_hooks.packages.session import local_user
+    from icat_admin.summaries import amendment_outcome
+
+    return amendment_outcome(withdraw(home, ids, who=local_user(), reason=reason, at=at))

@@ -1,0 +1,34 @@
+"""Check every setting at the start of a command, so that a mistake does not wait for the night."""
+
+import pkgutil
+
+from icat_plugin.home import Home
+
+# Named and not imported: a section that the site does not use costs nothing.
+_SECTIONS = {
+    "admin": "icat_admin.web.settings:TokenSettings",
+    "alerts": "tasks.settings:AlertSettings",
+    "archivematica": "bagit_hooks.archivematica.settings:ArchivematicaSettings",
+    "audit": "bagit_hooks.audit.settings:AuditSettings",
+    "broker": "tasks.settings:BrokerSettings",
+    "hook": "icat_admin.web.settings:TokenSettings",
+    "jobs": "tasks.settings:JobSettings",
+    "limits": "bagit_hooks.reading.settings:Limits",
+    "peers": "icat_plugin.peers.settings:PeerSettings",
+    "reading": "bagit_hooks.reading.settings:ReadingSettings",
+    "schedule": "tasks.settings:ScheduleSettings",
+    "site": "icat_plugin.peers.settings:SiteSettings",
+    "web": "icat_admin.web.settings:WebSettings",
+}
+
+
+def check_settings(home: Home) -> None:
+    from icat_plugin.settings import load_section, sections_in_use
+
+    for name in sorted(sections_in_use(home)):
+        if name == "stores":
+            from bagit_hooks.places.settings import load_stores
+
+            load_stores(home)
+        else:
+            load_section(home, name, pkgutil.resolve_name(_SECTIONS[name]))

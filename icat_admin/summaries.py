@@ -1,0 +1,112 @@
+"""Put the results of work on packages into words for an archivist, and into JSON."""
+
+import time
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING
+
+import msgspec
+
+from icat_admin.output import Outcome
+from icat_plugin.text import counted
+
+if TYPE_CHECKING:
+    from bagit_hooks.packages.amending import Amendment
+    from bagit_hooks.packages.findings import Verdict
+    from bagit_hooks.packages.register import Registration
+    from bagit_hooks.packages.session import Ending
+
+# --json has the rest.
+_MAX_LINES = 50
+_WORDS = {"ok": "intact", "unchecked": "could not check", "never": "not yet audited"}
+_LOUD = ("damaged", "missing", "review", "refused", "unchecked")
+
+
+def when(moment: float) -> str:
+    return time.strftime("%Y-%m-%d %H:%M:%S %Z", time.localtime(moment))
+
+
+def headline(result: str, package_id: str, place: str = "") -> str:
+    word = _WORDS.get(result, result)
+    shown = word.upper() if result in _LOUD else word
+    return f"{shown:<10} {package_id}" + (f"  ({place})" if place else "")
+
+
+def tally(totals: Mapping[str, int]) -> str:
+    """As in "7 intact, 2 damaged"."""
+    words = {**_WORDS, "unchecked": "could not be checked", "review": "to review"}
+    words["copy"] = "added as a copy"
+    return ", ".join(f"{number:,} {words.get(name, name)}" for name, number in totals.items())
+
+
+def indented(lines: Iterable[object], label: str = "") -> Iterator[str]:
+    every = list(lines)
+    yield from (f"    {label}{line}" for line in every[:_MAX_LINES])
+    if len(every) > _MAX_LINES:
+        yield f"    ... and {len(every) - _MAX_LINES:,} more, which --json lists."
+
+
+def warning_lines(warnings: Iterable[str]) -> Iterator[str]:
+    return (f"Warning: {warning}" for warning in warnings)
+
+
+def verdict_lines(verdict: "Verdict") -> Iterator[str]:
+    if summary := verdict.summary():
+        yield f"    {summary}"
+    explained = {path for pair in verdict.renamed for path in pair}
+    yield from indented(
+        f"{difference.kind + ':':<11} {difference.note or difference.path}"
+        for difference in verdict.differences
+        if difference.path not in explained
+    )
+    yield from indented(f"{'renamed:':<11} {old} -> {new}" for old, new in verdict.renamed)
+
+
+def registration_outcome(registration: "Registration") -> Outcome:
+    def lines() -> Iterator[str]:
+        for package in registration.packages:
+            is_plain = package.result in ("registered", "unchanged")
+            yield headline(package.result, package.id, "" if is_plain else package.place)
+            yield from indented(package.errors)
+            yield from indented(package.warnings, "Warning: ")
+            yield from indented(package.marks)
+        yield from _closing([package.result for package in registration.packages], registration)
+        if registration.postponed:
+            yield f"Left until their stores' hours: {counted(registration.postponed, 'bag')}."
+
+    return Outcome(msgspec.to_builtins(registration), lines(), registration.exit_code)
+
+
+def amendment_outcome(amendment: "Amendment") -> Outcome:
+    def lines() -> Iterator[str]:
+        for package in amendment.packages:
+            yield headline(package.result, package.id, package.place)
+            if package.verdict and not package.errors:
+                yield from verdict_lines(package.verdict)
+            yield from indented(package.errors)
+            yield from indented(package.warnings, "Warning: ")
+        yield from _closing([package.result for package in amendment.packages], amendment)
+
+    packages = [package.as_json() for package in amendment.packages]
+    data = msgspec.structs.asdict(amendment) | {"packages": packages}
+    return Outcome(data, lines(), amendment.exit_code)
+
+
+def _closing(results: list[str], ending: "Ending") -> Iterator[str]:
+    yield ""
+    yield (
+        f"{counted(len(results), 'package')}: {tally(Counter(results))}."
+        if results
+        else "Nothing to do."
+    )
+    yield f"Token: {ending.token}"
+    if ending.pending:
+        yield f"{counted(ending.pending, 'entry', 'entries')} not yet sealed: `icat seal` does it."
+    yield from warning_lines(ending.warnings)
+
+
+def agreement_lines(witnessed: int | None, preserved: int | None) -> Iterator[str]:
+    if witnessed is not None:
+        yield f"Witnessed up to snapshot {witnessed}."
+    if preserved is not None:
+        yield f"Preserved up to snapshot {preserved}."

@@ -50,7 +50,7 @@ CREATE TABLE IF NOT EXISTS arrivals (
     place BLOB PRIMARY KEY,
     fingerprint TEXT NOT NULL,
     since REAL NOT NULL,
-    is_tried INTEGER NOT NULL DEFAULT 0
+    is_queued INTEGER NOT NULL DEFAULT 0
 );
 PRAGMA user_version = {FORMAT_VERSION};
 COMMIT;

@@ -1,6 +1,7 @@
 """Hand a message to the mail server or the webhook."""
 
 import smtplib
+import socket
 import ssl
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
@@ -10,9 +11,11 @@ from email.utils import format_datetime
 
 import msgspec
 
-from icat_plugin.errors import InconclusiveError
+from icat_plugin.errors import IcatError, InconclusiveError
+from icat_plugin.home import Home
+from icat_plugin.peers.site import load_site
 from icat_plugin.text import visible
-from tasks.settings import AlertSettings
+from tasks.settings import AlertSettings, alert_settings
 
 WEBHOOK_VERSION = 1
 _TIMEOUT_SECONDS = 20
@@ -27,12 +30,15 @@ class Message(msgspec.Struct, frozen=True):
     body: str
 
 
-def deliver(settings: AlertSettings, channel: str, site: str, message: Message) -> None:
+def deliver(home: Home, channel: str, message: Message) -> None:
+    settings = alert_settings(home)
     if channel not in settings.channels:
         raise InconclusiveError(
             f"Alerts by {channel} are no longer set up.", "Set them up again, or cancel this job."
         )
-    (_send_mail if channel == "e-mail" else _post_webhook)(settings, visible(site), message)
+    (_send_mail if channel == "e-mail" else _post_webhook)(
+        settings, visible(_site_name(home)), message
+    )
 
 
 @contextmanager
@@ -58,6 +64,14 @@ def mail_server(settings: AlertSettings) -> Iterator[smtplib.SMTP]:
         raise InconclusiveError(
             f"Mail through {host}:{port} failed: {str(error).rstrip('.')}.", _mail_hint(error)
         ) from None
+
+
+def _site_name(home: Home) -> str:
+    """An alert must go out even from a home that has been wrecked."""
+    try:
+        return load_site(home).name
+    except (IcatError, OSError):
+        return socket.gethostname()
 
 
 def _send_mail(settings: AlertSettings, site: str, message: Message) -> None:

@@ -21,11 +21,11 @@ _WAIT_SECONDS = 0.2
 class Channel(filesystem.Channel):
     supports_fanout = False
 
-    def _put(self, queue: str, message: Any, **kwargs: Any) -> None:
+    def _put(self, queue: str, payload: Any, **kwargs: Any) -> None:  # type: ignore[override]
         folder = Path(self.data_folder_out)
         folder.mkdir(parents=True, exist_ok=True)
         draft = folder / f"{time.time_ns()}_{uuid.uuid4()}"
-        draft.write_text(dumps(message))
+        draft.write_text(dumps(payload))
         draft.rename(f"{draft}.{queue}.msg")
 
     def _get(self, queue: str, timeout: float | None = None) -> dict[str, Any]:
@@ -49,9 +49,9 @@ class Channel(filesystem.Channel):
 class Transport(filesystem.Transport):
     Channel = Channel
 
-    def drain_events(self, connection: Any, timeout: float | None = None) -> Any:
+    def drain_events(self, connection: Any, timeout: float | None = None) -> None:  # type: ignore[override]
         """A worker notices SIGTERM only between two of these waits."""
-        return super().drain_events(connection, min(timeout or _WAIT_SECONDS, _WAIT_SECONDS))
+        super().drain_events(connection, timeout=_WAIT_SECONDS)
 
 
 def _take(file: Path) -> dict[str, Any] | None:

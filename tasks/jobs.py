@@ -52,6 +52,11 @@ class Job(msgspec.Struct, frozen=True):
     error: str
 
     @property
+    def alert_key(self) -> str:
+        """Under which its failure is announced."""
+        return f"job {self.kind} {self.key}"
+
+    @property
     def share(self) -> float | None:
         if not self.progress or self.progress.total <= 0:
             return None
@@ -128,6 +133,7 @@ class Jobs:
                 _update(database, job_id, is_cancelling=True, error="Being cancelled.")
             elif job.state in ("queued", "failed"):
                 _update(database, job_id, state="cancelled", finished=self._clock())
+                database.execute("DELETE FROM faults WHERE key = ?", (job.alert_key,))
             else:
                 raise UsageError(f"Job {job_id} is {job.state} already.", "Nothing was changed.")
             return _get(database, job_id)

@@ -18,7 +18,7 @@ class Queue(StrEnum):
     BULK = "bulk"
 
 
-SLOTS = {Queue.SEALS: 4, Queue.INGEST: 2, Queue.BULK: 3}
+SLOTS = {Queue.SEALS: 4, Queue.INGEST: 2, Queue.BULK: 4}
 
 
 class ReportProgress(Protocol):
@@ -38,6 +38,10 @@ class Run:
     @property
     def is_scheduled(self) -> bool:
         return self.asked_by == SCHEDULE
+
+    def bytes_progress(self, done: int, total: int, note: str) -> None:
+        """`progress`, in the form that `audit` and `register` call."""
+        self.progress(done, total, note=note)
 
 
 @dataclass(frozen=True)

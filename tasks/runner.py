@@ -4,6 +4,7 @@ A lease is a lock on one of a queue's slot files. It lasts as long as its holder
 many hours is never started twice, and one whose worker was killed is started again at once.
 """
 
+import fcntl
 import logging
 import threading
 import time
@@ -24,6 +25,7 @@ log = logging.getLogger(__name__)
 
 LONGEST_BACK_OFF = 3600
 _PROGRESS_SECONDS = 1.0
+_PRESENCE = "workers.lock"
 
 
 class _Stopped(BaseException):
@@ -84,7 +86,7 @@ class Runner:
             delay = back_off(job_settings(self.home).retry_after, job.attempts)
             self._retry_or_fail(job, _explain(job, error), delay)
         else:
-            clear_alert(self.home, _alert_key(job))
+            clear_alert(self.home, job.alert_key)
             self.jobs.finish(job, result)
             if result is not None or job.asked_by != SCHEDULE:
                 log.info("Job %d (%s) is done.", job.id, job.kind)
@@ -102,7 +104,7 @@ class Runner:
         # An alert about a failed delivery would take the way that has just failed.
         if not is_announced and job.kind != DELIVERY:
             details = f"{error}\nOnce that is mended, run `icat jobs retry {job.id}`."
-            raise_alert(self.home, _alert_key(job), f"The {job.kind} job failed", details)
+            raise_alert(self.home, job.alert_key, f"The {job.kind} job failed", details)
         self.jobs.fail(job, error)
 
 
@@ -124,12 +126,27 @@ class _ProgressSaver:
             raise _Stopped
 
 
+@contextmanager
+def shown_at_work(home: Home) -> Iterator[None]:
+    """Any number of workers share this lock, which `has_worker` looks for."""
+    home.files.ensure_folder(jobs_folder(home))
+    with open(jobs_folder(home) / _PRESENCE, "ab") as file:
+        fcntl.flock(file, fcntl.LOCK_SH)
+        yield
+
+
+def has_worker(home: Home) -> bool:
+    try:
+        with home.files.lock(jobs_folder(home) / _PRESENCE, wait=False):
+            return False
+    except FileNotFoundError:
+        return False
+    except BlockingIOError:
+        return True
+
+
 def back_off(first: float, attempts: int) -> float:
     return min(first * 2.0 ** (attempts - 1), LONGEST_BACK_OFF)
-
-
-def _alert_key(job: Job) -> str:
-    return f"job {job.kind} {job.key}"
 
 
 def _explain(job: Job, error: Exception) -> str:

@@ -40,7 +40,7 @@ class ScheduleSettings(Section, frozen=True):
     enabled: bool = True
     seal: Duration = Duration.parse("1h")
     seal_delay: Duration = Duration.parse("1s")
-    audit: Duration = Duration.parse("10m")
+    audit: Duration = Duration.parse("30m")
     deep_verify: Duration = Duration.parse("1w")
     summary: Duration = Duration.parse("1w")
 

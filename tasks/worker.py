@@ -7,6 +7,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from typing import Any
 
 from celery import Celery, signals
@@ -20,7 +21,7 @@ from tasks.broker import broker_config, celery_name
 from tasks.kind import SLOTS, Kind, Queue
 from tasks.kinds import all_kinds
 from tasks.queueing import enqueue
-from tasks.runner import Runner
+from tasks.runner import Runner, shown_at_work
 from tasks.settings import broker_settings, check_settings, job_settings
 
 log = logging.getLogger(__name__)
@@ -68,9 +69,7 @@ def site_app(home: Home, queues: Sequence[Queue] = tuple(Queue)) -> Celery:
     def start_sweeping(sender: Any, **_: Any) -> None:
         if sender.app is app:
             served = [q for q in queues if celery_name(q) in app.amqp.queues.consume_from]
-            interval = job_settings(home).sweep
-            arguments = (lambda: _sweep(runner, served), interval, runner.stopping)
-            threading.Thread(target=schedule.repeat, args=arguments, daemon=True).start()
+            threading.Thread(target=_keep_sweeping, args=(runner, served), daemon=True).start()
 
     app.conf.beat_schedule = {
         "tick": {"task": tick.name, "schedule": _BEAT_SECONDS, "options": {"expires": 60}}
@@ -119,6 +118,13 @@ def _task_for(runner: Runner, kind: Kind) -> Callable[[int | None], None]:
         _logging_failure(runner.drain, kind.queue)
 
     return task
+
+
+def _keep_sweeping(runner: Runner, queues: Sequence[Queue]) -> None:
+    interval = job_settings(runner.home).sweep
+    with ExitStack() as shown:
+        _logging_failure(shown.enter_context, shown_at_work(runner.home))
+        schedule.repeat(lambda: _sweep(runner, queues), interval, runner.stopping)
 
 
 def _sweep(runner: Runner, queues: Sequence[Queue]) -> None:

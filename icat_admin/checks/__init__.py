@@ -32,8 +32,9 @@ def problem(topic: str, error: IcatError) -> Finding:
 
 
 def examine(home: Home) -> Iterator[Finding]:
-    """Every module's findings. An error ends only its own module's checks."""
-    for module in modules_in(sys.modules[__name__]):
+    """Every module's findings, the settings' first. An error ends only its own module's checks."""
+    modules = modules_in(sys.modules[__name__])
+    for module in sorted(modules, key=lambda module: not module.__name__.endswith(".settings")):
         topic = module.__name__.rpartition(".")[2]
         try:
             yield from module.check(home)

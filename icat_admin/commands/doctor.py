@@ -2,20 +2,24 @@
 
 import click
 
-from icat_admin.output import Outcome, reporting
+from icat_admin.output import Outcome, reporting_unchecked
 from icat_plugin.errors import EXIT_OK
 from icat_plugin.home import Home
 from icat_plugin.text import counted
 
 
 @click.command("doctor")
-@reporting
-def command(home: Home) -> Outcome:
+@click.option("--send-test", is_flag=True, help="Also send a test message by each alert channel.")
+@reporting_unchecked
+def command(home: Home, send_test: bool) -> Outcome:
     """Check the set-up, and say how to mend what is wrong."""
     from icat_admin.checks import examine
+    from icat_admin.checks.alerts import send_tests
 
+    found = [*examine(home), *(send_tests(home) if send_test else ())]
     # One bad setting can stop several checks, and is told once.
-    findings = list({finding.message: finding for finding in examine(home)}.values())
+    first_told = {finding.message: finding for finding in reversed(found)}
+    findings = [finding for finding in found if first_told[finding.message] is finding]
     width = max(len(finding.topic) for finding in findings)
     lines = []
     for finding in findings:

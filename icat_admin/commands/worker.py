@@ -14,8 +14,13 @@ from icat_admin.output import chosen_home, home_option, tell
     type=click.Choice(["seals", "ingest", "bulk"]),
     help="Work only on this queue. May be repeated.",
 )
+@click.option(
+    "--hash-only",
+    is_flag=True,
+    help="Read packages for the catalog's host. Needs storage and Redis, no catalog or key.",
+)
 @click.option("--supervised", is_flag=True, hidden=True)
-def command(home: str | None, queues: tuple[str, ...], supervised: bool) -> None:
+def command(home: str | None, queues: tuple[str, ...], hash_only: bool, supervised: bool) -> None:
     """Run a worker alone, with no web server or schedule."""
     from icat_admin.supervisor import end_with_supervisor, log_to_standard_error
     from tasks.kind import Queue
@@ -24,7 +29,14 @@ def command(home: str | None, queues: tuple[str, ...], supervised: bool) -> None
     log_to_standard_error()
     if supervised:
         end_with_supervisor()
-    chosen = [queue for queue in Queue if queue in queues or not queues]
-    app = site_app(chosen_home(home), chosen)
-    tell(f"Working on {', '.join(chosen)}.")
+    if hash_only and queues:
+        raise click.UsageError("--hash-only and --queue do not go together.")
+    if hash_only:
+        from tasks.hashing.worker import hashing_app
+
+        app, work = hashing_app(chosen_home(home)), "reads for the catalog's host"
+    else:
+        chosen = [queue for queue in Queue if queue in queues or not queues]
+        app, work = site_app(chosen_home(home), chosen), ", ".join(chosen)
+    tell(f"Working on {work}.")
     raise click.exceptions.Exit(run_worker(app))

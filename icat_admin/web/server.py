@@ -9,15 +9,15 @@ from contextlib import ExitStack, closing
 import uvicorn
 
 from icat_admin.output import tell
+from icat_admin.settings import check_settings
 from icat_admin.supervisor import supervised_workers
 from icat_admin.web.app import create_app, greetings
 from icat_admin.web.settings import WebSettings
-from icat_admin.web.tokens import admin_token, hook_token
+from icat_admin.web.tokens import admin_token
 from icat_plugin.errors import UsageError
 from icat_plugin.home import Home
 from icat_plugin.peers.site import is_loopback
 from tasks.schedule import keep_schedule
-from tasks.settings import check_settings
 
 _GRACE_SECONDS = 3
 
@@ -25,7 +25,6 @@ _GRACE_SECONDS = 3
 def serve(home: Home, settings: WebSettings, *, with_worker: bool) -> None:
     """Returns after SIGTERM or SIGINT, once the workers have ended."""
     check_settings(home)
-    hook_token(home)
     admin_token(home)
     server = uvicorn.Server(_config(home, settings))
     # Uvicorn raises a signal again once it has stopped, which would skip the clean-up below.

@@ -9,10 +9,13 @@ from tasks.alerts import CATALOG_TAMPERED, raise_alert
 from tasks.kind import AnnouncedError
 
 
+def has_started(home: Home) -> bool:
+    """Whether the site has a catalog, or ever had one."""
+    return any(map(home.files.exists, (home.catalog, home.path / "catalog.started")))
+
+
 def once_started(home: Home, interval: float) -> float | None:
-    """The interval, on a site that has or ever had a catalog."""
-    traces = (home.catalog, home.path / "catalog.started")
-    return interval if any(map(home.files.exists, traces)) else None
+    return interval if has_started(home) else None
 
 
 @contextmanager

@@ -3,7 +3,8 @@
 from icat_plugin.home import Home
 from tasks.alerts import DELIVERY
 from tasks.kind import Kind, Queue, Run
-from tasks.settings import alert_settings
+from tasks.kinds._catalog import once_started
+from tasks.settings import alert_settings, schedule_settings
 
 
 def deliver_message(run: Run) -> None:
@@ -12,23 +13,22 @@ def deliver_message(run: Run) -> None:
     from tasks.delivery import Message, deliver
 
     message = msgspec.convert(run.arguments["message"], Message)
-    deliver(alert_settings(run.home), run.arguments["channel"], _site_name(run.home), message)
+    deliver(run.home, run.arguments["channel"], message)
 
 
-def _site_name(home: Home) -> str:
-    """An alert must go out even from a home that has been wrecked."""
-    import socket
+def summarise(run: Run) -> None:
+    from tasks.summary import send_summary
 
-    from icat_plugin.errors import IcatError
-    from icat_plugin.peers.site import load_site
+    send_summary(run.home)
 
-    try:
-        return load_site(home).name
-    except (IcatError, OSError):
-        return socket.gethostname()
+
+def _summary_interval(home: Home) -> float | None:
+    interval = once_started(home, schedule_settings(home).summary)
+    return interval if interval and alert_settings(home).channels else None
 
 
 KINDS = [
     # About a week of attempts.
     Kind(DELIVERY, deliver_message, Queue.SEALS, is_exclusive=True, attempts=180),
+    Kind("summary", summarise, Queue.SEALS, every=_summary_interval, starts_late=True),
 ]

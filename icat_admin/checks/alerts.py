@@ -1,0 +1,38 @@
+"""Whether anyone would hear of a fault."""
+
+import time
+import uuid
+from collections.abc import Iterator
+
+from icat_admin.checks import Finding, good, problem, warning
+from icat_plugin.errors import IcatError
+from icat_plugin.home import Home
+from tasks.delivery import Message, deliver, mail_server
+from tasks.settings import alert_settings
+
+
+def check(home: Home) -> Iterator[Finding]:
+    settings = alert_settings(home)
+    if not settings.channels:
+        yield warning(
+            "alerts",
+            "Alerts go only to the log and the web pages.",
+            f"Set `to` and `smtp_host`, or `webhook_url`, under [alerts] in {home.settings_file}.",
+        )
+    if settings.webhook_url:
+        yield good("alerts", "A webhook is set. `icat doctor --send-test` tries it.")
+    if settings.to:
+        with mail_server(settings) as server:
+            server.noop()
+        yield good("alerts", f"The mail server {settings.smtp_host}:{settings.port} answers.")
+
+
+def send_tests(home: Home) -> Iterator[Finding]:
+    body = "`icat doctor --send-test` sent this. Alerts will reach you the same way."
+    message = Message(uuid.uuid4().hex, time.time(), "Test message", body)
+    for channel in alert_settings(home).channels:
+        try:
+            deliver(home, channel, message)
+            yield good("alerts", f"A test message went out by {channel}.")
+        except IcatError as error:
+            yield problem("alerts", error)

@@ -1,0 +1,31 @@
+"""Whether jobs are being done."""
+
+from collections.abc import Iterator
+
+from icat_admin.checks import Finding, good, warning
+from icat_plugin.home import Home
+from icat_plugin.text import counted
+from icat_plugin.units import format_duration
+from tasks.alerts import known_faults
+from tasks.jobs import Jobs
+from tasks.runner import has_worker
+
+_MOST_FAULTS = 20
+
+
+def check(home: Home) -> Iterator[Finding]:
+    jobs = Jobs(home)
+    counts = jobs.counts()
+    if has_worker(home):
+        yield good("jobs", f"A worker is running, with {counted(counts['queued'], 'job')} queued.")
+    else:
+        wait = jobs.longest_wait()
+        waiting = f" A job has waited for {format_duration(wait)}." if wait else ""
+        message = f"No worker is running, so nothing happens unattended.{waiting}"
+        yield warning("jobs", message, "Run `icat serve`.")
+    if counts["failed"]:
+        hint = "See `icat jobs --state failed`, then retry or cancel each."
+        yield warning("jobs", f"{counted(counts['failed'], 'job')} failed.", hint)
+    for fault in known_faults(home)[:_MOST_FAULTS]:
+        headline, _, details = fault.text.partition("\n")
+        yield warning("alerts", f"Still open: {headline}", " ".join(details.split())[:500])

@@ -1,0 +1,67 @@
+"""Whether each store is mounted and readable, and can be audited within its interval."""
+
+import os
+from collections.abc import Iterator
+
+from bagit_hooks.audit.ledger import Ledger
+from bagit_hooks.places.settings import Store
+from bagit_hooks.places.stores import Stores
+from icat_admin.checks import Finding, good, problem, warning
+from icat_plugin.errors import InconclusiveError
+from icat_plugin.home import Home
+from icat_plugin.text import counted
+from icat_plugin.units import format_duration, format_size
+
+_MINUTES_A_DAY = 1440
+
+
+def check(home: Home) -> Iterator[Finding]:
+    stores = Stores(home)
+    with Ledger(home) as ledger:
+        held = {store.name: store for store in ledger.coverage().stores}
+    configured = {store.name: store for store in stores.configured}
+    # A folder that packages were registered from is a store too, and is named by its path.
+    others = [stores.of(name, name) for name in held.keys() - configured.keys() if name[:1] == "/"]
+    for store in [*configured.values(), *others]:
+        coverage = held.get(store.name)
+        if store.path:
+            yield _reach(store, coverage.copies if coverage else 0)
+        if coverage:
+            yield from _pace(store, coverage.bytes)
+        if coverage and coverage.overdue:
+            message = f"{store.name} has {counted(coverage.overdue, 'package')} overdue."
+            yield warning(
+                "stores", message, "Keep `icat serve` running, or run `icat audit --due`."
+            )
+
+
+def _reach(store: Store, copies: int) -> Finding:
+    hint = "Check the mount, the permissions, and its path under [[stores]]."
+    try:
+        with os.scandir(store.path or "") as entries:
+            is_empty = next(entries, None) is None
+    except OSError as error:
+        message = f"The store at {store.path} cannot be read: {error.strerror}."
+        return problem("stores", InconclusiveError(message, hint))
+    if is_empty and copies:
+        message = (
+            f"The store at {store.path} is empty, but should hold {counted(copies, 'package')}."
+        )
+        return problem("stores", InconclusiveError(message, hint))
+    return good(
+        "stores", f"{store.name} can be read, with {counted(copies, 'package')} registered."
+    )
+
+
+def _pace(store: Store, size: int) -> Iterator[Finding]:
+    if not store.rate or not store.interval:
+        return
+    open_minutes = sum(not store.seconds_until_open(60 * at) for at in range(_MINUTES_A_DAY))
+    needed = size / store.rate * _MINUTES_A_DAY / max(open_minutes, 1)
+    if needed > store.interval:
+        yield warning(
+            "stores",
+            f"Reading the {format_size(size)} in {store.name} takes {format_duration(needed)}, "
+            f"but its interval is {format_duration(store.interval)}.",
+            "Raise its rate, widen its hours or lengthen its interval.",
+        )

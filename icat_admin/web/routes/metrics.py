@@ -1,0 +1,21 @@
+"""`/metrics`, for Prometheus."""
+
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import BaseRoute, Route
+
+from icat_admin.web.tokens import has_admin_token, unauthorized
+from icat_plugin.home import Home
+
+
+def routes(home: Home) -> list[BaseRoute]:
+    def metrics(request: Request) -> Response:
+        if not has_admin_token(request, home):
+            return unauthorized()
+        from icat_admin.web.metrics import CONTENT_TYPE, exposition
+
+        return Response(
+            exposition(home), headers={"Content-Type": CONTENT_TYPE, "Cache-Control": "no-store"}
+        )
+
+    return [Route("/metrics", metrics)]

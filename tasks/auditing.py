@@ -1,0 +1,100 @@
+"""Run an audit for a job, and announce what is new in its results."""
+
+import math
+import time
+from typing import Any
+
+from bagit_hooks.audit.engine import AuditBusyError, AuditRequest, audit
+from bagit_hooks.audit.ledger import Ledger
+from bagit_hooks.audit.results import Check
+from bagit_hooks.packages.additions import additions
+from bagit_hooks.packages.findings import FAULTS
+from icat_plugin.errors import InconclusiveError
+from icat_plugin.home import Home
+from icat_plugin.origin import Origin
+from icat_plugin.text import visible
+from tasks.alerts import clear_alert, known_faults, raise_alert, report_faults, report_news
+from tasks.audit_messages import describe_faults, subject_for
+from tasks.database import jobs_folder
+from tasks.kind import LaterError, Run
+from tasks.kinds._catalog import announcing_tampering
+from tasks.reading import bulk_reading
+
+# A run that is still going this long after it first found damage sends an early summary.
+EARLY_ALERT_SECONDS = 300
+_SCOPE = "audit"
+_LEDGER_ALERT = "audit ledger"
+_BUSY_SECONDS = 30
+_MOST_LISTED = 100
+
+
+def audit_and_alert(run: Run) -> dict[str, Any] | None:
+    ids = tuple(run.arguments.get("ids", ()))
+    is_due_only = not ids and not run.arguments.get("all")
+    request = AuditRequest(ids=ids, due=is_due_only, spot_check=run.is_scheduled, wait=False)
+    with announcing_tampering(run.home), bulk_reading(run) as options:
+        early = _EarlyAlert(run)
+        options |= {"progress": early.progress, "on_result": early.note}
+        try:
+            report = audit(run.home, request, who=run.asked_by, **options)
+        except AuditBusyError:
+            raise LaterError(_BUSY_SECONDS, "Another audit is under way.") from None
+        announce_results(run.home, report.faults)
+        if any(report.additions.values()):
+            _announce_additions(run.home)
+    if run.is_scheduled and not any(report.totals.values()):
+        return None
+    faults = [
+        {"id": check.id, "place": check.place, "result": check.verdict.result}
+        for check in report.faults[:_MOST_LISTED]
+    ]
+    return {"result": report.result, "totals": report.totals, "left": report.left, "faults": faults}
+
+
+def announce_results(home: Home, found_now: list[Check]) -> None:
+    """Works from the saved results, so it also tells of a killed run and of audits run by hand."""
+    # Under a lock, or one audit's older view could clear what another has just announced.
+    with home.files.lock(jobs_folder(home) / "announce.lock"):
+        saved = _saved_faults(home)
+        checks, mended = (found_now, ()) if saved is None else (saved, None)
+        known = {fault.key for fault in known_faults(home) if fault.scope == _SCOPE}
+        subject = subject_for(checks, known)
+        report_faults(home, _SCOPE, subject, describe_faults(checks), mended=mended)
+
+
+def _saved_faults(home: Home) -> list[Check] | None:
+    """None if the ledger is damaged, which must not keep other damage quiet."""
+    try:
+        with Ledger(home) as ledger:
+            saved = ledger.faults()
+    except InconclusiveError as error:
+        raise_alert(home, _LEDGER_ALERT, "Audit results cannot be saved", str(error))
+        return None
+    clear_alert(home, _LEDGER_ALERT)
+    return saved
+
+
+def _announce_additions(home: Home) -> None:
+    with Origin.open(home) as origin:
+        news = {addition.key: visible(addition.text) for addition in additions(origin)}
+    report_news(home, "Changes were recorded in the catalog: check that they were meant", news)
+
+
+class _EarlyAlert:
+    """Keeps word of damage from waiting for the end of a run of many hours."""
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        self._found: list[Check] = []
+        self._due: float | None = None
+
+    def note(self, check: Check) -> None:
+        if check.result in FAULTS and self._due != math.inf:
+            self._found.append(check)
+            self._due = self._due or time.monotonic() + EARLY_ALERT_SECONDS
+
+    def progress(self, done: int, total: int, note: str) -> None:
+        self._run.bytes_progress(done, total, note)
+        if self._due is not None and time.monotonic() >= self._due:
+            self._due = math.inf
+            announce_results(self._run.home, self._found)

@@ -1,0 +1,121 @@
+"""What the two sides share in Redis: the roster of workers, and a stream of frames for each read.
+
+A frame is one letter and a body. The stream holds only a few, and the worker waits for room, so
+the host sets the pace of the read and a file list of any length passes in bounded memory.
+"""
+
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import redis
+from redis.backoff import NoBackoff
+from redis.retry import Retry
+
+from tasks.broker import tls_options
+from tasks.settings import BrokerSettings
+
+BYTES_READ = b"B"  # How many more, in decimal. With 0 it only shows that the worker lives.
+CHUNK = b"C"  # A piece of the reading.
+END = b"E"  # How many chunks there were, in decimal.
+FAILURE = b"F"  # Why the worker gave up.
+
+BEAT_SECONDS = 1.0
+SILENCE_SECONDS = 10
+_ROSTER = "icat:v1:hashers"
+_WINDOW_FRAMES = 4
+_ABANDONED_SECONDS = 120
+_ROOM_POLL_SECONDS = 0.02
+
+
+class BrokenLinkError(Exception):
+    """The other side fell silent or gave up, or Redis lost the stream."""
+
+
+def open_redis(settings: BrokerSettings) -> Any:
+    """It never retries, since a push or pop done twice would repeat or drop a frame."""
+    assert settings.url is not None
+    return redis.Redis.from_url(
+        settings.url.reveal(),
+        socket_timeout=SILENCE_SECONDS,
+        socket_connect_timeout=SILENCE_SECONDS,
+        retry=Retry(NoBackoff(), 0),
+        **tls_options(settings),
+    )
+
+
+def queue_of(worker: str) -> str:
+    return f"hash.{worker}"
+
+
+class Roster:
+    """Who is at work, by Redis's clock, so that the machines' own need not agree."""
+
+    def __init__(self, client: Any) -> None:
+        self._client = client
+
+    def sign_in(self, worker: str, slots: int) -> None:
+        now = self._client.time()[0]
+        self._client.zremrangebyscore(_ROSTER, 0, now)
+        self._client.zadd(_ROSTER, {f"{slots} {worker}": now + SILENCE_SECONDS})
+
+    def sign_out(self, worker: str, slots: int) -> None:
+        with suppress(redis.RedisError):
+            self._client.zrem(_ROSTER, f"{slots} {worker}")
+
+    def slots(self) -> dict[str, int]:
+        """How many packages each live worker reads at once."""
+        members = self._client.zrangebyscore(_ROSTER, self._client.time()[0], "+inf")
+        pairs = (member.decode(errors="replace").partition(" ") for member in members)
+        return {worker: int(slots) for slots, _, worker in pairs if slots.isdecimal()}
+
+
+class Stream:
+    """The frames of one read. It lasts only while the host keeps saying that it wants them."""
+
+    def __init__(self, client: Any, ticket: str) -> None:
+        self._client = client
+        self._frames = f"icat:v1:reading:{ticket}"
+        self._wanted = f"{self._frames}:wanted"
+
+    def open(self) -> None:
+        self._client.set(self._wanted, 1, ex=_ABANDONED_SECONDS)
+
+    def close(self) -> None:
+        with suppress(redis.RedisError):
+            self._client.delete(self._wanted, self._frames)
+
+    def keep_open(self) -> None:
+        if not self._client.expire(self._wanted, _ABANDONED_SECONDS):
+            raise BrokenLinkError("Redis lost the read")
+
+    def frames(self) -> Iterator[tuple[bytes, bytes]]:
+        """Yields an empty count of bytes while it waits, so that the host can be stopped."""
+        heard = time.monotonic()
+        while True:
+            popped = self._client.blpop([self._frames], timeout=BEAT_SECONDS)
+            self.keep_open()
+            if popped:
+                yield popped[1][:1], popped[1][1:]
+                heard = time.monotonic()
+            elif time.monotonic() - heard > SILENCE_SECONDS:
+                raise BrokenLinkError("it fell silent")
+            else:
+                yield BYTES_READ, b"0"
+
+    def push(self, letter: bytes, body: bytes) -> None:
+        while self.waiting() >= _WINDOW_FRAMES:
+            time.sleep(_ROOM_POLL_SECONDS)
+        pipeline = self._client.pipeline()
+        pipeline.rpush(self._frames, letter + body).expire(self._frames, _ABANDONED_SECONDS)
+        pipeline.execute()
+
+    def waiting(self) -> int:
+        """How many frames the host has yet to take."""
+        pipeline = self._client.pipeline()
+        pipeline.exists(self._wanted).expire(self._frames, _ABANDONED_SECONDS).llen(self._frames)
+        is_wanted, _, waiting = pipeline.execute()
+        if not is_wanted:
+            raise BrokenLinkError("the host no longer wants the read")
+        return int(waiting)

@@ -1,0 +1,105 @@
+"""`icat worker --hash-only`. It takes settings from its home, and has no catalog, key or jobs."""
+
+import logging
+import socket
+import threading
+import time
+import uuid
+from contextlib import suppress
+from typing import Any
+
+from celery import Celery, signals
+from redis import RedisError
+
+from bagit_hooks.places import wire
+from bagit_hooks.places.reading import Reader, local_reader
+from icat_plugin.errors import IcatError, UsageError
+from icat_plugin.home import Home
+from icat_plugin.text import visible
+from tasks.broker import celery_name
+from tasks.hashing import link
+from tasks.schedule import repeat
+from tasks.settings import broker_settings, job_settings
+from tasks.worker import base_app, stop_promptly
+
+log = logging.getLogger(__name__)
+
+_REPORT_BYTES = 4 << 20
+
+
+def hashing_app(home: Home) -> Celery:
+    settings = broker_settings(home)
+    if not settings.url:
+        raise UsageError(
+            "A hash-only worker gets its work through Redis, and none is set.",
+            "Set ICAT_BROKER_URL to the Redis that the catalog's host uses.",
+        )
+    name, slots = f"{socket.gethostname()}-{uuid.uuid4().hex[:8]}", job_settings(home).parallel
+    client, read, stopping = link.open_redis(settings), local_reader(home), threading.Event()
+    roster = link.Roster(client)
+    # Each of the host's jobs may fill the slots, and a read kept waiting would be taken for lost.
+    app = base_app(home, [link.queue_of(name)], slots * 8)
+
+    @app.task(name=celery_name("read"), shared=False)
+    def read_package(ticket: str, order: str) -> None:
+        answer(link.Stream(client, ticket), read, order)
+
+    def sign_in(**_: Any) -> None:
+        arguments = (lambda: roster.sign_in(name, slots), link.BEAT_SECONDS, stopping)
+        threading.Thread(target=repeat, args=arguments, daemon=True).start()
+
+    stop_promptly(stopping)
+    signals.worker_ready.connect(sign_in, weak=False)
+    signals.worker_shutting_down.connect(lambda **_: roster.sign_out(name, slots), weak=False)
+    return app
+
+
+def answer(stream: link.Stream, read: Reader, encoded_order: str) -> None:
+    finished = threading.Event()
+    threading.Thread(target=_show_life, args=(stream, finished), daemon=True).start()
+    try:
+        stream.push(*_send_reading(stream, read, encoded_order))
+    except (link.BrokenLinkError, RedisError) as error:
+        log.warning("A read was dropped: %s.", error)
+    finally:
+        finished.set()
+
+
+def _send_reading(stream: link.Stream, read: Reader, encoded_order: str) -> tuple[bytes, bytes]:
+    """Returns the frame that is to end the stream."""
+    counter, chunks = _ByteCounter(stream), 0
+    try:
+        order = wire.decode_order(encoded_order.encode())
+        log.info("Reading %s", visible(order.place))
+        with read(order, counter.add) as reading:
+            counter.flush()
+            for chunk in wire.to_chunks(reading):
+                stream.push(link.CHUNK, chunk)
+                chunks += 1
+    except (IcatError, OSError) as error:
+        return link.FAILURE, visible(str(error)).encode()
+    return link.END, b"%d" % chunks
+
+
+def _show_life(stream: link.Stream, finished: threading.Event) -> None:
+    """One read from tape or a busy disk can take longer than the host waits for a sign."""
+    with suppress(link.BrokenLinkError, RedisError):
+        while not finished.wait(link.BEAT_SECONDS):
+            if not stream.waiting():
+                stream.push(link.BYTES_READ, b"0")
+
+
+class _ByteCounter:
+    def __init__(self, stream: link.Stream) -> None:
+        self._stream = stream
+        self._size = 0
+        self._flushed = time.monotonic()
+
+    def add(self, size: int) -> None:
+        self._size += size
+        if self._size >= _REPORT_BYTES or time.monotonic() - self._flushed > link.BEAT_SECONDS:
+            self.flush()
+
+    def flush(self) -> None:
+        self._stream.push(link.BYTES_READ, b"%d" % self._size)
+        self._size, self._flushed = 0, time.monotonic()

@@ -1,0 +1,125 @@
+"""Register bags for a job, ask for the seal, and say what was refused."""
+
+import os
+import time
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from bagit_hooks.packages.register import (
+    Candidate,
+    Registered,
+    Registration,
+    find_candidates,
+    register,
+)
+from bagit_hooks.places.settings import Store
+from bagit_hooks.places.stores import Stores
+from bagit_hooks.reading import expected_bytes
+from icat_plugin.errors import InconclusiveError, NotFoundError
+from icat_plugin.home import Home
+from icat_plugin.text import counted, visible
+from tasks.alerts import known_faults, report_faults, report_news
+from tasks.kind import AnnouncedError, LaterError, Run
+from tasks.kinds._catalog import announcing_tampering
+from tasks.queueing import request_seal
+from tasks.reading import bulk_reading
+
+_SCOPE = "ingest"
+_MOST_LISTED = 1000
+_MOST_ERRORS_A_BAG = 20
+_AWAIT_RECOVERY_SECONDS = 60
+_SHORTEST_PAUSE_SECONDS = 1.0
+
+
+def register_queued(run: Run) -> dict[str, Any]:
+    registration = record(run, _candidates(run), progress=run.bytes_progress)
+    return conclude(run, registration, is_bulk=False)
+
+
+def enrol_folders(run: Run) -> dict[str, Any]:
+    """What is registered is not read again, so a run that was stopped goes on where it was."""
+    candidates = _candidates(run)
+    with bulk_reading(run) as options:
+        registration = record(run, candidates, skip_known=True, keep_hours=True, **options)
+    result = conclude(run, registration, is_bulk=True)
+    if registration.postponed:
+        stores, now = Stores(run.home), time.time()
+        waits = {stores.of(bag.place, bag.root).seconds_until_open(now) for bag in candidates}
+        raise LaterError(
+            min(waits - {0}, default=_SHORTEST_PAUSE_SECONDS),
+            f"Outside the store's hours, with {counted(registration.postponed, 'bag')} to go.",
+        )
+    return result
+
+
+def record(run: Run, candidates: Sequence[Candidate], **options: Any) -> Registration:
+    try:
+        with announcing_tampering(run.home):
+            registration = register(run.home, candidates, who=run.asked_by, seal=False, **options)
+    except AnnouncedError as error:
+        reason = f"Waiting for the catalog to be recovered. {error}"
+        raise LaterError(_AWAIT_RECOVERY_SECONDS, reason) from None
+    # Also for "unchanged": an earlier attempt may have been killed before it could ask.
+    if any(bag.result not in ("refused", "unchecked") for bag in registration.packages):
+        request_seal(run.home)
+    return registration
+
+
+def conclude(run: Run, registration: Registration, *, is_bulk: bool) -> dict[str, Any]:
+    """Alert on what was refused or doubted, and have the job retried for what was unreadable."""
+    bags = registration.packages
+    _announce(run.home, bags)
+    unread = [bag for bag in bags if bag.result == "unchecked"]
+    if unread and not registration.postponed:
+        more = f" So it is with {counted(len(unread) - 1, 'other bag')}." if unread[1:] else ""
+        raise InconclusiveError(f"{unread[0].place} could not be read.{more}", _errors(unread[0]))
+    if not is_bulk and (refused := [bag for bag in bags if bag.result == "refused"]):
+        raise AnnouncedError(f"{refused[0].place} was refused. {_errors(refused[0])}")
+    listed = sorted(bags, key=lambda bag: not bag.errors)[:_MOST_LISTED]
+    return {"totals": Counter(bag.result for bag in bags), "packages": msgspec.to_builtins(listed)}
+
+
+def forget_removed_refusals(home: Home) -> None:
+    """Taking a refused bag away mends its fault."""
+    places = [fault.key for fault in known_faults(home) if fault.scope == _SCOPE]
+    if gone := [place for place in places if not os.path.lexists(place)]:
+        report_faults(home, _SCOPE, "", {}, mended=gone)
+
+
+def arrived_in(store: Store, place: str) -> Candidate:
+    """Named as if the whole store had been registered."""
+    return Candidate(place, root=str(store.path), size=expected_bytes(Path(place)))
+
+
+def _announce(home: Home, bags: Sequence[Registered]) -> None:
+    refused = {bag.place: _describe(bag) for bag in bags if bag.result == "refused"}
+    taken = [bag for bag in bags if bag.result not in ("refused", "unchecked")]
+    subject = f"Ingest: {counted(len(refused), 'bag')} refused"
+    report_faults(home, _SCOPE, subject, refused, mended=[bag.place for bag in taken])
+    if doubted := {f"doubt {bag.place}": _describe(bag) for bag in taken if bag.errors}:
+        report_news(home, f"Ingest: {counted(len(doubted), 'package')} in doubt", doubted)
+
+
+def _describe(bag: Registered) -> str:
+    what = "was refused" if bag.result == "refused" else "was registered with a lasting mark"
+    lines = [f"{bag.place} {what}:", *(f"  {line}" for line in bag.errors[:_MOST_ERRORS_A_BAG])]
+    return "\n".join(map(visible, lines))
+
+
+def _errors(bag: Registered) -> str:
+    return " ".join(bag.errors[:_MOST_ERRORS_A_BAG])
+
+
+def _candidates(run: Run) -> Sequence[Candidate]:
+    if run.arguments.get("are_arrivals"):
+        stores, places = Stores(run.home), filter(os.path.lexists, run.arguments["paths"])
+        return [arrived_in(stores.of(place), place) for place in places]
+    try:
+        return find_candidates(run.home, run.arguments["paths"], run.arguments.get("id"))
+    except NotFoundError as error:
+        # It was there when the job was accepted, so its storage may only be unmounted.
+        raise InconclusiveError(error.message, "Check the mount, or cancel the job.") from None

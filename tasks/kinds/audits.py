@@ -1,0 +1,29 @@
+"""Audit what is due, or the packages that were asked for."""
+
+from typing import Any
+
+from icat_plugin.home import Home
+from tasks.kind import Kind, Queue, Run
+from tasks.kinds._catalog import once_started
+from tasks.settings import schedule_settings
+
+
+def audit(run: Run) -> dict[str, Any] | None:
+    from tasks.auditing import audit_and_alert
+
+    return audit_and_alert(run)
+
+
+def _audit_interval(home: Home) -> float | None:
+    """Often enough to keep to the shortest interval that any store has."""
+    from bagit_hooks.audit.settings import load_audit_settings
+    from bagit_hooks.places.settings import load_stores
+
+    longest = once_started(home, schedule_settings(home).audit)
+    if not longest:
+        return None
+    intervals = [store.interval for store in load_stores(home) if store.interval]
+    return min(longest, load_audit_settings(home).interval, *intervals)
+
+
+KINDS = [Kind("audit", audit, Queue.BULK, every=_audit_interval)]

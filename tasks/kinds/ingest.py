@@ -1,0 +1,50 @@
+"""Register new bags: one that was queued, a whole folder, and what arrives in a watched store."""
+
+from typing import Any
+
+from icat_plugin.home import Home
+from tasks.kind import Kind, Queue, Run
+
+_SHORTEST_LOOK_SECONDS = 1.0
+
+
+def register(run: Run) -> dict[str, Any]:
+    from tasks.ingest import register_queued
+
+    return register_queued(run)
+
+
+def enrol(run: Run) -> dict[str, Any]:
+    from tasks.ingest import enrol_folders
+
+    return enrol_folders(run)
+
+
+def register_arrival(run: Run) -> dict[str, Any] | None:
+    from tasks.watching import register_settled
+
+    return register_settled(run)
+
+
+def watch(run: Run) -> None:
+    from tasks.watching import look_for_arrivals
+
+    look_for_arrivals(run)
+
+
+def _watch_interval(home: Home) -> float | None:
+    from bagit_hooks.places.settings import load_stores
+
+    waits = [store.settle for store in load_stores(home) if store.watch and store.path]
+    return max(min(waits) / 2, _SHORTEST_LOOK_SECONDS) if waits else None
+
+
+# Storage may be away for a weekend, and an accepted bag should outlast that.
+_ATTEMPTS = 80
+
+KINDS = [
+    Kind("register", register, Queue.INGEST, attempts=_ATTEMPTS),
+    Kind("arrival", register_arrival, Queue.INGEST, attempts=_ATTEMPTS),
+    Kind("enrol", enrol, Queue.BULK, is_exclusive=True, attempts=_ATTEMPTS),
+    Kind("watch", watch, Queue.INGEST, every=_watch_interval),
+]

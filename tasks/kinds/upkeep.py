@@ -1,0 +1,22 @@
+"""Forget old jobs, and faults that have gone away."""
+
+from icat_plugin.home import Home
+from tasks.jobs import Jobs
+from tasks.kind import Kind, Queue, Run
+from tasks.settings import job_settings
+
+_DAY = 86400
+
+
+def tidy(run: Run) -> None:
+    from tasks.ingest import forget_removed_refusals
+
+    forget_removed_refusals(run.home)
+    Jobs(run.home).forget_older_than(job_settings(run.home).keep)
+
+
+def _daily(home: Home) -> float:
+    return _DAY
+
+
+KINDS = [Kind("tidy", tidy, Queue.SEALS, every=_daily, starts_late=True)]

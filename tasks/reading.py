@@ -1,0 +1,22 @@
+"""Who reads the packages of an audit or an enrolment, and how many at once."""
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from typing import Any
+
+from tasks.kind import Run
+from tasks.settings import broker_settings, job_settings
+
+
+@contextmanager
+def bulk_reading(run: Run) -> Iterator[dict[str, Any]]:
+    """The `read`, `parallel` and `progress` arguments for `audit` and `register`."""
+    options = {"parallel": job_settings(run.home).parallel, "progress": run.bytes_progress}
+    if not broker_settings(run.home).url:
+        yield options
+        return
+    from tasks.hashing.host import SharedReader
+
+    with closing(SharedReader(run.home)) as reader:
+        slots = sum(reader.slots().values())
+        yield options | {"read": reader, "parallel": slots or options["parallel"]}

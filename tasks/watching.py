@@ -1,0 +1,114 @@
+"""Find the new bags in watched stores, and register each once it has settled."""
+
+import os
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from bagit_hooks.packages.holdings import Holdings
+from bagit_hooks.places.settings import Store
+from bagit_hooks.places.stores import Stores
+from bagit_hooks.reading import find_bags
+from icat_plugin.errors import NotFoundError
+from icat_plugin.home import Home
+from icat_plugin.origin import Origin
+from icat_plugin.text import visible
+from tasks.alerts import report_faults
+from tasks.arrivals import Arrival, fingerprint, load_arrivals, observe, save_arrivals
+from tasks.ingest import arrived_in, conclude, forget_removed_refusals, record
+from tasks.kind import LaterError, Run
+from tasks.kinds._catalog import announcing_tampering, has_started
+from tasks.queueing import enqueue, request_seal
+
+WHO = "watched store"
+# More than this at once is a store being enrolled, which must not hold up new bags.
+MOST_ARRIVALS_AT_ONCE = 100
+# A copy that has stalled looks like an invalid bag, so the alert waits this many settling times.
+PATIENCE = 60
+_UNFINISHED_ENDINGS = (".part", ".partial", ".filepart", ".tmp", ".crdownload")
+# For each store, the state of the catalog and its places then. Listing them is slow.
+_registered: dict[str, tuple[object, set[str]]] = {}
+
+
+def look_for_arrivals(run: Run) -> None:
+    home, stores = run.home, Stores(run.home)
+    watched = [store for store in stores.configured if store.watch and store.path]
+    seen: dict[str, str] = {}
+    unlisted: dict[str, str] = {}
+    for store in watched:
+        for place in _new_places(home, store, unlisted):
+            if stores.of(place).name == store.name:
+                seen[place] = fingerprint(place)
+                run.progress(len(seen), 0, "bags", place)
+    report_faults(home, "watching", "A watched store cannot be read", unlisted)
+    forget_removed_refusals(home)
+    before, now = load_arrivals(home), time.time()
+    arrivals = observe(before, seen, now)
+    settled = [
+        place
+        for place, arrival in arrivals.items()
+        if not arrival.is_queued and now - arrival.since >= stores.of(place).settle
+    ]
+    if arrivals != before:
+        save_arrivals(home, arrivals)
+    if settled:
+        # Marked only after they are queued: a crash in between repeats a job, and loses none.
+        _queue(home, settled)
+        queued = {place: arrivals[place]._replace(is_queued=True) for place in settled}
+        save_arrivals(home, arrivals | queued)
+
+
+def register_settled(run: Run) -> dict[str, Any] | None:
+    (place,) = run.arguments["paths"]
+    arrival, store = load_arrivals(run.home).get(place), Stores(run.home).of(place)
+    if arrival is None or not _is_still_settled(place, arrival, store):
+        if has_started(run.home):  # An attempt that was killed may have registered it.
+            request_seal(run.home)
+        return {"note": "It has changed, gone or been registered since it was queued."}
+    registration = record(run, [arrived_in(store, place)], progress=run.bytes_progress)
+    (bag,) = registration.packages
+    patience_left = arrival.since + PATIENCE * store.settle - time.time()
+    if bag.result == "refused" and patience_left > 0:
+        raise LaterError(patience_left, f"It may be half copied, and waits. {bag.errors[0]}")
+    return conclude(run, registration, is_bulk=False)
+
+
+def _is_still_settled(place: str, arrival: Arrival, store: Store) -> bool:
+    return time.time() - arrival.since >= store.settle and fingerprint(place) == arrival.fingerprint
+
+
+def _queue(home: Home, places: list[str]) -> None:
+    if len(places) > MOST_ARRIVALS_AT_ONCE:
+        enqueue(home, "enrol", {"paths": places, "are_arrivals": True}, asked_by=WHO)
+        return
+    for place in places:
+        enqueue(home, "arrival", {"paths": [place]}, asked_by=WHO)
+
+
+def _new_places(home: Home, store: Store, unlisted: dict[str, str]) -> Iterator[str]:
+    def note(folder: Path, reason: str) -> None:
+        unlisted[str(folder)] = visible(f"New bags in {folder} cannot be seen: {reason}")
+
+    assert store.path is not None
+    if not os.path.isdir(store.path):
+        note(store.path, "there is no such folder. Check the mount.")
+        return
+    registered = _registered_places(home, str(store.path))
+    for path in find_bags(store.path, on_unreadable=note):
+        parts = path.relative_to(store.path).parts
+        is_in_transit = any(p.startswith(".") or p.endswith(_UNFINISHED_ENDINGS) for p in parts)
+        if parts and not is_in_transit and str(path) not in registered:
+            yield str(path)
+
+
+def _registered_places(home: Home, folder: str) -> set[str]:
+    try:
+        with announcing_tampering(home), Origin.open(home) as origin:
+            state = (origin.pad.token, origin.pad.pending)
+            if folder not in _registered or _registered[folder][0] != state:
+                places = {place for _, place in Holdings(origin.pad).places_under(folder)}
+                _registered[folder] = (state, places)
+            return _registered[folder][1]
+    except NotFoundError:
+        return set()

@@ -1,0 +1,244 @@
+"""What each kind of job does, run in this process."""
+
+import shutil
+import subprocess
+import sys
+import time
+
+import bagit
+import pytest
+
+import tasks
+from icat_plugin.errors import NotFoundError
+from icat_plugin.origin import Origin
+from tasks import auditing, schedule, watching
+from tasks.alerts import CATALOG_TAMPERED, is_alert_open, known_faults
+from tasks.arrivals import Arrival, fingerprint, observe
+from tasks.queueing import enqueue, queue_registration, retry
+from tests.support.servers import run_jobs
+
+WEEK = 7 * 86400
+
+
+@pytest.fixture(autouse=True)
+def _mail_and_prompt_seals(mailbox, settings):
+    settings(ICAT_SCHEDULE_SEAL_DELAY=0)
+
+
+def run(site, kind, **arguments):
+    job = enqueue(site.home, kind, arguments, asked_by="ada")
+    run_jobs(site.home)
+    return site.jobs.get(job.id)
+
+
+def subjects(site):
+    return [message["subject"] for message in site.messages()]
+
+
+def token(site):
+    with Origin.open(site.home) as origin:
+        return origin.pad.token
+
+
+def test_importing_the_hooks_loads_no_celery():
+    code = "import sys, tasks; sys.exit(bool({'celery', 'kombu', 'redis'} & sys.modules.keys()))"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_a_hook_takes_a_bagit_bag_and_refuses_a_wrong_path(site):
+    tasks.on_bag_ingested(bagit.Bag(str(site.add_bag("maps"))), site.home.path)
+    with pytest.raises(NotFoundError):
+        tasks.on_bag_ingested(site.store / "typo", site.home.path)
+    run_jobs(site.home)
+    assert site.sealed() == {"maps"}
+    assert site.packages()["maps"].events[0].who == "ingest hook"
+
+
+def test_close_arrivals_share_one_seal(site, settings):
+    settings(ICAT_SCHEDULE_SEAL_DELAY="1h")
+    queue_registration(site.home, [site.add_bag(name) for name in "abc"], None, "ada")
+    run_jobs(site.home)
+    (seal,) = site.jobs.recent(kind="seal")
+    assert site.sealed() == set()
+    retry(site.home, seal.id)
+    run_jobs(site.home)
+    assert (site.sealed(), token(site).number) == (set("abc"), 1)
+
+
+def test_a_refused_bag_is_announced_once_and_forgotten_when_taken_away(site):
+    bag = site.add_bag("maps")
+    (bag / "data/maps.txt").unlink()
+    for _ in range(2):
+        assert run(site, "register", paths=[str(bag)]).state == "failed"
+    (message,) = site.messages()
+    assert "data/maps.txt" in message["body"]
+    shutil.rmtree(bag)
+    run(site, "tidy")
+    assert known_faults(site.home) == []
+
+
+def test_a_queued_bag_waits_for_storage_that_has_gone_away(site):
+    job_id = tasks.on_bag_ingested(site.add_bag("maps"), site.home)
+    site.store.rename(site.inbox)
+    run_jobs(site.home)
+    assert site.jobs.get(job_id).state == "queued"
+    site.inbox.rename(site.store)
+    retry(site.home, job_id)
+    run_jobs(site.home)
+    assert site.sealed() == {"maps"}
+
+
+def test_enrolment_waits_for_the_stores_hours(site):
+    hour = time.localtime().tm_hour
+    site.configure(hours=f"{(hour + 3) % 24}-{(hour + 4) % 24}")
+    site.add_bag("maps")
+    (job,) = queue_registration(site.home, [site.store], None, "ada")
+    run_jobs(site.home)
+    waiting = site.jobs.get(job.id)
+    assert (waiting.queue, waiting.state, site.packages()) == ("bulk", "queued", {})
+    assert 3600 < waiting.not_before - time.time() <= 4 * 3600
+
+
+def test_a_bag_that_keeps_changing_never_settles(site):
+    bag = site.add_bag("maps")
+    first = {"bag": Arrival(fingerprint(str(bag)), 100, is_queued=True)}
+    assert observe(first, {"bag": fingerprint(str(bag))}, 200) == first
+    (bag / "data/scan.bin").write_bytes(b"more")
+    grown = fingerprint(str(bag))
+    assert observe(first, {"bag": grown}, 200) == {"bag": Arrival(grown, 200, is_queued=False)}
+
+
+def test_a_watched_store_passes_over_files_in_transit_and_names_bags_by_path(site):
+    site.configure(watch=True, settle="1h")
+    site.add_bag("maps", folder=site.store / "2026")
+    site.add_bag("maps", folder=site.store / ".incoming")
+    site.add_bag("letters.part")
+    run(site, "watch")
+    assert site.packages() == {}
+    site.configure(watch=True, settle=0)
+    run(site, "watch")
+    assert site.sealed() == {"2026/maps"}
+
+
+def test_a_bag_that_stays_invalid_in_a_watched_store_is_announced_once(site):
+    site.configure(watch=True, settle=0)
+    (site.add_bag("maps") / "data/maps.txt").unlink()
+    run(site, "watch"), run(site, "watch")
+    assert subjects(site) == ["Ingest: 1 bag refused"]
+    assert len(site.jobs.recent(kind="arrival")) == 1
+
+
+def test_a_flood_in_a_watched_store_is_enrolled_in_bulk(site, monkeypatch):
+    monkeypatch.setattr(watching, "MOST_ARRIVALS_AT_ONCE", 2)
+    site.configure(watch=True, settle=0)
+    for name in "abc":
+        site.add_bag(name)
+    run(site, "watch")
+    assert site.sealed() == set("abc")
+    assert site.jobs.recent(kind="arrival") == []
+
+
+def test_an_absent_watched_store_is_announced(site):
+    site.configure(watch=True)
+    site.store.rmdir()
+    run(site, "watch"), run(site, "watch")
+    assert subjects(site) == ["A watched store cannot be read"]
+
+
+def test_an_unmounted_store_is_one_fault_and_old_damage_is_no_news_after_it(site):
+    site.configure()
+    bags = [site.add_bag(name) for name in "abc"]
+    site.register_store()
+    (bags[0] / "data/a.txt").write_text("Forged.")
+    run(site, "audit", all=True)
+    site.store.rename(site.inbox)
+    run(site, "audit", all=True)
+    site.inbox.rename(site.store)
+    run(site, "audit", all=True)
+    assert subjects(site) == ["Audit: 1 package damaged", "Audit: 2 packages not checked"]
+    assert "missing" not in site.messages()[1]["body"]
+
+    (bags[0] / "data/planted").write_text("More.")
+    run(site, "audit", ids=["a"])
+    assert "untracked: data/planted" in site.messages()[2]["body"]
+
+
+def test_damage_found_early_in_a_long_run_does_not_wait_for_its_end(site, monkeypatch, settings):
+    monkeypatch.setattr(auditing, "EARLY_ALERT_SECONDS", 0)
+    settings(ICAT_JOBS_PARALLEL=1)
+    bags = [site.add_bag(name) for name in "abc"]
+    site.register_store()
+    for bag in bags:
+        (bag / "data/scan.bin").write_text("Forged.")
+    run(site, "audit", all=True)
+    assert subjects(site) == ["Audit: 1 package damaged", "Audit: 2 packages damaged"]
+
+
+def test_a_damaged_ledger_keeps_no_damage_quiet(site):
+    bag = site.add_bag("maps")
+    site.register_store()
+    (site.home.path / "audit/ledger.sqlite").write_bytes(b"rot" * 1000)
+    (bag / "data/maps.txt").write_text("Forged.")
+    run(site, "audit", all=True)
+    assert subjects(site) == ["Audit results cannot be saved", "Audit: 1 package damaged"]
+
+
+def test_a_later_addition_is_announced_once(site):
+    site.add_bag("maps")
+    site.register_store()
+    run(site, "register", paths=[str(site.add_bag("maps", folder=site.inbox))])
+    run(site, "audit", all=True), run(site, "audit", all=True)
+    (message,) = site.messages()
+    assert str(site.inbox) in message["body"]
+    assert known_faults(site.home) == []
+
+
+def test_a_lost_catalog_is_announced_once_and_queued_bags_wait_for_it(site, tmp_path):
+    site.add_bag("maps")
+    site.register_store()
+    site.home.catalog.rename(tmp_path / "kept")
+    job_id = tasks.on_bag_ingested(site.add_bag("letters"), site.home)
+    assert {job.kind for job in schedule.tick(site.home, time.time())} >= {"seal", "audit"}
+    assert run(site, "verify").state == "failed"
+    assert subjects(site) == ["The catalog is damaged or tampered with"]
+
+    (tmp_path / "kept").rename(site.home.catalog)
+    retry(site.home, job_id)
+    schedule.tick(site.home, time.time() + 301)
+    run_jobs(site.home)
+    assert site.sealed() == {"maps", "letters"}
+    assert not is_alert_open(site.home, CATALOG_TAMPERED)
+
+
+def test_the_scheduled_deep_verify_finds_rot_in_an_old_snapshot(site, settings):
+    settings(ICAT_SCHEDULE_SEAL=0, ICAT_SCHEDULE_AUDIT=0, ICAT_SCHEDULE_SUMMARY=0)
+    for name in ("first-of-all", "second"):
+        site.add_bag(name)
+        site.register_store()
+    marker = b"first-of-all.txt"
+    files = [file for file in site.home.catalog.rglob("*") if file.is_file()]
+    (file,) = [file for file in files if marker in file.read_bytes()]
+    file.write_bytes(file.read_bytes().replace(marker, marker.upper()))
+    for now in (time.time(), time.time() + WEEK):
+        assert subjects(site) == []
+        schedule.tick(site.home, now)
+        run_jobs(site.home)
+    assert subjects(site) == ["The catalog is damaged or tampered with"]
+
+
+def test_the_weekly_message_gives_coverage_what_is_overdue_and_the_token(site, mailbox, settings):
+    settings(ICAT_SCHEDULE_AUDIT=0)
+    site.configure()
+    site.add_bag("maps")
+    site.register_store()
+    for now in (time.time(), time.time() + WEEK):
+        schedule.tick(site.home, now)
+        run_jobs(site.home)
+    site.configure(interval="1ms")
+    run(site, "summary")
+    well, overdue = mailbox.messages
+    assert "all is well" in well["Subject"]
+    assert f"icat verify --expect {token(site)}" in well.get_content()
+    assert "1 not yet audited" in well.get_content()
+    assert "needs attention" in overdue["Subject"]
+    assert f"maps at {site.store}" in overdue.get_content()

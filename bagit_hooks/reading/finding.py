@@ -53,7 +53,11 @@ def _worth_a_look(folder: Path) -> list[tuple[Path, bool]] | None:
     """A folder's archives and subfolders, each with whether it is a folder; None for a bag."""
     with os.scandir(folder) as scan:
         entries = list(scan)
-    if _looks_like_a_bag(folder, {entry.name for entry in entries}):
+    inside = {entry.name for entry in entries}
+    signs = sum(1 for name in inside if names.manifest_algorithm(name) or name in names.INFO_FILES)
+    if names.DECLARATION in inside:
+        return None
+    if names.PAYLOAD_FOLDER in inside and (signs or _PACKAGE_NAME.fullmatch(folder.name)):
         return None
     found = []
     for entry in entries:
@@ -63,19 +67,8 @@ def _worth_a_look(folder: Path) -> list[tuple[Path, bool]] | None:
             found.append((folder / entry.name, True))
         elif _looks_like_an_archive(entry) or _is_link_to_a_bag(entry):
             found.append((folder / entry.name, False))
-    return found
-
-
-def _looks_like_a_bag(folder: Path, inside: set[str]) -> bool:
-    """One stray file must not hide a store's bags, so without bagit.txt it takes two signs."""
-    if names.DECLARATION in inside:
-        return True
-    tag_files = sum(
-        1 for name in inside if names.manifest_algorithm(name) or name in names.INFO_FILES
-    )
-    if names.PAYLOAD_FOLDER not in inside:
-        return tag_files >= 2
-    return tag_files >= 1 or _PACKAGE_NAME.fullmatch(folder.name) is not None
+    # Tag files alone may be all that is left of a bag, but must not hide the bags beside them.
+    return None if signs > 1 and not found else found
 
 
 def _looks_like_an_archive(entry: os.DirEntry[str]) -> bool:

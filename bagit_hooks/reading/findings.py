@@ -6,6 +6,7 @@ from bagit_hooks.reading.results import Problem
 
 # More than anyone reads, and few enough to hold in memory.
 MOST_FAULTS = 100_000
+_MOST_CHARACTERS = 30_000_000
 _LONGEST_MESSAGE = 500
 
 
@@ -14,13 +15,15 @@ class Findings:
 
     def __init__(self) -> None:
         self._faults: list[Problem] = []
+        self._characters = 0
         self._faults_left_out = 0
         self._slips: Counter[Problem] = Counter()
         self._examples: dict[Problem, str] = {}
 
     def fault(self, path: str, message: str) -> None:
-        if len(self._faults) < MOST_FAULTS:
+        if len(self._faults) < MOST_FAULTS and self._characters < _MOST_CHARACTERS:
             self._faults.append(Problem(path, _shortened(message)))
+            self._characters += sum(map(len, self._faults[-1]))
         else:
             self._faults_left_out += 1
 

@@ -38,6 +38,9 @@ class _Validation:
         elif self._is_excused(names.DECLARATION):
             # Without its version and encoding, a sound manifest could look wrong.
             return
+        elif not self._tag_paths and not reading.has_payload_folder:
+            findings.fault("", "This is not a bag: it has no bagit.txt, manifest or data/ folder")
+            return
         else:
             findings.fault(names.DECLARATION, "is missing, and every bag must have it")
         if not reading.has_payload_folder and not self._is_excused(names.PAYLOAD_FOLDER):

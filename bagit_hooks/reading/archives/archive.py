@@ -15,6 +15,7 @@ from bagit_hooks.reading.archives.layout import Layout
 from bagit_hooks.reading.archives.members import (
     Archive,
     BadArchiveError,
+    Index,
     ProgramFailedError,
     UnsupportedError,
 )
@@ -97,7 +98,9 @@ class _Pass:
         stop: Exception | None = None
         try:
             archive = self._open(use_7z)
-            algorithms = algorithms or self._foreseen_algorithms(archive)
+            if archive.index:
+                check_expansion(archive.index.unpacked_size, source, request.config.limits)
+            algorithms = algorithms or self._foreseen_algorithms(archive.index)
             contents = Contents(source, algorithms, request, self._threads)
             with closing(archive.members()) as members:
                 for member in members:
@@ -145,12 +148,12 @@ class _Pass:
             check_expansion(unpacked, self._source, self._request.config.limits)
             yield chunk
 
-    def _foreseen_algorithms(self, archive: Archive) -> tuple[str, ...]:
+    def _foreseen_algorithms(self, index: Index | None) -> tuple[str, ...]:
         request = self._request
-        if archive.names is None:
+        if index is None:
             # The manifests may come last, and a second read would cost more than these digests.
             return with_sha256(request.algorithms + (USUAL_ALGORITHMS if request.validate else ()))
         layout = Layout()
-        paths = [path for path in map(inside_path, archive.names) if path and layout.see(path)]
+        paths = [path for path in map(inside_path, index.names) if path and layout.see(path)]
         base = layout.base
         return request.algorithms_for(p.removeprefix(base) for p in paths if p.startswith(base))

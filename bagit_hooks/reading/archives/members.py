@@ -27,10 +27,15 @@ class Member(NamedTuple):
     detail: str = ""
 
 
+class Index(NamedTuple):
+    names: list[str]
+    unpacked_size: int
+
+
 class Archive(Protocol):
     @property
-    def names(self) -> list[str] | None:
-        """Of all members, if the format has an index."""
+    def index(self) -> Index | None:
+        """What is known before any member is read. A tar tells nothing."""
 
     def members(self) -> Generator[Member, None, None]: ...
 

@@ -18,6 +18,7 @@ from bagit_hooks.reading.archives.members import (
     BadArchiveError,
     BadMemberError,
     ChunkReader,
+    Index,
     Kind,
     Member,
     ProgramFailedError,
@@ -40,9 +41,11 @@ class SevenZip:
     def __init__(self, source: FileSource, use_program: bool) -> None:
         self._source = source
         self._entries = read_index(source.file)
-        self.names = with_slashes([entry.name for entry in self._entries])
+        names = with_slashes([entry.name for entry in self._entries])
+        contents = [entry.content for entry in self._entries if entry.content]
+        self.index = Index(names, sum(content.size for content in contents))
         self._program = None
-        if use_program and any(e.content and not e.content.block.is_copy for e in self._entries):
+        if use_program and not all(content.block.is_copy for content in contents):
             self._program = next(filter(None, map(shutil.which, _PROGRAMS)), None)
         self._block: Block | None = None
         self._reader = ChunkReader(())
@@ -52,7 +55,7 @@ class SevenZip:
         with ExitStack() as stack:
             if self._program:
                 self._reader = ChunkReader(_run(self._program, self._source.file, stack))
-            for name, (_, mode, content) in zip(self.names, self._entries, strict=True):
+            for name, (_, mode, content) in zip(self.index.names, self._entries, strict=True):
                 self._output_end += content.size if content else 0
                 if objection := why_not_a_file(mode):
                     yield Member(

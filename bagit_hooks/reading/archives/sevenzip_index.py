@@ -11,7 +11,12 @@ from py7zr import archiveinfo
 from py7zr.exceptions import PasswordRequired
 from py7zr.properties import PROPERTY
 
-from bagit_hooks.reading.archives.members import CUT_SHORT, ENCRYPTED, BadArchiveError
+from bagit_hooks.reading.archives.members import (
+    CUT_SHORT,
+    ENCRYPTED,
+    BadArchiveError,
+    UnsupportedError,
+)
 from bagit_hooks.reading.archives.sources import StoredFile
 from bagit_hooks.reading.results import decode_path
 from icat_plugin.errors import IcatError
@@ -22,6 +27,9 @@ _COPY = b"\x00"
 _HAS_UNIX_MODE = 0x8000
 # 7-Zip keeps a byte of a name that is not UTF-8 as one of these private characters.
 _ESCAPED_BYTE = re.compile("[\uef80-\uefff]")
+
+# py7zr stops at 65,536 streams, but an AIP packed without compression has one for each file.
+archiveinfo.MAX_NUMSTREAMS = archiveinfo.MAX_NUMFOLDERS = 1 << 23
 
 
 class Block(NamedTuple):
@@ -55,9 +63,11 @@ def read_index(file: StoredFile) -> list[Entry]:
         return list(_entries(_read_header(file)))
     except PasswordRequired:
         raise BadArchiveError(ENCRYPTED) from None
-    except (BadArchiveError, IcatError):
+    except (BadArchiveError, IcatError, MemoryError):
         raise
     except Exception as error:  # noqa: BLE001 - py7zr fails in many ways on a damaged index
+        if "exceeds limit" in str(error):
+            raise UnsupportedError(f"has a larger index than ICAT can read ({error})") from None
         raise BadArchiveError(f"is damaged: its index cannot be read ({error})") from None
 
 

@@ -7,9 +7,11 @@ memory, and reads an extended header of any length.
 import stat
 import tarfile
 from collections.abc import Generator, Iterable, Iterator
+from functools import partial
+from itertools import chain
 from typing import IO, cast
 
-from bagit_hooks.reading.archives.formats import TAR_BLOCK
+from bagit_hooks.reading.archives.formats import TAR_BLOCK, is_tar_header
 from bagit_hooks.reading.archives.members import (
     CUT_SHORT,
     BadArchiveError,
@@ -35,7 +37,7 @@ _PARSER_ERRORS = (tarfile.TarError, ValueError, LookupError, RecursionError)
 
 
 class Tar:
-    names = None
+    index = None
 
     def __init__(self, chunks: Iterable[bytes]) -> None:
         self._stream = _ForwardFile(chunks)
@@ -100,13 +102,12 @@ class Tar:
 
     def _check_end(self) -> None:
         """Read to the very end, where a compressed stream has its checksum."""
-        # Old programs fill their last record with whatever was in memory.
-        unchecked_padding = self._stream.position + tarfile.RECORDSIZE
-        has_more = self._stream.read(TAR_BLOCK).strip(b"\0")
-        self._stream.read(unchecked_padding - self._stream.position)
-        while not has_more and (chunk := self._stream.read_some(CHUNK_BYTES)):
-            has_more = chunk.strip(b"\0")
-        if has_more:
+        stream = self._stream
+        second_end_block = stream.read(TAR_BLOCK)
+        # Some programs fill the rest of their last record with whatever was in memory.
+        padding = [stream.read(TAR_BLOCK) for _ in range(tarfile.RECORDSIZE // TAR_BLOCK)]
+        rest = chain([second_end_block], iter(partial(stream.read_some, CHUNK_BYTES), b""))
+        if any(map(is_tar_header, padding)) or any(chunk.strip(b"\0") for chunk in rest):
             raise BadArchiveError("is damaged: there is more data after its end mark")
 
 

@@ -15,6 +15,7 @@ from bagit_hooks.reading.archives.members import (
     ENCRYPTED,
     BadArchiveError,
     ChunkReader,
+    Index,
     Kind,
     Member,
     UnsupportedError,
@@ -47,12 +48,13 @@ class Zip:
             message = f"is damaged or cut short: its index cannot be read ({error})"
             raise BadArchiveError(message) from None
         self._entries = sorted(self._zip.infolist(), key=lambda entry: entry.header_offset)
-        self.names = with_slashes([_name_of(entry) for entry in self._entries])
+        names = with_slashes([_name_of(entry) for entry in self._entries])
+        self.index = Index(names, sum(entry.file_size for entry in self._entries))
 
     def members(self) -> Generator[Member, None, None]:
         if any(entry.flag_bits & _IS_ENCRYPTED for entry in self._entries):
             raise BadArchiveError(ENCRYPTED)
-        for name, entry in zip(self.names, self._entries, strict=True):
+        for name, entry in zip(self.index.names, self._entries, strict=True):
             mode = entry.external_attr >> 16 if entry.create_system == _MADE_ON_UNIX else 0
             if objection := why_not_a_file(mode):
                 yield Member(name, Kind.IRREGULAR, detail=objection)

@@ -1,0 +1,239 @@
+"""Time whole `icat` commands on bags, beside bagit, hashdeep and openssl.
+
+    python -m benchmarks.audits FOLDER [small large sevenzip bags million sparse] [--scale 0.1]
+
+Each run builds its bags in FOLDER and deletes them afterwards. The page cache is warm, and the
+rivals take turns, so that a noisy machine slows them all alike.
+"""
+
+import argparse
+import hashlib
+import os
+import random
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
+CORES = os.cpu_count() or 1
+ROUNDS = 5
+_FILES_IN_A_FOLDER = 500
+
+Command = Sequence[str | Path]
+
+
+class Cost(NamedTuple):
+    seconds: float
+    # Of the largest single process, as the kernel counts it.
+    peak_mib: float
+
+
+def run(command: Command, folder: Path | None = None) -> Cost:
+    """A command that fails, as an audit does on a mismatch, ends the benchmark."""
+    with tempfile.TemporaryFile() as output:
+        started = time.perf_counter()
+        process = subprocess.Popen(command, cwd=folder, stdout=output, stderr=output)
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds = time.perf_counter() - started
+        process.returncode = os.waitstatus_to_exitcode(status)
+        if process.returncode:
+            output.seek(0)
+            raise SystemExit(f"{command} failed:\n{output.read(2000).decode(errors='replace')}")
+    return Cost(seconds, usage.ru_maxrss / KIB)
+
+
+def race(commands: dict[str, Command]) -> dict[str, float]:
+    """The best time of each command. One whose program is not installed is left out."""
+    present = {name: command for name, command in commands.items() if shutil.which(command[0])}
+    rounds = [{name: run(each).seconds for name, each in present.items()} for _ in range(ROUNDS)]
+    best = {name: min(times[name] for times in rounds) for name in present}
+    for name, seconds in best.items():
+        print(f"  {name:<34}{seconds:8.2f} s")
+    return best
+
+
+def judge(what: str, figure: float, *, at_least: float = 0, at_most: float = 0) -> None:
+    goal = f"at least {at_least:g}" if at_least else f"at most {at_most:g}"
+    is_met = figure >= at_least if at_least else figure <= at_most
+    print(f"  {what}: {figure:.2f} (goal: {goal}; {'met' if is_met else 'NOT MET'})")
+
+
+def icat(home: Path, *arguments: str | Path) -> Command:
+    return [sys.executable, "-P", "-m", "icat_admin", "--home", home, *arguments]
+
+
+def bagit(bag: Path, processes: int) -> Command:
+    return [sys.executable, "-m", "bagit", "--validate", "--quiet", f"--processes={processes}", bag]
+
+
+def write_bag(bag: Path, contents: Iterable[bytes]) -> Path:
+    def entries() -> Iterator[tuple[str, str, int]]:
+        for number, content in enumerate(contents):
+            path = f"data/objects/box_{number // _FILES_IN_A_FOLDER:04}/scan_{number:07}.tif"
+            if number % _FILES_IN_A_FOLDER == 0:
+                (bag / path).parent.mkdir(parents=True)
+            (bag / path).write_bytes(content)
+            yield path, hashlib.sha256(content).hexdigest(), len(content)
+
+    return write_tag_files(bag, entries())
+
+
+def write_tag_files(bag: Path, entries: Iterable[tuple[str, str, int]]) -> Path:
+    bag.mkdir(parents=True, exist_ok=True)
+    total = count = 0
+    with (bag / "manifest-sha256.txt").open("w") as manifest:
+        for path, digest, size in entries:
+            manifest.write(f"{digest}  {path}\n")
+            total, count = total + size, count + 1
+    (bag / "bagit.txt").write_text("BagIt-Version: 0.97\nTag-File-Character-Encoding: UTF-8\n")
+    (bag / "bag-info.txt").write_text(f"Payload-Oxum: {total}.{count}\n")
+    return bag
+
+
+def noise(count: float, size: float) -> Iterator[bytes]:
+    source = random.Random(f"{count} {size}")
+    return (source.randbytes(int(size)) for _ in range(max(1, int(count))))
+
+
+def registered(folder: Path, bag: Path) -> Path:
+    """A new home that holds just this bag."""
+    home = folder / f"home-{bag.name}"
+    cost = run(icat(home, "register", bag))
+    print(f"  {'icat register ' + bag.name:<34}{cost.seconds:8.2f} s {cost.peak_mib:6.0f} MiB")
+    return home
+
+
+def race_on_directory(folder: Path, bag: Path, files_a_call: int) -> tuple[float, ...]:
+    """The seconds of icat, of its start-up, of bagit at its best, and of openssl."""
+    counts = sorted({1, 2, CORES})
+    openssl = (
+        f'find "$0" -type f -print0 | xargs -0 -n{files_a_call} -P{CORES} openssl dgst -sha256'
+    )
+    tiny = write_bag(folder / "tiny", noise(1, 1))
+    os.sync()
+    best = race(
+        {
+            "icat audit": icat(registered(folder, bag), "audit"),
+            "icat start-up": icat(registered(folder, tiny), "audit"),
+            **{f"bagit --processes={count}": bagit(bag, count) for count in counts},
+            "hashdeep": ["hashdeep", "-c", "sha256", f"-j{CORES}", "-r", bag / "data"],
+            "openssl": ["sh", "-c", openssl, bag / "data"],
+        }
+    )
+    best_bagit = min(best[f"bagit --processes={count}"] for count in counts)
+    return best["icat audit"], best["icat start-up"], best_bagit, best["openssl"]
+
+
+def small(folder: Path, scale: float) -> None:
+    """50,000 files of 4 KiB"""
+    bag = write_bag(folder / "small", noise(50_000 * scale, 4 * KIB))
+    ours, _, best_bagit, _ = race_on_directory(folder, bag, files_a_call=2000)
+    judge("times as fast as bagit", best_bagit / ours, at_least=3)
+
+
+def large(folder: Path, scale: float) -> None:
+    """16 files of 128 MiB"""
+    bag = write_bag(folder / "large", noise(16, 128 * MIB * scale))
+    ours, start_up, _, floor = race_on_directory(folder, bag, max(1, 16 // CORES))
+    judge("times openssl, start-up aside", (ours - start_up) / floor, at_most=1.15)
+
+
+def sevenzip(folder: Path, scale: float) -> None:
+    """An intact 1 GiB 7z (bzip2)"""
+    bag = write_bag(folder / "aip", noise(256 * scale, 4 * MIB))
+    archive = folder / "aip.7z"
+    run(["7z", "a", "-m0=bzip2", "-mx=1", "-mmt=on", archive, bag.name], folder)
+    shutil.rmtree(bag)
+    home = registered(folder, archive)
+    unpacking = run(["7z", "x", archive], folder).seconds
+    print(f"  {'7z x':<34}{unpacking:8.2f} s")
+    best = race(
+        {
+            "icat audit": icat(home, "audit"),
+            "bagit": bagit(bag, CORES),
+            "openssl, on the archive": ["openssl", "dgst", "-sha256", archive],
+        }
+    )
+    speed_up = (unpacking + best["bagit"]) / best["icat audit"]
+    judge("times as fast as unpacking and bagit", speed_up, at_least=20)
+
+
+def register_and_audit(folder: Path, bag: Path) -> dict[str, Cost]:
+    home = folder / f"home-{bag.name}"
+    os.sync()
+    costs = {"register": run(icat(home, "register", bag)), "audit": run(icat(home, "audit"))}
+    for command, cost in costs.items():
+        print(f"  {f'icat {command} {bag.name}':<34}{cost.seconds:8.2f} s {cost.peak_mib:6.0f} MiB")
+    shutil.rmtree(home)
+    return costs
+
+
+def judge_growth(folder: Path, tenth: Path, whole: Path) -> dict[str, Cost]:
+    before, after = register_and_audit(folder, tenth), register_and_audit(folder, whole)
+    for command, cost in after.items():
+        judge(f"{command}, times a tenth", cost.seconds / before[command].seconds, at_most=13)
+    return after
+
+
+def judge_memory(costs: dict[str, Cost]) -> None:
+    judge("peak MiB", max(cost.peak_mib for cost in costs.values()), at_most=300)
+
+
+def bags(folder: Path, scale: float) -> None:
+    """10,000 bags of 10 files"""
+    for store, count in (("tenth", 1000), ("whole", 10_000)):
+        contents = noise(10 * count, KIB)
+        for number in range(max(1, int(count * scale))):
+            write_bag(folder / store / f"bag_{number:05}", (next(contents) for _ in range(10)))
+    judge_growth(folder, folder / "tenth", folder / "whole")
+
+
+def million(folder: Path, scale: float) -> None:
+    """A million files, as a directory and as a tar.gz with its manifest last"""
+    for name, count in (("tenth", 100_000), ("whole", 1_000_000)):
+        write_bag(folder / name, noise(count * scale, 64))
+        order = ("data", "bagit.txt", "bag-info.txt", "manifest-sha256.txt")
+        run(["tar", "-czf", f"{name}.tar.gz", *(f"{name}/{part}" for part in order)], folder)
+    for extension in ("", ".tar.gz"):
+        tenth, whole = folder / f"tenth{extension}", folder / f"whole{extension}"
+        judge_memory(judge_growth(folder, tenth, whole))
+
+
+def sparse(folder: Path, scale: float) -> None:
+    """One sparse file of 20 GiB"""
+    image, size = folder / "sparse/data/disk.img", int(20 * GIB * scale)
+    image.parent.mkdir(parents=True)
+    with image.open("w+b") as file:
+        file.truncate(size)
+        digest = hashlib.file_digest(file, "sha256").hexdigest()
+    bag = write_tag_files(folder / "sparse", [("data/disk.img", digest, size)])
+    judge_memory(register_and_audit(folder, bag))
+
+
+BENCHMARKS: dict[str, Callable[[Path, float], None]] = {
+    each.__name__: each for each in (small, large, sevenzip, bags, million, sparse)
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("folder", type=Path, help="needs 6 GB of space and 1.2 million inodes")
+    parser.add_argument("names", nargs="*", help=f"of {', '.join(BENCHMARKS)}; all by default")
+    parser.add_argument("--scale", type=float, default=1, help="a fraction of the stated sizes")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - BENCHMARKS.keys():
+        parser.error(f"no such benchmark: {', '.join(sorted(unknown))}")
+    arguments.folder.mkdir(parents=True, exist_ok=True)
+    for name in arguments.names or BENCHMARKS:
+        print(f"{BENCHMARKS[name].__doc__}, at scale {arguments.scale:g} on {CORES} cores")
+        with tempfile.TemporaryDirectory(dir=arguments.folder.resolve()) as folder:
+            BENCHMARKS[name](Path(folder), arguments.scale)
+
+
+if __name__ == "__main__":
+    main()

@@ -121,14 +121,16 @@ class Canvass:
 
     def remember(self) -> None:
         """Keep what was heard for `status` and for evidence. A read-only home does without."""
-        heard = {}
+        heard, now = {}, self._client.clock()
         for peer, verdict in self.verdicts.items():
             before = self._before.peers.get(peer.name, known.Heard())
+            problem = self._problem(peer)
             heard[peer.name] = known.Heard(
                 verdict.receipt if verdict.agrees else before.receipt,
                 self._confirmations.get(peer),
-                self._client.clock() if verdict.has_replied else before.heard_at,
-                self._problem(peer),
+                now if verdict.has_replied else before.heard_at,
+                problem,
+                (before.problem_since or now) if problem else None,
             )
         witnessed = self.tally.witnessed if self.tally.has_quorum else self._before.witnessed
         with suppress(OSError):

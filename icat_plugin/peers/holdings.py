@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Literal
 
 from icat_plugin.errors import NotFoundError, TamperedError
 from icat_plugin.home import Home
@@ -21,7 +21,8 @@ from icat_plugin.units import format_duration, format_size
 _NEARLY_FULL = 0.9
 
 
-class Problem(NamedTuple):
+@dataclass(frozen=True)
+class Problem:
     kind: Literal["silent", "fork", "replay", "damage", "voided", "quota"]
     text: str
 

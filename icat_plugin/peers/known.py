@@ -25,6 +25,7 @@ class Heard(msgspec.Struct, frozen=True):
     confirmation: Receipt | None = None
     heard_at: float | None = None
     problem: str = ""
+    problem_since: float | None = None
 
 
 class Known(stored.Versioned, frozen=True):
@@ -44,6 +45,7 @@ class PeerState:
     preserved: int | None
     heard_at: float | None
     problem: str
+    problem_since: float | None
 
 
 def peer_states(home: Home) -> list[PeerState]:
@@ -57,6 +59,7 @@ def peer_states(home: Home) -> list[PeerState]:
                 preserved=heard.confirmation.snapshot if heard.confirmation else None,
                 heard_at=heard.heard_at,
                 problem=heard.problem,
+                problem_since=heard.problem_since,
             )
         )
     return states

@@ -81,7 +81,7 @@ class Rebuilding:
                 self._sources.remove(source)
                 self._sources.append(source)
                 if not isinstance(error, NotFoundError):
-                    self.faults.setdefault(source.name, f"For {what}: {error.message}")
+                    self.faults.setdefault(source.name, f"{what}. {error.message}")
         causes = "".join(f" From {name}: {error.message}" for name, error in failures.items())
         # A preserver that went away in the middle may well have it, so nothing is given up yet.
         if any(isinstance(error, InconclusiveError) for error in failures.values()):

@@ -1,6 +1,6 @@
 """Restore the catalog from the preservers. Until the final swap, nothing of it is changed."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
@@ -64,12 +64,16 @@ def recover(
     accept_loss: bool = False,
     progress: Progress | None = None,
     around: Surroundings = REAL,
+    approve: Callable[[Plan], None] | None = None,
 ) -> Recovery:
+    """`approve` is shown the plan if there is anything to do, and may raise to stop it."""
     with _survey(home, around) as survey:
         plan = survey.plan()
         if survey.old and not plan.is_needed:
             survey.clear_up()
             return Recovery(survey.old.token, is_changed=False, lines=plan.lines)
+        if approve:
+            approve(plan)
         # Held throughout, or a seal of the old catalog could be witnessed and then swapped away.
         with writer_lock(home.files, home.catalog):
             survey.repeat_if_outdated()
@@ -150,7 +154,8 @@ class _Survey:
             change_roster(home, lambda roster: roster.with_losses(tuple(map(str, agreed))))
         kept_at = swap_in(home, pad.folder)
         lines = [f"Recovered the catalog, with the token {pad.token}.", *self._target.absences]
-        lines += [f"Could not use {name}. {fault}" for name, fault in rebuilding.faults.items()]
+        faults = {name: text for name, text in rebuilding.faults.items() if name != OldCatalog.name}
+        lines += [f"The preserver {name} failed to supply {text}" for name, text in faults.items()]
         if loss:
             lines.append(f"Gave up {_span(loss)}. Snapshot {pad.token.number} records the loss.")
         if kept_at:

@@ -103,6 +103,7 @@ def load_roster(home: Home) -> Roster:
 
 
 def change_roster(home: Home, change: Callable[[Roster], Roster]) -> Roster:
+    home.files.ensure_folder(home.path)
     with home.files.lock(home.path / "site.lock"):
         roster = change(load_roster(home))
         home.files.replace_bytes(roster_file(home), stored.pretty(roster))

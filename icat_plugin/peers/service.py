@@ -63,10 +63,15 @@ class Service:
             return Answer(None, "version")
         except TamperedError:
             return Answer(None, "stranger")
-        origin = load_roster(self._home).origin(envelope.sender)
-        if origin is None or envelope.action != action or action not in messages.REQUESTS:
-            return Answer(None, "stranger")
-        visit = Visit(envelope, origin, Signer.load(self._home))
+        try:
+            origin = load_roster(self._home).origin(envelope.sender)
+            if origin is None or envelope.action != action or action not in messages.REQUESTS:
+                return Answer(None, "stranger")
+            visit = Visit(envelope, origin, Signer.load(self._home))
+        except (IcatError, OSError) as error:
+            # The sender is not known yet, so it is told nothing of this site's files.
+            _log.warning("No peer can be answered: %s", error)
+            return Answer(None, "failed")
         try:
             envelope.check_signed(origin.card, visit.signer.card.name)
             self._gate.admit(envelope, self._clock())

@@ -1,0 +1,82 @@
+"""What the present peers can bear, whether they answer, and how the origins served here fare."""
+
+from collections.abc import Iterator
+
+from icat_admin.checks import Finding, good, problem, warning
+from icat_plugin.errors import InconclusiveError, TamperedError
+from icat_plugin.home import Home
+from icat_plugin.peers.policy import choose_policy, preserver_shortage
+from icat_plugin.peers.roster import Roster, load_roster
+from icat_plugin.peers.settings import peer_settings
+from icat_plugin.text import counted
+from icat_plugin.units import format_duration, format_size
+
+_NOTABLE_SKEW_SECONDS = 60
+
+
+def check(home: Home) -> Iterator[Finding]:
+    roster = load_roster(home)
+    if roster.peers:
+        yield from _check_policy(home, roster)
+        yield from _check_answers(home, roster)
+    if roster.origins:
+        yield from _check_origins(home)
+
+
+def _check_policy(home: Home, roster: Roster) -> Iterator[Finding]:
+    policy = choose_policy(peer_settings(home), len(roster.voters))
+    if policy.bearable_liars:
+        yield good("peers", policy.in_words())
+    else:
+        hint = "It takes four verifiers, and the default policy, to bear one liar."
+        yield warning("peers", policy.in_words(), hint)
+    preservers = sum(peer.role == "preserver" for peer in roster.peers)
+    if shortage := preserver_shortage(policy, preservers):
+        yield warning("peers", shortage, "Add one with `icat peer add CARD --role preserver`.")
+    if joiners := [peer.name for peer in roster.peers if peer not in roster.voters]:
+        message = f"New peers have no vote until they have caught up: {', '.join(joiners)}."
+        yield warning("peers", message, "Run `icat seal`.")
+
+
+def _check_answers(home: Home, roster: Roster) -> Iterator[Finding]:
+    from icat_plugin.peers.client import connect
+    from icat_plugin.peers.surroundings import REAL, Absence
+    from icat_plugin.peers.tally import believable
+
+    with connect(home, REAL) as client:
+        replies = client.ask(roster.peers)
+    answering = 0
+    for peer, reply in replies.items():
+        standing = believable(client.signer.card.name, peer, reply)
+        if isinstance(standing, Absence):
+            message = f"The {peer.role} {peer.name} {standing.reason}."
+            yield warning("peers", message, "Tell its administrator.")
+            continue
+        answering += peer in roster.voters
+        if peer.role == "preserver" and not standing.copy:
+            hint = "Its administrator must run `icat peer accept CARD --role preserver`."
+            yield warning("peers", f"{peer.name} verifies, but does not preserve.", hint)
+        elif (skew := abs(client.skews.get(peer, 0))) > _NOTABLE_SKEW_SECONDS:
+            message = f"The clock of {peer.name} is {format_duration(skew)} off from this one."
+            yield warning("peers", message, "Receipts carry its time, so set the wrong one right.")
+        else:
+            yield good("peers", f"The {peer.role} {peer.name} answers.")
+    if not choose_policy(client.settings, len(roster.voters)).accepts(answering, answering):
+        message = f"Only {counted(answering, 'verifier')} answered, which is too few."
+        yield problem("peers", InconclusiveError(message, "Nothing is witnessed until more do."))
+
+
+def _check_origins(home: Home) -> Iterator[Finding]:
+    from icat_plugin.peers.holdings import holdings
+
+    for held in holdings(home):
+        for fault in held.problems:
+            if fault.kind in ("fork", "replay", "damage"):
+                yield problem("origins", TamperedError(fault.text, "See `icat peer list`."))
+            else:
+                yield warning("origins", fault.text, "See `icat peer list`.")
+        if not held.problems:
+            snapshot = "nothing yet" if held.snapshot is None else f"snapshot {held.snapshot}"
+            yield good(
+                "origins", f"Holding {snapshot} of {held.name}, in {format_size(held.space)}."
+            )

@@ -1,0 +1,35 @@
+import os
+import signal
+from pathlib import Path
+
+import click
+
+from icat_admin.output import Outcome, reporting_unchecked
+from icat_plugin.home import Home
+from icat_plugin.text import visible
+
+
+@click.command("demo")
+@reporting_unchecked
+def command(_home: Home) -> Outcome:
+    """Forge a bag and its catalog in a temporary folder, and watch the peers catch it.
+
+    It starts four sites on loopback, and touches neither your home nor your settings.
+    """
+    import tempfile
+
+    from icat_admin.demo.story import Story
+
+    as_json = click.get_current_context().params["as_json"]
+
+    def say(line: str, is_heading: bool) -> None:
+        click.secho("\n" * is_heading + visible(line), bold=is_heading, err=as_json)
+
+    # The demo's sites must not take this site's broker, mail server or list of peers for theirs.
+    for variable in [name for name in os.environ if name.startswith("ICAT_")]:
+        del os.environ[variable]
+    # Ending by an exception stops the peers and removes the folder.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with tempfile.TemporaryDirectory(prefix="icat-demo-") as folder:
+        found = Story(Path(folder).resolve(), say).play()
+    return Outcome(found, ["", "The forgery was caught. The demo's sites are stopped and removed."])

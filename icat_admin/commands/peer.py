@@ -1,0 +1,240 @@
+"""`icat peer`."""
+
+import sys
+import time
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any, BinaryIO
+
+import click
+
+from icat_admin.commands._confirming import confirm, yes_option
+from icat_admin.output import Outcome, reporting, tell
+from icat_plugin.errors import EXIT_DAMAGE, EXIT_OK
+from icat_plugin.home import Home
+from icat_plugin.units import format_duration, format_size
+
+if TYPE_CHECKING:
+    from icat_plugin.peers.cards import Card
+    from icat_plugin.peers.holdings import Holding
+    from icat_plugin.peers.known import PeerState
+    from icat_plugin.peers.roster import Peer, Role
+
+_card_argument = click.argument("card_file", type=click.File("rb"))
+_role_option = click.option(
+    "--role",
+    required=True,
+    type=click.Choice(["verifier", "preserver"]),
+    help="A verifier holds tokens. A preserver also holds a copy, with the file names.",
+)
+
+
+@click.group("peer")
+def command() -> None:
+    """Work with the sites that witness and preserve catalogs."""
+
+
+@command.command("card")
+@reporting
+def print_card(home: Home) -> Outcome:
+    """Print this site's card: name, URL and public key."""
+    import msgspec
+
+    from icat_plugin.peers.cards import card_bytes
+    from icat_plugin.peers.keys import Signer
+    from icat_plugin.peers.site import set_up_site
+
+    set_up_site(home)
+    card = Signer.load(home).card
+    tell(f"Fingerprint, to confirm by another channel: {card.fingerprint}")
+    return Outcome(msgspec.to_builtins(card), card_bytes(card).decode().splitlines())
+
+
+@command.command("add")
+@_card_argument
+@_role_option
+@reporting
+def add(home: Home, card_file: BinaryIO, role: "Role") -> Outcome:
+    """At the origin: rely on the site whose card this is."""
+    from icat_plugin.peers.enrolment import add_peer
+    from icat_plugin.peers.policy import choose_policy
+    from icat_plugin.peers.roster import load_roster
+    from icat_plugin.peers.settings import peer_settings
+
+    card = _read_card(card_file)
+    _confirm_new_key(load_roster(home).peer(card.name), card)
+    settings = peer_settings(home)
+    peers = add_peer(home, card, role).peers
+    lines = [f"{card.name} is now a {role} of this site. Its fingerprint is {card.fingerprint}."]
+    if (settings.liars or 0) < len(peers):
+        lines.append(choose_policy(settings, len(peers)).in_words())
+    lines.append("Once it has accepted this site's card, `icat seal` brings it up to date.")
+    return Outcome(_enrolled(card, role), lines)
+
+
+@command.command("accept")
+@_card_argument
+@_role_option
+@reporting
+def accept(home: Home, card_file: BinaryIO, role: "Role") -> Outcome:
+    """At the peer: serve the origin whose card this is, or take its new key."""
+    from icat_plugin.peers.enrolment import accept_origin
+    from icat_plugin.peers.roster import load_roster
+
+    card = _read_card(card_file)
+    _confirm_new_key(load_roster(home).origin(card.name), card)
+    accept_origin(home, card, role)
+    line = f"This site is now a {role} for {card.name}, whose fingerprint is {card.fingerprint}."
+    return Outcome(_enrolled(card, role), [line])
+
+
+@command.command("list")
+@reporting
+def list_sites(home: Home) -> Outcome:
+    """Show this site's peers, and the origins that it serves. Asks nobody."""
+    from icat_plugin.peers.holdings import holdings
+    from icat_plugin.peers.known import peer_states
+
+    peers, origins = peer_states(home), holdings(home)
+    lines = []
+    if peers:
+        lines += ["This site relies on:", *(line for p in peers for line in _describe_peer(p))]
+    if origins:
+        lines += ["This site serves:", *(line for o in origins for line in _describe_origin(o))]
+    data = {"peers": [asdict(peer) for peer in peers], "origins": [asdict(o) for o in origins]}
+    return Outcome(data, lines or ["No site is enrolled. See `icat peer add` and `accept`."])
+
+
+@command.command("remove")
+@click.argument("name")
+@click.option("--origin", is_flag=True, help="Stop serving it, where the two serve each other.")
+@reporting
+def remove(home: Home, name: str, origin: bool) -> Outcome:
+    """Stop relying on a peer, or stop serving an origin. What is held for it is kept."""
+    from icat_plugin.peers.roster import change_roster, load_roster
+    from icat_plugin.peers.verifier import Verifier
+
+    if origin or not load_roster(home).peer(name):
+        change_roster(home, lambda roster: roster.without_origin(name))
+        line = f"No longer serving {name}. What was held stays in {Verifier(home, name).folder}."
+    else:
+        change_roster(home, lambda roster: roster.without_peer(name))
+        line = f"No longer relying on {name}. `icat doctor` says what the others can bear."
+    return Outcome({"name": name}, [line])
+
+
+@command.command("new-key")
+@yes_option
+@reporting
+def new_key(home: Home, yes: bool) -> Outcome:
+    """Replace this site's key, after it was lost or stolen."""
+    from icat_plugin.peers.keys import Signer
+    from icat_plugin.peers.site import replace_key
+
+    warning = "No other site will believe this one until it has enrolled the new card."
+    confirm([warning], "Replace the key?", yes)
+    replace_key(home)
+    fingerprint = Signer.load(home).card.fingerprint
+    lines = [
+        f"The new key's fingerprint is {fingerprint}.",
+        "Send the output of `icat peer card` to each peer, for `icat peer accept`, and to each "
+        "origin, for `icat peer add`. Then `icat seal` records the change.",
+    ]
+    return Outcome({"fingerprint": fingerprint}, lines)
+
+
+@command.command("acknowledge")
+@yes_option
+@reporting
+def acknowledge(home: Home, yes: bool) -> Outcome:
+    """At the origin: stand by this catalog, despite the fork or loss that `verify` reports."""
+    from icat_plugin.peers import enrolment
+
+    found = enrolment.find_irregularities(home)
+    lines = ["There is nothing to acknowledge."]
+    if found.lines:
+        confirm(found.lines, "Is this explained, and this catalog the right one?", yes)
+        enrolment.acknowledge(home, found)
+        lines = ["Acknowledged. Next: `icat seal`, which says if a peer has anything left to do."]
+    data = {"forks": found.dead_branches, "losses": found.losses, "acknowledged": found.lines}
+    return Outcome(data, lines)
+
+
+@command.command("leave-fork")
+@click.argument("name")
+@yes_option
+@reporting
+def leave_fork(home: Home, name: str, yes: bool) -> Outcome:
+    """At the peer: set aside the history held for an origin, so that it can send another."""
+    from icat_plugin.peers import holdings
+
+    warning = (
+        f"This site will stop vouching for what {name} has sealed so far. A forger would ask for "
+        "just this, so hear it from that site's administrator by another channel."
+    )
+    confirm([warning], "Set that history aside?", yes)
+    kept_at = holdings.leave_fork(home, name)
+    line = f"It is kept in {kept_at}. The next seal at {name} brings this site up to date."
+    return Outcome({"name": name, "kept_at": str(kept_at)}, [line])
+
+
+@command.command("scrub")
+@reporting
+def scrub(home: Home) -> Outcome:
+    """At the peer: read all that is held for others, and mend what has rotted."""
+    from icat_plugin.peers import holdings
+
+    rotted = holdings.scrub(home)
+    lines = [f"{name}: {' '.join(faults) or 'sound'}" for name, faults in rotted.items()]
+    exit_code = EXIT_DAMAGE if any(rotted.values()) else EXIT_OK
+    return Outcome({"rotted": rotted}, lines or ["Nothing is held for other sites."], exit_code)
+
+
+def _read_card(file: BinaryIO) -> "Card":
+    from icat_plugin.peers.cards import MAX_CARD_BYTES, parse_card
+
+    return parse_card(file.read(MAX_CARD_BYTES + 1), str(file.name))
+
+
+def _confirm_new_key(before: "Peer | None", card: "Card") -> None:
+    if before and before.card.public_key != card.public_key:
+        warning = (
+            f"This replaces the key of {card.name}, {before.card.fingerprint}, with "
+            f"{card.fingerprint}. Confirm that with its administrator by another channel."
+        )
+        confirm([warning], "Replace the key?", yes=not sys.stdin.isatty())
+
+
+def _enrolled(card: "Card", role: "Role") -> dict[str, Any]:
+    return {"name": card.name, "url": card.url, "role": role, "fingerprint": card.fingerprint}
+
+
+def _describe_peer(peer: "PeerState") -> Iterator[str]:
+    facts = [f"witnessed {_snapshot(peer.witnessed)}"]
+    if peer.role == "preserver":
+        facts.append(f"preserved {_snapshot(peer.preserved)}")
+    facts += [_heard(peer.heard_at), *(["no vote yet"] if peer.is_joining else [])]
+    yield f"  {peer.name} ({peer.role}): {', '.join(facts)}"
+    yield f"    {peer.url}  {peer.fingerprint}"
+    if peer.problem:
+        yield f"    Problem: it {peer.problem}."
+
+
+def _describe_origin(held: "Holding") -> Iterator[str]:
+    facts = [f"witnessed {_snapshot(held.snapshot)}"]
+    if held.role == "preserver":
+        facts.append(f"preserved {_snapshot(held.preserved)} ({held.lag:,} behind)")
+    if held.voided_snapshots:
+        facts.append(f"{held.voided_snapshots:,} declared lost and still held")
+    facts += [f"{format_size(held.space)} of {format_size(held.quota)}", _heard(held.heard_at)]
+    yield f"  {held.name} (as its {held.role}): {', '.join(facts)}"
+    yield f"    {held.fingerprint}"
+    yield from (f"    Problem: {problem.text}" for problem in held.problems)
+
+
+def _snapshot(number: int | None) -> str:
+    return "nothing" if number is None else f"snapshot {number}"
+
+
+def _heard(at: float | None) -> str:
+    return "never heard" if at is None else f"heard {format_duration(max(time.time() - at, 0))} ago"

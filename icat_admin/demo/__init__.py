@@ -1,0 +1,1 @@
+"""`icat demo`: `stage` sets up five sites in a folder, and `story` is what happens to them."""

@@ -1,0 +1,76 @@
+"""The peer protocol over HTTP. Every decision is the service's; this only carries bytes."""
+
+import asyncio
+import base64
+from contextlib import suppress
+
+from starlette.concurrency import run_in_threadpool
+from starlette.requests import ClientDisconnect, Request
+from starlette.responses import Response
+from starlette.routing import BaseRoute, Route
+
+from icat_plugin.home import Home
+from icat_plugin.peers.messages import RefusalCode
+from icat_plugin.peers.service import Answer, Service
+from icat_plugin.peers.surroundings import ENVELOPE_HEADER, PATH_PREFIX
+from tasks.queueing import enqueue
+
+_BODY_SECONDS = 300
+_STATUSES: dict[RefusalCode | None, int] = {
+    None: 200,
+    "malformed": 400,
+    "stranger": 401,
+    "clock": 401,
+    "replay": 401,
+    "role": 403,
+    "fork": 409,
+    "size": 413,
+    "version": 426,
+    "rate": 429,
+    "failed": 500,
+    "quota": 507,
+}
+
+
+def routes(home: Home) -> list[BaseRoute]:
+    def queue_replay(origin: str) -> None:
+        enqueue(home, "preserve", {"origin": origin}, asked_by="peer")
+
+    service = Service(home, queue_replay)
+
+    async def converse(request: Request) -> Response:
+        action = request.path_params["action"]
+        visit = await run_in_threadpool(service.admit, action, _head(request))
+        if isinstance(visit, Answer):
+            return _response(visit)
+        body = await _body(request, visit.envelope.length)
+        return _response(await run_in_threadpool(service.answer, visit, body))
+
+    return [Route(PATH_PREFIX + "{action}", converse, methods=["POST"])]
+
+
+def _head(request: Request) -> bytes:
+    try:
+        return base64.b64decode(request.headers.get(ENVELOPE_HEADER, ""))
+    except ValueError:
+        return b""
+
+
+async def _body(request: Request, length: int) -> bytes:
+    """Reads no further than the signed length. Whatever is not that body is then refused."""
+    body = bytearray()
+    with suppress(TimeoutError, ClientDisconnect):
+        async with asyncio.timeout(_BODY_SECONDS):
+            async for chunk in request.stream():
+                body += chunk
+                if len(body) > length:
+                    break
+    return bytes(body)
+
+
+def _response(answer: Answer) -> Response:
+    status = _STATUSES[answer.refusal]
+    if answer.message is None:
+        return Response(status_code=status)
+    headers = {ENVELOPE_HEADER: base64.b64encode(answer.message.head).decode()}
+    return Response(answer.message.body, status, headers, "application/msgpack")

@@ -1,0 +1,120 @@
+"""Preserve other sites' catalogs, keep watch on the peers, and recover this site's own."""
+
+import time
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from icat_plugin.home import Home
+from icat_plugin.peers.roster import load_roster
+from icat_plugin.peers.settings import peer_settings
+from tasks.alerts import CATALOG_TAMPERED, clear_alert, report_faults, report_news
+from tasks.kind import Kind, Queue, Run
+from tasks.queueing import enqueue
+
+if TYPE_CHECKING:
+    from icat_plugin.peers.recovery import Recovery
+
+_WATCH_SECONDS = 60
+# Peers restart and networks blink, so a shorter absence is not worth a message.
+_PATIENCE_SECONDS = 86400
+
+
+def preserve(run: Run) -> dict[str, Any]:
+    from icat_plugin.peers.holdings import replay_changes
+
+    state = replay_changes(run.home, run.arguments["origin"])
+    _report_origins(run.home)
+    return {"preserved": state.confirmed.number if state.confirmed else None}
+
+
+def watch(run: Run) -> None:
+    from icat_plugin.peers.holdings import origins_with_work
+
+    for origin in origins_with_work(run.home):
+        enqueue(run.home, "preserve", {"origin": origin}, asked_by=run.asked_by)
+    _report_origins(run.home)
+    _report_peers(run.home)
+
+
+def scrub(run: Run) -> dict[str, Any]:
+    from icat_plugin.peers import holdings
+
+    rotted = holdings.scrub(run.home)
+    news = {
+        f"rot {origin} {time.time()}": "\n".join([f"In what is held for {origin}:", *faults])
+        for origin, faults in rotted.items()
+        if faults
+    }
+    report_news(run.home, "This site's storage has damaged what it holds for others", news)
+    return {"rotted": rotted}
+
+
+def recover(run: Run) -> dict[str, Any]:
+    from icat_plugin.peers import recovery
+
+    accept_loss = run.arguments.get("accept_loss") is True
+    done = recovery.recover(run.home, accept_loss, partial(run.progress, unit="snapshots"))
+    return after_recovery(run.home, done)
+
+
+def after_recovery(home: Home, recovery: "Recovery") -> dict[str, Any]:
+    """Bring the rest of the home into line with the catalog, and give the report."""
+    from bagit_hooks.audit.ledger import Ledger
+    from bagit_hooks.packages.unregistered import unregistered_bags
+    from icat_plugin.origin import Origin
+
+    unregistered: list[str] = []
+    if recovery.is_changed:
+        with Origin.open(home) as origin:
+            unregistered = unregistered_bags(home, origin)
+            with Ledger(home, is_optional=True) as ledger:
+                ledger.reindex(origin)
+        clear_alert(home, CATALOG_TAMPERED)
+    return {
+        "token": str(recovery.token),
+        "changed": recovery.is_changed,
+        "lost": list(recovery.loss) if recovery.loss else None,
+        "old_catalog": str(recovery.kept_at) if recovery.kept_at else None,
+        "unregistered": unregistered,
+        "lines": list(recovery.lines),
+    }
+
+
+def _report_origins(home: Home) -> None:
+    from icat_plugin.peers.holdings import holdings
+
+    faults = {
+        f"{problem.kind} {held.name}": problem.text
+        for held in holdings(home)
+        for problem in held.problems
+    }
+    report_faults(home, "origins", "A site that relies on this one needs attention", faults)
+
+
+def _report_peers(home: Home) -> None:
+    from icat_plugin.peers.known import peer_states
+
+    faults = {
+        peer.name: f"The {peer.role} {peer.name} {peer.problem}."
+        for peer in peer_states(home)
+        if peer.problem_since and time.time() - peer.problem_since > _PATIENCE_SECONDS
+    }
+    report_faults(home, "peers", "A peer has been failing this site for a day", faults)
+
+
+def _watch_interval(home: Home) -> float | None:
+    roster = load_roster(home)
+    return _WATCH_SECONDS if roster.origins or roster.peers else None
+
+
+def _scrub_interval(home: Home) -> float | None:
+    return peer_settings(home).scrub_interval if load_roster(home).origins else None
+
+
+KINDS = [
+    Kind("preserve", preserve, Queue.SEALS),
+    Kind("watch-peers", watch, Queue.SEALS, every=_watch_interval),
+    Kind("scrub", scrub, Queue.BULK, every=_scrub_interval, starts_late=True),
+    # Once: a retry hours later, with a loss accepted, would no longer be what was agreed to.
+    Kind("recover", recover, Queue.SEALS, is_exclusive=True, attempts=1),
+]

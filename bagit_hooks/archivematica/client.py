@@ -1,0 +1,326 @@
+"""Talk to the Storage Service. It only reads, so a reader account is enough."""
+
+import ssl
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+from time import monotonic, sleep
+from typing import TypeVar
+from urllib.parse import quote
+
+import httpx
+import msgspec
+
+from bagit_hooks.archivematica.records import DOWNLOAD_FAILED, Record
+from bagit_hooks.archivematica.settings import ArchivematicaSettings
+from icat_plugin.errors import InconclusiveError, UsageError
+from icat_plugin.units import format_duration
+
+PAGE_SIZE = 1000
+RETRY_PAUSES = (0.25, 1.0)
+_MOST_WALKS = 3
+_LARGEST_REPLY = 64 << 20
+_CONNECT_SECONDS = 10
+_RECORD_SECONDS = 120
+# A host that does not even refuse a connection is not tried again for this long.
+_REST_SECONDS = 60
+_OFFLINE = 202
+_BUSY = (429, 503, 504)
+_ANY_FAULT = (*_BUSY, 500, 502)
+_CHECK_ADDRESS = "Check that it is running, and that archivematica.url is its address."
+_TRUST_IT = "If your own authority signed its certificate, name that in archivematica.ca_file."
+
+T = TypeVar("T")
+
+
+class _DroppedError(InconclusiveError):
+    """The connection was refused or lost before any reply, so it is cheap to try again."""
+
+
+class _Meta(msgspec.Struct):
+    total_count: int
+    next: str | None = None
+
+
+class _Page(msgspec.Struct):
+    meta: _Meta
+    objects: list[Record]
+
+
+@dataclass(frozen=True)
+class Body:
+    """A reply as it arrives. `chunks` raises InconclusiveError if it is cut short."""
+
+    chunks: Iterator[bytes]
+    length: int | None
+
+
+class Client:
+    """Safe to share between threads."""
+
+    def __init__(
+        self, address: str, user: str, key: str, timeout: float, ca_file: Path | None = None
+    ) -> None:
+        self._name = f"The Storage Service at {address}"
+        self._user = user
+        self._key = key
+        self._timeout = timeout
+        self._is_down = False
+        self._silent_until = 0.0
+        # No redirect, link or proxy variable is followed, so the key reaches this host alone.
+        self._http = httpx.Client(
+            base_url=f"{address}/api/v2/file/",
+            headers={"Authorization": f"ApiKey {user}:{key}", "Accept-Encoding": "identity"},
+            verify=_trusted_authorities(ca_file),
+            follow_redirects=False,
+            trust_env=False,
+        )
+
+    def count(self) -> int:
+        """How many AIPs, AICs and replicas are stored."""
+        page = self._page(limit=1, package_type__in="AIP,AIC", status="UPLOADED")
+        return page.meta.total_count
+
+    def records(self) -> dict[str, Record]:
+        """Every package, by UUID.
+
+        The list has no fixed order, so pages can repeat one package and skip another. Filters make
+        that worse, and none is used. A walk that falls short of the total is made again.
+        """
+        found: dict[str, Record] = {}
+        for _ in range(_MOST_WALKS):
+            total = self._walk(found)
+            if len(found) >= total:
+                return found
+        raise InconclusiveError(
+            f"{self._name} counts {total:,} packages, but listed only {len(found):,}.",
+            "Try again when it is less busy.",
+        )
+
+    def record(self, uuid: str) -> Record | None:
+        """None only if the service confirms that it has no such package."""
+        with self._ask(f"{uuid}/") as response:
+            if response.status_code != 404:
+                return self._expect_uuid(self._decode(response, Record), uuid)
+        # Any web server can answer 404. Only the service can answer with an empty list.
+        listed = self._page(limit=1, uuid=uuid).objects
+        return self._expect_uuid(listed[0], uuid) if listed else None
+
+    @contextmanager
+    def download(self, record: Record) -> Iterator[Body]:
+        """The stored archive, decrypted if need be, or a tar of the stored directory."""
+        path = f"{record.uuid}/download/"
+        if record.may_be_offline:
+            # Each GET of an offline package makes the service mail its administrators.
+            with self._ask(path, is_content=True, method="HEAD") as response:
+                if response.status_code == _OFFLINE:
+                    self._expect_content(response)
+        with self._ask(path, is_content=True) as response:
+            self._expect_content(response)
+            if "html" in response.headers.get("content-type", ""):
+                raise self._not_the_service("sent a web page in place of the package")
+            length = response.headers.get("content-length")
+            # With neither header, a broken connection looks like the end of the package.
+            is_framed = length is not None or "transfer-encoding" in response.headers
+            chunks = self._chunks(response, at_least=0 if is_framed else record.size or 0)
+            yield Body(chunks, int(length) if length else None)
+
+    @contextmanager
+    def member(self, record: Record, path: str) -> Iterator[Iterator[bytes]]:
+        """One file of the bag. The service unpacks the archive each time, so this is slow."""
+        # The service decodes the path twice.
+        query = {"relative_path_to_file": quote(f"{record.bag_folder}/{path}")}
+        with self._ask(f"{record.uuid}/extract_file/", query, is_content=True) as response:
+            self._expect_content(response)
+            yield self._chunks(response)
+
+    def pointer_file(self, uuid: str) -> bytes | None:
+        with self._ask(f"{uuid}/pointer_file/") as response:
+            return None if response.status_code == 404 else self._read(response)
+
+    def _walk(self, found: dict[str, Record]) -> int:
+        """Add one pass over the list to `found`. Returns the total that the service claims."""
+        offset, seen = 0, set[str]()
+        while True:
+            page = self._page(limit=PAGE_SIZE, offset=offset)
+            records = {record.uuid: record for record in page.objects}
+            found |= records
+            if not page.meta.next or records.keys() <= seen:
+                return page.meta.total_count
+            seen |= records.keys()
+            offset += len(page.objects)
+
+    def _page(self, **query: str | int) -> _Page:
+        with self._ask("", {name: str(value) for name, value in query.items()}) as response:
+            return self._decode(response, _Page)
+
+    @contextmanager
+    def _ask(
+        self,
+        path: str,
+        query: dict[str, str] | None = None,
+        *,
+        is_content: bool = False,
+        method: str = "GET",
+    ) -> Iterator[httpx.Response]:
+        # Content may be fetched from afar, or packed, before its first byte is sent. That is
+        # costly, and a 500 usually means that it is gone, so only a busy service is asked again.
+        seconds = self._timeout if is_content else min(self._timeout, _RECORD_SECONDS)
+        timeout = httpx.Timeout(seconds, connect=min(seconds, _CONNECT_SECONDS))
+        request = self._http.build_request(method, path, params=query, timeout=timeout)
+        with closing(self._send(request, _BUSY if is_content else _ANY_FAULT)) as response:
+            if response.status_code in (401, 403):
+                raise UsageError(
+                    f"{self._name} refused the API key of the user {self._user}.",
+                    "Check archivematica.user and archivematica.api_key against the user's page "
+                    "under Administration there.",
+                )
+            yield response
+
+    def _send(self, request: httpx.Request, passing: tuple[int, ...]) -> httpx.Response:
+        """The first reply that is not one of the `passing` faults, or else the last."""
+        # While the service is known to be down, an audit of thousands must not pause for each.
+        for pause in () if self._is_down else RETRY_PAUSES:
+            try:
+                response = self._attempt(request)
+            except _DroppedError:
+                pass
+            else:
+                if response.status_code not in passing:
+                    return response
+                response.close()
+            sleep(pause)
+        return self._attempt(request)
+
+    def _attempt(self, request: httpx.Request) -> httpx.Response:
+        if monotonic() < self._silent_until:
+            raise self._silent()
+        try:
+            response = self._http.send(request, stream=True)
+        except httpx.ConnectTimeout:
+            self._silent_until = monotonic() + _REST_SECONDS
+            raise self._silent() from None
+        except httpx.TimeoutException:
+            waited = format_duration(request.extensions["timeout"]["read"])
+            raise InconclusiveError(
+                f"{self._name} did not answer within {waited}.",
+                "If it needs longer to prepare large packages, raise archivematica.timeout.",
+            ) from None
+        except httpx.HTTPError as error:
+            self._is_down = True
+            is_untrusted = "CERTIFICATE_VERIFY_FAILED" in str(error)
+            raise _DroppedError(
+                f"{self._name} cannot be reached: {self._quoted(error)}.",
+                _TRUST_IT if is_untrusted else _CHECK_ADDRESS,
+            ) from None
+        self._is_down = False
+        return response
+
+    def _chunks(self, response: httpx.Response, at_least: int = 0) -> Iterator[bytes]:
+        try:
+            yield from response.iter_raw()
+        except httpx.TimeoutException:
+            raise _cut_short("the service fell silent") from None
+        except httpx.HTTPError:
+            raise _cut_short("the connection broke") from None
+        if response.num_bytes_downloaded < at_least:
+            raise _cut_short("the connection was closed")
+
+    def _read(self, response: httpx.Response) -> bytes:
+        if response.status_code != 200:
+            raise self._unexpected(response)
+        data = bytearray()
+        for chunk in self._chunks(response):
+            data += chunk
+            if len(data) > _LARGEST_REPLY:
+                raise self._not_the_service("sent a reply of absurd length")
+        return bytes(data)
+
+    def _decode(self, response: httpx.Response, kind: type[T]) -> T:
+        try:
+            return msgspec.json.decode(self._read(response), type=kind)
+        except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+            problem = f"sent a reply that is not understood ({self._quoted(error)})"
+            raise self._not_the_service(problem) from None
+
+    def _expect_uuid(self, record: Record, uuid: str) -> Record:
+        if record.uuid != uuid:
+            raise self._not_the_service(f"was asked for {uuid} and described {record.uuid}")
+        return record
+
+    def _expect_content(self, response: httpx.Response) -> None:
+        status = response.status_code
+        if status == _OFFLINE:
+            raise InconclusiveError(
+                "The package is offline: the Storage Service does not have it at hand.",
+                "Ask your storage administrator to recall it, then try again.",
+            )
+        if status == 500:
+            raise InconclusiveError(
+                f"{DOWNLOAD_FAILED} with HTTP 500, which is also the Storage Service's answer "
+                "when a package's bytes are gone.",
+                "Look for the package in its store, and read the service's log.",
+            )
+        if status != 200:
+            raise InconclusiveError(
+                f"{DOWNLOAD_FAILED} with HTTP {status}.",
+                "Check the storage behind the Storage Service, and read its log.",
+            )
+
+    def _unexpected(self, response: httpx.Response) -> InconclusiveError:
+        if response.is_redirect:
+            target = self._quoted(response.headers.get("location", ""))
+            return self._not_the_service(f"redirects to {target}, where the API key is not sent")
+        if response.is_server_error:
+            return InconclusiveError(
+                f"{self._name} failed with HTTP {response.status_code}.", "Read its log."
+            )
+        return self._not_the_service(f"answered HTTP {response.status_code}")
+
+    def _silent(self) -> InconclusiveError:
+        return InconclusiveError(f"{self._name} cannot be reached: no answer.", _CHECK_ADDRESS)
+
+    def _not_the_service(self, problem: str) -> InconclusiveError:
+        return InconclusiveError(
+            f"{self._name} {problem}.",
+            "Check that archivematica.url is the Storage Service's address, not the dashboard's.",
+        )
+
+    def _quoted(self, said: object) -> str:
+        """Words that came from the other end, which may have repeated the key."""
+        return str(said).replace(self._key, "<key>")[:200].rstrip(".")
+
+
+def connect(settings: ArchivematicaSettings) -> Client:
+    """The process's client for these settings, which keeps its connections open."""
+    given = {"url": settings.url, "user": settings.user, "api_key": settings.key}
+    if unset := [f"ICAT_ARCHIVEMATICA_{name.upper()}" for name in given if not given[name]]:
+        raise UsageError(
+            f"The Storage Service is not set up: no value for {', '.join(unset)}.",
+            "Set url, user and api_key as variables, or under [archivematica] in icat.toml.",
+        )
+    return _shared(
+        settings.address, settings.user, settings.key, settings.timeout, settings.ca_file
+    )
+
+
+_shared = lru_cache(maxsize=4)(Client)
+
+
+def _trusted_authorities(ca_file: Path | None) -> ssl.SSLContext:
+    try:
+        return ssl.create_default_context(cafile=ca_file)
+    except OSError as error:
+        raise UsageError(
+            f"archivematica.ca_file {ca_file} cannot be used: {error.strerror}.",
+            "Name a file of PEM certificates.",
+        ) from None
+
+
+def _cut_short(why: str) -> InconclusiveError:
+    return InconclusiveError(
+        f"{DOWNLOAD_FAILED}: it was cut short, as {why}.",
+        "Try again. If it repeats, look at the time limits of the service and any proxy.",
+    )

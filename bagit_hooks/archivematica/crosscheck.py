@@ -1,0 +1,93 @@
+"""Check an AIP against the digests that Archivematica noted when it made it.
+
+Someone who rewrites a file and the manifests may overlook these. So a disagreement can show
+tampering from before enrolment, though agreement proves nothing.
+"""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from itertools import zip_longest
+from typing import BinaryIO
+
+from bagit_hooks.archivematica.agreement import algorithms_of, file_disagreements, mismatches
+from bagit_hooks.archivematica.mets import MalformedError, Statements, read_statements
+from bagit_hooks.archivematica.settings import load_settings
+from bagit_hooks.places.orders import OnBytes, Reading, ReadOrder
+from bagit_hooks.places.paths import SERVICE_PREFIX, is_path
+from bagit_hooks.places.reading import read_place
+from bagit_hooks.reading.digests import CHUNK_BYTES, digest_slices
+from icat_plugin.errors import InconclusiveError
+from icat_plugin.home import Home
+
+# They go into one catalog entry, whose size is limited.
+_MOST_LISTED = 20
+_LONGEST_LISTED = 500
+
+
+def disagreements(
+    home: Home, place: str, mets: BinaryIO | None, reading: Reading, on_bytes: OnBytes
+) -> list[str]:
+    """A sentence for each. An absent METS file, pointer file or digest gives none."""
+    found: list[str] = []
+    pointer = files = Statements()
+    if not is_path(place):
+        pointer = _ask_service(home, place.removeprefix(SERVICE_PREFIX), reading, found)
+    if mets:
+        files = _parse("The METS file", iter(partial(mets.read, CHUNK_BYTES), b""), found)
+    lacking = algorithms_of(files.all_digests()) - set(reading.facts.algorithms)
+    lacking |= algorithms_of(pointer.all_digests()) - reading.facts.archive.keys()
+    with _with_algorithms(home, place, reading, lacking, on_bytes) as full:
+        found[:0] = file_disagreements(files, full)
+        archive = full.facts.archive
+        found += mismatches("The archive", archive, "its pointer file", pointer.all_digests())
+    return _shortened(found)
+
+
+def _ask_service(home: Home, uuid: str, reading: Reading, found: list[str]) -> Statements:
+    """The pointer file's statements. Adds to `found` if this is another AIP altogether."""
+    from bagit_hooks.archivematica.client import connect
+
+    client = connect(load_settings(home))
+    record, named = client.record(uuid), reading.facts.aip_uuid
+    if record and named and named != record.package_id:
+        found.append(f"It is stored as {record.package_id}, but holds the METS file of {named}.")
+    pointer = client.pointer_file(uuid) if reading.facts.archive else None
+    return Statements() if pointer is None else _parse("The pointer file", [pointer], found)
+
+
+def _parse(name: str, chunks: Iterable[bytes], found: list[str]) -> Statements:
+    try:
+        return read_statements(chunks)
+    except MalformedError as error:
+        found.append(f"{name} {error}, so its digests could not be compared.")
+        return Statements()
+
+
+@contextmanager
+def _with_algorithms(
+    home: Home, place: str, reading: Reading, lacking: set[str], on_bytes: OnBytes
+) -> Iterator[Reading]:
+    """The reading, or a second one if the metadata uses algorithms that the manifests do not."""
+    if not lacking:
+        yield reading
+        return
+    order = ReadOrder(place, tuple(sorted(lacking.union(reading.facts.algorithms))))
+    with read_place(home, order, on_bytes) as again:
+        if again.facts.outcome != "listed":
+            raise InconclusiveError(again.facts.cause or f"{place} went away while it was read.")
+        if any(one != other for one, other in zip_longest(_contents(reading), _contents(again))):
+            raise InconclusiveError(f"{place} changed while it was read.", "Try again.")
+        yield again
+
+
+def _contents(reading: Reading) -> Iterator[tuple[bytes, bytes]]:
+    sha256 = digest_slices(reading.facts.algorithms)["sha256"]
+    yield b"", reading.facts.archive.get("sha256", "").encode()
+    yield from ((path, digests[sha256]) for path, _, digests in reading.files())
+
+
+def _shortened(found: list[str]) -> list[str]:
+    listed = [sentence[:_LONGEST_LISTED] for sentence in found[:_MOST_LISTED]]
+    more = len(found) - len(listed)
+    return [*listed, f"And {more:,} more."] if more else listed

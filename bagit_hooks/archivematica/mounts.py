@@ -1,0 +1,64 @@
+"""Find a package in a store that is mounted on this machine."""
+
+import os
+import stat
+from pathlib import Path, PurePosixPath
+
+from bagit_hooks.archivematica.records import Record
+from bagit_hooks.archivematica.settings import Mount
+from icat_plugin.errors import InconclusiveError, NotFoundError
+
+# How OpenPGP data begins: with a session key in one of its packet formats, or as armoured text.
+_CIPHERTEXT_STARTS = (*(bytes([tag]) for tag in b"\x84\x85\x86\x8c\xc1\xc3"), b"-----BEGIN PGP")
+
+
+def mounted_path(mounts: list[Mount], record: Record) -> Path | None:
+    """None if the package lies outside the mounts, or only the service can decrypt it.
+
+    A package that should be in a mount is never sought elsewhere: a download could be anything.
+    """
+    theirs = PurePosixPath(record.current_full_path)
+    mount = next((mount for mount in mounts if theirs.is_relative_to(mount.theirs)), None)
+    if mount is None:
+        return None
+    inner = theirs.relative_to(mount.theirs)
+    # Else the service could pass off a master as its lost replica, or have any file read.
+    is_own = record.uuid.replace("-", "") in "".join(theirs.parts).replace("-", "")
+    if not is_own or ".." in inner.parts or "\0" in str(inner):
+        raise InconclusiveError(
+            f"The Storage Service puts the package at {theirs}, which is not a path of its own.",
+            "Find out who changed the service's database.",
+        )
+    path = mount.ours / inner
+    try:
+        is_file = stat.S_ISREG(path.stat().st_mode)
+    except (FileNotFoundError, NotADirectoryError):
+        raise _absence(mount, path, record) from None
+    return None if is_file and record.encrypted and _is_ciphertext(path) else path
+
+
+def is_mounted(folder: Path) -> bool:
+    """A mount point with nothing mounted on it is an empty folder."""
+    try:
+        with os.scandir(folder) as entries:
+            return any(entries)
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+
+
+def _absence(mount: Mount, path: Path, record: Record) -> InconclusiveError | NotFoundError:
+    # Each of the service's locations under a mount may be a file system of its own.
+    location = Path(*path.parts[: -len(PurePosixPath(record.current_path).parts) or None])
+    location = location if location.is_relative_to(mount.ours) else mount.ours
+    if not is_mounted(location):
+        return InconclusiveError(
+            f"The store {location} is absent or empty.", "Mount it, or check archivematica.mounts."
+        )
+    if record.status == "MOVING":
+        return InconclusiveError("The Storage Service is moving the package.", "Try again later.")
+    return NotFoundError(f"The Storage Service lists the package, but {path} is not there.")
+
+
+def _is_ciphertext(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(16).startswith(_CIPHERTEXT_STARTS)

@@ -1,0 +1,107 @@
+"""What the service says of a package. No I/O."""
+
+import hashlib
+import re
+from pathlib import PurePosixPath
+from typing import Annotated, Any
+
+import msgspec
+
+from bagit_hooks.places.paths import SERVICE_PREFIX
+
+_UUID = "[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}"
+_ARCHIVE_EXTENSION = re.compile(r"\.(7z|zip|tar|tar\.bz2|tar\.gz)$")
+_NOT_YET_STORED = ("PENDING", "STAGING", "FAIL")
+# Each failed download's cause starts with these words, which tell it among audit results.
+DOWNLOAD_FAILED = "The download failed"
+
+_Uuid = Annotated[str, msgspec.Meta(pattern=rf"^{_UUID}\Z")]
+_Link = Annotated[str, msgspec.Meta(pattern=rf"/{_UUID}/\Z")]
+
+
+def parse_uuid(text: str) -> str | None:
+    """The UUID as the service spells it, or None for anything else."""
+    return text.lower() if re.fullmatch(_UUID, text.lower()) else None
+
+
+def place_of(uuid: str) -> str:
+    return SERVICE_PREFIX + uuid
+
+
+class Record(msgspec.Struct, frozen=True):
+    """`stored_date` is left out: it has no time zone, and a reingest does not change it."""
+
+    uuid: _Uuid
+    package_type: str
+    status: str
+    size: int | None = None
+    current_path: str = ""
+    current_full_path: str = ""
+    encrypted: bool = False
+    misc_attributes: Any = None
+    replicas: tuple[_Link, ...] = ()
+    replicated_package: _Link | None = None
+
+    @property
+    def place(self) -> str:
+        return place_of(self.uuid)
+
+    @property
+    def package_id(self) -> str:
+        """A replica is a copy of its master, and is recorded under the master's UUID."""
+        return _linked_uuid(self.replicated_package) if self.replicated_package else self.uuid
+
+    @property
+    def replica_uuids(self) -> list[str]:
+        return sorted(map(_linked_uuid, self.replicas))
+
+    @property
+    def is_replica(self) -> bool:
+        return self.package_id != self.uuid
+
+    @property
+    def is_bag(self) -> bool:
+        return self.package_type in ("AIP", "AIC")
+
+    @property
+    def is_deleted(self) -> bool:
+        return self.status == "DELETED"
+
+    @property
+    def is_stored(self) -> bool:
+        return not self.is_deleted and self.status not in _NOT_YET_STORED
+
+    @property
+    def is_archive(self) -> bool:
+        """Otherwise it is a directory, which downloads as a tar made on request."""
+        return bool(_ARCHIVE_EXTENSION.search(self.current_path))
+
+    @property
+    def was_reingested(self) -> bool:
+        """True from the start of the first reingest, and for ever after."""
+        return "reingest_pipeline" in self._attributes
+
+    @property
+    def may_be_offline(self) -> bool:
+        return "arkivum_identifier" in self._attributes
+
+    @property
+    def fingerprint(self) -> str:
+        """Changes with a move, a deletion and most reingests. A record has no checksum or date."""
+        reingest = self._attributes.get("reingest_pipeline", "never")
+        traces = (self.is_deleted, self.size, self.current_full_path, reingest, self.replica_uuids)
+        return hashlib.sha256(ascii(traces).encode()).hexdigest()[:16]
+
+    @property
+    def _attributes(self) -> dict[str, Any]:
+        return self.misc_attributes if isinstance(self.misc_attributes, dict) else {}
+
+    @property
+    def bag_folder(self) -> str:
+        """The top directory. In a replica that is an archive, it keeps the master's UUID."""
+        name = _ARCHIVE_EXTENSION.sub("", PurePosixPath(self.current_path).name)
+        return name.replace(self.uuid, self.package_id) if self.is_archive else name
+
+
+def _linked_uuid(link: str) -> str:
+    return link.split("/")[-2]

@@ -1,0 +1,75 @@
+"""Tell an administrator what speaks for and against a reingest that the service reports."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Iterator
+
+from bagit_hooks.archivematica.client import Client
+from bagit_hooks.archivematica.mets import Event, MalformedError, read_events
+from bagit_hooks.archivematica.records import Record
+from bagit_hooks.packages.findings import Difference, Verdict
+from icat_plugin.errors import InconclusiveError
+from icat_plugin.text import counted
+
+CAUTION = "Caution:"
+_EVENT_KINDS = ("reingestion", "deletion")
+_MOST_EVENTS = 4
+_REWRITTEN_BY_REINGEST = ("data/objects/metadata/", "data/objects/submissionDocumentation/")
+
+
+def describe_reingest(client: Client, record: Record, verdict: Verdict) -> str:
+    """Empty unless a reingest could explain the verdict.
+
+    The service's marker never goes away, so alone it would excuse all later damage. But every
+    reingest rewrites the METS file.
+    """
+    path = f"data/METS.{record.package_id}.xml"
+    changed = (each for each in verdict.differences if each.kind == "changed")
+    mets = next((each for each in changed if each.path == path and each.found), None)
+    if mets is None or not record.was_reingested:
+        return ""
+    sentences = ["Archivematica reports a reingest.", _events_in(client, record, mets)]
+    return " ".join([*sentences, *_cautions(verdict)])
+
+
+def _events_in(client: Client, record: Record, mets: Difference) -> str:
+    digest = hashlib.sha256()
+
+    def hashed(chunks: Iterator[bytes]) -> Iterator[bytes]:
+        for chunk in chunks:
+            digest.update(chunk)
+            yield chunk
+
+    try:
+        with client.member(record, mets.path) as chunks:
+            events = read_events(hashed(chunks), _EVENT_KINDS)
+    except InconclusiveError:
+        return "Its METS file could not be fetched to look for PREMIS events."
+    except MalformedError as error:
+        return f"{CAUTION} its METS file {error}."
+    if not mets.found or digest.hexdigest() != mets.found.digests.get("sha256"):
+        return f"{CAUTION} the METS file that the service sent is not the one in the package."
+    return _describe(events)
+
+
+def _describe(events: Counter[Event]) -> str:
+    if not events:
+        return "Its METS file has no PREMIS event that speaks for one."
+    latest = [
+        f"{event.kind} of {counted(events[event], 'file')} on {event.day or 'an unknown day'}"
+        + (f" ({', '.join(event.agents)})" if event.agents else "")
+        for event in sorted(events, reverse=True)[:_MOST_EVENTS]
+    ]
+    return f"The latest PREMIS events in its METS file: {'; '.join(latest)}."
+
+
+def _cautions(verdict: Verdict) -> Iterator[str]:
+    """A reingest adds and removes derivatives, but changes no object in place."""
+    objects = [
+        path
+        for path in verdict.paths("changed")
+        if path.startswith("data/objects/") and not path.startswith(_REWRITTEN_BY_REINGEST)
+    ]
+    if objects:
+        others = f" and {len(objects) - 1:,} more" if len(objects) > 1 else ""
+        yield f"{CAUTION} a reingest does not alter objects, yet {objects[0]}{others} changed."

@@ -1,0 +1,82 @@
+"""The [archivematica] table."""
+
+import re
+from pathlib import Path, PurePosixPath
+from typing import NamedTuple
+from urllib.parse import urlsplit
+
+from icat_plugin.home import Home
+from icat_plugin.settings import Secret, Section, load_section
+from icat_plugin.units import Duration
+
+_HOUR = Duration.parse("1h")
+_SIX_HOURS = Duration.parse("6h")
+# Anything else would be refused by the HTTP library, in an error that quotes the whole header.
+_FITS_IN_A_HEADER = re.compile("[!-~]*")
+
+
+class Mount(NamedTuple):
+    """A folder as the service names it, and the same folder on this machine."""
+
+    theirs: PurePosixPath
+    ours: Path
+
+    @classmethod
+    def parse(cls, text: str) -> "Mount":
+        theirs, _, ours = map(str.strip, text.partition("="))
+        mount = cls(PurePosixPath(theirs), Path(ours or theirs))
+        if not (mount.theirs.is_absolute() and mount.ours.is_absolute()):
+            raise ValueError(f'each of the mounts is "/path" or "/theirs = /ours", not {text!r}')
+        return mount
+
+
+class ArchivematicaSettings(Section, frozen=True):
+    url: str = ""
+    user: str = ""
+    api_key: Secret | None = None
+    ca_file: Path | None = None
+    mounts: tuple[str, ...] = ()
+    download: bool = True
+    spool: Path | None = None
+    timeout: Duration = _HOUR
+    sync_interval: Duration = _HOUR
+    recent: Duration = _SIX_HOURS
+
+    def __post_init__(self) -> None:
+        if self.url and not is_plain_address(self.url):
+            raise ValueError(
+                "url must look like https://storage.example.org:8000, with no password or query"
+            )
+        if not _FITS_IN_A_HEADER.fullmatch(self.user + self.key):
+            raise ValueError("user and api_key must be ASCII, with no spaces")
+        if not self.timeout:
+            raise ValueError("timeout must be more than zero")
+        if not self.mounted and not self.download:
+            raise ValueError("with download = false, name the stores in mounts")
+
+    @property
+    def key(self) -> str:
+        return self.api_key.reveal().strip() if self.api_key else ""
+
+    @property
+    def address(self) -> str:
+        """The service's root, though the API's own address was given."""
+        return re.sub(r"(/api(/v2(/file)?)?)?/*$", "", self.url)
+
+    @property
+    def mounted(self) -> list[Mount]:
+        """The innermost first."""
+        return sorted(map(Mount.parse, self.mounts), key=lambda mount: -len(mount.theirs.parts))
+
+
+def load_settings(home: Home) -> ArchivematicaSettings:
+    return load_section(home, "archivematica", ArchivematicaSettings)
+
+
+def is_plain_address(url: str) -> bool:
+    try:
+        parts = urlsplit(url)
+        is_whole = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+    except ValueError:
+        return False
+    return bool(is_whole) and url.isprintable() and not re.search(r"[@?# ]", url)

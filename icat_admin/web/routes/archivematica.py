@@ -1,0 +1,45 @@
+"""The Storage Service's post-store callback, and the reports of its `fixity` command.
+
+Both senders wait without a time limit, so each route records a job and answers. Neither reads the
+body: nothing in it would be believed, and the service can announce more bytes than it sends.
+"""
+
+from collections.abc import Callable
+
+from starlette.requests import Request
+from starlette.responses import JSONResponse
+from starlette.routing import BaseRoute, Route
+
+from bagit_hooks.archivematica.records import parse_uuid
+from icat_admin.web.tokens import has_hook_token, unauthorized
+from icat_plugin.errors import UsageError
+from icat_plugin.home import Home
+from tasks.kinds.archivematica import AUDIT, ENROL
+from tasks.queueing import enqueue
+
+
+def routes(home: Home) -> list[BaseRoute]:
+    callback = _hook(home, ENROL, sender="archivematica", scheme="Bearer", status=200)
+    report = _hook(home, AUDIT, sender="fixity", scheme="Basic", status=201)
+    return [
+        Route("/hooks/archivematica/{uuid}", callback, methods=["POST"], name="callback"),
+        Route("/hooks/api/fixity/{uuid}", report, methods=["POST"], name="fixity-report"),
+    ]
+
+
+def _hook(
+    home: Home, kind: str, *, sender: str, scheme: str, status: int
+) -> Callable[[Request], JSONResponse]:
+    def endpoint(request: Request) -> JSONResponse:
+        if not has_hook_token(request, home):
+            return unauthorized(scheme)
+        uuid = parse_uuid(request.path_params["uuid"])
+        if uuid is None:
+            raise UsageError(
+                "The address does not end in a UUID.",
+                "`icat archivematica setup` shows the right one.",
+            )
+        job = enqueue(home, kind, {"uuid": uuid}, asked_by=sender)
+        return JSONResponse({"job": job.id}, status)
+
+    return endpoint

@@ -1,0 +1,131 @@
+"""The Archivematica jobs, and the alerts that they raise."""
+
+import time
+from collections import Counter
+from typing import Any
+
+from msgspec.structs import replace
+
+from bagit_hooks.archivematica.failures import failing_downloads
+from bagit_hooks.archivematica.records import place_of
+from bagit_hooks.archivematica.settings import load_settings
+from bagit_hooks.archivematica.sync import Sync, SyncBusyError, announced, sync
+from bagit_hooks.audit.engine import AuditRequest, audit
+from bagit_hooks.audit.ledger import Ledger
+from bagit_hooks.packages.holdings import Holdings
+from bagit_hooks.packages.package import Package
+from bagit_hooks.places.paths import SERVICE_PREFIX
+from bagit_hooks.places.stores import Stores
+from icat_plugin.errors import NotFoundError
+from icat_plugin.home import Home
+from icat_plugin.origin import Origin
+from icat_plugin.text import counted, visible
+from tasks.alerts import report_faults
+from tasks.auditing import announce_results
+from tasks.ingest import conclude, record
+from tasks.kind import LaterError, Run
+from tasks.kinds._catalog import announcing_tampering
+from tasks.queueing import request_seal
+from tasks.reading import bulk_reading
+
+_BUSY_SECONDS = 60
+_SHORTEST_PAUSE_SECONDS = 1.0
+
+
+def enrol_announced(run: Run) -> dict[str, Any]:
+    candidates = announced(run.home, run.arguments["uuid"])
+    if not candidates:
+        return {"result": "skipped", "reason": "It is not a stored AIP or AIC."}
+    registration = record(run, candidates, skip_known=True, progress=run.bytes_progress)
+    return conclude(run, registration, is_bulk=False)
+
+
+def sync_and_alert(run: Run) -> dict[str, Any] | None:
+    with announcing_tampering(run.home), bulk_reading(run) as options:
+        try:
+            done = sync(run.home, who=run.asked_by, is_background=True, **options)
+        except SyncBusyError as error:
+            raise LaterError(_BUSY_SECONDS, error.message) from None
+    if done.registration.pending:
+        request_seal(run.home)
+    if done.checks:
+        announce_results(run.home)
+    result = _announce_enrolment(run, done)
+    if done.postponed:
+        wait = Stores(run.home).of(SERVICE_PREFIX).seconds_until_open(time.time())
+        reason = f"Outside the store's hours, with {counted(done.postponed, 'package')} to go."
+        raise LaterError(wait or _SHORTEST_PAUSE_SECONDS, reason)
+    if run.is_scheduled and not done.checks and result["totals"].keys() <= {"unchanged"}:
+        return None
+    return result | {"audited": Counter(check.result for check in done.checks)}
+
+
+def audit_scanned(run: Run) -> dict[str, Any]:
+    """Audit a package that `fixity` is scanning. What `fixity` finds has no bearing on it."""
+    home, now = run.home, time.time()
+    with announcing_tampering(home):
+        package = _package_with(home, run.arguments["uuid"])
+        if package is None or package.is_withdrawn:
+            return {"result": "skipped", "reason": "The catalog does not hold the package."}
+        if _open_places(home, package, now) <= _recently_tried(home, package, now):
+            return {"result": "skipped", "reason": "The package has just been audited."}
+        with bulk_reading(run) as options:
+            request = AuditRequest((package.id,), keep_hours=True)
+            report = audit(home, request, who=run.asked_by, **options)
+    announce_results(home)
+    return {"result": report.result, "totals": report.totals}
+
+
+def announce_failing_downloads(home: Home) -> None:
+    with Ledger(home) as ledger:
+        failing = failing_downloads(ledger)
+    faults = {
+        check.place: visible(f"{check.id} at {check.place} may be lost. {check.verdict.cause}")
+        for check in failing
+    }
+    subject = f"Downloads keep failing for {counted(len(faults), 'package')}, while others succeed"
+    report_faults(home, "archivematica downloads", subject, faults)
+
+
+def _announce_enrolment(run: Run, done: Sync) -> dict[str, Any]:
+    """What cannot be read is left to the next sync, and announced if that fails too."""
+    bags = done.registration.packages
+    unread = {
+        bag.place: visible(f"{bag.place} is not protected yet. {' '.join(bag.errors)}")
+        for bag in done.failing
+        if bag.result == "unchecked"
+    }
+    enrolled = [bag.place for bag in bags if bag.result != "unchecked"]
+    subject = f"{counted(len(unread), 'package')} in Archivematica cannot be enrolled"
+    report_faults(run.home, "archivematica enrolment", subject, unread, mended=enrolled)
+    read = [bag for bag in bags if bag.result not in ("unchecked", "unchanged")]
+    result = conclude(run, replace(done.registration, packages=read), is_bulk=True)
+    return result | {"totals": Counter(bag.result for bag in bags)}
+
+
+def _package_with(home: Home, uuid: str) -> Package | None:
+    """The UUID may be a replica's, or that of an AIP that was registered by its path."""
+    try:
+        with Origin.open(home) as origin:
+            holdings = Holdings(origin.pad)
+            return holdings.at_place(place_of(uuid)) or holdings.find(uuid)
+    except NotFoundError:
+        return None
+
+
+def _open_places(home: Home, package: Package, now: float) -> set[str]:
+    """The copies that may be read now. If there is none, the job waits for the first."""
+    stores = Stores(home)
+    waits = {
+        copy.place: stores.of(copy.place, copy.root).seconds_until_open(now)
+        for copy in package.copies
+    }
+    if wait := min(waits.values()):
+        raise LaterError(wait, "Outside the store's hours.")
+    return {place for place, wait in waits.items() if not wait}
+
+
+def _recently_tried(home: Home, package: Package, now: float) -> set[str]:
+    since = now - load_settings(home).recent
+    with Ledger(home, is_optional=True) as ledger:
+        return {check.place for check in ledger.checks(since, now, id=package.id)}

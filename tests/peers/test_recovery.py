@@ -1,0 +1,422 @@
+"""Getting the catalog back, and the rare paths: loss, a new key, and a fork."""
+
+import random
+import shutil
+
+import pytest
+from msgspec.structs import replace
+
+from icat_plugin.errors import InconclusiveError, NotFoundError, TamperedError, UsageError
+from icat_plugin.home import Home
+from icat_plugin.peers import spool
+from icat_plugin.peers.holdings import leave_fork
+from icat_plugin.peers.keys import Signer
+from icat_plugin.peers.messages import Changes, Difference, FetchChanges, Records, decode_body
+from icat_plugin.peers.notices import notices
+from icat_plugin.peers.recovery import recover
+from icat_plugin.peers.site import key_file, replace_key
+from icat_plugin.treappad import Pad, Token
+from icat_plugin.treappad.notes import KeyNote
+from tests.peers.acts import (
+    ENTRIES,
+    STRANGER,
+    accept_new_card,
+    acknowledge,
+    claim,
+    contents,
+    flip,
+    forge_catalog,
+    held_folder,
+    lie_about_copy,
+    move_to_new_machine,
+    publish_unchecked,
+    said,
+)
+from tests.support.network import Network
+from tests.support.pads import UnsyncedFiles, append_forgery, sealed
+from tests.support.sites import ROLES
+
+
+def kinds_noted(network):
+    with network.open() as origin:
+        return [(notice.snapshot, notice.kind) for notice in notices(origin.pad.history)]
+
+
+def side_branch(network, *entries, notes=()):
+    """A copy of the catalog with one more snapshot."""
+    folder = shutil.copytree(network.origin.catalog, network.folder / "branch")
+    pad = Pad(network.files, folder)
+    sealed(pad, *entries, notes=notes)
+    return pad
+
+
+def test_a_sound_catalog_is_left_alone_with_what_is_not_yet_witnessed(network):
+    with network.without("anna", "boris"):
+        token = network.seal(b"d").token
+    before = contents(network.origin.path)
+    assert not network.plan().is_needed
+    recovery = network.recover()
+    assert (recovery.is_changed, recovery.token) == (False, token)
+    assert contents(network.origin.path) == before
+
+
+def test_a_plan_says_what_will_happen_and_changes_nothing(network):
+    token = network.verify().token
+    forge_catalog(network)
+    before = contents(network.origin.path)
+    plan = network.plan()
+    assert (plan.is_needed, plan.target, plan.loss) == (True, token, None)
+    assert "agree on snapshot 2" in said(plan)
+    assert contents(network.origin.path) == before
+
+
+def test_a_forged_catalog_is_replaced_and_kept(network):
+    token = network.verify().token
+    forge_catalog(network, 5)
+    forged, progress = contents(network.origin.catalog), []
+    recovery = network.recover(progress=lambda *step: progress.append(step))
+    assert (recovery.token, network.entries()) == (token, ENTRIES)
+    assert contents(recovery.kept_at) == forged
+    assert progress == [(0, 2), (1, 2), (2, 2)]
+    assert network.verify(deep=True).warnings == ()
+    assert not (network.origin.path / "recovery").exists()
+
+
+def test_rot_in_any_file_of_the_catalog_is_recovered_from(network):
+    for path in sorted(network.origin.catalog.iterdir()):
+        flip(path)
+        assert network.recover().is_changed, path
+        assert network.entries() == ENTRIES
+
+
+def test_without_a_quorum_recovery_changes_nothing(network):
+    forge_catalog(network)
+    before = contents(network.origin.path)
+    with network.without("clara", "dmitri"), pytest.raises(InconclusiveError, match="clara"):
+        network.recover(accept_loss=True)
+    assert contents(network.origin.path) == before
+
+
+def test_there_is_nothing_to_recover_without_peers_or_before_a_seal(tmp_path):
+    with pytest.raises(UsageError, match="no peers"):
+        Network(tmp_path / "alone", {}).recover()
+    with pytest.raises(NotFoundError, match="hold nothing"):
+        Network(tmp_path / "new").recover()
+
+
+def _each_piece(**change):
+    return lambda changes: replace(changes, pieces=[replace(p, **change) for p in changes.pieces])
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        _each_piece(data=b"nonsense"),
+        _each_piece(data=next(spool.cut_into_pieces(spool.Place(1), [b"\x01\x02\0\0\0\0"])).data),
+        _each_piece(data=next(spool.cut_into_pieces(spool.Place(1), [b"\x09"])).data),
+        _each_piece(is_last=False),
+        _each_piece(snapshot=7),
+        lambda changes: replace(changes, salt=bytes(32)),
+        lambda changes: Records([]),
+    ],
+)
+def test_a_preserver_that_sends_bad_data_is_named_and_the_other_is_used(network, spoil):
+    network.lies["anna"] = lambda _, reply: spoil(reply) if isinstance(reply, Changes) else reply
+    network.lose_catalog()
+    assert "anna failed to supply" in said(network.recover())
+    assert network.entries() == ENTRIES
+
+
+@pytest.mark.parametrize("records", [[], [b"nonsense"], [b"\x09"]])
+def test_a_verifier_that_sends_bad_records_is_passed_over(network, records):
+    network.lies["anna"] = lambda action, reply: Records(records) if action == "records" else reply
+    network.lose_catalog()
+    assert network.recover().token.number == 2
+
+
+def test_a_liar_cannot_have_an_older_history_recovered(network):
+    roll_back_liar = network.back_up(network.peers["anna"].path)
+    with network.without("dmitri"):
+        token = network.seal(b"d").token
+    roll_back_liar()
+    network.lose_catalog()
+    with network.without("clara"):
+        assert network.recover().token == token
+
+
+def test_the_old_catalog_supplies_what_no_preserver_has(network):
+    with network.without("anna"):
+        token = network.seal(b"d").token
+    with network.open() as origin:
+        append_forgery(origin.pad, [(b"z", b"", False)])
+    with network.without("boris"):
+        assert network.plan().loss is None
+        assert network.recover().token == token
+
+
+def test_a_broken_transfer_goes_on_from_the_byte_where_it_stopped(network, monkeypatch):
+    values = random.Random(0)
+    token = network.seal(*((b"%d" % n, values.randbytes(60_000)) for n in range(12))).token
+    monkeypatch.setattr(spool, "MAX_PIECES", 1)
+    network.lose_catalog()
+
+    def vanish_after_a_piece(action, reply):
+        if action == "changes" and reply.pieces and reply.pieces[0].snapshot == 3:
+            network.away.update(ROLES)
+        return reply
+
+    network.lies["anna"] = vanish_after_a_piece
+    with pytest.raises(InconclusiveError, match="broke off"):
+        network.recover(accept_loss=True)
+    assert not network.origin.catalog.exists()
+    network.away, network.lies, network.calls = set(), {}, []
+    assert network.recover().token == token
+    fetches = [
+        decode_body(c.message.body, FetchChanges) for c in network.calls if c.action == "changes"
+    ]
+    assert [(f.start.snapshot, f.start.offset // spool.PIECE_BYTES) for f in fetches] == [
+        (3, 1),
+        (3, 2),
+    ]
+
+
+class Died(BaseException):
+    pass
+
+
+class DiesAtRename(UnsyncedFiles):
+    def __init__(self, renames):
+        super().__init__()
+        self.left = renames
+
+    def rename(self, source, target):
+        self.left -= 1
+        if self.left < 0:
+            raise Died
+        super().rename(source, target)
+
+
+@pytest.mark.parametrize("with_loss", [False, True])
+def test_a_recovery_that_dies_at_any_rename_leaves_the_old_or_the_new(network, with_loss):
+    if with_loss:
+        lose_snapshot_three(network)
+        network.origin.catalog.mkdir()
+    forge_catalog(network)
+    forged = contents(network.origin.catalog)
+    restores = [network.back_up(home.path) for home in (network.origin, *network.peers.values())]
+    for renames in range(100):
+        try:
+            home = Home(network.origin.path, DiesAtRename(renames))
+            recover(home, accept_loss=True, around=network.around)
+            break
+        except Died:
+            assert network.entries() == ENTRIES or contents(network.origin.catalog) == forged
+        network.recover(accept_loss=True)
+        assert (network.entries(), network.verify(deep=True).result) == (ENTRIES, "ok")
+        for restore in restores:
+            restore()
+    assert 5 < renames < 99
+
+
+def test_two_recoveries_do_not_run_at_once(network):
+    network.lose_catalog()
+
+    def start_another(_plan):
+        with pytest.raises(InconclusiveError, match="under way"):
+            network.recover()
+
+    assert network.recover(approve=start_another).is_changed
+
+
+def test_a_seal_made_while_the_plan_awaits_approval_is_not_swapped_away(network, monkeypatch):
+    flip(next(network.origin.catalog.glob("roots")), 0)
+    monkeypatch.setattr("icat_plugin.treappad.checks._RECENT_SNAPSHOTS", 1)
+    assert network.recover(approve=lambda plan: network.seal(b"d")).token.number == 3
+
+
+def lose_snapshot_three(network):
+    """It is witnessed, and reaches no preserver."""
+    with network.open() as origin:
+        sealed(origin.pad, b"d")
+        publish_unchecked(network.origin, origin.pad, network.around, ["clara", "dmitri"])
+    network.lose_catalog()
+
+
+def test_a_loss_is_recorded_only_when_it_is_accepted(network):
+    lose_snapshot_three(network)
+    assert network.plan().loss == (3, 3)
+    with pytest.raises(TamperedError, match="--accept-loss"):
+        network.recover()
+    assert not network.origin.catalog.exists()
+    recovery = network.recover(accept_loss=True)
+    network.work()
+    assert (recovery.loss, network.entries()) == ((3, 3), ENTRIES)
+    assert (4, "loss") in kinds_noted(network)
+    found = network.verify(deep=True)
+    assert (found.result, found.witnessed, found.preserved) == ("ok", 4, 4)
+    assert "declared lost" in said(found)
+    assert [problem.kind for problem in network.held_by("clara").problems] == ["voided"]
+
+
+def test_a_history_with_a_loss_is_preserved_and_recovered_like_any_other(network):
+    lose_snapshot_three(network)
+    network.recover(accept_loss=True)
+    network.add("erik", "preserver")
+    token = network.seal(b"d").token
+    assert network.held_by("erik").preserved == token.number
+    move_to_new_machine(network)
+    assert network.recover().token == token
+    assert network.verify(deep=True).result == "ok"
+
+
+def test_a_signed_snapshot_that_fails_replay_is_given_up(network):
+    with network.open() as origin:
+        append_forgery(origin.pad, [(b"a", b"forged", False)])
+        publish_unchecked(network.origin, origin.pad, network.around)
+    network.work()
+    assert network.plan().loss == (3, 3)
+    network.recover(accept_loss=True)
+    network.work()
+    assert (network.entries(), network.verify().preserved) == (ENTRIES, 4)
+    assert "replay" not in [problem.kind for problem in network.held_by("anna").problems]
+
+
+@pytest.fixture
+def after_loss(network):
+    """Snapshot 3, which put `d`, was declared lost while the one preserver with it was away."""
+    with network.without("anna"):
+        network.seal(b"d")
+    network.lose_catalog()
+    with network.without("boris"):
+        with pytest.raises(InconclusiveError, match="boris, which may have it"):
+            network.recover()
+        network.recover(accept_loss=True)
+    return network
+
+
+def test_a_preserver_keeps_voided_snapshots_and_says_so(after_loss):
+    after_loss.seal(b"d")
+    after_loss.seal((b"d", b"more", True))
+    assert "boris still holds 1 snapshot declared lost" in said(after_loss.verify())
+    assert after_loss.held_by("boris").voided_snapshots == 1
+
+
+def test_an_entry_that_differs_from_a_voided_one_is_damage_until_accepted(after_loss):
+    after_loss.seal((b"d", b"altered meanwhile"))
+    with pytest.raises(TamperedError, match="'d' differs from what the lost snapshot 3 held"):
+        after_loss.verify()
+    acknowledge(after_loss)
+    after_loss.seal((b"d", b"more", True))
+    assert after_loss.verify().result == "ok"
+
+
+def test_a_difference_counts_only_with_its_proof(after_loss):
+    after_loss.seal(b"d")
+    with after_loss.open() as origin:
+        proof = origin.pad.tree(2).prove_members(b"a")
+    claims = [Difference(b"d", 3, b"junk"), Difference(b"a", 3, proof), Difference(b"a", 99, proof)]
+    lie_about_copy(after_loss, "anna", differences=claims)
+    assert after_loss.verify().result == "ok"
+
+
+def test_a_new_machine_with_a_new_key_recovers_and_records_the_key(network):
+    token = network.verify().token
+    move_to_new_machine(network)
+    assert network.recover().token == token
+    assert network.verify().warnings == ()
+    assert not network.seal().inconclusive
+    assert kinds_noted(network)[-1] == (3, "key")
+
+
+def test_a_new_machine_that_registered_first_is_told_to_recover(network):
+    move_to_new_machine(network)
+    sealing = network.seal(b"too soon")
+    assert sealing.inconclusive
+    assert "icat recover" in said(sealing)
+    network.recover()
+    assert network.entries() == ENTRIES
+
+
+def test_a_liar_cannot_extend_the_history_under_a_key_of_its_own(network):
+    token = network.verify().token
+    branch = side_branch(network, b"planted", notes=[KeyNote(STRANGER.card.public_key)])
+    records = [record.encode() for record in branch.history.records()]
+    claim(network, "anna", branch.token)
+    standing = network.lies["anna"]
+    network.lies["anna"] = lambda a, r: Records(records) if a == "records" else standing(a, r)
+    move_to_new_machine(network)
+    assert network.recover().token == token
+
+
+def test_a_lost_key_is_replaced_once_the_peers_accept_the_new_card(network):
+    flip(key_file(network.origin), -5)
+    with pytest.raises(TamperedError, match="new-key"):
+        network.verify()
+    replace_key(network.origin, network.around.random)
+    assert network.verify().result == "inconclusive"
+    accept_new_card(network)
+    assert not network.seal().inconclusive
+    assert network.verify().warnings == ()
+
+
+def test_a_retired_keys_later_tokens_count_as_absent(network):
+    stolen = Signer.load(network.origin)
+    claim(network, "clara", Token(9, bytes(32)), stolen)
+    with pytest.raises(TamperedError):
+        network.verify()
+    replace_key(network.origin, network.around.random)
+    accept_new_card(network)
+    assert not network.seal().inconclusive
+    for number in (3, 9):
+        claim(network, "clara", Token(number, bytes(32)), stolen)
+        assert "clara holds a token" in said(network.verify())
+    claim(network, "clara", Token(2, bytes(32)), stolen)
+    with pytest.raises(TamperedError):
+        network.verify()
+
+
+def test_an_old_backup_is_brought_forward_by_recovery(network):
+    restore = network.back_up()
+    with network.without("dmitri"):
+        token = network.seal(b"d").token
+    restore()
+    with pytest.raises(TamperedError, match="icat recover"):
+        network.verify()
+    assert network.recover().token == token
+    network.seal()
+    assert network.verify().warnings == ()
+
+
+@pytest.mark.parametrize("later_seals", [1, 3])
+def test_a_fork_is_left_only_on_the_word_of_both_administrators(network, later_seals):
+    branch = side_branch(network, b"d")
+    sealed(branch, b"e")
+    publish_unchecked(network.origin, branch, network.around, ["anna"])
+    with network.without("anna"):
+        for number in range(later_seals):
+            network.seal(b"key %d" % number)
+    with pytest.raises(TamperedError, match="icat peer acknowledge"):
+        network.verify()
+    assert "icat peer acknowledge" in said(network.recover())
+
+    acknowledge(network)
+    assert "icat peer leave-fork origin" in said(network.seal())
+    assert kinds_noted(network)[-1][1] == "fork"
+    assert network.verify().result == "ok"
+    held = network.held_by("anna")
+    assert (held.snapshot, held.problems[0].kind) == (4, "fork")
+
+    dead = contents(held_folder(network, "anna"))
+    assert contents(leave_fork(network.peers["anna"], "origin")) == dead
+    network.seal()
+    assert network.verify().warnings == ()
+    assert network.held_by("anna").lag == 0
+
+
+def test_acknowledging_a_rollback_does_not_make_it_pass(network):
+    restore = network.back_up()
+    network.seal(b"d")
+    restore()
+    acknowledge(network)
+    assert network.verify().result == "inconclusive"
+    assert network.seal(b"e").inconclusive

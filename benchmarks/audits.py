@@ -15,7 +15,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -60,6 +60,8 @@ def race(commands: dict[str, Command]) -> dict[str, float]:
 def judge(what: str, figure: float, *, at_least: float = 0, at_most: float = 0) -> None:
     goal = f"at least {at_least:g}" if at_least else f"at most {at_most:g}"
     is_met = figure >= at_least if at_least else figure <= at_most
+    # A difference of two times can come out below zero, and then shows only noise.
+    is_met = is_met and figure > 0
     print(f"  {what}: {figure:.2f} (goal: {goal}; {'met' if is_met else 'NOT MET'})")
 
 
@@ -71,16 +73,24 @@ def bagit(bag: Path, processes: int) -> Command:
     return [sys.executable, "-m", "bagit", "--validate", "--quiet", f"--processes={processes}", bag]
 
 
-def write_bag(bag: Path, contents: Iterable[bytes]) -> Path:
-    def entries() -> Iterator[tuple[str, str, int]]:
-        for number, content in enumerate(contents):
-            path = f"data/objects/box_{number // _FILES_IN_A_FOLDER:04}/scan_{number:07}.tif"
-            if number % _FILES_IN_A_FOLDER == 0:
-                (bag / path).parent.mkdir(parents=True)
-            (bag / path).write_bytes(content)
-            yield path, hashlib.sha256(content).hexdigest(), len(content)
+def write_bag(bag: Path, count: float, size: float) -> Path:
+    source = random.Random(bag.name)
+    numbers = range(max(1, int(count)))
+    return write_tag_files(bag, (write_noise(bag, each, int(size), source) for each in numbers))
 
-    return write_tag_files(bag, entries())
+
+def write_noise(bag: Path, number: int, size: int, source: random.Random) -> tuple[str, str, int]:
+    """In pieces, since a child process starts out with its parent's peak memory."""
+    path = f"data/objects/box_{number // _FILES_IN_A_FOLDER:04}/scan_{number:07}.tif"
+    if number % _FILES_IN_A_FOLDER == 0:
+        (bag / path).parent.mkdir(parents=True)
+    digest = hashlib.sha256()
+    with (bag / path).open("wb") as file:
+        for start in range(0, size, MIB):
+            piece = source.randbytes(min(MIB, size - start))
+            digest.update(piece)
+            file.write(piece)
+    return path, digest.hexdigest(), size
 
 
 def write_tag_files(bag: Path, entries: Iterable[tuple[str, str, int]]) -> Path:
@@ -93,11 +103,6 @@ def write_tag_files(bag: Path, entries: Iterable[tuple[str, str, int]]) -> Path:
     (bag / "bagit.txt").write_text("BagIt-Version: 0.97\nTag-File-Character-Encoding: UTF-8\n")
     (bag / "bag-info.txt").write_text(f"Payload-Oxum: {total}.{count}\n")
     return bag
-
-
-def noise(count: float, size: float) -> Iterator[bytes]:
-    source = random.Random(f"{count} {size}")
-    return (source.randbytes(int(size)) for _ in range(max(1, int(count))))
 
 
 def registered(folder: Path, bag: Path) -> Path:
@@ -114,7 +119,7 @@ def race_on_directory(folder: Path, bag: Path, files_a_call: int) -> tuple[float
     openssl = (
         f'find "$0" -type f -print0 | xargs -0 -n{files_a_call} -P{CORES} openssl dgst -sha256'
     )
-    tiny = write_bag(folder / "tiny", noise(1, 1))
+    tiny = write_bag(folder / "tiny", 1, 1)
     os.sync()
     best = race(
         {
@@ -131,21 +136,21 @@ def race_on_directory(folder: Path, bag: Path, files_a_call: int) -> tuple[float
 
 def small(folder: Path, scale: float) -> None:
     """50,000 files of 4 KiB"""
-    bag = write_bag(folder / "small", noise(50_000 * scale, 4 * KIB))
+    bag = write_bag(folder / "small", 50_000 * scale, 4 * KIB)
     ours, _, best_bagit, _ = race_on_directory(folder, bag, files_a_call=2000)
     judge("times as fast as bagit", best_bagit / ours, at_least=3)
 
 
 def large(folder: Path, scale: float) -> None:
     """16 files of 128 MiB"""
-    bag = write_bag(folder / "large", noise(16, 128 * MIB * scale))
+    bag = write_bag(folder / "large", 16, 128 * MIB * scale)
     ours, start_up, _, floor = race_on_directory(folder, bag, max(1, 16 // CORES))
     judge("times openssl, start-up aside", (ours - start_up) / floor, at_most=1.15)
 
 
 def sevenzip(folder: Path, scale: float) -> None:
     """An intact 1 GiB 7z (bzip2)"""
-    bag = write_bag(folder / "aip", noise(256 * scale, 4 * MIB))
+    bag = write_bag(folder / "aip", 256 * scale, 4 * MIB)
     archive = folder / "aip.7z"
     run(["7z", "a", "-m0=bzip2", "-mx=1", "-mmt=on", archive, bag.name], folder)
     shutil.rmtree(bag)
@@ -167,6 +172,10 @@ def register_and_audit(folder: Path, bag: Path) -> dict[str, Cost]:
     home = folder / f"home-{bag.name}"
     os.sync()
     costs = {"register": run(icat(home, "register", bag)), "audit": run(icat(home, "audit"))}
+    if bag.is_file():
+        # A plain audit of an intact archive does not unpack it.
+        name = bag.name.partition(".")[0]
+        costs["audit --deep"] = run(icat(home, "audit", "--deep", name))
     for command, cost in costs.items():
         print(f"  {f'icat {command} {bag.name}':<34}{cost.seconds:8.2f} s {cost.peak_mib:6.0f} MiB")
     shutil.rmtree(home)
@@ -187,16 +196,15 @@ def judge_memory(costs: dict[str, Cost]) -> None:
 def bags(folder: Path, scale: float) -> None:
     """10,000 bags of 10 files"""
     for store, count in (("tenth", 1000), ("whole", 10_000)):
-        contents = noise(10 * count, KIB)
         for number in range(max(1, int(count * scale))):
-            write_bag(folder / store / f"bag_{number:05}", (next(contents) for _ in range(10)))
+            write_bag(folder / store / f"bag_{number:05}", 10, KIB)
     judge_growth(folder, folder / "tenth", folder / "whole")
 
 
 def million(folder: Path, scale: float) -> None:
     """A million files, as a directory and as a tar.gz with its manifest last"""
     for name, count in (("tenth", 100_000), ("whole", 1_000_000)):
-        write_bag(folder / name, noise(count * scale, 64))
+        write_bag(folder / name, count * scale, 64)
         order = ("data", "bagit.txt", "bag-info.txt", "manifest-sha256.txt")
         run(["tar", "-czf", f"{name}.tar.gz", *(f"{name}/{part}" for part in order)], folder)
     for extension in ("", ".tar.gz"):

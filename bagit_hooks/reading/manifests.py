@@ -137,6 +137,8 @@ class Comparison:
 
     def _compare(self, group: list[_Record], knows_all_manifests: bool) -> None:
         files = [record for record in group if record.source == _FILE]
+        if len({file.name for file in files}) < len(files):
+            self._findings.fault(files[0].name, "is stored twice, in two encodings")
         listed_in: defaultdict[str, set[str]] = defaultdict(set)
         differs_from: defaultdict[str, list[str]] = defaultdict(list)
         absent_from: defaultdict[str, list[str]] = defaultdict(list)

@@ -86,6 +86,11 @@ def test_what_is_no_file_is_reported_by_path_and_the_read_goes_on(kind, words):
     assert_holds(reading, BAG | {"z": b""})
 
 
+def test_a_manifest_that_is_a_hard_link_to_payload_is_not_passed_over():
+    link = member("bag/manifest-md5.txt", tarfile.LNKTYPE, "bag/data/letter.txt")
+    assert paths(read(tar_bytes(under("bag", BAG), [link])).unreadable) == ["manifest-md5.txt"]
+
+
 def test_a_link_that_shadows_a_file_is_a_duplicate():
     shadow = member("bag/data/letter.txt", tarfile.SYMTYPE, "elsewhere")
     assert "duplicate" in said(read(tar_bytes(under("bag", BAG), [shadow])).faults)

@@ -133,6 +133,10 @@ FAULTY = {
     "twin planted": (make_bag({NFC: b""}) | {NFD: b""}, f"{NFD} is in the payload"),
     "renormalised and changed": (without(make_bag({NFC: b"x"}), NFC) | {NFD: b"y"}, "not match"),
     "escape planted": (make_bag({"data/%": b""}) | {"data/%25": b""}, "data/%25 is in the payload"),
+    "Latin-1 twin planted": (
+        in_encoding("latin1", "latin-1", {NFC: b""}) | {LATIN_1_NAME: b""},
+        "two encodings",
+    ),
     "edited tag file": (make_bag(FILES) | {"bag-info.txt": b"A: b\n"}, "bag-info.txt does not"),
     "lost tag file": (without(make_bag(FILES), "bag-info.txt"), "bag-info.txt is missing"),
     "one manifest wrong": (

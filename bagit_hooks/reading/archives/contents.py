@@ -10,7 +10,7 @@ from bagit_hooks.reading import names
 from bagit_hooks.reading.archives.layout import Layout, is_clutter
 from bagit_hooks.reading.archives.members import BadMemberError, Kind, Member
 from bagit_hooks.reading.archives.sources import Source
-from bagit_hooks.reading.digests import Hasher, digest_slices
+from bagit_hooks.reading.digests import CHUNK_BYTES, Hasher, digest_slices
 from bagit_hooks.reading.findings import Findings
 from bagit_hooks.reading.request import LimitError, Request, Tally, oversized_tag_file
 from bagit_hooks.reading.results import (
@@ -27,6 +27,7 @@ from bagit_hooks.reading.spill import SortedRecords, Span
 from icat_plugin.units import format_size
 
 _DUPLICATE = "is in the archive more than once (a duplicate member)"
+_NOT_KEPT = "could not be checked: it is a hard link to payload, or over limits.tag_file_size"
 _LEADS_OUTSIDE = "is a name in the archive that leads outside the bag"
 
 
@@ -46,6 +47,7 @@ class Contents:
         self._files = FileTable(algorithms)
         self._kept = KeptFiles()
         self._tag_paths: set[str] = set()
+        self._passed_over: set[str] = set()
         self._hard_links = SortedRecords()
         self._payload_folders: set[str] = set()
         self._irregular: dict[str, str] = {}
@@ -94,6 +96,7 @@ class Contents:
             else:
                 outside.fault(self._source.name, f"holds {path} beside the bag, which {objection}")
         reading.irregular += self._escapes
+        reading.unreadable += [Problem(path, _NOT_KEPT) for path in self._tags_not_kept(base)]
         reading.faults += outside.faults
         reading.warnings += outside.warnings
         reading.has_payload_folder |= base + names.PAYLOAD_FOLDER in self._payload_folders
@@ -104,12 +107,19 @@ class Contents:
         }
         return reading
 
+    def _tags_not_kept(self, base: str) -> Iterator[str]:
+        """No manifest may go unchecked without a word."""
+        for path in self._passed_over - self._kept.spans.keys() - self._irregular.keys():
+            if path.startswith(base) and names.TAG_FILE.fullmatch(path.removeprefix(base)):
+                yield path.removeprefix(base)
+
     def _add_file(self, path: str, member: Member, is_tag: bool) -> None:
         if is_tag and member.size > self._limits.tag_file_size:
             if f"/{names.PAYLOAD_PREFIX}" not in f"/{path}":
                 raise oversized_tag_file(path, self._limits)
             # Most likely payload with the name of a tag file.
             is_tag = False
+            self._passed_over.add(path)
         is_kept = is_tag or (self._keep and self._keep.fullmatch(path))
         hasher, spool = Hasher(self._files.algorithms, self._threads), self._kept.spool
         start = spool.size
@@ -120,6 +130,9 @@ class Contents:
                     spool.append(chunk)
                 if self._source.size is None:
                     self._count_unpacked(len(chunk))
+                if len(chunk) == CHUNK_BYTES:
+                    # A few stored bytes can unpack for minutes, and the caller may want to cancel.
+                    self._request.progress(0)
         except BadMemberError as error:
             self._irregular[path] = str(error)
             return
@@ -136,6 +149,8 @@ class Contents:
         self._hard_links.add(encode_path(f"{target}\0{path}"))
         if target in self._kept.spans:
             self._kept.spans[path] = self._kept.spans[target]
+        elif path in self._tag_paths:
+            self._passed_over.add(path)
 
     def _resolve_hard_links(self) -> None:
         if not self._hard_links:

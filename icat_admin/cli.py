@@ -1,6 +1,7 @@
 """The `icat` program: find the command, run it, and turn failures into exit codes."""
 
 import importlib
+import io
 import sys
 
 import click
@@ -48,6 +49,9 @@ def icat(home: str | None) -> None:
 def main(arguments: list[str] | None = None) -> int:
     arguments = sys.argv[1:] if arguments is None else arguments
     as_json = "--json" in arguments
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A terminal that is not set to UTF-8 cannot show every name.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         return icat.main(arguments, prog_name="icat", standalone_mode=False) or 0
     except click.exceptions.NoArgsIsHelpError as error:

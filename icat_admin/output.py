@@ -2,6 +2,8 @@
 
 import functools
 import json
+import os
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -59,11 +61,15 @@ def reporting_unchecked(run: Callable[..., Outcome]) -> Callable[..., None]:
     @functools.wraps(run)
     def command(home: str | None, as_json: bool, **options: Any) -> None:
         outcome = run(chosen_home(home), **options)
-        if as_json:
-            _print_json(outcome.data)
-        else:
-            for line in outcome.lines:
-                click.echo(visible(line))
+        try:
+            if as_json:
+                _print_json(outcome.data)
+            else:
+                for line in outcome.lines:
+                    click.echo(visible(line))
+        except BrokenPipeError:
+            # As after `| head`. The exit code must still tell what was found.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         raise click.exceptions.Exit(outcome.exit_code)
 
     return command

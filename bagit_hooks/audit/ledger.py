@@ -75,6 +75,7 @@ class StoreCoverage(msgspec.Struct):
     bytes: int = 0
     results: dict[str, int] = {}
     overdue: int = 0
+    overdue_results: dict[str, int] = {}
 
 
 class Coverage(msgspec.Struct, frozen=True):
@@ -104,6 +105,10 @@ class Ledger:
         remaining = iter(packages)
         while batch := list(islice(remaining, _BATCH)):
             self._database.run(lambda database: self._index(database, batch))
+
+    def index_if_absent(self, package: Package) -> None:
+        if not self._all("SELECT 1 FROM copies WHERE id = ?", [encode_path(package.id)]):
+            self.index([package])
 
     def reindex(self, origin: Origin, packages: Iterable[Package] | None = None) -> None:
         """Match the catalog, whose `packages` the caller may be walking anyway."""
@@ -157,6 +162,10 @@ class Ledger:
         query = "SELECT DISTINCT searched_root FROM copies WHERE searched_root IS NOT NULL"
         return self._all(query, make=decode_path)
 
+    def store_names(self) -> list[str]:
+        query = f"SELECT DISTINCT store FROM copies WHERE {_HELD} ORDER BY 1"
+        return self._all(query, make=decode_path)
+
     def copies(
         self,
         search: str = "",
@@ -203,6 +212,7 @@ class Ledger:
             store.bytes += int(size)
             store.overdue += overdue
             store.results[result] = copies
+            store.overdue_results[result] = overdue
             results[result] += copies
             all_due += 0 if store.name in closed else due
         [(packages, files, size, last)] = self._all(

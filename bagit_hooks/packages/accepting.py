@@ -2,8 +2,9 @@
 
 import hashlib
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -45,8 +46,12 @@ def accept(
     as_found: bool = False,
     read: Reader | None = None,
     progress: Progress | None = None,
+    confirm: Callable[[Verdict], None] | None = None,
 ) -> Amendment:
-    """Without `at`, all copies that are there must agree. Those reported deleted are withdrawn."""
+    """Without `at`, all copies that are there must agree. Those reported deleted are withdrawn.
+
+    `confirm` sees the differences before they are recorded, and raises UsageError to refuse them.
+    """
     reason = checked_reason(reason)
     if at is not None and len(set(ids)) > 1:
         raise UsageError("--at names the place of one package, but several ids were given.")
@@ -54,7 +59,7 @@ def accept(
     with amending(home, who, read, progress) as amender:
         chosen = [(one, _copies_to_read(amender, one, place)) for one in amender.packages(ids)]
         amender.expect_to_read(sum(one.version.bytes * len(copies) for one, copies in chosen))
-        acceptor = _Acceptor(amender, reason, as_found)
+        acceptor = _Acceptor(amender, reason, as_found, confirm)
         return amender.finish(
             attempt(package.id, copies[0].place, partial(acceptor.accept, package, copies))
             for package, copies in chosen
@@ -73,11 +78,12 @@ def _copies_to_read(amender: Amender, package: Package, place: str | None) -> li
     return [package.copy_for(place)]
 
 
+@dataclass(frozen=True)
 class _Acceptor:
-    def __init__(self, amender: Amender, reason: str, as_found: bool) -> None:
-        self._amender = amender
-        self._reason = reason
-        self._as_found = as_found
+    _amender: Amender
+    _reason: str
+    _as_found: bool
+    _confirm: Callable[[Verdict], None] | None
 
     def accept(self, package: Package, copies: list[Copy]) -> Amended:
         with ExitStack() as readings:
@@ -120,8 +126,10 @@ class _Acceptor:
         source = next((one for one in seen if not one.is_absent), None)
         is_new = source is not None and _is_new(package, source)
         if not is_new and not deleted:
-            self._amender.session.has_news |= package.is_pending
+            self._amender.session.leave_unchanged(package)
             return Amended(package.id, (source or seen[0]).copy.place, "unchanged")
+        if source and is_new and self._confirm:
+            self._confirm(source.verdict)
         warnings = [f"The copy at {one.copy.place} was withdrawn." for one in deleted]
         session = self._amender.session
         with self._amender.writing(package) as newest:

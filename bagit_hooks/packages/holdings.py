@@ -5,7 +5,7 @@ from itertools import chain
 
 from bagit_hooks.packages import keys
 from bagit_hooks.packages.package import Package, assemble
-from bagit_hooks.packages.records import RecordedFile, Version, decode_file
+from bagit_hooks.packages.records import FORMAT, RecordedFile, Version, decode_file
 from bagit_hooks.places.paths import is_under, locate
 from bagit_hooks.reading.results import encode_path
 from icat_plugin.errors import NotFoundError
@@ -19,6 +19,8 @@ class Holdings:
     def __init__(self, pad: Pad, snapshot: int | None = None) -> None:
         self._pad = pad
         self._scan = pad.scan_current if snapshot is None else pad.tree(snapshot).scan
+        # Met while walking: the ids that a later release registered, in a format unknown here.
+        self.too_new: set[str] = set()
 
     def __iter__(self) -> Iterator[Package]:
         """Every package, by id. It steps over the files, so the cost is that of the packages."""
@@ -31,6 +33,8 @@ class Holdings:
             package = self._assemble(package_id, chain([entry], entries))
             if package.is_registered:
                 yield package
+            elif package.newest_format > FORMAT:
+                self.too_new.add(package_id)
             low = keys.package_range(package_id)[1]
 
     def load(self, package_id: str) -> Package:
@@ -42,8 +46,9 @@ class Holdings:
         return package if package.is_registered else None
 
     def get(self, package_id: str) -> Package:
-        package = self.find(package_id)
-        if package is None:
+        package = self.load(package_id)
+        if not package.is_registered:
+            package.require_known_format()
             raise NotFoundError(
                 f"No package has the id {package_id}.", "`icat list` shows those that there are."
             )

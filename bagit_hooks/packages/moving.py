@@ -71,7 +71,7 @@ def _place_of(package: Package, given: str | None) -> str:
 
 def _withdraw(amender: Amender, package: Package, place: str, reason: str) -> Amended:
     if package.is_withdrawn:
-        amender.session.has_news |= package.is_pending
+        amender.session.leave_unchanged(package)
         return Amended(package.id, place, "unchanged", warnings=("It was withdrawn already.",))
     with amender.writing(package) as newest:
         amender.session.record(newest, Event("withdrawn", reason=reason, old_place=place))

@@ -22,6 +22,7 @@ from bagit_hooks.packages.records import Event, Mark, Rehash, Version
 from bagit_hooks.places.paths import is_under
 from bagit_hooks.reading.digests import DIGEST_SIZES
 from bagit_hooks.reading.results import encode_path
+from icat_plugin.errors import newer_format
 from icat_plugin.treappad.entries import Entry
 
 _END_OF_TIME = records.END_OF_TIME * records.MICROSECONDS
@@ -78,6 +79,10 @@ class Package:
                 if mark.kind != "as-found" or event.version == self.version.number
             )
         )
+
+    def require_known_format(self) -> None:
+        if self.newest_format > records.FORMAT:
+            raise newer_format(f"An entry of {self.id}", self.newest_format, records.FORMAT)
 
     def copy_at(self, place: str) -> Copy | None:
         return next((copy for copy in self.copies if copy.place == place), None)

@@ -117,7 +117,7 @@ class _Registrar:
             if candidate.problem:
                 self.results[candidate] = _failed(candidate, "unchecked", [candidate.problem])
             elif known and skip_known:
-                self._session.has_news |= known.is_pending
+                self._session.leave_unchanged(known)
                 self.results[candidate] = _result(known, candidate, "unchanged")
                 batch.advance(candidate.size, candidate.place)
             elif store and store.seconds_until_open(self._session.clock()):
@@ -175,7 +175,6 @@ class _Registrar:
         self, package: Package, candidate: Candidate, reading: Reading, warnings: list[str]
     ) -> Registered:
         facts = reading.facts
-        self._session.has_news |= package.is_pending
         copy = package.copy_at(copy_place(package, candidate.place) or candidate.place)
         verdict = compare_files(package, copy, self._holdings.entries(package), reading)
         if verdict.result == "unchecked":
@@ -188,6 +187,7 @@ class _Registrar:
         if package.is_withdrawn:
             warnings.append("It was withdrawn, and is not audited. `icat accept` brings it back.")
         if copy or package.is_withdrawn:
+            self._session.leave_unchanged(package)
             return _result(package, candidate, "unchanged", warnings)
         marks = tuple(mark for mark in admission.marks_for(facts) if mark.kind == "mets")
         same_archive = is_same_archive(package.version, facts)

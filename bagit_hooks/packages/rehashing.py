@@ -54,7 +54,7 @@ def _lacks(package: Package, algorithm: str) -> bool:
 def _rehash(amender: Amender, package_id: str, algorithm: str) -> Amended:
     package = amender.holdings.get(package_id)
     if not _lacks(package, algorithm):
-        amender.session.has_news |= package.is_pending
+        amender.session.leave_unchanged(package)
         return Amended(package_id, "", "unchanged")
     outcome = Amended(package_id, "", "unchanged", warnings=("It was withdrawn.",))
     algorithms = tuple(dict.fromkeys((*package.version.algorithms, algorithm)))

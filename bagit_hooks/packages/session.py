@@ -17,7 +17,7 @@ from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.records import Event, FileList, Version
 from bagit_hooks.places.orders import Reading
-from icat_plugin.errors import UsageError, newer_format
+from icat_plugin.errors import UsageError
 from icat_plugin.home import Home
 from icat_plugin.origin import Origin
 from icat_plugin.treappad.entries import ChangeFields
@@ -50,7 +50,7 @@ class Session:
         self.origin = origin
         self.holdings = Holdings(origin.pad)
         self.clock = clock
-        self.has_news = False
+        self._has_news = False
         self._ledger = ledger
         self._who = who[:_MAX_WHO]
         self._written: set[str] = set()
@@ -69,8 +69,7 @@ class Session:
 
     def record(self, package: Package, event: Event, changes: Iterable[ChangeFields] = ()) -> None:
         """Add an event and the entries that go with it, all or nothing."""
-        if package.newest_format > records.FORMAT:
-            raise newer_format(f"An entry of {package.id}", package.newest_format, records.FORMAT)
+        package.require_known_format()
         key = keys.event_key(package.id, package.next_event_number(self.clock()))
         own = [(key, records.encode(replace(event, who=self._who)), False)]
         index = keys.place_key(event.place, package.id)
@@ -78,7 +77,7 @@ class Session:
             own.append((index, b"", False))
         self.origin.pad.write(chain(changes, own))
         self._written.add(package.id)
-        self.has_news = True
+        self._has_news = True
 
     def record_version(self, package: Package, event: Event, reading: Reading) -> int:
         """Record what was read as the package's next version, whose number is returned."""
@@ -92,13 +91,18 @@ class Session:
         self.record(package, event, _version_entries(package, number, reading))
         return number
 
+    def leave_unchanged(self, package: Package) -> None:
+        """An earlier run recorded it, but may have ended before it could seal or index it."""
+        self._has_news |= package.is_pending
+        self._ledger.index_if_absent(package)
+
     def finish(self, seal: bool = True) -> Ending:
         """Seal, unless there is nothing to seal or publish: repeating a command changes nothing."""
         verified = self._verification
         token, warnings = verified.token, verified.warnings
         is_inconclusive = verified.result == "inconclusive"
         is_unpublished = verified.result != "unwitnessed" and verified.witnessed != token.number
-        if seal and (self.has_news or is_unpublished):
+        if seal and (self._has_news or is_unpublished):
             sealing = self.origin.seal()
             token, is_inconclusive = sealing.token, sealing.inconclusive
             is_outdated = verified.result != "unwitnessed"

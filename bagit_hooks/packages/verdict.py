@@ -1,5 +1,6 @@
 """Decide whether a reading shows a package intact. No I/O."""
 
+from collections import deque
 from collections.abc import Iterable
 
 from bagit_hooks.packages import records
@@ -38,15 +39,14 @@ def is_same_archive(version: Version, facts: Facts) -> bool:
 def judge(
     package: Package, copy: Copy | None, entries: Iterable[Entry], reading: Reading
 ) -> Verdict:
-    """`entries` is the range of the current version's files; it is read only if needed."""
+    """`entries` is the range of the current version's files."""
     version, facts = package.version, reading.facts
     if facts.outcome == "absent":
         return Verdict("missing", facts.cause or "The package is not there.")
     if facts.outcome == "failed":
         return Verdict("unchecked", facts.cause)
     if facts.outcome == "whole":
-        is_proved = version.is_archive_enough and facts.archive == version.archive
-        verdict = Verdict("ok") if is_proved else Verdict("unchecked", "The files were not read.")
+        verdict = _judge_whole(package, entries, facts)
     else:
         verdict = compare_files(package, copy, entries, reading)
         if verdict.result == "ok" and not _has_every_digest(version, facts):
@@ -83,6 +83,16 @@ def compare_files(
         tuple(found.differences),
         tuple(found.renamed),
     )
+
+
+def _judge_whole(package: Package, entries: Iterable[Entry], facts: Facts) -> Verdict:
+    version = package.version
+    if not version.is_archive_enough or facts.archive != version.archive:
+        return Verdict("unchecked", "The files were not read.")
+    # The archive is intact. But its entries will be needed on the day that it is not.
+    listed = ListedFiles(package.id, version, entries)
+    deque(listed, maxlen=0)
+    return Verdict("ok") if listed.is_sound else Verdict("damaged", _PLANTED)
 
 
 def _has_every_digest(version: Version, facts: Facts) -> bool:

@@ -1,5 +1,6 @@
 """What the rest of the package code needs of Archivematica. Its modules are slow to import."""
 
+from collections.abc import Iterable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,7 +21,7 @@ class Fetched:
     bytes of a spooled download have been counted already.
     """
 
-    content: Path | BinaryIO
+    content: Path | Iterable[bytes]
     is_generated: bool = False
     is_spooled: bool = False
 

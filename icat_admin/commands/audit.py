@@ -22,7 +22,7 @@ _ADDITIONS = {
     "irregular": ("irregular entry", "irregular entries"),
 }
 _VERDICTS = {
-    "ok": "All is well.",
+    "ok": "Everything that was checked is intact.",
     "damaged": "Something is wrong. Restore from an intact copy, or if a change was meant, "
     "record it with `icat accept`, `icat move` or `icat withdraw`.",
     "inconclusive": "No damage was found, but not everything could be checked.",

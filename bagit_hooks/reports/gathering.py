@@ -1,0 +1,129 @@
+"""Gather a report's facts from the catalog and the audit log."""
+
+import os
+import time
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from bagit_hooks.audit.ledger import Ledger
+from bagit_hooks.audit.plan import is_overdue
+from bagit_hooks.packages import keys
+from bagit_hooks.packages.additions import catalog_additions
+from bagit_hooks.packages.holdings import Holdings
+from bagit_hooks.packages.package import Package, assemble
+from bagit_hooks.places.settings import SERVICE_STORE
+from bagit_hooks.places.stores import Stores
+from bagit_hooks.reports.incidents import Incidents
+from bagit_hooks.reports.log import open_log
+from bagit_hooks.reports.model import STATES, Report, Standing
+from bagit_hooks.reports.scope import Scope
+from bagit_hooks.reports.times import DAY
+from icat_plugin.errors import NotFoundError, UsageError
+from icat_plugin.home import Home
+from icat_plugin.origin import Origin
+from icat_plugin.peers.known import peer_states
+from icat_plugin.treappad import Pad, Token
+from icat_plugin.treappad.checks import check_recent
+
+
+@contextmanager
+def open_report(
+    home: Home, scope: Scope, who: str, *, ask_peers: bool = True, expect: Token | None = None
+) -> Iterator[Report]:
+    """Raises TamperedError if the catalog does not hold. The log stays open for the block."""
+    if scope.since > time.time():
+        raise UsageError("The period has not begun yet.", "Check the dates.")
+    with Origin.open(home) as origin, Ledger(home) as ledger:
+        report = _start(origin, ledger, scope, who, ask_peers, expect)
+        _add_packages(report, origin.pad, Stores(home))
+        _add_checks(report)
+        order = list(STATES)
+        report.copies.sort(key=lambda copy: (order.index(copy.state), not copy.is_overdue))
+        yield report
+
+
+def _start(
+    origin: Origin, ledger: Ledger, scope: Scope, who: str, ask_peers: bool, expect: Token | None
+) -> Report:
+    pad = origin.pad
+    if ask_peers or not peer_states(origin.home):
+        verification = origin.verify(expect=expect)
+    else:
+        verification = None
+        check_recent(pad)
+    now, first = time.time(), pad.history.record(0)
+    return Report(
+        scope=scope,
+        made=now,
+        who=who,
+        first=first,
+        newest=pad.history.record(pad.token.number),
+        token=pad.token,
+        verification=verification,
+        peers=peer_states(origin.home),
+        notices=list(catalog_additions(origin)),
+        log=open_log(pad, ledger, scope, min(now, scope.until)),
+    )
+
+
+def _add_packages(report: Report, pad: Pad, stores: Stores) -> None:
+    wanted = report.scope.store and _store_name(report.scope.store, stores)
+    names = {store.name for store in stores.configured}
+    for package in Holdings(pad):
+        store_at = {e.place: stores.of(e.place, e.root).name for e in package.events if e.place}
+        names.update(store_at.values())
+        if wanted and wanted not in store_at.values():
+            continue
+        package.taken.clear()
+        report.packages.append(package)
+        report.places.update((package.id, at) for at, name in store_at.items() if name == wanted)
+        for copy in _copies(_as_at(pad, package, report.scope.until), stores):
+            if not wanted or copy.store == wanted:
+                report.copies.append(copy)
+                report.intervals[copy.store] = stores.interval_of(copy.store)
+    if wanted and wanted not in names:
+        known = ", ".join(sorted(names)[:20]) or "none"
+        raise NotFoundError(f"No store is called {report.scope.store}.", f"There are: {known}.")
+
+
+def _store_name(given: str, stores: Stores) -> str:
+    """A store that is not configured is named by its folder."""
+    if given == SERVICE_STORE or any(store.name == given for store in stores.configured):
+        return given
+    folder = os.path.realpath(given)
+    return next((store.name for store in stores.configured if str(store.path) == folder), folder)
+
+
+def _as_at(pad: Pad, package: Package, until: float) -> Package:
+    """The package without the events from that time on."""
+    if all(event.time < until for event in package.events):
+        return package
+    later = {keys.event_key(package.id, e.number) for e in package.events if e.time >= until}
+    head = pad.scan_current(*keys.head_range(package.id))
+    return assemble(package.id, (entry for entry in head if entry.key not in later))
+
+
+def _copies(package: Package, stores: Stores) -> Iterator[Standing]:
+    recorded = {event.place: event.time for event in package.events}
+    for copy in package.copies:
+        store = stores.of(copy.place, copy.root).name
+        yield Standing(package.id, copy.place, store, package.version, recorded[copy.place])
+
+
+def _add_checks(report: Report) -> None:
+    copies = {(copy.id, copy.place): copy for copy in report.copies}
+    incidents = Incidents()
+    for logged in report.log:
+        check = logged.check
+        if not logged.counts or not report.covers(check):
+            continue
+        if copy := copies.get((check.id, check.place)):
+            copy.take(check)
+        incidents.take(check)
+        if check.time in report.scope:
+            report.checks_by_day.setdefault(int(check.time // DAY), Counter())[check.result] += 1
+    for copy in report.copies:
+        interval = report.intervals[copy.store]
+        copy.is_overdue = is_overdue(interval, copy.checked, copy.recorded, report.end)
+    report.incidents = incidents.of_period(report.packages, report.scope)

@@ -1,0 +1,112 @@
+"""The audit log as a report may use it: each result with what the catalog says of it.
+
+The ledger's own summary of each copy is not covered by any digest, so it is never read here.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+from bagit_hooks.audit.ledger import Ledger
+from bagit_hooks.audit.results import Check
+from bagit_hooks.audit.runs import Run, check_log, sealed_runs
+from bagit_hooks.packages import records
+from bagit_hooks.reports.scope import Scope
+from icat_plugin.text import counted
+from icat_plugin.treappad import Pad
+
+# "uncovered" is a result of a run that has left no digest.
+Status = Literal["sealed", "pending", "edited", "absent", "uncovered"]
+
+
+class Logged(NamedTuple):
+    check: Check
+    status: Status
+
+    @property
+    def counts(self) -> bool:
+        """Bad news counts from any source. Good news needs a digest behind it."""
+        return self.status in ("sealed", "pending") or self.check.result != "ok"
+
+
+@dataclass
+class AuditLog:
+    """`runs` are the period's. `earlier` disagree too, but lie before it."""
+
+    ledger: Ledger
+    end: float
+    statuses: dict[str, Status]
+    runs: list[tuple[Run, Status]] = field(default_factory=list)
+    earlier: int = 0
+    uncovered: int = 0
+
+    def __iter__(self) -> Iterator[Logged]:
+        """Every result up to the period's end, run by run."""
+        for key, status in self.statuses.items():
+            for line, *_ in self.ledger.rows_of(key):
+                # A line that is no result has already made its run disagree.
+                with suppress(ValueError, TypeError):
+                    check = records.decode(line, Check)
+                    if 0 <= check.time < self.end:
+                        yield Logged(check, status)
+
+    @property
+    def disagreeing(self) -> list[tuple[Run, Status]]:
+        return [(run, status) for run, status in self.runs if status in ("edited", "absent")]
+
+    @property
+    def agrees(self) -> bool:
+        return not self.disagreeing
+
+    def count(self, status: Status) -> int:
+        return sum(found == status for _, found in self.runs)
+
+    def sentences(self) -> list[str]:
+        """The first is the verdict."""
+        return [self._verdict(), *self._reservations()]
+
+    def _verdict(self) -> str:
+        runs = counted(len(self.runs), "audit run")
+        if not self.agrees:
+            return (
+                f"The audit log does NOT agree with the digests sealed for it. Of {runs}, "
+                f"{self.count('edited'):,} had results edited and {self.count('absent'):,} had "
+                "them removed. None of their results is counted as intact."
+            )
+        if not self.runs:
+            return "The catalog holds no digest of an audit run in this period."
+        where = "that the catalog holds" if self.count("pending") else "sealed"
+        return f"The audit log agrees with the digests {where} for it ({runs})."
+
+    def _reservations(self) -> Iterator[str]:
+        if pending := self.count("pending"):
+            yield f"Not yet sealed, and so not yet tamper-evident: {counted(pending, 'digest')}."
+        if self.uncovered:
+            yield (
+                f"Covered by no digest, and so not counted as intact: "
+                f"{counted(self.uncovered, 'result')}. An audit that is under way, or was "
+                "killed, leaves such results."
+            )
+        if self.earlier:
+            yield f"Before this period, the log disagrees for {counted(self.earlier, 'audit run')}."
+
+
+def open_log(pad: Pad, ledger: Ledger, scope: Scope, end: float) -> AuditLog:
+    """Earlier runs are checked too, since a copy's last result may come from one of them."""
+    checked = check_log(pad, ledger, None, end)
+    faulty: dict[str, Status] = {run.key: "edited" for run in checked.edited}
+    faulty |= {run.key: "absent" for run in checked.absent}
+    keys = sorted(ledger.run_sizes(0, end), key=str)
+    log = AuditLog(ledger, end, dict.fromkeys(keys, "uncovered"))
+    in_period = ledger.run_sizes(scope.since, end)
+    for run in sealed_runs(pad):
+        status = faulty.get(run.key, "pending" if run.snapshot is None else "sealed")
+        if run.key in log.statuses:
+            log.statuses[run.key] = status
+        if in_period.pop(run.key, None) or (run.finished >= scope.since and run.started < end):
+            log.runs.append((run, status))
+        elif run.key in faulty:
+            log.earlier += 1
+    log.uncovered = sum(in_period.values())
+    return log

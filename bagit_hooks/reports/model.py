@@ -1,0 +1,198 @@
+"""What a report says, whatever its format. No I/O."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from bagit_hooks.audit.results import Check
+from bagit_hooks.packages.additions import Addition, package_additions
+from bagit_hooks.packages.findings import FAULTS, exit_code
+from bagit_hooks.packages.package import Package
+from bagit_hooks.packages.records import Event, Mark, Version
+from bagit_hooks.reports.incidents import Incident
+from bagit_hooks.reports.log import AuditLog, Logged
+from bagit_hooks.reports.scope import Scope
+from icat_plugin.origin import Verification
+from icat_plugin.peers.known import PeerState
+from icat_plugin.text import counted
+from icat_plugin.treappad import Record, Token
+from icat_plugin.treappad.notes import SiteNote
+
+# Worst first. "never" is the state of a copy that has no result.
+STATES = {
+    "damaged": "Damaged",
+    "missing": "Missing",
+    "review": "Awaits review",
+    "unchecked": "Could not check",
+    "never": "Not audited",
+    "ok": "Intact",
+}
+
+
+@dataclass(slots=True)
+class Standing:
+    """One copy at the period's end. `checked` is when it last had a verdict, or zero."""
+
+    id: str
+    place: str
+    store: str
+    version: Version
+    recorded: float
+    state: str = "never"
+    detail: str = ""
+    checked: float = 0
+    attempted: float = 0
+    is_overdue: bool = False
+
+    def take(self, check: Check) -> None:
+        is_news = check.time >= max(self.recorded, self.attempted)
+        if check.version != self.version.number or not is_news:
+            return
+        self.attempted = check.time
+        if check.result != "unchecked":
+            self.checked = check.time
+        # That a copy cannot be checked now does not undo the damage that was last shown.
+        if check.result != "unchecked" or self.state not in FAULTS:
+            self.state, self.detail = check.result, check.verdict.summary()
+
+
+@dataclass
+class Totals:
+    """Of one store, or of all. `audited` counts the copies that had a verdict in the period."""
+
+    copies: int = 0
+    bytes: int = 0
+    audited: int = 0
+    overdue: int = 0
+    states: Counter[str] = field(default_factory=Counter)
+
+    @property
+    def faults(self) -> int:
+        return sum(self.states[state] for state in FAULTS)
+
+
+@dataclass
+class Report:
+    """`verification` is None if the peers were not asked. `packages` are as they are now."""
+
+    scope: Scope
+    made: float
+    who: str
+    first: Record
+    newest: Record
+    token: Token
+    verification: Verification | None
+    peers: list[PeerState]
+    notices: list[Addition]
+    log: AuditLog
+    packages: list[Package] = field(default_factory=list)
+    copies: list[Standing] = field(default_factory=list)
+    intervals: dict[str, float] = field(default_factory=dict)
+    incidents: list[Incident] = field(default_factory=list)
+    checks_by_day: dict[int, Counter[str]] = field(default_factory=dict)
+    # A package that has left the store still has its checks there.
+    places: set[tuple[str, str]] = field(default_factory=set)
+
+    @property
+    def site(self) -> str:
+        return next(note.name for note in self.first.notes if isinstance(note, SiteNote))
+
+    @property
+    def start(self) -> float:
+        return self.scope.since or min(self.first.time, self.end)
+
+    @property
+    def end(self) -> float:
+        return self.log.end
+
+    def covers(self, check: Check) -> bool:
+        return not self.scope.store or (check.id, check.place) in self.places
+
+    def checks(self) -> Iterator[Logged]:
+        """Those of the period and the store, read anew from the log."""
+        return (one for one in self.log if one.check.time in self.scope and self.covers(one.check))
+
+    def additions(self) -> Iterator[Addition]:
+        """All of them, whatever the period: an attacker chooses his own dates."""
+        for package in self.packages:
+            yield from package_additions(package)
+
+    def marks(self) -> Iterator[tuple[Package, Event, Mark]]:
+        for package in self.packages:
+            yield from ((package, event, mark) for event in package.events for mark in event.marks)
+
+    @cached_property
+    def held(self) -> dict[str, Version]:
+        return {copy.id: copy.version for copy in self.copies}
+
+    @cached_property
+    def totals(self) -> Totals:
+        return self._add_up(self.copies)
+
+    @cached_property
+    def stores(self) -> dict[str, Totals]:
+        by_store: dict[str, list[Standing]] = {}
+        for copy in self.copies:
+            by_store.setdefault(copy.store, []).append(copy)
+        return {name: self._add_up(by_store[name]) for name in sorted(by_store)}
+
+    @property
+    def check_count(self) -> int:
+        return sum(day.total() for day in self.checks_by_day.values())
+
+    @property
+    def catalog_result(self) -> str:
+        return self.verification.result if self.verification else "unasked"
+
+    @property
+    def result(self) -> str:
+        """Of the holdings: "ok" only if every copy was found intact in the period, and on time."""
+        totals = self.totals
+        if totals.faults:
+            return "damaged"
+        is_covered = totals.states["ok"] == totals.audited == totals.copies and not totals.overdue
+        return "ok" if is_covered and totals.copies else "incomplete"
+
+    @property
+    def headline(self) -> str:
+        totals = self.totals
+        copies = counted(totals.copies, "copy", "copies")
+        if not totals.copies:
+            return "No package was held at the end of this period."
+        if totals.faults:
+            return f"Damaged, missing or awaiting review: {totals.faults:,} of {copies}."
+        if self.result == "ok":
+            return "Every copy was audited in this period, and was intact when last checked."
+        if totals.audited < totals.copies:
+            return f"No damage is outstanding, but only {totals.audited:,} of {copies} audited."
+        return "No damage is outstanding, but some copies are overdue or could not be checked."
+
+    @property
+    def catalog_sentence(self) -> str:
+        if self.catalog_result == "ok" and not self.peers:
+            return "The catalog extends a token that was kept elsewhere. It has no verifiers."
+        return _CATALOG_SENTENCES[self.catalog_result]
+
+    @property
+    def exit_code(self) -> int:
+        """For what the report has itself found out. Damage that it only retells gives zero."""
+        is_inconclusive = self.catalog_result == "inconclusive"
+        return exit_code(has_fault=not self.log.agrees, is_inconclusive=is_inconclusive)
+
+    def _add_up(self, copies: list[Standing]) -> Totals:
+        return Totals(
+            len(copies),
+            sum(copy.version.bytes for copy in copies),
+            sum(copy.checked > 0 and copy.checked in self.scope for copy in copies),
+            sum(copy.is_overdue for copy in copies),
+            Counter(copy.state for copy in copies),
+        )
+
+
+_CATALOG_SENTENCES = {
+    "ok": "A quorum of the verifiers was asked for this report, and agrees with the catalog.",
+    "unwitnessed": "The catalog is consistent, but has no verifiers: it vouches only for itself.",
+    "inconclusive": "Too few verifiers answered, so the catalog could not be confirmed.",
+    "unasked": "The verifiers were not asked for this report, so it does not confirm the catalog.",
+}

@@ -1,0 +1,102 @@
+"""The report as one HTML page, which loads nothing and runs nothing."""
+
+import time
+from collections import Counter
+from dataclasses import dataclass
+from importlib.metadata import version as release_of
+from typing import IO
+
+import jinja2
+from markupsafe import Markup
+
+from bagit_hooks.packages.findings import FAULTS
+from bagit_hooks.reports.model import STATES, Report, Standing
+from bagit_hooks.reports.times import DAY
+from icat_plugin.text import counted, visible
+from icat_plugin.units import format_duration, format_size
+
+# Paper has its limits, and the CSV report has none. Faults and additions are never cut short.
+MAX_LISTED_COPIES = 1000
+# How a chart's bars are cut and labelled, for a period of up to so many days.
+_BAR_LABELS = ((31, "%d %b"), (732, "%b %Y"))
+
+
+@dataclass(frozen=True)
+class Bar:
+    label: str
+    intact: int
+    faults: int
+    unchecked: int
+
+    @property
+    def total(self) -> int:
+        return self.intact + self.faults + self.unchecked
+
+
+def write_html(report: Report, out: IO[bytes]) -> None:
+    pieces = (
+        _environment()
+        .get_template("report.html")
+        .generate(
+            report=report,
+            bars=bars_of(report),
+            intact=_intact_copies(report),
+            states=STATES,
+            listed=max(MAX_LISTED_COPIES, report.totals.faults),
+            release=release_of("icat"),
+        )
+    )
+    out.writelines(piece.encode() for piece in pieces)
+
+
+def bars_of(report: Report) -> list[Bar]:
+    """The checks by day, month or year, with the gaps kept: they are what an auditor looks for."""
+    if not report.checks_by_day:
+        return []
+    first = min(int(max(report.start, report.first.time) // DAY), *report.checks_by_day)
+    last = max(int((report.end - 1) // DAY), *report.checks_by_day)
+    layout = next((label for days, label in _BAR_LABELS if last - first < days), "%Y")
+    spans: dict[str, Counter[str]] = {}
+    for day in range(first, last + 1):
+        label = time.strftime(layout, time.gmtime(day * DAY)).lstrip("0")
+        spans.setdefault(label, Counter()).update(report.checks_by_day.get(day, {}))
+    return [
+        Bar(label, found["ok"], sum(found[fault] for fault in FAULTS), found["unchecked"])
+        for label, found in spans.items()
+    ]
+
+
+def _intact_copies(report: Report) -> dict[str, list[Standing]]:
+    """For each package that has had a fault, the copies that it could be mended from."""
+    intact: dict[str, list[Standing]] = {incident.first.id: [] for incident in report.incidents}
+    for copy in report.copies:
+        if copy.state == "ok" and copy.id in intact:
+            intact[copy.id].append(copy)
+    return intact
+
+
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        finalize=_as_text,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(
+        counted=counted,
+        size=format_size,
+        duration=format_duration,
+        number="{:,}".format,
+        day=lambda moment: time.strftime("%d %B %Y", time.gmtime(moment)).lstrip("0"),
+        date=lambda moment: time.strftime("%Y-%m-%d", time.gmtime(moment)),
+        minute=lambda moment: time.strftime("%Y-%m-%d %H:%M", time.gmtime(moment)),
+        sentence=lambda text: text[:1].upper() + text[1:],
+    )
+    return environment
+
+
+def _as_text(value: object) -> object:
+    """Every value passes here on its way into the page, so that none can be forgotten."""
+    return visible(value) if isinstance(value, str) and not isinstance(value, Markup) else value

@@ -1,0 +1,113 @@
+"""The report as one CSV table. Its first column says what kind of row each is."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from typing import IO
+
+from bagit_hooks.packages.findings import Difference
+from bagit_hooks.packages.records import FIRST_ALGORITHM, FileState
+from bagit_hooks.reports.log import Logged
+from bagit_hooks.reports.model import Report
+from bagit_hooks.reports.times import format_utc
+from icat_plugin.text import visible
+
+FORMAT = 1
+COLUMNS = (
+    *("record", "time_utc", "package", "result", "path", "detail", "place", "store", "version"),
+    *("files", "bytes", "digest", "found_bytes", "found_digest", "who", "snapshot", "log"),
+)
+
+Row = dict[str, object]
+
+# Where a formula could start: at the cell's start, or after a semicolon, which spreadsheets in
+# much of Europe take for the separator. Some read the full-width signs as formulas too.
+_FORMULA_START = re.compile(r"(?:^|(?<=;))(?=[\s\"]*[-=+@\uff0d\uff1d\uff0b\uff20])")
+
+
+def write_csv(report: Report, out: IO[bytes]) -> None:
+    # Without the byte order mark, Excel reads UTF-8 as the local code page.
+    text = io.TextIOWrapper(out, encoding="utf-8-sig", newline="")
+    try:
+        writer = csv.DictWriter(text, COLUMNS)
+        writer.writeheader()
+        for row in _rows(report):
+            writer.writerow({name: as_cell(value) for name, value in row.items()})
+    finally:
+        text.detach()
+
+
+def as_cell(value: object) -> object:
+    return _FORMULA_START.sub("'", visible(value)) if isinstance(value, str) else value
+
+
+def _rows(report: Report) -> Iterator[Row]:
+    yield from _summary(report)
+    for copy in report.copies:
+        detail = f"{'Overdue. ' if copy.is_overdue else ''}{copy.detail}".rstrip()
+        yield _row("copy", copy.checked or None, package=copy.id, result=copy.state) | {
+            "detail": detail,
+            "place": copy.place,
+            "store": copy.store,
+            "version": copy.version.number,
+            "files": copy.version.files,
+            "bytes": copy.version.bytes,
+        }
+    for logged in report.checks():
+        yield from _check_rows(logged)
+    for record, additions in (("addition", report.additions()), ("notice", report.notices)):
+        for added in additions:
+            row = _row(record, added.time, package=added.id, result=added.kind, detail=added.text)
+            yield row | {"who": added.who, "snapshot": added.snapshot}
+    for package, event, mark in report.marks():
+        row = _row("mark", event.time, package=package.id, result=mark.kind, detail=str(mark))
+        yield row | {"version": event.version, "snapshot": event.snapshot}
+    for run, status in report.log.runs:
+        row = _row("run", run.started, who=run.who, snapshot=run.snapshot, log=status)
+        yield row | {"digest": f"sha256:{run.digest}"}
+
+
+def _summary(report: Report) -> Iterator[Row]:
+    log, made = report.log, report.made
+    period = f"{format_utc(report.start)} to {format_utc(report.end)}"
+    about = f"Fixity report of {report.site}, {period}. {report.headline}"
+    yield _row("report", made, result=report.result, detail=about, who=report.who) | {
+        "store": report.scope.store,
+        "version": FORMAT,
+    }
+    about = f"{report.catalog_sentence} Its token is {report.token}."
+    yield _row("catalog", made, result=report.catalog_result, detail=about) | {
+        "snapshot": report.token.number
+    }
+    result = "agrees" if log.agrees else "disagrees"
+    yield _row("log", made, result=result, detail=" ".join(log.sentences()))
+
+
+def _check_rows(logged: Logged) -> Iterator[Row]:
+    check = logged.check
+    shared: Row = {"package": check.id, "place": check.place, "store": check.store}
+    shared |= {"version": check.version, "log": logged.status}
+    detail = " ".join([check.verdict.summary(), *check.verdict.warnings]).strip()
+    yield _row("check", check.time, result=check.result, detail=detail) | shared
+    for difference in check.verdict.differences:
+        yield _row("file", check.time) | shared | _difference_cells(difference)
+
+
+def _difference_cells(difference: Difference) -> Row:
+    cells: Row = {"result": difference.kind, "path": difference.path, "detail": difference.note}
+    return cells | _state_cells("", difference.expected) | _state_cells("found_", difference.found)
+
+
+def _state_cells(prefix: str, state: FileState | None) -> Row:
+    if state is None:
+        return {}
+    # Named, since a spreadsheet would turn a digest of digits and one "e" into a number.
+    digest = f"{FIRST_ALGORITHM}:{state.digests.get(FIRST_ALGORITHM, '')}"
+    return {f"{prefix}bytes": state.size, f"{prefix}digest": digest}
+
+
+def _row(record: str, moment: float | None, **cells: object) -> Row:
+    # With no T and no Z, spreadsheets take it for a date.
+    when = "" if moment is None else format_utc(moment).replace("T", " ").rstrip("Z")
+    return {"record": record, "time_utc": when, **cells}

@@ -1,0 +1,31 @@
+"""Write an output file all or nothing."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO
+
+from icat_plugin.errors import NotFoundError, UsageError
+
+
+@contextmanager
+def drafted(path: Path) -> Iterator[IO[bytes]]:
+    """The file appears, or replaces an older one, only if the block ends well."""
+    if path.is_dir():
+        raise UsageError(f"{path} is a folder.", "Give the name of a file.")
+    if not path.parent.is_dir():
+        raise NotFoundError(f"There is no folder {path.parent}.", "Make it, or check the path.")
+    if path.exists() and not path.is_file():
+        # A pipe or a device, such as /dev/stdout, is written to and never replaced.
+        with path.open("wb") as out:
+            yield out
+        return
+    target = path.resolve()
+    draft = target.with_name(f".icat-{os.urandom(6).hex()}.draft")
+    try:
+        with draft.open("xb") as out:
+            yield out
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)

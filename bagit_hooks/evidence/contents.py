@@ -1,0 +1,142 @@
+"""The files of an evidence bag. No I/O.
+
+The two that are for reading repeat what the proofs show. A checker writes them anew from the
+proofs and compares the bytes, so their spelling is part of the format.
+"""
+
+import json
+from dataclasses import dataclass, replace
+
+import msgspec
+
+from bagit_hooks.packages.package import Package
+from bagit_hooks.packages.records import Count, Event, Version, decode_file
+from bagit_hooks.reports.times import format_utc
+from icat_plugin.errors import TamperedError, UsageError, newer_format
+from icat_plugin.peers import stored
+from icat_plugin.peers.statements import Receipt
+from icat_plugin.treappad import Record, Token
+from icat_plugin.treappad.notes import SiteNote
+
+FORMAT = 1
+
+PACKAGE = "data/package.json"
+FILES = "data/files.jsonl"
+RECEIPTS = "data/receipts.json"
+HISTORY = "data/proofs/history.bin"
+HEAD_WHEN_SEALED = "data/proofs/package-when-sealed.bin"
+HEAD_NOW = "data/proofs/package-now.bin"
+FIXED_PATHS = (PACKAGE, FILES, RECEIPTS, HISTORY, HEAD_WHEN_SEALED, HEAD_NOW)
+
+
+def files_proof(number: int) -> str:
+    return f"data/proofs/files-{number:06}.bin"
+
+
+@dataclass(frozen=True)
+class Statement:
+    """What the evidence says: this version was in `sealed`, and the package stood so at `token`."""
+
+    package: Package
+    version: Version
+    token: Token
+    first: Record
+    sealed: Record
+
+    @property
+    def site(self) -> str:
+        return next(note.name for note in self.first.notes if isinstance(note, SiteNote))
+
+    @property
+    def package_at_version(self) -> Package:
+        """For comparing a bag with this version, which need not be the latest."""
+        return replace(self.package, versions={self.version.number: self.version})
+
+    def as_json(self) -> dict[str, object]:
+        return {
+            "id": self.package.id,
+            "version": self.version.number,
+            "site": self.site,
+            "token": str(self.token),
+            "snapshot": self.sealed.number,
+            "sealed": format_utc(self.sealed.time),
+            "files": self.version.files,
+            "bytes": self.version.bytes,
+        }
+
+
+class Subject(msgspec.Struct, frozen=True):
+    """As much of PACKAGE as it takes to check the rest."""
+
+    id: str
+    version: Count
+    token: str
+
+
+class _Receipts(stored.Versioned, frozen=True):
+    receipts: tuple[Receipt, ...]
+
+
+def encode_package(statement: Statement) -> bytes:
+    events = [_event_fields(event) for event in statement.package.events]
+    fields = {"format": FORMAT, **statement.as_json(), "events": events}
+    return json.dumps(fields, indent=2).encode("ascii") + b"\n"
+
+
+def parse_subject(data: bytes) -> tuple[Subject, Token]:
+    try:
+        fields = json.loads(data)
+        found = fields.get("format") if isinstance(fields, dict) else None
+        if isinstance(found, int) and found > FORMAT:
+            raise newer_format("The evidence", found, FORMAT)
+        subject = msgspec.convert(fields, Subject)
+        subject.id.encode(errors="surrogateescape")
+    except (ValueError, RecursionError) as error:
+        raise altered(f"{PACKAGE} is malformed ({error})") from None
+    try:
+        return subject, Token.parse(subject.token)
+    except UsageError:
+        raise altered(f"{PACKAGE} holds no token") from None
+
+
+def encode_file(version: Version, path: bytes, value: bytes) -> bytes:
+    file = decode_file(version, path, value)
+    fields = {"path": file.path, "size": file.size, "digests": file.digests}
+    return json.dumps(fields).encode("ascii") + b"\n"
+
+
+def encode_receipts(receipts: list[Receipt]) -> bytes:
+    return stored.pretty(_Receipts(tuple(receipts)))
+
+
+def parse_receipts(data: bytes) -> list[Receipt]:
+    try:
+        receipts = list(stored.parse(data, _Receipts, RECEIPTS).receipts)
+    except ValueError as error:
+        raise altered(f"{RECEIPTS} is malformed ({error})") from None
+    if encode_receipts(receipts) != data:
+        raise altered(f"{RECEIPTS} holds more than receipts")
+    return receipts
+
+
+def altered(cause: str) -> TamperedError:
+    return TamperedError(
+        f"The evidence is damaged or was altered: {cause}.",
+        "Do not rely on it. Ask the site for a new copy.",
+    )
+
+
+def _event_fields(event: Event) -> dict[str, object]:
+    fields = {
+        "event": event.kind,
+        "time": format_utc(event.time),
+        "snapshot": event.snapshot,
+        "who": event.who,
+        "reason": event.reason,
+        "version": event.version,
+        "place": event.place,
+        "old_place": event.old_place,
+        "algorithm": event.algorithm,
+        "marks": [{"kind": mark.kind, "detail": mark.detail} for mark in event.marks],
+    }
+    return {name: value for name, value in fields.items() if value}

@@ -1,0 +1,210 @@
+"""Write the evidence for one package, as a bag in a folder or in a zip file."""
+
+import hashlib
+import os
+import re
+import shutil
+import tempfile
+import time
+import zipfile
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, TypeAlias
+
+from bagit_hooks.evidence import contents
+from bagit_hooks.evidence.chain import encode_chain
+from bagit_hooks.evidence.checking import noted_cards, signer_of
+from bagit_hooks.evidence.contents import Statement
+from bagit_hooks.packages import keys, records
+from bagit_hooks.packages.compare import ListedFiles
+from bagit_hooks.packages.findings import exit_code
+from bagit_hooks.packages.holdings import Holdings
+from icat_plugin.errors import NotFoundError, TamperedError, UsageError, newer_format
+from icat_plugin.home import Home
+from icat_plugin.origin import Origin
+from icat_plugin.peers.known import receipts_at, receipts_for
+from icat_plugin.peers.statements import Receipt
+from icat_plugin.treappad import Pad
+
+# A proof is made and checked in memory, so a long list of files is cut into several.
+PROOF_BYTES = 1 << 20
+
+_BAGIT = b"BagIt-Version: 1.0\nTag-File-Character-Encoding: UTF-8\n"
+_README = b"""\
+This bag is evidence from an ICAT catalog about one package.
+
+  data/package.json    the package, its history, and the catalog's token
+  data/files.jsonl     its files, with their sizes and digests
+  data/receipts.json   what other institutions signed, and when
+  data/proofs/         what ties all of that to the token
+
+Check it with ICAT, which needs no set-up and no network for this:
+
+  icat check-proof THIS-BAG --bag THE-PACKAGE --expect TOKEN
+
+Get the token, or a verifier's card for --card, by another route than this bag.
+Without either, the evidence vouches only for itself. This note is not evidence.
+"""
+
+# Each file of the bag: its path, and its content in pieces.
+_Files: TypeAlias = Iterator[tuple[str, Iterable[bytes]]]
+_Create: TypeAlias = Callable[[str], IO[bytes]]
+
+
+@dataclass(frozen=True)
+class Proved:
+    statement: Statement
+    receipts: list[Receipt]
+    is_inconclusive: bool
+    warnings: tuple[str, ...]
+
+    @property
+    def exit_code(self) -> int:
+        return exit_code(has_fault=False, is_inconclusive=self.is_inconclusive)
+
+
+def archive_name(package_id: str) -> str:
+    return f"{_bag_name(package_id)}.zip"
+
+
+def write_zip(
+    home: Home,
+    package_id: str,
+    out: IO[bytes],
+    *,
+    version: int | None = None,
+    ask_peers: bool = True,
+) -> Proved:
+    with Origin.open(home) as origin:
+        proved = _prepare(origin, package_id, version, ask_peers)
+        with zipfile.ZipFile(out, "w") as archive:
+
+            def create(path: str) -> IO[bytes]:
+                member = zipfile.ZipInfo(f"{_bag_name(package_id)}/{path}", time.localtime()[:6])
+                member.compress_type, member.external_attr = zipfile.ZIP_DEFLATED, 0o100644 << 16
+                return archive.open(member, "w", force_zip64=path == contents.FILES)
+
+            _write_bag(create, _payload(origin.pad, proved))
+    return proved
+
+
+def write_folder(
+    home: Home, package_id: str, folder: Path, *, version: int | None = None
+) -> Proved:
+    """The folder must be new or empty. A failure leaves nothing in it."""
+    if os.path.lexists(folder) and (not folder.is_dir() or any(folder.iterdir())):
+        raise UsageError(f"{folder} is there already.", "Give a new or empty folder.")
+    with Origin.open(home) as origin:
+        proved = _prepare(origin, package_id, version, ask_peers=True)
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder, prefix=".draft-") as draft:
+            bag = Path(draft)
+            (bag / contents.HISTORY).parent.mkdir(parents=True)
+            _write_bag(lambda path: (bag / path).open("wb"), _payload(origin.pad, proved))
+            for part in list(bag.iterdir()):
+                shutil.move(part, folder)
+    return proved
+
+
+def _bag_name(package_id: str) -> str:
+    return "evidence-" + (re.sub(r"[^A-Za-z0-9]+", "-", package_id)[:80].strip("-") or "package")
+
+
+def _prepare(origin: Origin, package_id: str, number: int | None, ask_peers: bool) -> Proved:
+    verified, pad = origin.verify() if ask_peers else None, origin.pad
+    current = Holdings(pad).get(package_id)
+    if current.newest_format > records.FORMAT:
+        raise newer_format(f"An entry of {package_id}", current.newest_format, records.FORMAT)
+    number = current.version.number if number is None else number
+    if number not in current.versions:
+        known = ", ".join(map(str, current.versions))
+        raise NotFoundError(f"{package_id} has no version {number}.", f"It has: {known}.")
+    package = Holdings(pad, pad.token.number).load(package_id)
+    if number not in package.versions:
+        raise UsageError(f"Version {number} of {package_id} is not sealed yet.", "Run `icat seal`.")
+    version = package.versions[number]
+    record = pad.history.record
+    statement = Statement(package, version, pad.token, record(0), record(version.snapshot))
+    receipts = _receipts(origin, statement)
+    warnings = list(verified.warnings) if verified and verified.result != "unwitnessed" else []
+    if current.is_pending:
+        warnings.append("The package's latest events are not sealed yet, and so are left out.")
+    if not receipts:
+        warnings.append("No verifier's receipt covers this version, so only a token can vouch.")
+    is_inconclusive = verified is not None and verified.result == "inconclusive"
+    return Proved(statement, receipts, is_inconclusive, tuple(warnings))
+
+
+def _receipts(origin: Origin, statement: Statement) -> list[Receipt]:
+    """Each peer's earliest, which dates the version, and its latest, which covers the rest."""
+    history = origin.pad.history
+    cards = noted_cards(history.noted_records())
+    kept = receipts_for(origin.home, statement.sealed.number)
+    return [
+        receipt
+        for receipt in dict.fromkeys([*kept, *receipts_at(origin.home, statement.token)])
+        if history.extends(receipt.token) and signer_of(receipt, cards)
+    ]
+
+
+def _payload(pad: Pad, proved: Proved) -> _Files:
+    statement = proved.statement
+    sealed, head = statement.sealed.number, keys.head_range(statement.package.id)
+    yield contents.PACKAGE, [contents.encode_package(statement)]
+    yield contents.RECEIPTS, [contents.encode_receipts(proved.receipts)]
+    yield contents.HISTORY, encode_chain(pad.history.records(), {sealed, statement.token.number})
+    yield contents.HEAD_WHEN_SEALED, [pad.tree(sealed).prove_members(*head)]
+    yield contents.HEAD_NOW, [pad.tree().prove_members(*head)]
+    low, high = keys.files_range(statement.package.id, statement.version.number)
+    cuts = [low]
+    yield contents.FILES, _file_lines(pad, statement, cuts)
+    for number, bounds in enumerate(zip(cuts, [*cuts[1:], high], strict=True), start=1):
+        yield contents.files_proof(number), [pad.tree().prove_members(*bounds)]
+
+
+def _file_lines(pad: Pad, statement: Statement, cuts: list[bytes]) -> Iterator[bytes]:
+    """On the way, it adds to `cuts` the key at which each further proof is to begin."""
+    package, version = statement.package, statement.version
+    prefix, high = keys.files_range(package.id, version.number)
+    listed, size = ListedFiles(package.id, version, pad.tree().scan(prefix, high)), 0
+    for path, value in listed:
+        if size >= PROOF_BYTES:
+            cuts.append(prefix + path)
+            size = 0
+        size += len(prefix) + len(path) + len(value)
+        yield contents.encode_file(version, path, value)
+    if not listed.is_sound:
+        raise TamperedError(
+            f"The catalog's entries for {package.id} are not the list that its version sealed.",
+            "Somebody else has written to the catalog. Keep its files, and run `icat audit`.",
+        )
+
+
+def _write_bag(create: _Create, payload: _Files) -> None:
+    """By hand, since the bagit library changes the working directory of the whole process."""
+    manifest, size, count = _write_files(create, payload)
+    today = time.strftime("%Y-%m-%d", time.gmtime())
+    info = f"Bag-Software-Agent: ICAT\nBagging-Date: {today}\nPayload-Oxum: {size}.{count}\n"
+    tags = {
+        "bagit.txt": _BAGIT,
+        "bag-info.txt": info.encode(),
+        "README.txt": _README,
+        "manifest-sha256.txt": manifest,
+    }
+    tag_manifest, _, _ = _write_files(create, ((path, [data]) for path, data in tags.items()))
+    with create("tagmanifest-sha256.txt") as file:
+        file.write(tag_manifest)
+
+
+def _write_files(create: _Create, files: _Files) -> tuple[bytes, int, int]:
+    """Returns their manifest, their size and their number."""
+    lines, size = [], 0
+    for path, pieces in files:
+        digest = hashlib.sha256()
+        with create(path) as file:
+            for piece in pieces:
+                digest.update(piece)
+                size += file.write(piece)
+        lines.append(f"{digest.hexdigest()}  {path}\n")
+    return "".join(lines).encode(), size, len(lines)

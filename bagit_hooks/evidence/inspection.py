@@ -1,0 +1,68 @@
+"""Read evidence, and the package if there is one, with no home and no network."""
+
+import os
+import tempfile
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from bagit_hooks.evidence import contents
+from bagit_hooks.evidence.checking import Evidence, Payload, check_evidence
+from bagit_hooks.evidence.vouching import Conclusion, conclude
+from bagit_hooks.packages.findings import Verdict
+from bagit_hooks.packages.verdict import judge, order_for
+from bagit_hooks.places.paths import existing_place
+from bagit_hooks.places.reading import read_place
+from bagit_hooks.reading import Reading, expected_bytes, read_bag
+from icat_plugin.errors import InconclusiveError, UsageError
+from icat_plugin.home import Home
+from icat_plugin.peers.cards import Card
+from icat_plugin.treappad import Token
+
+_PAYLOAD = "data/"
+
+
+def check_proof(
+    path: Path,
+    *,
+    bag: Path | None = None,
+    expect: Token | None = None,
+    cards: Sequence[Card] = (),
+    progress: Callable[[int, int], None] = lambda _done, _total: None,
+) -> Conclusion:
+    """Raises TamperedError for evidence that does not hold. `progress` follows the bag's read."""
+    place = existing_place(os.path.abspath(bag)) if bag else None
+    with read_bag(path, keep=f"{_PAYLOAD}.*") as reading:
+        evidence = check_evidence(_payload(path, reading))
+        verdict = _judge(evidence, place, progress) if place else None
+        return conclude(evidence, verdict, expect, cards)
+
+
+def _payload(path: Path, reading: Reading) -> Payload:
+    if reading.unreadable:
+        raise InconclusiveError(f"The evidence could not be read: {reading.unreadable[0]}")
+    paths = {file.path for file in reading.files if file.path.startswith(_PAYLOAD)}
+    if reading.is_complete and paths.isdisjoint(contents.FIXED_PATHS):
+        raise UsageError(
+            f"{path} is not evidence.", "Give what `icat prove` wrote, and the package with --bag."
+        )
+    if reading.faults:
+        raise contents.altered(str(reading.faults[0]).removesuffix("."))
+    return Payload(paths, reading.open_kept)
+
+
+def _judge(evidence: Evidence, place: str, progress: Callable[[int, int], None]) -> Verdict:
+    done, total = 0, expected_bytes(Path(place))
+
+    def on_bytes(count: int) -> None:
+        nonlocal done
+        done += count
+        progress(done, total)
+
+    package = evidence.statement.package_at_version
+    # Deep: a whole-file digest is the site's claim about an archive, and says nothing of the list.
+    order = order_for(package, place, deep=True)
+    with (
+        tempfile.TemporaryDirectory() as empty,
+        read_place(Home(Path(empty)), order, on_bytes) as reading,
+    ):
+        return judge(package, None, evidence.file_entries(), reading)

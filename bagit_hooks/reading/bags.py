@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import takewhile
 from pathlib import Path
-from typing import Protocol, TypeAlias, runtime_checkable
+from typing import Protocol, TypeAlias, TypedDict, Unpack, runtime_checkable
 
 from bagit_hooks.reading import names
 from bagit_hooks.reading.archives.formats import UNKNOWN
@@ -35,27 +35,28 @@ class Readable(Protocol):
     def read(self, count: int, /) -> bytes: ...
 
 
-def read_bag(
-    path: PathLike,
-    *,
-    validate: bool = True,
-    algorithms: Iterable[str] = (),
-    progress: Progress | None = None,
-    keep: str = "",
-    config: ReadingConfig = DEFAULTS,
-) -> Reading:
+class ReadOptions(TypedDict, total=False):
+    # Whether to check the bag against its manifests, and compute their algorithms. True if absent.
+    validate: bool
+    # What to compute beside SHA-256.
+    algorithms: Iterable[str]
+    progress: Progress | None
+    # A regular expression for the paths whose content `Reading.open_kept` should give.
+    keep: str
+    config: ReadingConfig
+
+
+def read_bag(path: PathLike, **options: Unpack[ReadOptions]) -> Reading:
     """Hash every file of a directory or an archive, in one read.
 
-    Files get SHA-256, `algorithms`, and with `validate` those of the manifests. The content of
-    the files whose paths match the regular expression `keep` stays available. A bad bag raises
-    nothing: the result tells what is wrong with it, apart from what could not be read.
+    A bad bag raises nothing: the result tells what is wrong with it, and what could not be read.
 
     Raises:
         NotFoundError: Nothing is at `path`.
         UnreadableError: The bag could not be opened, or an archive not read to its end.
     """
     path = Path(path)
-    request = _request(validate, algorithms, progress, keep, config)
+    request = _request(options)
     mode = _mode_of(path)
     if stat.S_ISDIR(mode):
         return _concluded(read_directory(path, request), request)
@@ -69,19 +70,12 @@ def read_bag(
 
 
 def read_stream(
-    stream: Readable | Iterable[bytes],
-    name: str,
-    *,
-    validate: bool = True,
-    algorithms: Iterable[str] = (),
-    progress: Progress | None = None,
-    keep: str = "",
-    config: ReadingConfig = DEFAULTS,
+    stream: Readable | Iterable[bytes], name: str, **options: Unpack[ReadOptions]
 ) -> Reading:
     """As `read_bag`, for an archive that can be read only once. `name` is for messages."""
     from bagit_hooks.reading.archives.archive import read_archive_stream
 
-    request = _request(validate, algorithms, progress, keep, config)
+    request = _request(options)
     if isinstance(stream, Readable):
         stream = iter(partial(stream.read, CHUNK_BYTES), b"")
     return _concluded(read_archive_stream(iter(stream), name, request), request)
@@ -92,7 +86,7 @@ def digest_archive(
 ) -> ArchiveDigests:
     """SHA-256 and `algorithms` of an archive as one file, without unpacking it."""
     path = Path(path)
-    request = _request(False, algorithms, progress, "", DEFAULTS)
+    request = _request({"algorithms": algorithms, "progress": progress})
     if not stat.S_ISREG(_mode_of(path)):
         raise unreadable(path, "it is not a file")
     descriptor = open_base(path)
@@ -104,15 +98,15 @@ def digest_archive(
         os.close(descriptor)
 
 
-def _request(
-    validate: bool,
-    algorithms: Iterable[str],
-    progress: Progress | None,
-    keep: str,
-    config: ReadingConfig,
-) -> Request:
-    pattern = re.compile(keep) if keep else None
-    return Request(validate, with_sha256(algorithms), progress or (lambda _: None), pattern, config)
+def _request(options: ReadOptions) -> Request:
+    keep = options.get("keep")
+    return Request(
+        validate=options.get("validate", True),
+        algorithms=with_sha256(options.get("algorithms", ())),
+        progress=options.get("progress") or (lambda _: None),
+        keep=re.compile(keep) if keep else None,
+        config=options.get("config", DEFAULTS),
+    )
 
 
 def _mode_of(path: Path) -> int:

@@ -240,6 +240,11 @@ def main() -> None:
     for name in arguments.names or BENCHMARKS:
         print(f"{BENCHMARKS[name].__doc__}, at scale {arguments.scale:g} on {CORES} cores")
         with tempfile.TemporaryDirectory(dir=arguments.folder.resolve()) as folder:
+            # An installed package has its bytecode at hand, so a checkout should too.
+            os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+            os.environ["PYTHONPYCACHEPREFIX"] = os.path.join(folder, "bytecode")
+            run(icat(Path(folder, "warm-up"), "register", write_bag(Path(folder, "first"), 1, 1)))
+            run(icat(Path(folder, "warm-up"), "audit"))
             BENCHMARKS[name](Path(folder), arguments.scale)
 
 

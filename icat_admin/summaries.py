@@ -54,6 +54,7 @@ def verdict_lines(verdict: "Verdict") -> Iterator[str]:
     if summary := verdict.summary():
         yield f"    {summary}"
     explained = {path for pair in verdict.renamed for path in pair}
+    explained.update(one.path for one in verdict.differences if one.note == verdict.cause != "")
     yield from indented(
         f"{difference.kind + ':':<11} {difference.note or difference.path}"
         for difference in verdict.differences

@@ -40,7 +40,7 @@ def describe_differences(verdict: Verdict) -> list[str]:
     lines = [difference.note or f"{difference.path} is {difference.kind}." for difference in named]
     if rest := sum(verdict.counts.values()) - len(named):
         lines.append(f"And {counted(rest, 'more file')}.")
-    return [*lines, verdict.cause] if verdict.cause else lines
+    return [*lines, verdict.cause] if verdict.cause not in ("", *lines) else lines
 
 
 def _abridged(sentences: tuple[str, ...]) -> str:

@@ -102,7 +102,9 @@ def _under(given: str) -> Iterator[Candidate]:
     closed: list[Candidate] = []
 
     def note_closed(folder: Path, reason: str) -> None:
-        closed.append(Candidate(str(folder), root=root, problem=reason))
+        closed.append(
+            Candidate(str(folder), root=root, problem=f"It could not be listed: {reason}.")
+        )
 
     places = [str(path) for path in bags.find_bags(Path(root), on_unreadable=note_closed)]
     if not places and not closed:

@@ -126,7 +126,19 @@ def assemble(package_id: str, head: Iterable[Entry], sealed: int | None = None) 
             _set_aside(package, "An event", entry, error)
     for number, entry in versions.items():
         _set_aside(package, f"Version {number}", entry, ValueError("no event brings it in"))
+    package.irregular += _unexplained_rehashes(package)
     return package
+
+
+def _unexplained_rehashes(package: Package) -> list[str]:
+    """They count, since they can only tighten a check, but they must not be quiet."""
+    explained = {(one.version, one.algorithm) for one in package.events if one.kind == "rehashed"}
+    return [
+        f"Version {version.number} has gained {algorithm} digests, and no event says why."
+        for version in package.versions.values()
+        for algorithm in version.rehashed
+        if (version.number, algorithm) not in explained
+    ]
 
 
 def _decode_event(package: Package, entry: Entry) -> Event:

@@ -7,8 +7,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from msgspec.structs import replace
-
 from bagit_hooks import reading as bags
 from bagit_hooks.places import service
 from bagit_hooks.places.orders import Facts, OnBytes, Reader, Reading, ReadOrder
@@ -59,8 +57,8 @@ def _cross_checked(
     if not (order.validate and is_aip and bag.is_complete and not bag.unreadable):
         return reading
     mets = bag.open_kept(bag.mets_path) if bag.mets_path else None
-    found = service.disagreements(home, order.place, mets, reading, on_bytes)
-    return Reading(replace(reading.facts, disagreements=tuple(found)), reading.files, reading.close)
+    facts = service.cross_checked(home, order.place, mets, reading, on_bytes)
+    return Reading(facts, reading.files, reading.close)
 
 
 def _read_whole(order: ReadOrder, fetched: service.Fetched, on_bytes: OnBytes) -> Reading | None:

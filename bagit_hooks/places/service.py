@@ -6,8 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
 
+from msgspec.structs import replace
+
 from bagit_hooks.packages.findings import Verdict
-from bagit_hooks.places.orders import OnBytes, Reading
+from bagit_hooks.places.orders import Facts, OnBytes, Reading
 from bagit_hooks.places.paths import SERVICE_PREFIX, is_path
 from icat_plugin.errors import IcatError
 from icat_plugin.home import Home
@@ -44,9 +46,12 @@ def reported_change(home: Home, place: str, verdict: Verdict) -> str:
         return ""
 
 
-def disagreements(
+def cross_checked(
     home: Home, place: str, mets: BinaryIO | None, reading: Reading, on_bytes: OnBytes
-) -> list[str]:
+) -> Facts:
+    """The reading's facts, with what a comparison with the AIP's METS and pointer files adds."""
     from bagit_hooks.archivematica import crosscheck
 
-    return crosscheck.disagreements(home, place, mets, reading, on_bytes)
+    warnings = list(reading.facts.warnings)
+    found = crosscheck.disagreements(home, place, mets, reading, on_bytes, warnings.append)
+    return replace(reading.facts, disagreements=tuple(found), warnings=tuple(warnings))

@@ -63,7 +63,9 @@ def test_amending_a_version_does_not_replace_its_archive_digest(icat, home, stor
     icat("register", write_bag(store, "a", bag_of("x"), "zip"))
     digest = hashlib.new(algorithm, write_bag(store, "a", FORGED, "zip").read_bytes()).hexdigest()
     append(home, (keys.version_key("a", 1), records.encode(Rehash(algorithm, digest)), True))
-    assert "data/x" in only(icat("audit", code=1))["changed"]
+    output = icat("audit", code=1)
+    assert "data/x" in only(output)["changed"]
+    assert output["additions"] == {"irregular": 1}
 
 
 def test_an_event_cannot_bring_an_old_version_back(icat, home, store):

@@ -141,6 +141,12 @@ def test_a_mets_disagreement_is_registered_marked_for_good_and_exits_1(icat, sto
     assert [mark["kind"] for mark in only(icat("audit"))["marks"]] == ["mets"]
 
 
+def test_a_mets_file_that_is_not_xml_is_only_a_warning(icat, store):
+    bag = write_bag(store, "aip", make_aip(files={f"data/METS.{AIP_UUID}.xml": b"plain"}))
+    package = only(icat("register", bag))
+    assert ("METS" in package["warnings"][0], package["marks"]) == (True, [])
+
+
 def test_a_bag_registered_after_a_loss_is_marked(icat, home, store):
     first, second = write_bags(store, "ab")
     icat("register", first)

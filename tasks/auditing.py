@@ -9,13 +9,14 @@ from bagit_hooks.audit.ledger import Ledger
 from bagit_hooks.audit.results import Check
 from bagit_hooks.packages.additions import additions
 from bagit_hooks.packages.findings import FAULTS
-from icat_plugin.errors import InconclusiveError
+from icat_plugin.errors import InconclusiveError, NotFoundError
 from icat_plugin.home import Home
 from icat_plugin.origin import Origin
 from icat_plugin.text import visible
 from tasks.alerts import clear_alert, known_faults, raise_alert, report_faults, report_news
 from tasks.audit_messages import describe_faults, subject_for
 from tasks.database import jobs_folder
+from tasks.jobs import UNFINISHED, Jobs
 from tasks.kind import LaterError, Run
 from tasks.kinds._catalog import announcing_tampering
 from tasks.reading import bulk_reading
@@ -25,6 +26,8 @@ EARLY_ALERT_SECONDS = 300
 _SCOPE = "audit"
 _LEDGER_ALERT = "audit ledger"
 _BUSY_SECONDS = 30
+_INGEST_KINDS = ("register", "arrival", "enrol")
+_INGEST_SECONDS = 5
 _MOST_LISTED = 100
 
 
@@ -39,6 +42,10 @@ def audit_and_alert(run: Run) -> dict[str, Any] | None:
             report = audit(run.home, request, who=run.asked_by, **options)
         except AuditBusyError:
             raise LaterError(_BUSY_SECONDS, "Another audit is under way.") from None
+        except NotFoundError:
+            if any(Jobs(run.home).recent(UNFINISHED, kind, limit=1) for kind in _INGEST_KINDS):
+                raise LaterError(_INGEST_SECONDS, "It may be among the queued bags.") from None
+            raise
         announce_results(run.home, report.faults)
         if any(report.additions.values()):
             _announce_additions(run.home)

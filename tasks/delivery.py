@@ -1,5 +1,6 @@
 """Hand a message to the mail server or the webhook."""
 
+import logging
 import smtplib
 import socket
 import ssl
@@ -16,6 +17,8 @@ from icat_plugin.home import Home
 from icat_plugin.peers.site import load_site
 from icat_plugin.text import visible
 from tasks.settings import AlertSettings, alert_settings
+
+log = logging.getLogger(__name__)
 
 WEBHOOK_VERSION = 1
 _TIMEOUT_SECONDS = 20
@@ -86,7 +89,9 @@ def _send_mail(settings: AlertSettings, site: str, message: Message) -> None:
     is_plain = message.body.isascii() and all(len(line) < 990 for line in message.body.split("\n"))
     mail.set_content(message.body, cte="7bit" if is_plain else "quoted-printable")
     with mail_server(settings) as server:
-        server.send_message(mail)
+        # Raises only if all are refused. A retry for the rest would repeat it to the others.
+        for address in server.send_message(mail):
+            log.warning("The mail server refused the recipient %s.", address)
 
 
 def _post_webhook(settings: AlertSettings, site: str, message: Message) -> None:

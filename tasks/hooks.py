@@ -1,20 +1,17 @@
 """What ingest code calls. Each hook records a job and returns, whatever state the broker is in."""
 
 import os
-from typing import Protocol
+from typing import TYPE_CHECKING
 
 from icat_plugin.home import Home, HomeLike
+
+if TYPE_CHECKING:
+    from bagit_hooks.hooks import Bag
 
 _ASKED_BY = "ingest hook"
 
 
-class _Bag(Protocol):
-    """The part of `bagit.Bag` that is needed."""
-
-    path: str
-
-
-def on_bag_ingested(bag: str | os.PathLike[str] | _Bag, home: HomeLike = None) -> int:
+def on_bag_ingested(bag: "str | os.PathLike[str] | Bag", home: HomeLike = None) -> int:
     """Queue a bag, given as a path or a `bagit.Bag`, to be registered and sealed.
 
     Returns the job's id. Raises `IcatError` if the path does not exist or the job cannot be saved.

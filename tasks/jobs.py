@@ -271,8 +271,8 @@ def _update(database: sqlite3.Connection, job_id: int, **columns: object) -> Non
 def _drop_earlier_failures(database: sqlite3.Connection, job: Job) -> None:
     """The newest outcome stands for them, so a lasting fault does not fill the table."""
     database.execute(
-        "DELETE FROM jobs WHERE kind = ? AND key = ? AND state = 'failed' AND asked_by = ?",
-        (job.kind, job.key, SCHEDULE),
+        "DELETE FROM jobs WHERE kind = ? AND key = ? AND state = 'failed'",
+        (job.kind, job.key),
     )
 
 

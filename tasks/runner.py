@@ -19,7 +19,7 @@ from tasks.database import jobs_folder
 from tasks.jobs import Job, Jobs, Progress
 from tasks.kind import SCHEDULE, SLOTS, AnnouncedError, LaterError, Queue, Run
 from tasks.kinds import all_kinds, kind_named
-from tasks.settings import job_settings
+from tasks.settings import check_settings, job_settings
 
 log = logging.getLogger(__name__)
 
@@ -40,6 +40,8 @@ class Runner:
 
     def drain(self, queue: Queue) -> None:
         """Run due jobs until none is left. With every slot taken, their holders will do so."""
+        # While the settings file is being edited, jobs wait rather than fail.
+        check_settings(self.home)
         for number in range(SLOTS[queue]):
             lease = f"{queue}-{number}"
             with self._leased(queue, lease) as is_held:

@@ -20,7 +20,6 @@ from tasks import schedule
 from tasks.broker import broker_config, celery_name
 from tasks.kind import SLOTS, Kind, Queue
 from tasks.kinds import all_kinds
-from tasks.queueing import enqueue
 from tasks.runner import Runner, shown_at_work
 from tasks.settings import broker_settings, check_settings, job_settings
 
@@ -110,11 +109,9 @@ def run_worker(app: Celery) -> int:
     return int(worker.exitcode or 0)
 
 
-def _task_for(runner: Runner, kind: Kind) -> Callable[[int | None], None]:
-    def task(job_id: int | None = None) -> None:
-        """The id is for monitors: jobs run oldest first. With none, a job is first recorded."""
-        if job_id is None:
-            enqueue(runner.home, kind.name, asked_by="celery")
+def _task_for(runner: Runner, kind: Kind) -> Callable[[int], None]:
+    def task(job_id: int) -> None:
+        """The id is only for Celery's monitors, since a queue's jobs run oldest first."""
         _logging_failure(runner.drain, kind.queue)
 
     return task
@@ -132,6 +129,7 @@ def _sweep(runner: Runner, queues: Sequence[Queue]) -> None:
     for queue in queues:
         runner.reclaim(queue)
         if runner.jobs.has_due(queue):
+            check_settings(runner.home)  # Raised here, a lasting mistake is logged only once.
             threading.Thread(
                 target=_logging_failure, args=(runner.drain, queue), daemon=False
             ).start()

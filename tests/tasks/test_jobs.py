@@ -140,6 +140,15 @@ def test_what_a_retry_cannot_mend_fails_at_once_and_cancelling_closes_it(site, d
     assert known_faults(site.home) == []
 
 
+def test_jobs_wait_while_the_settings_file_is_broken(site, declare):
+    declare()
+    job = ask(site)
+    site.home.settings_file.write_text("[alerts")
+    with pytest.raises(UsageError):
+        run_jobs(site.home)
+    assert (site.jobs.get(job.id).state, site.jobs.get(job.id).attempts) == ("queued", 0)
+
+
 def test_postponing_uses_no_attempt(site, declare):
     declare(raising(LaterError(3600, "Closed.")), attempts=1)
     job = ask(site)

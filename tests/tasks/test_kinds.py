@@ -14,7 +14,9 @@ from icat_plugin.origin import Origin
 from tasks import auditing, schedule, watching
 from tasks.alerts import CATALOG_TAMPERED, is_alert_open, known_faults
 from tasks.arrivals import Arrival, fingerprint, observe
+from tasks.kind import Queue
 from tasks.queueing import enqueue, queue_registration, retry
+from tasks.runner import Runner
 from tests.support.servers import run_jobs
 
 WEEK = 7 * 86400
@@ -52,6 +54,16 @@ def test_a_hook_takes_a_bagit_bag_and_refuses_a_wrong_path(site):
     run_jobs(site.home)
     assert site.sealed() == {"maps"}
     assert site.packages()["maps"].events[0].who == "ingest hook"
+
+
+def test_an_audit_waits_for_a_bag_that_is_still_queued_but_not_for_a_wrong_id(site):
+    audit_id = tasks.on_fixity_check("maps", site.home)
+    tasks.on_bag_ingested(site.add_bag("maps"), site.home)
+    Runner(site.home).drain(Queue.BULK)
+    assert site.jobs.get(audit_id).state == "queued"
+    retry(site.home, audit_id)
+    assert run(site, "audit", ids=["mpas"]).state == "failed"
+    assert site.jobs.get(audit_id).result["result"] == "ok"
 
 
 def test_close_arrivals_share_one_seal(site, settings):

@@ -15,6 +15,8 @@ from prometheus_client.parser import text_string_to_metric_families
 from starlette.requests import HTTPConnection
 
 from icat_admin.web.metrics import exposition
+from icat_admin.web.server import serve
+from icat_admin.web.settings import WebSettings
 from icat_admin.web.tokens import admin_token, admin_token_file, has_hook_token
 from icat_plugin.errors import UsageError
 from tasks.queueing import enqueue
@@ -86,9 +88,6 @@ def test_a_port_in_use_is_a_usage_error(site):
 
 
 def test_an_unusable_certificate_is_a_usage_error(site):
-    from icat_admin.web.server import serve
-    from icat_admin.web.settings import WebSettings
-
     with pytest.raises(UsageError, match=r"web\.tls_certificate"):
         serve(site.home, WebSettings("127.0.0.1", 0, site.store, site.store), with_worker=False)
 

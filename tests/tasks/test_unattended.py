@@ -42,7 +42,7 @@ def test_dropped_and_queued_bags_are_sealed_and_a_half_copied_one_waits(site, tr
     assert site.messages() == []
 
 
-def test_damage_brings_one_email_that_names_the_file(site, transport, mailbox):
+def test_damage_brings_one_email_that_names_the_file(site, transport, mailbox, tmp_path):
     site.configure(interval="1s")
     bags = [site.add_bag(name) for name in ("maps", "letters")]
     site.register_store()
@@ -50,8 +50,9 @@ def test_damage_brings_one_email_that_names_the_file(site, transport, mailbox):
         wait_for(lambda: times_audited(site, "maps"), "a first audit")
         assert site.messages() == []
 
-        (site.inbox.parent / "forged").write_text("Forged.")
-        (site.inbox.parent / "forged").rename(bags[0] / "data/maps.txt")
+        forged = tmp_path / "forged"
+        forged.write_text("Forged.")
+        forged.rename(bags[0] / "data/maps.txt")
         wait_for(lambda: mailbox.messages, "the e-mail")
         seen = times_audited(site, "maps")
         wait_for(lambda: times_audited(site, "maps") >= seen + 2, "two more audits")

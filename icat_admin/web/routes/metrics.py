@@ -4,13 +4,14 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import BaseRoute, Route
 
-from icat_admin.web.tokens import has_admin_token, unauthorized
+from icat_admin.web.access import may_read
+from icat_admin.web.tokens import unauthorized
 from icat_plugin.home import Home
 
 
 def routes(home: Home) -> list[BaseRoute]:
     def metrics(request: Request) -> Response:
-        if not has_admin_token(request, home):
+        if not may_read(request, home):
             return unauthorized()
         from icat_admin.web.metrics import CONTENT_TYPE, exposition
 

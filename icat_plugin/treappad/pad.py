@@ -4,7 +4,7 @@ import heapq
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
-from itertools import groupby
+from itertools import chain, groupby
 from operator import attrgetter
 from pathlib import Path
 from typing import Self
@@ -149,8 +149,10 @@ class Pad(Snapshots):
         """Like `Tree.scan`, with pending parts too. Those have a snapshot past `token.number`."""
         if not self.pending:
             return self.tree().scan(low, high)
+        # The epoch first, since opening it may move on to a newer snapshot.
         pending = self._open_epoch().scan(low, high)
-        return _joined(self.tree().scan(low, high), pending)
+        first, sealed = next(pending, None), self.tree().scan(low, high)
+        return _joined(sealed, chain([first], pending)) if first else sealed
 
     def check_journal(self) -> None:
         """Read the pending entries from disk anew, unless some are still this handle's alone."""

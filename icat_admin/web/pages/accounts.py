@@ -1,0 +1,142 @@
+"""Logging in and out, and managing the logins."""
+
+import re
+
+from starlette.responses import RedirectResponse, Response
+
+from icat_admin.web import access, logins
+from icat_admin.web.guessing import TooManyGuessesError
+from icat_admin.web.pages.visit import Needs, View, Visit, go_to
+from icat_plugin.errors import UsageError
+
+# One of our own pages. Browsers read "//host" and "/\host" as another site.
+_OWN_PAGE = re.compile(r"/([a-z][a-z/-]*)?(\?[!-~]*)?")
+_DONE = {
+    "added": "The login was added.",
+    "removed": "The login was removed.",
+    "password": "The password was changed.",
+}
+
+
+def login_form(visit: Visit) -> Response:
+    return _login_page(visit)
+
+
+def log_in(visit: Visit) -> Response:
+    name, password = visit.form.get("name", ""), visit.form.get("password", "")
+    door = access.door_of(visit.home)
+    try:
+        credential = door.check(name, password, access.address_of(visit.request))
+    except TooManyGuessesError as error:
+        response = _login_page(visit, 429, str(error))
+        response.headers["Retry-After"] = str(error.seconds)
+        return response
+    if not credential:
+        return _login_page(visit, 403, "The name or the password is wrong.")
+    return _admitted(visit, RedirectResponse(_next_page(visit), 303), name, credential)
+
+
+def log_out(visit: Visit) -> Response:
+    access.door_of(visit.home).end_session(visit.request)
+    return _with_cookie(visit, go_to("/login"), "")
+
+
+def list_logins(visit: Visit) -> Response:
+    return _logins_page(visit)
+
+
+def add(visit: Visit) -> Response:
+    role: logins.Role = (
+        "administrator" if visit.form.get("role") == "administrator" else "read-only"
+    )
+    try:
+        logins.add_login(visit.home, visit.form.get("name", ""), role, _new_password(visit))
+    except UsageError as error:
+        return _logins_page(visit, 400, str(error))
+    return go_to("/logins", done="added")
+
+
+def removal_form(visit: Visit) -> Response:
+    return visit.page("remove_login.html", name=visit.query.get("name", ""))
+
+
+def remove(visit: Visit) -> Response:
+    name, own = visit.query.get("name", ""), visit.visitor.login
+    if own and logins.folded(own.name) == logins.folded(name):
+        raise UsageError("You cannot remove your own login.", "Ask another administrator.")
+    logins.remove_login(visit.home, name)
+    return go_to("/logins", done="removed")
+
+
+def change_password(visit: Visit) -> Response:
+    own, address = visit.visitor.login, access.address_of(visit.request)
+    try:
+        old = visit.form.get("old_password", "")
+        if not own or not access.door_of(visit.home).check(own.name, old, address):
+            raise UsageError("Your present password is wrong.", "Nothing was changed.")
+        changed = logins.set_password(visit.home, own.name, _new_password(visit))
+    except UsageError as error:
+        return _logins_page(visit, 400, str(error))
+    return _admitted(visit, go_to("/logins", done="password"), own.name, changed)
+
+
+def _login_page(visit: Visit, status: int = 200, problem: str = "") -> Response:
+    name = visit.form.get("name", "")
+    return visit.page("login.html", status, problem=problem, name=name, next=_next_page(visit))
+
+
+def _logins_page(visit: Visit, status: int = 200, problem: str = "") -> Response:
+    listed = logins.load_logins(visit.home).values() if visit.visitor.is_administrator else []
+    return visit.page(
+        "logins.html",
+        status,
+        logins=list(listed),
+        problem=problem,
+        done=_DONE.get(visit.query.get("done", "")),
+        typed=visit.form,
+        shortest=logins.MIN_PASSWORD_LENGTH,
+    )
+
+
+def _next_page(visit: Visit) -> str:
+    wanted = visit.query.get("next", "")
+    return wanted if _OWN_PAGE.fullmatch(wanted) else "/"
+
+
+def _new_password(visit: Visit) -> str:
+    if visit.form.get("password") != visit.form.get("again"):
+        raise UsageError("The two passwords differ.", "Nothing was changed.")
+    return visit.form.get("password", "")
+
+
+def _admitted(
+    visit: Visit, response: Response, name: str, credential: logins.Login | str
+) -> Response:
+    door = access.door_of(visit.home)
+    door.end_session(visit.request)
+    return _with_cookie(visit, response, door.start_session(name, credential))
+
+
+def _with_cookie(visit: Visit, response: Response, cookie: str) -> Response:
+    """Lax, so that a link in an alert opens its page. No GET changes anything."""
+    response.set_cookie(
+        access.cookie_name(visit.request),
+        cookie,
+        max_age=None if cookie else 0,
+        secure=access.is_secure(visit.request),
+        httponly=True,
+        samesite="lax",
+    )
+    return response
+
+
+VIEWS = [
+    View("GET", "/login", login_form, Needs.NOTHING),
+    View("POST", "/login", log_in, Needs.NOTHING),
+    View("POST", "/logout", log_out, Needs.LOGIN),
+    View("GET", "/logins", list_logins, Needs.LOGIN),
+    View("POST", "/logins/password", change_password, Needs.LOGIN),
+    View("POST", "/logins/add", add, Needs.ADMINISTRATOR),
+    View("GET", "/logins/remove", removal_form, Needs.ADMINISTRATOR),
+    View("POST", "/logins/remove", remove, Needs.ADMINISTRATOR),
+]

@@ -1,0 +1,88 @@
+"""Accept a change, or withdraw a package: a form that asks why, and then a job."""
+
+from starlette.responses import Response
+
+from bagit_hooks.audit.ledger import Ledger
+from bagit_hooks.packages.session import MAX_REASON, checked_reason
+from icat_admin.web.pages.jobs import start_job
+from icat_admin.web.pages.packages import Copy, copies_of
+from icat_admin.web.pages.visit import Needs, View, Visit
+from icat_plugin.errors import NotFoundError, UsageError
+from tasks.kinds.decisions import differences_digest
+
+
+def acceptance_form(visit: Visit, status: int = 200, problem: str = "") -> Response:
+    copies = _copies(visit)
+    copy = next((one for one in copies if one.row.place == visit.query.get("at")), None)
+    if not copy or not copy.check or copy.row.result not in ("damaged", "review"):
+        raise UsageError(
+            "The latest audit shows no change to accept there.", "Audit the package again."
+        )
+    reviewed = differences_digest(copy.check.verdict)
+    return _form(visit, "accept.html", status, problem, copies, copy=copy, reviewed=reviewed)
+
+
+def accept(visit: Visit) -> Response:
+    try:
+        arguments = _arguments(visit)
+    except UsageError as error:
+        return acceptance_form(visit, 400, str(error))
+    # What Archivematica reports concerns every copy, and may withdraw those that it has deleted.
+    if any(row.result == "review" for row, _ in _copies(visit)):
+        arguments["at"] = None
+    reviewed, as_found = visit.form.get("reviewed", ""), "as_found" in visit.form
+    return start_job(visit, "accept", arguments | {"reviewed": reviewed, "as_found": as_found})
+
+
+def withdrawal_form(visit: Visit, status: int = 200, problem: str = "") -> Response:
+    return _form(visit, "withdraw.html", status, problem, _copies(visit))
+
+
+def withdraw(visit: Visit) -> Response:
+    try:
+        arguments = _arguments(visit)
+    except UsageError as error:
+        return withdrawal_form(visit, 400, str(error))
+    return start_job(visit, "withdraw", arguments)
+
+
+def _copies(visit: Visit) -> list[Copy]:
+    with Ledger(visit.home) as ledger:
+        copies = copies_of(ledger, visit.query.get("id", ""))
+    if not copies:
+        raise NotFoundError("No copy of that package is held.", "It may have been withdrawn.")
+    return copies
+
+
+def _form(
+    visit: Visit, template: str, status: int, problem: str, copies: list[Copy], **values: object
+) -> Response:
+    return visit.page(
+        template,
+        status,
+        id=copies[0].row.id,
+        at=visit.query.get("at"),
+        copies=copies,
+        problem=problem,
+        reason=_reason(visit),
+        longest=MAX_REASON,
+        **values,
+    )
+
+
+def _arguments(visit: Visit) -> dict[str, object]:
+    reason = checked_reason(_reason(visit))
+    return {"ids": [visit.query.get("id", "")], "at": visit.query.get("at"), "reason": reason}
+
+
+def _reason(visit: Visit) -> str:
+    """On one line, as every other output shows it."""
+    return " ".join(visit.form.get("reason", "").split())
+
+
+VIEWS = [
+    View("GET", "/package/accept", acceptance_form, Needs.ADMINISTRATOR),
+    View("POST", "/package/accept", accept, Needs.ADMINISTRATOR),
+    View("GET", "/package/withdraw", withdrawal_form, Needs.ADMINISTRATOR),
+    View("POST", "/package/withdraw", withdraw, Needs.ADMINISTRATOR),
+]

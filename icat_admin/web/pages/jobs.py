@@ -1,0 +1,80 @@
+"""Start jobs, and follow them."""
+
+from starlette.responses import Response
+
+from icat_admin.web.pages.survey import other_alerts
+from icat_admin.web.pages.visit import Needs, View, Visit, go_to
+from tasks.jobs import UNFINISHED, Jobs
+from tasks.queueing import enqueue, retry
+from tasks.runner import has_worker
+
+_MOST_LISTED = 50
+
+
+def list_jobs(visit: Visit) -> Response:
+    jobs = Jobs(visit.home)
+    return visit.page(
+        "jobs.html",
+        under_way=[
+            *jobs.recent(["running"], limit=_MOST_LISTED),
+            *jobs.recent(["queued"], limit=_MOST_LISTED),
+        ],
+        failed=jobs.recent(["failed"], limit=_MOST_LISTED),
+        finished=jobs.recent(["done", "cancelled"], limit=_MOST_LISTED),
+        counts=jobs.counts(),
+        alerts=other_alerts(visit.home),
+        most=_MOST_LISTED,
+        has_worker=has_worker(visit.home),
+    )
+
+
+def show_job(visit: Visit) -> Response:
+    job = Jobs(visit.home).get(visit.number("id"))
+    return visit.page(
+        "job.html", job=job, is_live=job.state in UNFINISHED, has_worker=has_worker(visit.home)
+    )
+
+
+def cancel_job(visit: Visit) -> Response:
+    Jobs(visit.home).cancel(visit.number("id"))
+    return go_to("/jobs")
+
+
+def retry_job(visit: Visit) -> Response:
+    """A decision is not repeated in another person's name, nor a recovery without a plan."""
+    job = Jobs(visit.home).get(visit.number("id"))
+    if job.kind == "recover":
+        return go_to("/recovery")
+    if job.kind in ("accept", "withdraw"):
+        return go_to("/package", id=job.arguments["ids"][0])
+    return go_to("/job", id=retry(visit.home, job.id).id)
+
+
+def audit_now(visit: Visit) -> Response:
+    if "id" in visit.query:
+        return start_job(visit, "audit", {"ids": [visit.query["id"]]})
+    return start_job(visit, "audit", {"all": True} if "all" in visit.query else {})
+
+
+def seal_now(visit: Visit) -> Response:
+    return start_job(visit, "seal", {})
+
+
+def verify_now(visit: Visit) -> Response:
+    return start_job(visit, "deep-verify", {})
+
+
+def start_job(visit: Visit, kind: str, arguments: dict[str, object]) -> Response:
+    job = enqueue(visit.home, kind, arguments, asked_by=visit.visitor.name)
+    return go_to("/job", id=job.id)
+
+
+VIEWS = [
+    View("GET", "/jobs", list_jobs, Needs.LOGIN),
+    View("GET", "/job", show_job, Needs.LOGIN),
+    View("POST", "/job/cancel", cancel_job, Needs.ADMINISTRATOR),
+    View("POST", "/job/retry", retry_job, Needs.ADMINISTRATOR),
+    View("POST", "/audit", audit_now, Needs.ADMINISTRATOR),
+    View("POST", "/seal", seal_now, Needs.ADMINISTRATOR),
+    View("POST", "/verify", verify_now, Needs.ADMINISTRATOR),
+]

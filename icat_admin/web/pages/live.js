@@ -1,0 +1,45 @@
+// Keeps a page that shows running jobs up to date. Every page also works without it.
+"use strict";
+
+const PAUSE_MILLISECONDS = 1500;
+
+function announce(text) {
+  const announcer = document.getElementById("announcer");
+  if (announcer.textContent !== text) announcer.textContent = text;
+}
+
+function replaceContent(main, fresh) {
+  const focused = main.contains(document.activeElement) ? document.activeElement.id : "";
+  main.replaceChildren(...fresh.childNodes);
+  if (focused) document.getElementById(focused)?.focus({ preventScroll: true });
+}
+
+function isInUse(main) {
+  const active = document.activeElement;
+  const wouldLoseFocus = active !== main && main.contains(active) && !active.id;
+  return document.hidden || wouldLoseFocus || !getSelection().isCollapsed;
+}
+
+async function follow(main) {
+  const offline = document.getElementById("offline");
+  let shown = main.innerHTML;
+  while (main.querySelector("[data-live]")) {
+    await new Promise((resume) => setTimeout(resume, PAUSE_MILLISECONDS));
+    if (isInUse(main)) continue;
+    try {
+      const reply = await fetch(location.href);
+      if (reply.status === 401) return location.reload();
+      const page = new DOMParser().parseFromString(await reply.text(), "text/html");
+      const fresh = page.querySelector("main");
+      const latest = fresh.innerHTML;
+      if (latest !== shown) replaceContent(main, fresh);
+      shown = latest;
+      offline.hidden = true;
+      announce(main.querySelector("[data-announce]")?.textContent.trim() ?? "");
+    } catch {
+      offline.hidden = false;
+    }
+  }
+}
+
+follow(document.querySelector("main"));

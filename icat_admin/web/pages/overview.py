@@ -1,0 +1,64 @@
+"""The overview and the peers: how the site stands."""
+
+from datetime import UTC, datetime
+
+from starlette.responses import Response
+
+from bagit_hooks.audit.ledger import Ledger, StoreCoverage
+from icat_admin.web.pages import charts
+from icat_admin.web.pages.standing import Facts, peer_problem, standing
+from icat_admin.web.pages.survey import noting_failure, open_ledger, survey
+from icat_admin.web.pages.visit import Needs, View, Visit
+
+_DAY = 86400
+
+
+def overview(visit: Visit) -> Response:
+    facts = survey(visit.home)
+    figures = None
+    with noting_failure(facts), open_ledger(visit.home, facts.catalog) as ledger:
+        figures = _figures(ledger, facts)
+    return visit.page(
+        "overview.html",
+        facts=facts,
+        catalog=facts.catalog,
+        standing=standing(facts),
+        figures=figures,
+    )
+
+
+def peers(visit: Visit) -> Response:
+    facts = survey(visit.home)
+    problems = [peer_problem(peer, facts.now, facts.longest_silence) for peer in facts.peers]
+    listed = list(zip(facts.peers, problems, strict=True))
+    return visit.page("peers.html", facts=facts, catalog=facts.catalog, peers=listed)
+
+
+def _figures(ledger: Ledger, facts: Facts) -> dict[str, object] | None:
+    coverage = facts.coverage = ledger.coverage()
+    if not coverage.copies:
+        return None
+    facts.marked = ledger.copies(result="marked", limit=0).total
+    today = datetime.fromtimestamp(facts.now, UTC).date()
+    checks = ledger.checks_by_day(facts.now - charts.ACTIVITY_DAYS * _DAY)
+    stores = [(store, charts.by_tone(_up_to_date(store))) for store in coverage.stores]
+    return {
+        "intact": sum(tones["good"] for _, tones in stores),
+        "faulty": sum(tones["bad"] for _, tones in stores),
+        "stores": [(store, tones, charts.stacked(tones)) for store, tones in stores],
+        "activity": charts.activity(checks, today),
+        "growth": charts.growth(ledger.growth(), today),
+    }
+
+
+def _up_to_date(store: StoreCoverage) -> dict[str, int]:
+    """The store's results, with each overdue pass counted as overdue and not as intact."""
+    results = dict(store.results)
+    for result in ("ok", "never"):
+        late = store.overdue_results.get(result, 0)
+        results[result] = results.get(result, 0) - late
+        results["overdue"] = results.get("overdue", 0) + late
+    return results
+
+
+VIEWS = [View("GET", "/", overview, Needs.LOGIN), View("GET", "/peers", peers, Needs.LOGIN)]

@@ -1,0 +1,190 @@
+"""The list of packages, and the pages of one package."""
+
+from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import NamedTuple
+
+from starlette.responses import Response
+
+from bagit_hooks.audit.ledger import CopyRow, Ledger
+from bagit_hooks.audit.results import Check
+from bagit_hooks.packages.holdings import Holdings
+from bagit_hooks.packages.package import Package
+from bagit_hooks.packages.records import Event, RecordedFile
+from icat_admin.web.pages import words
+from icat_admin.web.pages.survey import catalog_facts, open_ledger, reading_catalog
+from icat_admin.web.pages.visit import Needs, View, Visit, as_error
+from icat_plugin.errors import IcatError, NotFoundError
+from icat_plugin.text import visible
+from tasks.jobs import UNFINISHED, Job, Jobs
+
+PAGE_SIZE = 50
+_LONGEST_SEARCH = 200
+_FIRST_FILES = 10
+_FILES_A_PAGE = 200
+
+
+class Copy(NamedTuple):
+    row: CopyRow
+    check: Check | None
+
+    @property
+    def is_intact(self) -> bool:
+        return self.row.result == "ok" and not self.row.is_overdue
+
+
+@dataclass
+class Stretch:
+    """Audits of one copy that follow one another with the same finding."""
+
+    check: Check
+    since: float
+    audits: int = 1
+
+    @property
+    def time(self) -> float:
+        return self.check.time
+
+
+@dataclass
+class Dossier:
+    """What the catalog and the ledger each say of a package. Either may be out of reach."""
+
+    id: str
+    package: Package | None = None
+    files: list[RecordedFile] = field(default_factory=list)
+    copies: list[Copy] = field(default_factory=list)
+    audits: list[Stretch] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+
+    @property
+    def timeline(self) -> list[Event | Stretch]:
+        steps: list[Event | Stretch] = [
+            *(self.package.events if self.package else ()),
+            *self.audits,
+        ]
+        return sorted(steps, key=lambda step: step.time, reverse=True)
+
+
+def list_packages(visit: Visit) -> Response:
+    catalog = catalog_facts(visit.home)
+    search, result = visit.query.get("search", "")[:_LONGEST_SEARCH], visit.query.get("result", "")
+    with open_ledger(visit.home, catalog) as ledger:
+        # A form can send back only the visible spelling of a name.
+        stores = {visible(name): name for name in ledger.store_names()}
+        store = visible(visit.query.get("store", ""))
+        chosen = (search, result, stores.get(store, store) or None)
+        number = max(visit.number("page", 1), 1)
+        found = ledger.copies(*chosen, (number - 1) * PAGE_SIZE, PAGE_SIZE)
+        last = max(-(-found.total // PAGE_SIZE), 1)
+        if number > last:
+            number, found = last, ledger.copies(*chosen, (last - 1) * PAGE_SIZE, PAGE_SIZE)
+    return visit.page(
+        "packages.html",
+        catalog=catalog,
+        found=found,
+        filters={"search": search, "result": result, "store": store},
+        stores=stores,
+        number=number,
+        last=last,
+        skipped=(number - 1) * PAGE_SIZE,
+    )
+
+
+def show_package(visit: Visit) -> Response:
+    dossier = Dossier(visit.query.get("id", ""))
+    catalog = catalog_facts(visit.home)
+    if catalog.state == "sound":
+        _read_catalog(visit, dossier)
+    try:
+        with open_ledger(visit.home, catalog) as ledger:
+            _read_ledger(ledger, dossier)
+    except (IcatError, OSError) as error:
+        dossier.problems.append(str(as_error(error)))
+    if not (dossier.package or dossier.copies or dossier.problems or catalog.is_in_doubt):
+        raise _no_such_package(dossier.id)
+    return visit.page(
+        "package.html",
+        catalog=catalog,
+        dossier=dossier,
+        label=_label(dossier),
+        jobs=_jobs_about(visit, dossier.id),
+    )
+
+
+def list_files(visit: Visit) -> Response:
+    package_id, after = visit.query.get("id", ""), visit.query.get("after", "")
+    with reading_catalog(visit.home) as origin:
+        holdings = Holdings(origin.pad)
+        package = holdings.get(package_id)
+        version = visit.number("version", package.version.number)
+        files = list(islice(holdings.files(package, version, after), _FILES_A_PAGE + 1))
+    return visit.page(
+        "files.html",
+        catalog=catalog_facts(visit.home),
+        package=package,
+        version=package.versions[version],
+        files=files[:_FILES_A_PAGE],
+        has_more=len(files) > _FILES_A_PAGE,
+        after=after,
+    )
+
+
+def copies_of(ledger: Ledger, package_id: str) -> list[Copy]:
+    """Worst first."""
+    latest = {check.place: check for check in ledger.latest(package_id)}
+    return [Copy(row, latest.get(row.place)) for row in ledger.copies_of(package_id) if row.place]
+
+
+def _read_catalog(visit: Visit, dossier: Dossier) -> None:
+    try:
+        with reading_catalog(visit.home) as origin:
+            holdings = Holdings(origin.pad)
+            package = holdings.find(dossier.id)
+            if package:
+                dossier.files = list(islice(holdings.files(package), _FIRST_FILES))
+            dossier.package = package
+    except (IcatError, OSError) as error:
+        dossier.problems.append(str(as_error(error)))
+
+
+def _read_ledger(ledger: Ledger, dossier: Dossier) -> None:
+    dossier.copies = copies_of(ledger, dossier.id)
+    open_stretches: dict[str, Stretch] = {}
+    for check in ledger.checks(id=dossier.id):
+        stretch = open_stretches.get(check.place)
+        before = stretch and (stretch.check.fingerprint, stretch.check.version)
+        if stretch and before == (check.fingerprint, check.version):
+            stretch.check, stretch.audits = check, stretch.audits + 1
+        else:
+            open_stretches[check.place] = Stretch(check, check.time)
+            dossier.audits.append(open_stretches[check.place])
+
+
+def _label(dossier: Dossier) -> words.Label:
+    """That of the worst copy. With no record to stand on, a package is never called intact."""
+    if dossier.package and dossier.package.is_withdrawn:
+        return words.RESULTS["withdrawn"]
+    labels = [words.result_label(row.result, row.is_overdue) for row, _ in dossier.copies]
+    if not dossier.package or dossier.problems or len(labels) < len(dossier.package.copies):
+        labels.append(words.RESULTS["unchecked"])
+    return min(labels, key=lambda label: words.WORST_FIRST.index(label.tone))
+
+
+def _jobs_about(visit: Visit, package_id: str) -> list[Job]:
+    with suppress(IcatError, OSError):  # The overview reports a broken job table.
+        unfinished = Jobs(visit.home).recent(UNFINISHED, limit=200)
+        return [job for job in unfinished if package_id in job.arguments.get("ids", ())]
+    return []
+
+
+def _no_such_package(package_id: str) -> NotFoundError:
+    return NotFoundError(f"No package has the id {package_id}.", "Search for it under Packages.")
+
+
+VIEWS = [
+    View("GET", "/packages", list_packages, Needs.LOGIN),
+    View("GET", "/package", show_package, Needs.LOGIN),
+    View("GET", "/package/files", list_files, Needs.LOGIN),
+]

@@ -1,0 +1,46 @@
+"""The guided recovery: ask the peers, read what will happen, and only then start."""
+
+import time
+
+from starlette.responses import Response
+
+from icat_admin.web.pages.jobs import start_job
+from icat_admin.web.pages.survey import survey
+from icat_admin.web.pages.visit import Needs, View, Visit
+from icat_plugin.errors import UsageError
+from tasks.jobs import Jobs
+
+_PLAN_LASTS_SECONDS = 3600
+
+
+def guide(visit: Visit) -> Response:
+    facts = survey(visit.home)
+    return visit.page("recovery.html", facts=facts, catalog=facts.catalog)
+
+
+def plan(visit: Visit) -> Response:
+    return start_job(visit, "plan-recovery", {})
+
+
+def start(visit: Visit) -> Response:
+    planning = Jobs(visit.home).get(visit.number("plan"))
+    planned = planning.result or {}
+    is_recent = time.time() - (planning.finished or 0) < _PLAN_LASTS_SECONDS
+    if planning.kind != "plan-recovery" or not planned.get("is_needed") or not is_recent:
+        raise UsageError(
+            "That plan is out of date, or calls for no recovery.",
+            "Nothing was changed. Open Recovery and ask the peers again.",
+        )
+    if planned["loss"] and "accept_loss" not in visit.form:
+        raise UsageError(
+            "This recovery gives up snapshots, and you have not agreed to that.",
+            "Nothing was changed. Go back and read the plan.",
+        )
+    return start_job(visit, "recover", {"accept_loss": bool(planned["loss"])})
+
+
+VIEWS = [
+    View("GET", "/recovery", guide, Needs.LOGIN),
+    View("POST", "/recovery/plan", plan, Needs.ADMINISTRATOR),
+    View("POST", "/recovery/start", start, Needs.ADMINISTRATOR),
+]

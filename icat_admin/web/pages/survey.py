@@ -1,0 +1,112 @@
+"""Gather what is known locally. No peer is asked, and one broken part does not hide the rest."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from bagit_hooks.audit.ledger import Ledger
+from icat_admin.web.pages.standing import CatalogFacts, Facts
+from icat_admin.web.pages.visit import as_error
+from icat_plugin.errors import IcatError, NotFoundError, TamperedError
+from icat_plugin.home import Home
+from icat_plugin.origin import Origin
+from icat_plugin.peers.holdings import holdings
+from icat_plugin.peers.known import last_agreed, peer_states
+from icat_plugin.peers.notices import notices
+from icat_plugin.peers.settings import peer_settings
+from icat_plugin.treappad.checks import check_recent
+from tasks.alerts import CATALOG_TAMPERED, known_faults, raise_alert
+from tasks.jobs import Jobs
+from tasks.runner import has_worker
+
+
+def survey(home: Home) -> Facts:
+    """All but the packages, which take longer to count."""
+    facts = Facts(time.time(), catalog_facts(home))
+    with noting_failure(facts):
+        facts.peers, facts.witnessed = peer_states(home), last_agreed(home)[0]
+        facts.longest_silence = peer_settings(home).silence
+        facts.held = holdings(home)
+    with noting_failure(facts):
+        facts.alerts = other_alerts(home)
+        facts.failed_jobs = Jobs(home).counts()["failed"]
+        facts.has_worker = has_worker(home)
+    return facts
+
+
+@contextmanager
+def noting_failure(facts: Facts) -> Iterator[None]:
+    try:
+        yield
+    except (IcatError, OSError) as error:
+        facts.unreadable.append(str(as_error(error)))
+
+
+def catalog_facts(home: Home) -> CatalogFacts:
+    """A quick check of the newest bytes, and whatever a fuller check has found."""
+    try:
+        witnessed = _last_witnessed(home)  # First, since a seal may be under way.
+        with Origin.open(home) as origin:
+            pad = origin.pad
+            check_recent(pad)
+            sealed_at, noted = pad.history.record(pad.token.number).time, notices(pad.history)
+            found = CatalogFacts("sound", "", pad.token, sealed_at, pad.pending, tuple(noted))
+            ends_at = pad.token.number
+    except NotFoundError:
+        return CatalogFacts("none")
+    except TamperedError as error:
+        return CatalogFacts("damaged", error.message)
+    except (IcatError, OSError) as error:
+        return CatalogFacts("unreadable", str(as_error(error)))
+    if witnessed > ends_at:
+        problem = f"It ends at snapshot {ends_at:,}, but peers have witnessed {witnessed:,}."
+        return CatalogFacts("damaged", problem)
+    problem = _announced_damage(home)
+    return CatalogFacts("damaged", problem) if problem else found
+
+
+@contextmanager
+def reading_catalog(home: Home) -> Iterator[Origin]:
+    """Damage too deep for the quick check is announced, so that every page knows of it."""
+    with Origin.open(home) as origin:
+        try:
+            yield origin
+        except TamperedError as error:
+            with suppress(IcatError, OSError):
+                subject = "The catalog is damaged or tampered with"
+                raise_alert(home, CATALOG_TAMPERED, subject, str(error))
+            raise
+
+
+@contextmanager
+def open_ledger(home: Home, catalog: CatalogFacts) -> Iterator[Ledger]:
+    """A ledger that was deleted is filled again, or the site would seem to hold nothing."""
+    with Ledger(home) as ledger:
+        if catalog.state == "sound":
+            with reading_catalog(home) as origin:
+                ledger.ensure_indexed(origin)
+        yield ledger
+
+
+def other_alerts(home: Home) -> list[str]:
+    """Those that the pages do not show at first hand."""
+    return [
+        fault.text
+        for fault in known_faults(home)
+        if fault.scope != "audit" and fault.key != CATALOG_TAMPERED
+    ]
+
+
+# Where these two cannot read their part, `survey` meets the same failure and reports it.
+def _last_witnessed(home: Home) -> int:
+    with suppress(IcatError, OSError):
+        return last_agreed(home)[0] or 0
+    return 0
+
+
+def _announced_damage(home: Home) -> str:
+    with suppress(IcatError, OSError):
+        for fault in known_faults(home):
+            if fault.key == CATALOG_TAMPERED:
+                return fault.text.rpartition("\n")[2]
+    return ""

@@ -1,0 +1,172 @@
+"""One request for a page, and the guard that every view stands behind."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from enum import Enum, auto
+from typing import NamedTuple
+from urllib.parse import parse_qsl
+
+from starlette.concurrency import run_in_threadpool
+from starlette.requests import ClientDisconnect, Request
+from starlette.responses import RedirectResponse, Response
+from starlette.routing import Route
+
+from icat_admin.web import access
+from icat_admin.web.access import Visitor
+from icat_admin.web.guessing import TooManyGuessesError
+from icat_admin.web.pages.rendering import HEADERS, link, render
+from icat_admin.web.tokens import unauthorized
+from icat_plugin.errors import (
+    IcatError,
+    InconclusiveError,
+    NotFoundError,
+    TamperedError,
+    UsageError,
+    storage_failure,
+)
+from icat_plugin.home import Home
+from icat_plugin.peers.site import load_site
+
+_LARGEST_FORM = 64 << 10
+_MOST_DIGITS = 15
+
+
+class ForbiddenError(UsageError):
+    """The visitor may not do this."""
+
+
+_FAILURES: list[tuple[type[IcatError], int, str]] = [
+    (ForbiddenError, 403, "That is not allowed"),
+    (TooManyGuessesError, 429, "Please wait"),
+    (NotFoundError, 404, "Not found"),
+    (TamperedError, 409, "Damage stands in the way"),
+    (InconclusiveError, 503, "That cannot be done just now"),
+    (IcatError, 400, "That cannot be done"),
+]
+
+
+class Needs(Enum):
+    NOTHING = auto()
+    LOGIN = auto()
+    ADMINISTRATOR = auto()
+
+
+@dataclass(frozen=True)
+class Visit:
+    home: Home
+    request: Request
+    query: dict[str, str]
+    form: dict[str, str] = field(default_factory=dict)
+    admitted: Visitor | None = None
+
+    @property
+    def visitor(self) -> Visitor:
+        assert self.admitted, "only the login is open to strangers"
+        return self.admitted
+
+    def number(self, name: str, default: int = 0) -> int:
+        """A whole number from the query."""
+        given = self.query.get(name) or str(default)
+        if not (given.isascii() and given.isdigit() and len(given) <= _MOST_DIGITS):
+            raise UsageError(f"The {name} in this address is not a number.", "Check the link.")
+        return int(given)
+
+    def page(self, template: str, status: int = 200, **values: object) -> Response:
+        site = _site_name(self.home) if self.admitted else ""
+        return render(template, status, visitor=self.admitted, site=site, **values)
+
+
+class View(NamedTuple):
+    method: str
+    path: str
+    answer: Callable[[Visit], Response]
+    needs: Needs
+
+    def route(self, home: Home) -> Route:
+        async def endpoint(request: Request) -> Response:
+            response = await run_in_threadpool(_guarded, self, home, request, await _body(request))
+            response.headers.update(HEADERS)
+            return response
+
+        return Route(self.path, endpoint, methods=[self.method], name=self.answer.__name__)
+
+
+def go_to(path: str, **query: object) -> Response:
+    return RedirectResponse(link(path, **query), 303)
+
+
+def as_error(error: IcatError | OSError) -> IcatError:
+    return storage_failure(error) if isinstance(error, OSError) else error
+
+
+def _guarded(view: View, home: Home, request: Request, body: bytes | None) -> Response:
+    visit = Visit(home, request, _fields(request.scope["query_string"]), _fields(body or b""))
+    try:
+        if view.needs is not Needs.NOTHING:
+            visit = replace(visit, admitted=access.door_of(home).visitor(request))
+            if not visit.admitted:
+                return _to_login(request)
+        if body is None:
+            raise UsageError("The form is too long, or was cut short.", "Nothing was changed.")
+        _check_permission(view, visit)
+        return view.answer(visit)
+    except (IcatError, OSError) as error:
+        return _failure(visit, as_error(error))
+
+
+def _check_permission(view: View, visit: Visit) -> None:
+    if view.method == "POST":
+        has_key = not visit.admitted or access.has_form_key(
+            visit.admitted, visit.form.get("form_key", "")
+        )
+        if access.is_from_elsewhere(visit.request) or not has_key:
+            raise ForbiddenError(
+                "The form is out of date, or came from another site.",
+                "Nothing was changed. Go back, reload the page and try again.",
+            )
+    if view.needs is Needs.ADMINISTRATOR and not visit.visitor.is_administrator:
+        raise ForbiddenError("Your login is read-only.", "Ask an administrator to do this.")
+
+
+def _to_login(request: Request) -> Response:
+    if "text/html" not in request.headers.get("accept", ""):
+        return unauthorized()
+    wanted = f"{request.scope['path']}?{request.scope['query_string'].decode('latin-1')}"
+    is_worth_returning = request.method == "GET" and wanted != "/?"
+    return go_to("/login", next=wanted.removesuffix("?") if is_worth_returning else None)
+
+
+def _failure(visit: Visit, error: IcatError) -> Response:
+    if not visit.admitted and not isinstance(error, ForbiddenError | TooManyGuessesError):
+        # The cause may name paths or settings, which are not for strangers.
+        error = InconclusiveError(
+            "Logging in does not work just now.",
+            "If it lasts, an administrator can run `icat doctor` to see why.",
+        )
+    _, status, title = next(failure for failure in _FAILURES if isinstance(error, failure[0]))
+    return visit.page("failure.html", status, title=title, error=error)
+
+
+async def _body(request: Request) -> bytes | None:
+    """None if it is too long or cut short."""
+    body = b""
+    try:
+        async for chunk in request.stream():
+            body += chunk
+            if len(body) > _LARGEST_FORM:
+                return None
+    except ClientDisconnect:
+        return None
+    return body
+
+
+def _fields(encoded: bytes) -> dict[str, str]:
+    """Unlike Starlette's own parser, this keeps ids and paths that are not UTF-8."""
+    return dict(parse_qsl(encoded.decode(errors="surrogateescape"), errors="surrogateescape"))
+
+
+def _site_name(home: Home) -> str:
+    try:
+        return load_site(home).name
+    except (IcatError, OSError):
+        return ""

@@ -1,0 +1,145 @@
+"""What the pages call things. Each tone has a shape of its own, so none rests on colour."""
+
+from typing import Literal, NamedTuple
+
+from msgspec.structs import replace
+
+from bagit_hooks.packages.findings import Verdict
+from icat_plugin.peers.holdings import Holding
+from icat_plugin.peers.known import PeerState
+from icat_plugin.treappad import Token
+from tasks.jobs import Job
+
+Tone = Literal["good", "quiet", "warn", "bad"]
+WORST_FIRST: tuple[Tone, ...] = ("bad", "warn", "quiet", "good")
+
+
+class Label(NamedTuple):
+    text: str
+    tone: Tone
+
+
+RESULTS = {
+    "ok": Label("Intact", "good"),
+    "damaged": Label("Damaged", "bad"),
+    "missing": Label("Missing", "bad"),
+    "review": Label("Awaiting review", "bad"),
+    "unchecked": Label("Could not check", "warn"),
+    "overdue": Label("Overdue", "warn"),
+    "never": Label("Not yet audited", "quiet"),
+    "withdrawn": Label("Withdrawn", "quiet"),
+    "marked": Label("With a reservation", "quiet"),
+}
+DIFFERENCES = {
+    "changed": Label("Changed", "bad"),
+    "missing": Label("Missing", "bad"),
+    "untracked": Label("Added", "bad"),
+    "unreadable": Label("Unreadable", "warn"),
+}
+JOB_STATES = {
+    "queued": Label("Waiting", "quiet"),
+    "running": Label("Running", "quiet"),
+    "done": Label("Done", "good"),
+    "failed": Label("Failed", "bad"),
+    "cancelled": Label("Cancelled", "quiet"),
+}
+# A job that is done may still have bad news.
+JOB_OUTCOMES = {
+    "damaged": Label("Found damage", "bad"),
+    "inconclusive": Label("Inconclusive", "warn"),
+    "unchecked": RESULTS["unchecked"],
+    "refused": Label("Refused", "warn"),
+}
+EVENTS = {
+    "registered": "Registered",
+    "copy": "A copy was added",
+    "accepted": "A change was accepted",
+    "moved": "Moved",
+    "withdrawn": "Withdrawn",
+    "rehashed": "Further checksums were added",
+}
+JOB_KINDS = {
+    "accept": "Accept a change",
+    "audit": "Audit",
+    "deep-verify": "Check the whole catalog",
+    "enrol": "Register a folder of packages",
+    "plan-recovery": "Plan a recovery",
+    "preserve": "Preserve a peer's catalog",
+    "recover": "Recover the catalog",
+    "register": "Register a package",
+    "scrub": "Check what is held for peers",
+    "seal": "Seal a snapshot",
+    "send-message": "Send a message",
+    "verify": "Check the catalog",
+    "watch-peers": "Keep watch on the peers",
+    "withdraw": "Withdraw",
+}
+_JOB_HEADLINES = {
+    "queued": "Waiting for its turn",
+    "running": "Working on it",
+    "failed": "It did not succeed",
+    "cancelled": "It was cancelled",
+    "accepted": "The change was accepted",
+    "withdrawn": "The withdrawal is on record",
+    "unchanged": "There was nothing to change",
+    "refused": "Nothing was changed",
+    "unchecked": "It could not be read, so nothing was changed",
+    "damaged": "Damage was found",
+    "inconclusive": "Not everything could be reached",
+    "ok": "No damage was found",
+    "unwitnessed": "No damage was found",
+}
+
+
+def result_label(result: str, is_overdue: bool = False, is_on_record: bool = True) -> Label:
+    """A pass is no longer shown as one once it is old, or the record behind it is in doubt."""
+    if is_overdue and result in ("ok", "never"):
+        return RESULTS["overdue"]
+    if result == "ok" and not is_on_record:
+        return Label("Last seen intact", "quiet")
+    return RESULTS.get(result, Label(result, "warn"))
+
+
+def job_title(kind: str) -> str:
+    return JOB_KINDS.get(kind) or kind.replace("-", " ").capitalize()
+
+
+def job_label(job: Job) -> Label:
+    return JOB_OUTCOMES.get(str((job.result or {}).get("result")), JOB_STATES[job.state])
+
+
+def job_headline(job: Job) -> str:
+    result = job.result or {}
+    if "is_needed" in result:
+        return "What will happen" if result["is_needed"] else "No recovery is needed"
+    if job.kind == "recover" and result:
+        return "The catalog is recovered" if result["changed"] else "No recovery was needed"
+    if job.kind == "seal" and result:
+        return "The catalog is sealed"
+    return _JOB_HEADLINES.get(str(result.get("result", job.state)), "It is done")
+
+
+def peer_label(peer: PeerState, problem: str, latest: Token | None) -> Label:
+    if problem:
+        return Label("Needs a look", "warn")
+    if peer.is_joining or peer.witnessed is None:
+        return Label("Joining", "quiet")
+    if latest is None:
+        return Label("Answered", "quiet")
+    if peer.witnessed == latest.number:
+        return Label("Up to date", "good")
+    return Label("Behind" if peer.witnessed < latest.number else "Ahead of us", "warn")
+
+
+def holding_label(held: Holding) -> Label:
+    if held.problems:
+        return Label("Needs a look", "warn")
+    if held.snapshot is None:
+        return Label("Nothing received yet", "quiet")
+    return Label("Catching up", "quiet") if held.lag else Label("Up to date", "good")
+
+
+def summary(verdict: Verdict) -> str:
+    """As in "1 file changed, 2 files added.", then the cause."""
+    counts = {"added" if kind == "untracked" else kind: n for kind, n in verdict.counts.items()}
+    return replace(verdict, counts=counts).summary()

@@ -1,0 +1,32 @@
+"""The pages, each behind a login."""
+
+from collections.abc import Iterator
+
+from starlette.routing import BaseRoute
+
+from icat_admin.web.logins import load_logins
+from icat_admin.web.pages import accounts, decisions, downloads, jobs, overview, packages, recovery
+from icat_admin.web.settings import TokenSettings
+from icat_admin.web.tokens import admin_token_file
+from icat_plugin.errors import IcatError
+from icat_plugin.home import Home
+from icat_plugin.settings import load_section
+
+_SUBJECTS = (accounts, overview, packages, decisions, jobs, recovery, downloads)
+
+
+def routes(home: Home) -> list[BaseRoute]:
+    return [view.route(home) for subject in _SUBJECTS for view in subject.VIEWS]
+
+
+def greeting(home: Home, url: str) -> Iterator[str]:
+    try:
+        if load_logins(home):
+            return
+        yield "The web pages have no logins yet."
+    except IcatError as error:
+        yield f"Warning: {error}"
+    is_set = load_section(home, "admin", TokenSettings).token
+    where = "that you have set" if is_set else f"in {admin_token_file(home)}"
+    yield f"  Open {url}/login, and give your name and, as the password, the admin token {where}"
+    yield "  Or run: icat login add NAME --role administrator"

@@ -1,0 +1,86 @@
+"""What an administrator decides in the browser. Each may read for hours, or wait for peers.
+
+A refusal is the job's result and not a failure: it is an answer to one person, and needs no alert.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from icat_plugin.errors import IcatError, UsageError
+from tasks.kind import Kind, Queue, Run
+from tasks.kinds._catalog import announcing_tampering
+from tasks.queueing import enqueue
+
+if TYPE_CHECKING:
+    from bagit_hooks.packages.findings import Verdict
+    from bagit_hooks.packages.lifecycle import Amendment
+
+
+def accept(run: Run) -> dict[str, Any]:
+    from bagit_hooks.packages import lifecycle
+
+    def confirm(verdict: "Verdict") -> None:
+        if differences_digest(verdict) != run.arguments["reviewed"]:
+            raise UsageError(
+                "It has changed again since the audit that you looked at, so nothing was accepted.",
+                "Look at the differences again once it has been audited.",
+            )
+
+    as_found = run.arguments["as_found"]
+    change = partial(
+        lifecycle.accept, as_found=as_found, confirm=confirm, progress=run.bytes_progress
+    )
+    result = _amend(run, change)
+    if result["result"] != "withdrawn":
+        enqueue(run.home, "audit", {"ids": run.arguments["ids"]}, asked_by=run.asked_by)
+    return result
+
+
+def withdraw(run: Run) -> dict[str, Any]:
+    from bagit_hooks.packages import lifecycle
+
+    return _amend(run, lifecycle.withdraw)
+
+
+def plan_recovery(run: Run) -> dict[str, Any]:
+    from icat_plugin.peers import recovery
+
+    try:
+        plan = recovery.plan_recovery(run.home)
+    except IcatError as error:
+        return {"result": "inconclusive", "lines": [str(error)]}
+    return {"is_needed": plan.is_needed, "loss": plan.loss, "lines": plan.lines}
+
+
+def differences_digest(verdict: "Verdict") -> str:
+    """The same for the same content, whichever other algorithms a read has used."""
+    import hashlib
+
+    found = [
+        (one.kind, one.path, one.found and one.found.digests.get("sha256"))
+        for one in verdict.differences
+    ]
+    return hashlib.sha256(ascii((sorted(verdict.counts.items()), found)).encode()).hexdigest()
+
+
+def _amend(run: Run, change: Callable[..., "Amendment"]) -> dict[str, Any]:
+    from tasks.auditing import announce_results
+
+    ids, reason, at = (run.arguments[name] for name in ("ids", "reason", "at"))
+    try:
+        with announcing_tampering(run.home):
+            amendment = change(run.home, ids, who=run.asked_by, reason=reason, at=at)
+    except UsageError as error:
+        return {"result": "refused", "lines": [str(error)]}
+    announce_results(run.home, [])
+    [amended] = amendment.packages
+    lines = [*amended.errors, *amended.warnings]
+    return {"result": amended.result, "lines": lines, "warnings": amendment.warnings}
+
+
+KINDS = [
+    Kind("accept", accept, Queue.INGEST),
+    Kind("withdraw", withdraw, Queue.SEALS),
+    Kind("plan-recovery", plan_recovery, Queue.SEALS, attempts=1),
+]

@@ -29,8 +29,13 @@ Command = Sequence[str | Path]
 
 class Cost(NamedTuple):
     seconds: float
+    cpu_seconds: float
     # Of the largest single process, as the kernel counts it.
     peak_mib: float
+
+    def show(self, name: str) -> None:
+        processor = f"{self.cpu_seconds:8.2f} s of processor"
+        print(f"  {name:<34}{self.seconds:8.2f} s{processor}{self.peak_mib:6.0f} MiB")
 
 
 def run(command: Command, folder: Path | None = None) -> Cost:
@@ -44,7 +49,7 @@ def run(command: Command, folder: Path | None = None) -> Cost:
         if process.returncode:
             output.seek(0)
             raise SystemExit(f"{command} failed:\n{output.read(2000).decode(errors='replace')}")
-    return Cost(seconds, usage.ru_maxrss / KIB)
+    return Cost(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / KIB)
 
 
 def race(commands: dict[str, Command]) -> dict[str, float]:
@@ -108,8 +113,7 @@ def write_tag_files(bag: Path, entries: Iterable[tuple[str, str, int]]) -> Path:
 def registered(folder: Path, bag: Path) -> Path:
     """A new home that holds just this bag."""
     home = folder / f"home-{bag.name}"
-    cost = run(icat(home, "register", bag))
-    print(f"  {'icat register ' + bag.name:<34}{cost.seconds:8.2f} s {cost.peak_mib:6.0f} MiB")
+    run(icat(home, "register", bag)).show(f"icat register {bag.name}")
     return home
 
 
@@ -177,7 +181,7 @@ def register_and_audit(folder: Path, bag: Path) -> dict[str, Cost]:
         name = bag.name.partition(".")[0]
         costs["audit --deep"] = run(icat(home, "audit", "--deep", name))
     for command, cost in costs.items():
-        print(f"  {f'icat {command} {bag.name}':<34}{cost.seconds:8.2f} s {cost.peak_mib:6.0f} MiB")
+        cost.show(f"icat {command} {bag.name}")
     shutil.rmtree(home)
     return costs
 

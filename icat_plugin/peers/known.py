@@ -6,6 +6,7 @@ An attacker can rewrite all of this, so a decision rests on it only after a sign
 from collections.abc import Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 
 import msgspec
@@ -18,6 +19,7 @@ from icat_plugin.peers.statements import Receipt, SignedToken
 from icat_plugin.treappad import Token
 
 _SNAPSHOTS_PER_FILE = 256
+_LONGEST_LINE = 4096
 
 
 class Heard(msgspec.Struct, frozen=True):
@@ -155,10 +157,11 @@ def _append_receipts(home: Home, receipts: list[Receipt]) -> None:
 
 
 def _read_receipts(home: Home, path: Path) -> Iterator[Receipt]:
-    try:
-        lines = home.files.read_bytes(path, stored.MAX_FILE_BYTES).split(b"\n")
-    except FileNotFoundError:
+    if not home.files.exists(path):
         return
-    for line in lines:
-        with suppress(ValueError, UsageError):
-            yield stored.parse(line, Receipt, "A receipt")
+    rest = b""
+    for chunk in chain(stored.read_chunks(home.files, path), [b"\n"]):
+        *lines, rest = (rest[-_LONGEST_LINE:] + chunk).split(b"\n")
+        for line in lines:
+            with suppress(ValueError, UsageError):
+                yield stored.parse(line, Receipt, "A receipt")

@@ -240,7 +240,7 @@ class _Survey:
         assert self.old
         canvass = Canvass(self._home, self.old, self._roster, self._client, self._target.replies)
         if canvass.contradictions() or canvass.unacknowledged_losses() or canvass.differences():
-            yield "It still fails `icat verify`, until you run `icat peer acknowledge`."
+            yield "But it will not pass a verify until you run `icat peer acknowledge`."
 
     def _what_will_happen(self, loss: tuple[int, int] | None) -> Iterator[str]:
         target = self._target

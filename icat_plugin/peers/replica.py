@@ -29,11 +29,14 @@ class Replica:
         """Replay all that is spooled, up to the first snapshot that is missing or fails."""
         with self._verifier.lock("copy"):
             before = self._preserver.state().failed
-            state = self._replay_spooled()
-            # The fault may be this site's own, so look once before blaming the origin.
-            if state.failed not in (None, before) and not self._is_sound():
-                self._start_again()
+            try:
                 state = self._replay_spooled()
+            except TamperedError:
+                self._verifier.scrub()
+                state = self._replay_if_rotted()
+            # The fault may be this site's own, so look once before blaming the origin.
+            if state.failed not in (None, before):
+                state = self._replay_if_rotted()
             if state.failed and self._spool.has(state.failed.snapshot):
                 refused = self._spool.path(state.failed.snapshot)
                 self._files.rename(refused, self._verifier.folder / "refused-changes")
@@ -42,7 +45,7 @@ class Replica:
     def scrub(self) -> list[str]:
         """Read everything; mend the copy from the change sets, or them from it. Says what."""
         with self._verifier.lock("copy"):
-            if not self._preserver.state().reached:
+            if not self._files.exists(self._folder) and not self._preserver.state().reached:
                 return []
             if self._is_sound():
                 with closing(Pad(self._files, self._folder)) as copy:
@@ -52,6 +55,12 @@ class Replica:
             self._start_again()
         self.replay()
         return ["The copy had rotted, and was replayed anew. The origin sends what is missing."]
+
+    def _replay_if_rotted(self) -> CopyState:
+        if self._is_sound():
+            return self._preserver.state()
+        self._start_again()
+        return self._replay_spooled()
 
     def _replay_spooled(self) -> CopyState:
         ledger = self._verifier.ledger()

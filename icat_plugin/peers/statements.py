@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING, Annotated, Literal, TypeAlias
 
 from msgspec import Meta, structs
 
-from icat_plugin.errors import TamperedError
+from icat_plugin.errors import TamperedError, newer_format
 from icat_plugin.peers.cards import Bytes32, Card
 from icat_plugin.peers.site import MAX_NAME_LENGTH
-from icat_plugin.peers.stored import Versioned
+from icat_plugin.peers.stored import VERSION, Versioned
 from icat_plugin.treappad import Token
 
 if TYPE_CHECKING:
@@ -91,4 +91,6 @@ def _check(statement: SignedToken | Receipt, public_key: bytes, what: str) -> No
     # Imported late: `status` reads statements, and never checks one.
     from icat_plugin.peers.keys import check_signature
 
+    if statement.version > VERSION:
+        raise newer_format(f"A signed statement, {what},", statement.version, VERSION)
     check_signature(public_key, statement.signature, statement.signed_fields, what)

@@ -4,7 +4,7 @@ import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from icat_plugin.errors import TamperedError
+from icat_plugin.errors import IcatError, TamperedError
 from icat_plugin.peers.cards import Card
 from icat_plugin.peers.messages import Standing
 from icat_plugin.peers.notices import key_in_force, notes_of
@@ -80,7 +80,7 @@ class Judge:
             return None
         try:
             _check_receipt_for(self._site.name, peer, confirmation, "preserved")
-        except TamperedError:
+        except IcatError:
             return None
         return confirmation if self._history.extends(confirmation.token) else None
 
@@ -138,7 +138,7 @@ def believable(origin: str, peer: Peer, reply: Standing | Absence) -> Standing |
         if reply.token and reply.receipt:
             check_token(reply.token, origin)
             _check_receipt_for(origin, peer, reply.receipt, "witnessed")
-    except TamperedError as error:
+    except IcatError as error:
         return unbelievable(error)
     return reply
 

@@ -1,5 +1,7 @@
 import pytest
 
+from icat_admin.cli import main
+from tests.support.command import Run
 from tests.support.network import Network
 
 
@@ -10,3 +12,15 @@ def network(tmp_path):
     network.seal(b"a", b"b")
     network.seal(b"c")
     return network
+
+
+@pytest.fixture
+def icat(capsys):
+    """Runs a command in this process, which spares the start-up."""
+
+    def run(home, *arguments):
+        capsys.readouterr()
+        code = main(["--home", str(getattr(home, "path", home)), *map(str, arguments)])
+        return Run(code, *capsys.readouterr())
+
+    return run

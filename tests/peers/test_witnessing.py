@@ -142,7 +142,9 @@ def test_a_liar_without_the_key_raises_no_alarm_and_is_named(network, number):
 
 
 @pytest.mark.parametrize("part", ["token", "receipt"])
-@pytest.mark.parametrize("change", [{"signature": bytes(64)}, {"origin": "other"}, {"snapshot": 9}])
+@pytest.mark.parametrize(
+    "change", [{"signature": bytes(64)}, {"origin": "other"}, {"snapshot": 9}, {"version": 2}]
+)
 def test_a_reply_with_an_altered_statement_counts_as_absent(network, part, change):
     network.lies["clara"] = lambda _, r: replace(r, **{part: replace(getattr(r, part), **change)})
     assert "clara sent a reply that cannot be believed" in said(network.verify())

@@ -1,20 +1,42 @@
-"""Nodes that were verified already, found by their hash and bounded in number."""
+"""Nodes that were verified already, found by their hash and bounded in size."""
 
+import struct
 from typing import TypeAlias
 
 from icat_plugin.treappad.hashing import HASH_SIZE
 
-# A plain tuple: half a million are held, and the collector does not track tuples of atoms.
 #   key, priority, entry hash, entry address,
 #   left hash, left address, left work, right hash, right address, right work
 # "Work" is the number of nodes to hash because the child's hash is not stored.
 Node: TypeAlias = tuple[bytes, bytes, bytes, int, bytes, int, int, bytes, int, int]
 
-# Together about 340 MB. Long keys lower the numbers, not the bytes.
-UPPER_CAPACITY = 290_000
-PATH_CAPACITY = 190_000
-_USUAL_KEY = 64
-_NODE_BYTES = 700
+# The cache packs a node into one string, which takes half the memory of the tuple and its parts.
+# The key comes first, so the other fields lie at fixed distances from the end.
+_AFTER_KEY = "32s32sQ32sQB32sQB"
+KEY_END = -struct.calcsize("<" + _AFTER_KEY)
+CHILD = struct.Struct("<32sQB")
+LEFT_START, RIGHT_START = -2 * CHILD.size, -CHILD.size
+
+# Together about 330 MB. Long keys lower the numbers, so as not to raise the bytes.
+UPPER_CAPACITY = 660_000
+PATH_CAPACITY = 170_000
+_USUAL_KEY = 80
+_NODE_BYTES = 400
+
+
+class _Packings(dict[int, struct.Struct]):
+    """By the size of the packed node."""
+
+    def __missing__(self, size: int) -> struct.Struct:
+        self[size] = struct.Struct(f"<{size + KEY_END}s{_AFTER_KEY}")
+        return self[size]
+
+
+PACKINGS = _Packings()
+
+
+def unpack(packed: bytes) -> Node:
+    return PACKINGS[len(packed)].unpack(packed)
 
 
 class NodeCache:
@@ -24,10 +46,10 @@ class NodeCache:
     """
 
     def __init__(self) -> None:
-        self.upper: dict[bytes, Node] = {}
-        self.paths: dict[bytes, Node] = {}
+        self.upper: dict[bytes, bytes] = {}
+        self.paths: dict[bytes, bytes] = {}
         self._entries = 0
-        self._longest_key = 0
+        self._longest_key = _USUAL_KEY
         self._fit()
 
     def expect(self, entries: int) -> None:
@@ -37,32 +59,32 @@ class NodeCache:
             self._fit()
 
     def keep(self, digest: bytes, node: Node, on_path: bool) -> None:
-        if len(node[0]) > self._longest_key:
-            self._longest_key = len(node[0])
+        key_size = len(node[0])
+        if key_size > self._longest_key:
+            self._longest_key = key_size
             self._fit()
         if node[1] >= self.lowest_priority:
-            self.upper[digest] = node
+            self.upper[digest] = PACKINGS[key_size - KEY_END].pack(*node)
             if len(self.upper) > self._upper_room:
                 self._evict()
         elif on_path and len(self.paths) < self._path_room:
-            self.paths[digest] = node
+            self.paths[digest] = PACKINGS[key_size - KEY_END].pack(*node)
 
     def clear(self) -> None:
         self.upper.clear()
         self.paths.clear()
 
     def _fit(self) -> None:
-        weight = 1 + max(0, self._longest_key - _USUAL_KEY) / _NODE_BYTES
+        weight = 1 + (self._longest_key - _USUAL_KEY) / _NODE_BYTES
         self._upper_room = int(UPPER_CAPACITY / weight)
         self._path_room = int(PATH_CAPACITY / weight)
-        wanted = self._upper_room * 19 // 20
-        left_out = max(0, self._entries - wanted)
+        left_out = max(0, self._entries - self._upper_room * 19 // 20)
         lowest = (left_out << 8 * HASH_SIZE) // (self._entries + 1)
         self.lowest_priority = lowest.to_bytes(HASH_SIZE)
 
     def _evict(self) -> None:
         upper, lowest = self.upper, self.lowest_priority
-        for digest in [digest for digest, node in upper.items() if node[1] < lowest]:
+        for digest in [d for d, packed in upper.items() if packed[KEY_END:] < lowest]:
             del upper[digest]
         # What is left over belongs to other snapshots, and cannot be told from the rest.
         if len(upper) > self._upper_room * 49 // 50:

@@ -10,6 +10,7 @@ from itertools import product
 from icat_plugin.treappad.hashing import HASH_SIZE
 
 MAX_DEPTH = 256
+# The skip factor is how many nodes a reader may have to hash for one hash that was left out.
 MAX_SKIP = 6
 DEFAULT_SKIP = 1
 
@@ -41,8 +42,3 @@ LAYOUTS = {
     for shape, (entry, left, right) in enumerate(product(_WIDTHS, repeat=3))
     for stored in (0, HASH_STORED)
 }
-
-
-def work_limit(skip: int) -> int:
-    """How many nodes a reader may have to hash in place of one hash that was left out."""
-    return (1 << skip) >> 1

@@ -11,7 +11,7 @@ from hashlib import sha256
 from typing import TypeAlias
 
 from icat_plugin.errors import TamperedError
-from icat_plugin.treappad.cache import Node
+from icat_plugin.treappad.cache import PACKINGS, Node
 from icat_plugin.treappad.entries import (
     AFTER_ALL_KEYS,
     MAX_PARTS,
@@ -68,7 +68,8 @@ def merge(base: Tree, changes: Iterable[ChangeFields], snapshot: int, out: Appen
     while True:
         while address and next_key < bound:
             # Taken out of the cache, since a copy is about to replace it.
-            node = take_upper(digest, None) or take_path(digest, None) or read(digest, address)
+            packed = take_path(digest, None) or take_upper(digest, None)
+            node = PACKINGS[len(packed)].unpack(packed) if packed else read(digest, address)
             ahead.append((node, digest, address))
             bound, digest, address, work = node[0], node[4], node[5], node[6]
             if len(ahead) > MAX_DEPTH:

@@ -6,7 +6,7 @@ An address only says where to look. A wrong one leads to a wrong hash, and so to
 import struct
 from hashlib import sha256
 
-from icat_plugin.treappad.cache import Node, NodeCache
+from icat_plugin.treappad.cache import Node, NodeCache, unpack
 from icat_plugin.treappad.entries import MAX_PARTS, PART_HEADER, Entry, Part, hash_entry
 from icat_plugin.treappad.hashing import (
     EMPTY_TREE,
@@ -22,7 +22,6 @@ from icat_plugin.treappad.layout import (
     LAYOUTS,
     MAX_NODE_SIZE,
     PREVIOUS_PART,
-    work_limit,
 )
 from icat_plugin.treappad.segments import OFFSET_MASK, SEGMENT_BITS, Segments
 
@@ -43,15 +42,15 @@ class Nodes:
         self.segments = segments
         self.cache = NodeCache()
         self.priority_prefix = PRIORITY + salt
-        self.work_limit = work_limit(skip)
+        self.work_limit = skip
         # Children that had to be read whole for their hash: the next step down is one of them.
         self._hashed: dict[bytes, Node] = {}
 
     def get(self, digest: bytes, address: int) -> Node:
-        node = self.cache.upper.get(digest)
-        if node is None:
-            node = self.read(digest, address)
-            self.cache.keep(digest, node, on_path=False)
+        if packed := self.cache.upper.get(digest):
+            return unpack(packed)
+        node = self.read(digest, address)
+        self.cache.keep(digest, node, on_path=False)
         return node
 
     def read(self, digest: bytes, address: int) -> Node:
@@ -110,7 +109,7 @@ class Nodes:
         """Hash one node from its entry and its children's hashes.
 
         Written out flat, since a call costs as much as a hash. It calls itself only for a child
-        whose hash is left out, which `spare_work` bounds at a few dozen times.
+        whose hash is left out, which `spare_work` bounds at twice the skip factor.
         """
         if spare_work < 0:
             raise damaged("too many hashes are left out")

@@ -3,10 +3,11 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
+from icat_plugin.errors import TamperedError
 from icat_plugin.treappad import proofs
-from icat_plugin.treappad.cache import Node
+from icat_plugin.treappad.cache import CHILD, KEY_END, LEFT_START, PACKINGS, RIGHT_START, Node
 from icat_plugin.treappad.entries import AFTER_ALL_KEYS, Change, Entry, key_after
-from icat_plugin.treappad.hashing import EMPTY_TREE, damaged
+from icat_plugin.treappad.hashing import EMPTY_TREE, HASH_SIZE, damaged
 from icat_plugin.treappad.layout import MAX_DEPTH
 from icat_plugin.treappad.nodes import Nodes
 from icat_plugin.treappad.scan import read_batch
@@ -29,17 +30,46 @@ class Tree:
         self.nodes.cache.expect(self.count)
 
     def get(self, key: bytes) -> Entry | None:
-        node, _ = self._find(key, on_path=False)
-        return self.nodes.entry(node) if node else None
+        nodes = self.nodes
+        digest, address = self._past_cache(key)
+        for _ in range(MAX_DEPTH + 1):
+            if not address:
+                return None
+            node = nodes.get(digest, address)
+            if key == node[0]:
+                return nodes.entry(node)
+            digest, address = (node[4], node[5]) if key < node[0] else (node[7], node[8])
+        raise _too_deep()
 
     def first_present(self, sorted_keys: Iterable[bytes]) -> bytes | None:
-        """The first of the keys that exists. Those that share a gap share one descent."""
-        gap_end = b""
+        """The first of the keys that exists. Each descent starts where it parts from the last."""
+        cache, read = self.nodes.cache, self.nodes.read
+        upper, paths, keep = cache.upper.get, cache.paths.get, cache.keep
+        digest, address = self.root, self.address
+        bound = AFTER_ALL_KEYS  # the keys below it lie in the subtree in hand
+        ahead: list[tuple[bytes, bytes, int]] = []  # each next bound, with the subtree below it
         for key in sorted_keys:
-            if key >= gap_end:
-                node, gap_end = self._find(key, on_path=True)
-                if node:
+            while key >= bound:
+                if key == bound:
                     return key
+                bound, digest, address = ahead.pop()
+            depth = len(ahead)
+            while address:
+                if packed := upper(digest) or paths(digest):
+                    node = PACKINGS[len(packed)].unpack(packed)
+                else:
+                    node = read(digest, address)
+                    keep(digest, node, True)
+                if key < node[0]:
+                    ahead.append((bound, node[7], node[8]))
+                    bound, digest, address = node[0], node[4], node[5]
+                elif key > node[0]:
+                    digest, address = node[7], node[8]
+                else:
+                    return key
+                depth += 1
+                if depth > MAX_DEPTH:
+                    raise _too_deep()
         return None
 
     def scan(self, low: bytes = b"", high: bytes = AFTER_ALL_KEYS) -> Iterator[Entry]:
@@ -111,27 +141,16 @@ class Tree:
         before, after = self._neighbours(low)[0], self._neighbours(high)[1]
         return self.prove_members(before, key_after(after))
 
-    def _find(self, key: bytes, on_path: bool) -> tuple[Node | None, bytes]:
-        """The key's node, or else the next greater key."""
-        cache, read = self.nodes.cache, self.nodes.read
-        upper, paths = cache.upper.get, cache.paths.get
-        digest, address, greater = self.root, self.address, AFTER_ALL_KEYS
-        for _ in range(MAX_DEPTH + 1):
-            node = upper(digest)
-            if node is None:
-                if not address:
-                    return None, greater
-                node = paths(digest)
-                if node is None:
-                    node = read(digest, address)
-                    cache.keep(digest, node, on_path)
-            if key < node[0]:
-                greater, digest, address = node[0], node[4], node[5]
-            elif key > node[0]:
-                digest, address = node[7], node[8]
-            else:
-                return node, greater
-        raise damaged("the tree is too deep")
+    def _past_cache(self, key: bytes) -> tuple[bytes, int]:
+        """Descend through cached nodes without unpacking them, as far as they lead."""
+        upper, digest, side, parent = self.nodes.cache.upper.get, self.root, 0, b""
+        while packed := upper(digest):
+            its_key = packed[:KEY_END]
+            if key == its_key:
+                break
+            parent, side = packed, LEFT_START if key < its_key else RIGHT_START
+            digest = packed[side : side + HASH_SIZE]
+        return CHILD.unpack_from(parent, side)[:2] if parent else (self.root, self.address)
 
     def _top_of_range(self, low: bytes, high: bytes) -> tuple[bytes, int]:
         """The hash and address of the least subtree that holds a whole range."""
@@ -143,7 +162,7 @@ class Tree:
             if low <= node[0] < high:
                 return digest, address
             digest, address = node[7:9] if node[0] < low else node[4:6]
-        raise damaged("the tree is too deep")
+        raise _too_deep()
 
     def _neighbours(self, bound: bytes) -> tuple[bytes, bytes]:
         """The greatest key below `bound` and the least key from it on, or the ends of all keys."""
@@ -156,9 +175,13 @@ class Tree:
                 before, digest, address = node[0], node[7], node[8]
             else:
                 after, digest, address = node[0], node[4], node[5]
-        raise damaged("the tree is too deep")
+        raise _too_deep()
 
 
 def _check_depth(depth: int) -> None:
     if depth > MAX_DEPTH:
-        raise damaged("the tree is too deep")
+        raise _too_deep()
+
+
+def _too_deep() -> TamperedError:
+    return damaged("the tree is too deep")

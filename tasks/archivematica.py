@@ -14,6 +14,7 @@ from bagit_hooks.audit.engine import AuditRequest, audit
 from bagit_hooks.audit.ledger import Ledger
 from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.package import Package
+from bagit_hooks.packages.register import Registered
 from bagit_hooks.places.paths import SERVICE_PREFIX
 from bagit_hooks.places.stores import Stores
 from icat_plugin.errors import NotFoundError
@@ -49,7 +50,7 @@ def sync_and_alert(run: Run) -> dict[str, Any] | None:
     if done.registration.pending:
         request_seal(run.home)
     if done.checks:
-        announce_results(run.home)
+        announce_results(run.home, done.faults)
     result = _announce_enrolment(run, done)
     if done.postponed:
         wait = Stores(run.home).of(SERVICE_PREFIX).seconds_until_open(time.time())
@@ -72,7 +73,7 @@ def audit_scanned(run: Run) -> dict[str, Any]:
         with bulk_reading(run) as options:
             request = AuditRequest((package.id,), keep_hours=True)
             report = audit(home, request, who=run.asked_by, **options)
-    announce_results(home)
+    announce_results(home, report.faults)
     return {"result": report.result, "totals": report.totals}
 
 
@@ -98,9 +99,15 @@ def _announce_enrolment(run: Run, done: Sync) -> dict[str, Any]:
     enrolled = [bag.place for bag in bags if bag.result != "unchecked"]
     subject = f"{counted(len(unread), 'package')} in Archivematica cannot be enrolled"
     report_faults(run.home, "archivematica enrolment", subject, unread, mended=enrolled)
-    read = [bag for bag in bags if bag.result not in ("unchecked", "unchanged")]
+    read = [_with_doubts(bag) for bag in bags if bag.result != "unchecked"]
     result = conclude(run, replace(done.registration, packages=read), is_bulk=True)
     return result | {"totals": Counter(bag.result for bag in bags)}
+
+
+def _with_doubts(bag: Registered) -> Registered:
+    """The sync that marked it may have been killed before it could say so."""
+    doubts = tuple(mark.detail for mark in bag.marks if mark.kind == "mets")
+    return replace(bag, errors=bag.errors or doubts)
 
 
 def _package_with(home: Home, uuid: str) -> Package | None:

@@ -4,14 +4,14 @@ Someone who rewrites a file and the manifests may overlook these. So a disagreem
 tampering from before enrolment, though agreement proves nothing.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from itertools import zip_longest
 from typing import BinaryIO
 
 from bagit_hooks.archivematica.agreement import algorithms_of, file_disagreements, mismatches
-from bagit_hooks.archivematica.mets import MalformedError, Statements, read_statements
+from bagit_hooks.archivematica.mets import Statements, read_statements
 from bagit_hooks.archivematica.settings import load_settings
 from bagit_hooks.places.orders import OnBytes, Reading, ReadOrder
 from bagit_hooks.places.paths import SERVICE_PREFIX, is_path
@@ -26,42 +26,40 @@ _LONGEST_LISTED = 500
 
 
 def disagreements(
-    home: Home, place: str, mets: BinaryIO | None, reading: Reading, on_bytes: OnBytes
+    home: Home,
+    place: str,
+    mets: BinaryIO | None,
+    reading: Reading,
+    on_bytes: OnBytes,
+    warn: Callable[[str], None],
 ) -> list[str]:
-    """A sentence for each. An absent METS file, pointer file or digest gives none."""
-    found: list[str] = []
-    pointer = files = Statements()
-    if not is_path(place):
-        pointer = _ask_service(home, place.removeprefix(SERVICE_PREFIX), reading, found)
-    if mets:
-        files = _parse("The METS file", iter(partial(mets.read, CHUNK_BYTES), b""), found)
+    """A sentence for each. What is absent gives none, and what cannot be parsed a warning."""
+    misplaced, pointer = (
+        ([], Statements()) if is_path(place) else _ask_service(home, place, reading)
+    )
+    files = read_statements(iter(partial(mets.read, CHUNK_BYTES), b"")) if mets else Statements()
+    for name, statements in (("METS", files), ("pointer", pointer)):
+        if statements.flaw:
+            warn(f"The {name} file {statements.flaw}, so not all its digests could be compared.")
     lacking = algorithms_of(files.all_digests()) - set(reading.facts.algorithms)
     lacking |= algorithms_of(pointer.all_digests()) - reading.facts.archive.keys()
     with _with_algorithms(home, place, reading, lacking, on_bytes) as full:
-        found[:0] = file_disagreements(files, full)
-        archive = full.facts.archive
-        found += mismatches("The archive", archive, "its pointer file", pointer.all_digests())
-    return _shortened(found)
+        whole = mismatches(
+            "The archive", full.facts.archive, "its pointer file", pointer.all_digests()
+        )
+        return _shortened([*misplaced, *file_disagreements(files, full), *whole])
 
 
-def _ask_service(home: Home, uuid: str, reading: Reading, found: list[str]) -> Statements:
-    """The pointer file's statements. Adds to `found` if this is another AIP altogether."""
+def _ask_service(home: Home, place: str, reading: Reading) -> tuple[list[str], Statements]:
+    """A sentence if this is another AIP altogether, and the pointer file's statements."""
     from bagit_hooks.archivematica.client import connect
 
-    client = connect(load_settings(home))
-    record, named = client.record(uuid), reading.facts.aip_uuid
+    client, uuid = connect(load_settings(home)), place.removeprefix(SERVICE_PREFIX)
+    record, named, misplaced = client.record(uuid), reading.facts.aip_uuid, []
     if record and named and named != record.package_id:
-        found.append(f"It is stored as {record.package_id}, but holds the METS file of {named}.")
+        misplaced = [f"It is stored as {record.package_id}, but holds the METS file of {named}."]
     pointer = client.pointer_file(uuid) if reading.facts.archive else None
-    return Statements() if pointer is None else _parse("The pointer file", [pointer], found)
-
-
-def _parse(name: str, chunks: Iterable[bytes], found: list[str]) -> Statements:
-    try:
-        return read_statements(chunks)
-    except MalformedError as error:
-        found.append(f"{name} {error}, so its digests could not be compared.")
-        return Statements()
+    return misplaced, Statements() if pointer is None else read_statements([pointer])
 
 
 @contextmanager

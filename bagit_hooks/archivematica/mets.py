@@ -8,7 +8,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from lxml import etree
 
@@ -39,10 +39,14 @@ class Digest(NamedTuple):
 
 @dataclass
 class Statements:
-    """The current PREMIS digests, and the files that refer to them, by the sections' IDs."""
+    """The current PREMIS digests, and the files that refer to them, by the sections' IDs.
+
+    A `flaw` completes a sentence on why the document could not be read to its end.
+    """
 
     digests: dict[str, list[Digest]] = field(default_factory=dict)
     files: list[tuple[str, str]] = field(default_factory=list)
+    flaw: str = ""
 
     def all_digests(self) -> set[Digest]:
         return {digest for digests in self.digests.values() for digest in digests}
@@ -62,22 +66,26 @@ class Event(NamedTuple):
 
 
 def read_statements(chunks: Iterable[bytes]) -> Statements:
+    """What comes before a flaw still counts, so that a stray byte at the end silences nothing."""
     statements, algorithm = Statements(), ""
-    for name, element in _elements(chunks, "messageDigestAlgorithm", "messageDigest", "FLocat"):
-        if name == "FLocat":
-            _add_file(statements, element)
-        elif name == "messageDigestAlgorithm":
-            algorithm = _text(element)
-        else:
-            _add_digest(statements, element, algorithm)
-            algorithm = ""
+    try:
+        for name, element in _elements(chunks, "messageDigestAlgorithm", "messageDigest", "FLocat"):
+            if name == "FLocat":
+                _add_file(statements, element)
+            elif name == "messageDigestAlgorithm":
+                algorithm = _text(element)
+            else:
+                _add_digest(statements, element, algorithm)
+                algorithm = ""
+    except MalformedError as error:
+        statements.flaw = str(error)
     return statements
 
 
 def read_events(chunks: Iterable[bytes], kinds: Iterable[str]) -> Counter[Event]:
     """The PREMIS events of these kinds. Archivematica writes one for each file concerned."""
     events, wanted = Counter[Event](), set(kinds)
-    kind, day, agents = "", "", []
+    kind, day, agents = "", "", list[str]()
     leaves = ("eventType", "eventDateTime", "linkingAgentIdentifierValue")
     for name, element in _elements(chunks, "event", *leaves):
         if name == "eventType":
@@ -124,8 +132,7 @@ def _elements(chunks: Iterable[bytes], *names: str) -> Iterator[tuple[str, _Elem
     root, size = None, 0
     try:
         for chunk in chunks:
-            parser.feed(chunk)
-            for moment, element in parser.read_events():
+            for moment, element in _fed(parser, chunk):
                 root = _checked_root(element) if root is None else root
                 if moment == "end" and (name := _name(element)) != "mets":
                     yield name, element
@@ -137,6 +144,16 @@ def _elements(chunks: Iterable[bytes], *names: str) -> Iterator[tuple[str, _Elem
         _checked_root(parser.close())
     except etree.XMLSyntaxError as error:
         raise MalformedError(f"is not well-formed XML ({error.msg[:200]})") from None
+
+
+def _fed(parser: etree.XMLPullParser, chunk: bytes) -> Iterator[tuple[str, Any]]:
+    """The events of one chunk, up to any error in it."""
+    try:
+        parser.feed(chunk)
+    except etree.XMLSyntaxError:
+        yield from parser.read_events()
+        raise
+    yield from parser.read_events()
 
 
 def _checked_root(element: _Element) -> _Element:

@@ -4,10 +4,9 @@ from pathlib import Path
 
 import msgspec
 
-from icat_plugin.errors import newer_format
 from icat_plugin.home import Home
+from icat_plugin.peers.stored import Versioned, parse
 
-_VERSION = 1
 _LARGEST = 1 << 30
 _DAY = 86400
 _PROMPT_TRIES = 2
@@ -29,15 +28,11 @@ class Setback(msgspec.Struct, frozen=True):
         return self.is_lasting and fingerprint == self.fingerprint and 0 <= now - self.time < _DAY
 
 
-class _Versioned(msgspec.Struct):
-    version: int = _VERSION
-
-
-class Notes(_Versioned):
+class Notes(Versioned, frozen=True):
     """By UUID: each record's fingerprint when its package was last read, and the setbacks."""
 
-    seen: dict[str, str] = {}
-    setbacks: dict[str, Setback] = {}
+    seen: dict[str, str] = msgspec.field(default_factory=dict)
+    setbacks: dict[str, Setback] = msgspec.field(default_factory=dict)
 
 
 def notes_folder(home: Home) -> Path:
@@ -48,12 +43,8 @@ def load_notes(home: Home) -> Notes:
     """Notes that are lost or spoilt only cost some reading."""
     path = _notes_file(home)
     try:
-        data = home.files.read_bytes(path, _LARGEST)
-        version = msgspec.json.decode(data, type=_Versioned).version
-        if version > _VERSION:
-            raise newer_format(str(path), version, _VERSION)
-        return msgspec.json.decode(data, type=Notes)
-    except (FileNotFoundError, msgspec.DecodeError, UnicodeError, RecursionError):
+        return parse(home.files.read_bytes(path, _LARGEST), Notes, str(path))
+    except (FileNotFoundError, ValueError):
         return Notes()
 
 

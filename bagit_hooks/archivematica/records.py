@@ -9,19 +9,19 @@ import msgspec
 
 from bagit_hooks.places.paths import SERVICE_PREFIX
 
-_UUID = "[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}"
+UUID_PATTERN = "[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}"
 _ARCHIVE_EXTENSION = re.compile(r"\.(7z|zip|tar|tar\.bz2|tar\.gz)$")
 _NOT_YET_STORED = ("PENDING", "STAGING", "FAIL")
 # Each failed download's cause starts with these words, which tell it among audit results.
 DOWNLOAD_FAILED = "The download failed"
 
-_Uuid = Annotated[str, msgspec.Meta(pattern=rf"^{_UUID}\Z")]
-_Link = Annotated[str, msgspec.Meta(pattern=rf"/{_UUID}/\Z")]
+_Uuid = Annotated[str, msgspec.Meta(pattern=rf"^{UUID_PATTERN}\Z")]
+_Link = Annotated[str, msgspec.Meta(pattern=rf"/{UUID_PATTERN}/\Z")]
 
 
 def parse_uuid(text: str) -> str | None:
     """The UUID as the service spells it, or None for anything else."""
-    return text.lower() if re.fullmatch(_UUID, text.lower()) else None
+    return text.lower() if re.fullmatch(UUID_PATTERN, text.lower()) else None
 
 
 def place_of(uuid: str) -> str:

@@ -1,12 +1,13 @@
 """Tell an administrator what speaks for and against a reingest that the service reports."""
 
 import hashlib
+import re
 from collections import Counter
 from collections.abc import Iterator
 
 from bagit_hooks.archivematica.client import Client
 from bagit_hooks.archivematica.mets import Event, MalformedError, read_events
-from bagit_hooks.archivematica.records import Record
+from bagit_hooks.archivematica.records import UUID_PATTERN, Record
 from bagit_hooks.packages.findings import Difference, Verdict
 from icat_plugin.errors import InconclusiveError
 from icat_plugin.text import counted
@@ -14,6 +15,7 @@ from icat_plugin.text import counted
 CAUTION = "Caution:"
 _EVENT_KINDS = ("reingestion", "deletion")
 _MOST_EVENTS = 4
+_DERIVATIVE = re.compile(rf"-{UUID_PATTERN}\.[^/]*$")
 _REWRITTEN_BY_REINGEST = ("data/objects/metadata/", "data/objects/submissionDocumentation/")
 
 
@@ -64,12 +66,16 @@ def _describe(events: Counter[Event]) -> str:
 
 
 def _cautions(verdict: Verdict) -> Iterator[str]:
-    """A reingest adds and removes derivatives, but changes no object in place."""
-    objects = [
-        path
-        for path in verdict.paths("changed")
-        if path.startswith("data/objects/") and not path.startswith(_REWRITTEN_BY_REINGEST)
-    ]
-    if objects:
-        others = f" and {len(objects) - 1:,} more" if len(objects) > 1 else ""
-        yield f"{CAUTION} a reingest does not alter objects, yet {objects[0]}{others} changed."
+    """A reingest adds and removes derivatives, but changes no object and removes no original."""
+    originals = [path for path in verdict.paths("missing") if not _DERIVATIVE.search(path)]
+    for paths, verb, fate in (
+        (verdict.paths("changed"), "alter objects", "changed"),
+        (originals, "remove originals", "went missing"),
+    ):
+        if objects := list(filter(_is_object, paths)):
+            others = f" and {len(objects) - 1:,} more" if objects[1:] else ""
+            yield f"{CAUTION} a reingest does not {verb}, yet {objects[0]}{others} {fate}."
+
+
+def _is_object(path: str) -> bool:
+    return path.startswith("data/objects/") and not path.startswith(_REWRITTEN_BY_REINGEST)

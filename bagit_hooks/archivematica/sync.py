@@ -71,7 +71,7 @@ def sync(home: Home, *, who: str, is_background: bool = False, **reading: Any) -
         if found.changed:
             request = AuditRequest(tuple(found.changed.values()), keep_hours=is_background)
             postponed = audit(home, request, who=who, on_result=checks.append, **reading).left
-        notes.seen = _settled(found, checks, notes.seen)
+        notes = replace(notes, seen=_settled(found, checks, notes.seen))
         save_notes(home, notes)
 
         faults = _open_faults(home, checks)
@@ -85,8 +85,8 @@ def sync(home: Home, *, who: str, is_background: bool = False, **reading: Any) -
             keep_hours=is_background,
             **reading,
         )
-        failing = _note_setbacks(notes, found.new, registration.packages)
-        save_notes(home, notes)
+        setbacks, failing = _setbacks(notes, found.new, registration.packages)
+        save_notes(home, replace(notes, setbacks=setbacks))
     registration = replace(
         registration,
         packages=[*found.known, *registration.packages],
@@ -153,8 +153,10 @@ def _ready(new: list[Record], faults: list[Check], notes: Notes) -> tuple[list[R
     return ready, len(new) - len(free)
 
 
-def _note_setbacks(notes: Notes, new: list[Record], results: list[Registered]) -> list[Registered]:
-    """Returns the packages that have failed more than once."""
+def _setbacks(
+    notes: Notes, new: list[Record], results: list[Registered]
+) -> tuple[dict[str, Setback], list[Registered]]:
+    """The setbacks to keep, and the packages that have now failed more than once."""
     by_place = {result.place: result for result in results}
     setbacks, failing = {}, []
     for record in new:
@@ -165,8 +167,7 @@ def _note_setbacks(notes: Notes, new: list[Record], results: list[Registered]) -
             setback = Setback(record.fingerprint, last.tries + 1 if last else 1, time.time())
             setbacks[record.uuid] = setback
             failing += [result] if setback.is_lasting else []
-    notes.setbacks = setbacks
-    return failing
+    return setbacks, failing
 
 
 def _remarks(found: Survey, held: int) -> Iterator[str]:

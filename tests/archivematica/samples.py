@@ -89,7 +89,7 @@ def real(aips):
     plain = sorted(aips.glob("downloads/encrypted*"))
     return Samples(
         found(store),
-        pairs("tampered"),
+        pairs("tampered")[::-1],
         pairs("reingest"),
         list(zip(found("AIPsStoreReplicated"), found("replicas"), strict=True)),
         [

@@ -21,15 +21,20 @@ CHANGED = OBJECTS | {HELLO: b"Hullo.\n"}
 
 
 @pytest.fixture
-def disagreements(tmp_path):
-    def read(mets, objects=OBJECTS, **options):
-        path = write_aip(tmp_path, AIP_UUID, aip(AIP_UUID, objects, mets, **options))
+def facts(tmp_path):
+    def read(mets, objects=OBJECTS):
+        path = write_aip(tmp_path, AIP_UUID, aip(AIP_UUID, objects, mets))
         order = ReadOrder(str(path), validate=True)
         with read_place(Home(tmp_path / "home"), order, lambda _: None) as reading:
             assert (reading.facts.outcome, reading.facts.faults) == ("listed", ())
-            return list(reading.facts.disagreements)
+            return reading.facts
 
     return read
+
+
+@pytest.fixture
+def disagreements(facts):
+    return lambda *arguments: list(facts(*arguments).disagreements)
 
 
 @pytest.mark.parametrize("premis", [2, 3])
@@ -113,19 +118,28 @@ LAUGHS = "".join(f'<!ENTITY e{n + 1} "{f"&e{n};" * 10}">' for n in range(12))
     ],
     ids=["empty", "text", "cut short", "wrapped", "large", "entities", "deep"],
 )
-def test_spoiling_the_mets_file_does_not_silence_it(disagreements, mets):
-    [found] = disagreements(mets)
-    assert found.startswith("The METS file ")
-    assert found.endswith("so its digests could not be compared.")
+def test_a_mets_file_that_cannot_be_parsed_gives_a_warning(facts, mets):
+    found = facts(mets)
+    [warning] = found.warnings
+    assert found.disagreements == ()
+    assert warning.startswith("The METS file ")
+    assert warning.endswith("so not all its digests could be compared.")
 
 
-def test_no_outside_entity_is_read(disagreements, tmp_path):
+def test_a_stray_byte_at_the_end_silences_nothing(disagreements):
+    [found] = disagreements(mets_for(OBJECTS) + b"<\0", CHANGED)
+    assert found.startswith(HELLO)
+
+
+def test_no_outside_entity_is_read(facts, tmp_path):
     (tmp_path / "secret").write_text("hunter2")
-    body = mets_for(OBJECTS).decode().partition("?>")[2].replace("Digest>", "Digest>&e;")
+    body = mets_for(OBJECTS).decode().partition("?>")[2]
+    body = body.replace("<p:messageDigest>", "<p:messageDigest>&e;")
     mets = f'<!DOCTYPE mets [<!ENTITY e SYSTEM "{(tmp_path / "secret").as_uri()}">]>{body}'
 
-    [found] = disagreements(mets.encode())
-    assert "document type declaration" in found
+    found = facts(mets.encode())
+    assert "document type declaration" in found.warnings[0]
+    assert "hunter2" not in repr(found)
 
 
 def test_many_disagreements_are_counted(disagreements):
@@ -147,12 +161,13 @@ def test_where_the_chunks_end_makes_no_difference(size, premis):
 
 
 def test_what_has_been_parsed_is_let_go():
-    """As a tree, these 40 MB of small elements would take over 1 GB."""
+    """As a tree, these 8 MB of small elements would take over 200 MB."""
     script = """
 import resource
 from bagit_hooks.archivematica.mets import read_statements
-resource.setrlimit(resource.RLIMIT_AS, (400 << 20, 400 << 20))
-read_statements([b"<mets><amdSec><tool>", *[b"<a>b</a>" * 125_000] * 40, b"</tool></amdSec></mets>"])
+resource.setrlimit(resource.RLIMIT_AS, (150 << 20, 150 << 20))
+chunks = [b"<mets><amdSec><tool>", *[b"<a>b</a>" * 12_500] * 80, b"</tool></amdSec></mets>"]
+assert not read_statements(chunks).flaw
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

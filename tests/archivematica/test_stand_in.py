@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from functools import partial
 
 import httpx
 import msgspec
@@ -123,11 +124,11 @@ def test_the_stand_in_changes_records_as_the_real_life_cycle_does(service, real,
         recorded("reingest_dir_to_7z_5_detail_after")
     )
 
+    move = partial(service.move, location="/var/archivematica/AIPsStore2")
     for first, last, act in [
-        ("move_1_detail_before", "move_4_detail_after", lambda uuid: service.move(uuid, moved)),
+        ("move_1_detail_before", "move_4_detail_after", move),
         ("delete_3_detail_requested", "delete_4_detail_deleted", service.delete),
     ]:
-        moved = "/var/archivematica/AIPsStore2"
         uuid = service.store(before.content, name=recorded(first)["uuid"])
         service.packages[uuid].record = recorded(first)
         for link in recorded(first)["replicas"]:

@@ -9,7 +9,7 @@ from bagit_hooks.archivematica.notes import notes_folder
 from bagit_hooks.archivematica.sync import sync
 from tests.archivematica.samples import Sample, replica_of
 from tests.archivematica.site import by_uuid, results
-from tests.support.aips import HELLO, new_uuid, reingested, tampered, write_aip
+from tests.support.aips import HELLO, OBJECTS, aip, new_uuid, reingested, tampered, write_aip
 from tests.support.storage_service import KEY, USER
 
 
@@ -143,6 +143,17 @@ def test_a_forged_reingest_gets_a_caution_and_is_not_offered_for_acceptance(
     assert done.code == 1
     assert f"Caution: a reingest does not alter objects, yet {HELLO} changed." in done.out
     assert "icat accept" not in done.out
+
+
+def test_a_reingest_may_remove_a_derivative_but_not_an_original(site, service, tmp_path):
+    uuid = new_uuid("a")
+    extra = {f"data/objects/hello-{new_uuid('b')}.tif": b"II*", "data/objects/will.txt": b"To Ann."}
+    service.store(write_aip(tmp_path, uuid, aip(uuid, OBJECTS | extra)))
+    site.sync()
+    service.reingest(write_aip(tmp_path, uuid, reingested(uuid)))
+
+    cause = site.audit(code=1)[uuid]["cause"]
+    assert cause.endswith("does not remove originals, yet data/objects/will.txt went missing.")
 
 
 def test_events_are_not_taken_from_another_mets_than_the_one_audited(site, service, tmp_path):
@@ -291,6 +302,14 @@ def test_lost_or_spoilt_notes_hide_no_reingest(site, service, built, notes):
     service.reingest(after.content)
     path = notes_folder(site.home) / "sync.json"
     path.unlink() if notes is None else path.write_bytes(notes)
+
+    assert results(site.sync(code=1)["faults"]) == {uuid: "review"}
+
+
+def test_a_spoilt_ledger_hides_no_deletion(site, service, built):
+    [uuid] = site.enrol(built.nine[0])
+    service.delete(uuid)
+    (site.home.path / "audit" / "ledger.sqlite").write_bytes(b"not a database" * 100)
 
     assert results(site.sync(code=1)["faults"]) == {uuid: "review"}
 

@@ -18,6 +18,7 @@ from tasks.kinds import kind_named
 from tasks.queueing import enqueue
 from tests.archivematica.site import results
 from tests.support.aips import HELLO, new_uuid, tampered, write_aip
+from tests.support.mail import Mailbox
 from tests.support.servers import Server, Worker, run_jobs, wait_for
 
 TOKEN = "dummy-password"
@@ -48,7 +49,7 @@ def is_sealed(home, uuid):
     if not home.catalog.exists():
         return False
     with Origin.open(home) as origin:
-        package = Holdings(origin.pad).find(uuid)
+        package = Holdings(origin.pad).at_place(f"archivematica:{uuid}")
     return package is not None and not package.is_pending
 
 
@@ -88,9 +89,9 @@ def test_a_callback_leads_to_a_sealed_package_and_never_waits_for_the_worker(
         wait_for(service.downloads, "the download to start")
         assert post(f"{web.url}/hooks/archivematica/{late}", headers=BEARER).status_code == 200
         released.set()
-        wait_for(lambda: len(service.downloads()) == 3, "the downloads")
-        wait_for(lambda: is_sealed(site.home, early) and is_sealed(site.home, late), "the seal")
-    assert results(site.audit()) == dict.fromkeys([early, late, replica.uuid], "ok")
+        uuids = [early, late, replica.uuid]
+        wait_for(lambda: all(is_sealed(site.home, uuid) for uuid in uuids), "the seal")
+    assert results(site.audit()) == dict.fromkeys(uuids, "ok")
 
 
 def test_the_hooks_take_only_the_token_and_a_uuid(site, web, post):
@@ -212,15 +213,37 @@ def test_sync_is_scheduled_only_where_it_is_set_up(site, monkeypatch):
     assert every(site.home) is None
 
 
-def test_a_queued_sync_announces_marks_and_reviews(site, service, built):
+@pytest.fixture
+def mailbox(monkeypatch):
+    with Mailbox() as box:
+        for name, value in box.env.items():
+            monkeypatch.setenv(name, str(value))
+        yield box
+
+
+def messages_with(mailbox, *words):
+    texts = [message.get_content() for message in mailbox.messages]
+    return [text for text in texts if all(word in text for word in words)]
+
+
+def test_a_mark_that_was_never_announced_is_announced_once(site, built, mailbox):
+    [marked] = site.store(built.tampered[0][1])
+    site.sync(code=1)
+
+    for _ in range(2):
+        work(site.home, "sync")
+    assert len(messages_with(mailbox, marked, HELLO)) == 1
+
+
+def test_a_queued_sync_announces_marks_and_reviews(site, service, built, mailbox):
     [deleted] = site.enrol(built.nine[0])
     service.delete(deleted)
     [marked] = site.store(built.tampered[0][1])
 
     assert site.run("archivematica", "sync", "--queue").code == 0
     run_jobs(site.home)
-    [mark], [review] = faults(site.home, "ingest"), faults(site.home, "audit")
-    assert (marked in mark, HELLO in mark) == (True, True)
+    [review] = faults(site.home, "audit")
+    assert len(messages_with(mailbox, marked, HELLO)) == 1
     assert f"{deleted} is awaiting review" in review
     assert is_sealed(site.home, marked)
 

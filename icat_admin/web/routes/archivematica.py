@@ -4,8 +4,10 @@ Both senders wait without a time limit, so each route records a job and answers.
 body: nothing in it would be believed, and the service can announce more bytes than it sends.
 """
 
+import time
 from collections.abc import Callable
 
+from starlette.background import BackgroundTask
 from starlette.requests import Request
 from starlette.responses import JSONResponse
 from starlette.routing import BaseRoute, Route
@@ -14,13 +16,17 @@ from bagit_hooks.archivematica.records import parse_uuid
 from icat_admin.web.tokens import has_hook_token, unauthorized
 from icat_plugin.errors import UsageError
 from icat_plugin.home import Home
+from tasks.broker import wake
+from tasks.database import writing
+from tasks.jobs import add_job
+from tasks.kind import Kind
+from tasks.kinds import kind_named
 from tasks.kinds.archivematica import AUDIT, ENROL
-from tasks.queueing import enqueue
 
 
 def routes(home: Home) -> list[BaseRoute]:
-    callback = _hook(home, ENROL, sender="archivematica", scheme="Bearer", status=200)
-    report = _hook(home, AUDIT, sender="fixity", scheme="Basic", status=201)
+    callback = _hook(home, kind_named(ENROL), sender="archivematica", scheme="Bearer", status=200)
+    report = _hook(home, kind_named(AUDIT), sender="fixity", scheme="Basic", status=201)
     return [
         Route("/hooks/archivematica/{uuid}", callback, methods=["POST"], name="callback"),
         Route("/hooks/api/fixity/{uuid}", report, methods=["POST"], name="fixity-report"),
@@ -28,7 +34,7 @@ def routes(home: Home) -> list[BaseRoute]:
 
 
 def _hook(
-    home: Home, kind: str, *, sender: str, scheme: str, status: int
+    home: Home, kind: Kind, *, sender: str, scheme: str, status: int
 ) -> Callable[[Request], JSONResponse]:
     def endpoint(request: Request) -> JSONResponse:
         if not has_hook_token(request, home):
@@ -39,7 +45,9 @@ def _hook(
                 "The address does not end in a UUID.",
                 "`icat archivematica setup` shows the right one.",
             )
-        job = enqueue(home, kind, {"uuid": uuid}, asked_by=sender)
-        return JSONResponse({"job": job.id}, status)
+        with writing(home) as database:
+            job = add_job(database, kind, {"uuid": uuid}, asked_by=sender, now=time.time())
+        # The worker is woken after the answer, so that not even a frozen broker delays a store.
+        return JSONResponse({"job": job.id}, status, background=BackgroundTask(wake, home, [job]))
 
     return endpoint

@@ -35,9 +35,9 @@ class Fault(NamedTuple):
     since: float
 
 
-def raise_alert(home: Home, key: str, subject: str, details: str = "") -> bool:
-    """Announce a fault, unless it is known. Returns whether it was new."""
-    text = f"{visible(subject)}\n{details}".strip()
+def raise_alert(home: Home, key: str, subject: str, *details: str) -> bool:
+    """Announce a fault with a line for each detail, unless it is known. Returns if it was new."""
+    text = "\n".join(map(visible, (subject, *details)))
     return bool(report_faults(home, _SINGLE, subject, {key: text}, mended=()))
 
 
@@ -63,8 +63,8 @@ def report_faults(
 ) -> list[str]:
     """Announce the new faults in one message, and return their keys.
 
-    `faults` maps each key to its description, in which line breaks are kept. The `mended` are
-    forgotten: by default, all the scope's others.
+    `faults` maps each key to its description, whose line breaks are kept: pass other people's text
+    through `visible` first. The `mended` are forgotten: by default, all the scope's others.
     """
     scope, now = visible(scope), time.time()
     texts = {visible(key): _visible_lines(text) for key, text in faults.items()}

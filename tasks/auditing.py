@@ -26,8 +26,8 @@ EARLY_ALERT_SECONDS = 300
 _SCOPE = "audit"
 _LEDGER_ALERT = "audit ledger"
 _BUSY_SECONDS = 30
-_INGEST_KINDS = ("register", "arrival", "enrol")
-_INGEST_SECONDS = 5
+_INGEST_KINDS = ("register", "arrival")
+_INGEST_SECONDS = 10
 _MOST_LISTED = 100
 
 

@@ -19,9 +19,12 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-WAKE_SECONDS = 1.0
+_WAKE_WAIT_SECONDS = 0.6
+_WAKE_TIMEOUT_SECONDS = 2.0
 _MOST_WAKES_UNDER_WAY = 8
 _wakes_under_way = threading.BoundedSemaphore(_MOST_WAKES_UNDER_WAY)
+# Celery's modules import one another in circles, which fails if two threads begin at once.
+_one_sender = threading.Lock()
 _FILE_TRANSPORT = "tasks.file_transport:Transport"
 _POLL_SECONDS = 0.1
 
@@ -95,12 +98,12 @@ def wake(home: Home, jobs: Sequence[Job]) -> None:
     if jobs and _wakes_under_way.acquire(blocking=False):
         sender = threading.Thread(target=_send_wakes, args=(home, jobs), daemon=True)
         sender.start()
-        sender.join(WAKE_SECONDS)
+        sender.join(_WAKE_WAIT_SECONDS)
 
 
 def _send_wakes(home: Home, jobs: Sequence[Job]) -> None:
     try:
-        with connect(home, WAKE_SECONDS) as connection:
+        with _one_sender, connect(home, _WAKE_TIMEOUT_SECONDS) as connection:
             for job in jobs:
                 send(connection, job.kind, job.queue, job.id)
     except Exception as error:  # noqa: BLE001 (each transport has errors of its own)

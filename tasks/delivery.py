@@ -12,10 +12,11 @@ from email.utils import format_datetime
 
 import msgspec
 
-from icat_plugin.errors import IcatError, InconclusiveError
+from icat_plugin.errors import IcatError, InconclusiveError, UsageError
 from icat_plugin.home import Home
 from icat_plugin.peers.site import load_site
 from icat_plugin.text import visible
+from icat_plugin.tls import trusting
 from tasks.settings import AlertSettings, alert_settings
 
 log = logging.getLogger(__name__)
@@ -125,16 +126,10 @@ def _post_webhook(settings: AlertSettings, site: str, message: Message) -> None:
 
 
 def _tls_context(settings: AlertSettings) -> ssl.SSLContext:
-    context = ssl.create_default_context()
-    if settings.ca_file:
-        try:
-            context.load_verify_locations(settings.ca_file)
-        except OSError as error:
-            raise InconclusiveError(
-                f"alerts.ca_file, {settings.ca_file}, cannot be used: {error.strerror}.",
-                "Give a readable PEM file.",
-            ) from None
-    return context
+    try:
+        return trusting(settings.ca_file, "alerts.ca_file")
+    except UsageError as error:  # The message is to wait for the setting, not be lost to it.
+        raise InconclusiveError(error.message, error.hint) from None
 
 
 def _mail_hint(error: Exception) -> str:

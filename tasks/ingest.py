@@ -16,6 +16,7 @@ from bagit_hooks.packages.register import (
     find_candidates,
     register,
 )
+from bagit_hooks.places.paths import is_path
 from bagit_hooks.places.settings import Store
 from bagit_hooks.places.stores import Stores
 from bagit_hooks.reading import expected_bytes
@@ -86,7 +87,7 @@ def conclude(run: Run, registration: Registration, *, is_bulk: bool) -> dict[str
 def forget_removed_refusals(home: Home) -> None:
     """Taking a refused bag away mends its fault."""
     places = [fault.key for fault in known_faults(home) if fault.scope == _SCOPE]
-    if gone := [place for place in places if not os.path.lexists(place)]:
+    if gone := [place for place in places if is_path(place) and not os.path.lexists(place)]:
         report_faults(home, _SCOPE, "", {}, mended=gone)
 
 

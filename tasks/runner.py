@@ -105,8 +105,8 @@ class Runner:
         log.error("Job %d (%s) failed: %s", job.id, visible(job.kind), visible(error))
         # An alert about a failed delivery would take the way that has just failed.
         if not is_announced and job.kind != DELIVERY:
-            details = f"{error}\nOnce that is mended, run `icat jobs retry {job.id}`."
-            raise_alert(self.home, job.alert_key, f"The {job.kind} job failed", details)
+            advice = f"Once that is mended, run `icat jobs retry {job.id}`."
+            raise_alert(self.home, job.alert_key, f"The {job.kind} job failed", error, advice)
         self.jobs.fail(job, error)
 
 

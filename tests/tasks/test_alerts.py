@@ -58,10 +58,11 @@ def test_other_peoples_text_stays_text_in_a_mail(site, settings, security):
     name = "Zoë\r\nBcc: thief@example.org =?utf-8?q?=1B?= \x1b[2J\udcff"
     with Mailbox(security) as box:
         settings(box.env)
-        raise_alert(site.home, name, name)
+        raise_alert(site.home, name, name, name)
         run_jobs(site.home)
     (mail,) = box.messages
     assert mail["Bcc"] is None
+    assert len(mail.get_content().splitlines()) == 2
     assert mail["Subject"].isprintable()
     assert "Zoë\\r\\nBcc: thief" in mail["Subject"]
     assert "\\x1b[2J\\xff" in mail.get_content()

@@ -12,7 +12,7 @@ import tasks
 from icat_plugin.errors import NotFoundError
 from icat_plugin.origin import Origin
 from tasks import auditing, schedule, watching
-from tasks.alerts import CATALOG_TAMPERED, is_alert_open, known_faults
+from tasks.alerts import CATALOG_TAMPERED, is_alert_open, known_faults, report_faults
 from tasks.arrivals import Arrival, fingerprint, observe
 from tasks.kind import Queue
 from tasks.queueing import enqueue, queue_registration, retry
@@ -85,8 +85,9 @@ def test_a_refused_bag_is_announced_once_and_forgotten_when_taken_away(site):
     (message,) = site.messages()
     assert "data/maps.txt" in message["body"]
     shutil.rmtree(bag)
+    report_faults(site.home, "ingest", "Refused", {"archivematica:1": "No path."}, mended=())
     run(site, "tidy")
-    assert known_faults(site.home) == []
+    assert [fault.key for fault in known_faults(site.home)] == ["archivematica:1"]
 
 
 def test_a_queued_bag_waits_for_storage_that_has_gone_away(site):

@@ -11,6 +11,9 @@ from pathlib import Path
 
 from icat_plugin.errors import UsageError
 
+# How a folder above the home may refuse a sync, if it cannot be listed or is on read-only media.
+_NOT_OURS_TO_SYNC = (errno.EACCES, errno.EPERM, errno.EINVAL, errno.EROFS)
+
 
 class File:
     """An open file, read and written by offset."""
@@ -103,10 +106,16 @@ class Files:
 
     def ensure_folder(self, folder: Path) -> None:
         """Make a folder and its parents, durably."""
-        if not self.exists(folder):
+        is_new = not self.exists(folder)
+        if is_new:
             self.ensure_folder(folder.parent)
             self.make_folder(folder)
+        try:
+            # Even if it was there, since whoever made it may have died before this step.
             self.sync_folder(folder.parent)
+        except OSError as error:
+            if is_new or error.errno not in _NOT_OURS_TO_SYNC:
+                raise
 
     def read_bytes(self, path: Path, limit: int) -> bytes:
         """Read a small file whole."""

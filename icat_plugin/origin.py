@@ -23,7 +23,7 @@ from icat_plugin.treappad.pad import first_record, writer_lock
 if TYPE_CHECKING:
     from icat_plugin.peers.witnessing import Witnessing
 
-__all__ = ["CatalogExistsError", "Origin", "Sealing", "Verification", "had_catalog", "swap_in"]
+__all__ = ["CatalogExistsError", "Origin", "Sealing", "Verification", "swap_in"]
 
 # Beside the catalog, so that a deleted catalog is not taken for a new home.
 _STARTED = "catalog.started"
@@ -128,10 +128,6 @@ class Origin:
 
 class CatalogExistsError(UsageError):
     """The home has a catalog, so no other is started there."""
-
-
-def had_catalog(home: Home) -> bool:
-    return home.files.exists(home.path / _STARTED) or home.files.exists(home.catalog)
 
 
 def swap_in(home: Home, rebuilt: Path) -> Path | None:

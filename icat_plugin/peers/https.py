@@ -10,10 +10,10 @@ from pathlib import Path
 
 import httpx
 
-from icat_plugin.errors import UsageError
 from icat_plugin.peers.envelope import Message
 from icat_plugin.peers.messages import MAX_BODY_BYTES
 from icat_plugin.peers.surroundings import ENVELOPE_HEADER, PATH_PREFIX, Absence, Call
+from icat_plugin.tls import trusting
 from icat_plugin.units import format_duration
 
 # Servers drop an idle connection after about five seconds, and a request must not meet that.
@@ -58,22 +58,12 @@ class HttpsTransport:
         is_secure = url.lower().startswith("https:")
         if is_secure not in self._clients:
             # Plain HTTP is for loopback, and so must never go by way of a proxy.
-            trust = self._trusted() if is_secure else ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+            trust = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+            if is_secure:
+                trust = trusting(self._ca_file, "peers.ca_file")
             client = httpx.Client(verify=trust, trust_env=is_secure, limits=_LIMITS)
             self._clients[is_secure] = client
         return self._clients[is_secure]
-
-    def _trusted(self) -> ssl.SSLContext:
-        context = ssl.create_default_context()
-        if self._ca_file:
-            try:
-                context.load_verify_locations(self._ca_file)
-            except OSError as error:
-                raise UsageError(
-                    f"The setting peers.ca_file, {self._ca_file}, cannot be used: {error}.",
-                    "Name a file of PEM certificates.",
-                ) from None
-        return context
 
 
 def _post(client: httpx.Client, call: Call, deadline: float) -> Message | Absence | None:

@@ -14,7 +14,7 @@ from icat_plugin.errors import (
     storage_failure,
 )
 from icat_plugin.home import Home
-from icat_plugin.origin import Origin, had_catalog, swap_in
+from icat_plugin.origin import Origin, swap_in
 from icat_plugin.peers import stored
 from icat_plugin.peers.canvass import Canvass
 from icat_plugin.peers.client import Client, connect
@@ -36,7 +36,7 @@ from icat_plugin.treappad.pad import writer_lock
 
 @dataclass(frozen=True)
 class Plan:
-    """`loss` is the first and last snapshot that no source so much as claims to have."""
+    """`loss` spans what would have to be accepted: it has no source, or a record gives it up."""
 
     is_needed: bool
     target: Token
@@ -121,7 +121,11 @@ class _Survey:
         if self.old:
             newest = OldCatalog(self.old).reach(target.history, newest)
         loss = (newest + 1, target.token.number) if newest < target.token.number else None
-        return Plan(True, target.token, loss, (fault, *self._what_will_happen(loss)))
+        lines = (fault, *self._what_will_happen(loss))
+        if not loss and (unagreed := self._unagreed_losses()):
+            last = unagreed[-1].number
+            loss = (target.history.record(last).base + 1, last)
+        return Plan(True, target.token, loss, lines)
 
     def repeat_if_outdated(self) -> None:
         now = self._open_old()[0]
@@ -130,6 +134,14 @@ class _Survey:
 
     def rebuild(self, accept_loss: bool, progress: Progress | None) -> Recovery:
         home, history = self._home, self._target.history
+        agreed = self._unagreed_losses()
+        if agreed and not accept_loss:
+            raise TamperedError(
+                "The peers' history gives up snapshots, and the configuration does not say that an "
+                f"administrator agreed. {' '.join(losses(history)[token] for token in agreed)}",
+                "Nothing was changed. If one did, run `icat recover --accept-loss`. Otherwise the "
+                "key was stolen: run `icat peer new-key`, and then `icat peer acknowledge`.",
+            )
         rebuilding = Rebuilding(history, self._sources())
         skip = self.old.head.skip if self.old else DEFAULT_SKIP
         try:
@@ -138,8 +150,6 @@ class _Survey:
             raise self._unrecoverable(
                 error, "Restore it from a backup, and run this again."
             ) from None
-        # A new home has no configuration of its own to say which losses were meant.
-        agreed = [] if had_catalog(home) else list(losses(history))
         loss = None
         with closing(pad):
             try:
@@ -201,6 +211,10 @@ class _Survey:
             return _in_words(error)
         return ""
 
+    def _unagreed_losses(self) -> list[Token]:
+        """A thief with the key can append one, and it is a rollback by another name."""
+        return [t for t in losses(self._target.history) if str(t) not in self._roster.losses]
+
     def _copies(self) -> dict[Peer, CopyStanding]:
         return {
             peer: reply.copy
@@ -253,6 +267,8 @@ class _Survey:
         )
         yield from target.absences
         yield from losses(target.history).values()
+        if self._unagreed_losses():
+            yield "No administrator here has agreed to that. Recovery goes on only if you do."
         names = ", ".join(source.name for source in self._sources())
         yield f"A new catalog will be built from {names or 'no source'}, checking each snapshot."
         if loss:

@@ -151,6 +151,9 @@ def _standing(visit: Visit, verifier: Verifier) -> Standing:
     except TamperedError:
         return Standing(None, None, 0, is_damaged=True)
     token = ledger.token.token if ledger.token else None
+    if token:
+        # The last witness may have died between renaming the ledger and making that durable.
+        verifier.files.sync_folder(verifier.folder)
     receipt = visit.receipt("witnessed", token, ledger.held_since)
     with verifier.history(ledger) as history:
         is_preserver = visit.origin.role == "preserver"

@@ -21,38 +21,34 @@ Seconds = Annotated[int, Meta(ge=0, lt=253_402_300_800)]
 ReceiptKind: TypeAlias = Literal["witnessed", "preserved"]
 
 
-class SignedToken(Versioned, frozen=True):
-    """An origin's word that its catalog has this history."""
-
+class _AboutToken(Versioned, frozen=True):
     origin: Name
     snapshot: Number
     authenticator: Bytes32
-    public_key: Bytes32
-    signature: Signature = b""
 
     @property
     def token(self) -> Token:
         return Token(self.snapshot, self.authenticator)
+
+
+class SignedToken(_AboutToken, frozen=True):
+    """An origin's word that its catalog has this history."""
+
+    public_key: Bytes32
+    signature: Signature = b""
 
     @property
     def signed_fields(self) -> "Fields":
         return ("icat token", self.version, self.origin, self.snapshot, self.authenticator)
 
 
-class Receipt(Versioned, frozen=True):
+class Receipt(_AboutToken, frozen=True):
     """A peer's word that, since `time`, it has held that history or has replayed it."""
 
     kind: ReceiptKind
     signer: Name
-    origin: Name
-    snapshot: Number
-    authenticator: Bytes32
     time: Seconds
     signature: Signature = b""
-
-    @property
-    def token(self) -> Token:
-        return Token(self.snapshot, self.authenticator)
 
     @property
     def signed_fields(self) -> "Fields":
@@ -76,7 +72,7 @@ def check_token(signed: SignedToken, origin: str) -> None:
 def sign_receipt(
     signer: "Signer", kind: ReceiptKind, origin: str, token: Token, time: int
 ) -> Receipt:
-    unsigned = Receipt(kind, signer.card.name, origin, token.number, token.authenticator, time)
+    unsigned = Receipt(origin, token.number, token.authenticator, kind, signer.card.name, time)
     return structs.replace(unsigned, signature=signer.sign(unsigned.signed_fields))
 
 

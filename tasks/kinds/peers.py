@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from icat_plugin.home import Home
 from icat_plugin.peers.roster import load_roster
 from icat_plugin.peers.settings import peer_settings
+from icat_plugin.text import visible
 from tasks.alerts import CATALOG_TAMPERED, clear_alert, report_faults, report_news
 from tasks.kind import Kind, Queue, Run
 from tasks.queueing import enqueue
@@ -41,7 +42,7 @@ def scrub(run: Run) -> dict[str, Any]:
 
     rotted = holdings.scrub(run.home)
     news = {
-        f"rot {origin} {time.time()}": "\n".join([f"In what is held for {origin}:", *faults])
+        f"rot {origin} {time.time()}": visible(f"In what is held for {origin}: {' '.join(faults)}")
         for origin, faults in rotted.items()
         if faults
     }
@@ -84,7 +85,7 @@ def _report_origins(home: Home) -> None:
     from icat_plugin.peers.holdings import holdings
 
     faults = {
-        f"{problem.kind} {held.name}": problem.text
+        f"{problem.kind} {held.name}": visible(problem.text)
         for held in holdings(home)
         for problem in held.problems
     }
@@ -95,7 +96,7 @@ def _report_peers(home: Home) -> None:
     from icat_plugin.peers.known import peer_states
 
     faults = {
-        peer.name: f"The {peer.role} {peer.name} {peer.problem}."
+        peer.name: visible(f"The {peer.role} {peer.name} {peer.problem}.")
         for peer in peer_states(home)
         if peer.problem_since and time.time() - peer.problem_since > _PATIENCE_SECONDS
     }

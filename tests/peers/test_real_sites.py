@@ -1,5 +1,6 @@
 """An origin and four `icat serve` peers, two of them preservers, in homes of their own."""
 
+import io
 import random
 import re
 import shlex
@@ -123,7 +124,9 @@ def put_in_place(source, target):
 
 
 @pytest.mark.parametrize("attack", ["forged", "rolled back", "deleted"])
-def test_an_attack_is_caught_and_undone_and_the_altered_file_named(archive, icat, attack):
+def test_an_attack_is_caught_and_undone_and_the_altered_file_named(
+    archive, icat, monkeypatch, attack
+):
     substitute = shutil.copytree(archive.home.catalog, archive.folder / "old")
     token = archive.register("maps").json["token"]
     archive.await_preservers()
@@ -138,6 +141,8 @@ def test_an_attack_is_caught_and_undone_and_the_altered_file_named(archive, icat
     verified, audited = archive.icat("verify"), archive.icat("audit")
     assert (verified.code, verified.json["result"]) == (1, "tampered")
     assert (audited.code, audited.json["catalog"]) == (1, "tampered")
+    monkeypatch.setattr(sys, "stdin", io.StringIO("n\n"))
+    assert [archive.icat(name).code for name in ("recover", "verify")] == [2, 1]
     archive.assert_recovers(token)
     audited = archive.icat("audit")
     packages = {package["id"]: package for package in audited.json["packages"]}

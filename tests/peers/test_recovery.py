@@ -16,7 +16,7 @@ from icat_plugin.peers.notices import notices
 from icat_plugin.peers.recovery import recover
 from icat_plugin.peers.site import key_file, replace_key
 from icat_plugin.treappad import Pad, Token
-from icat_plugin.treappad.notes import KeyNote
+from icat_plugin.treappad.notes import KeyNote, LossNote
 from tests.peers.acts import (
     ENTRIES,
     STRANGER,
@@ -265,8 +265,24 @@ def test_a_history_with_a_loss_is_preserved_and_recovered_like_any_other(network
     token = network.seal(b"d").token
     assert network.held_by("erik").preserved == token.number
     move_to_new_machine(network)
-    assert network.recover().token == token
+    with pytest.raises(TamperedError, match="--accept-loss"):
+        network.recover()
+    assert network.recover(accept_loss=True).token == token
     assert network.verify(deep=True).result == "ok"
+
+
+def test_recovery_does_not_follow_a_thiefs_loss_record(network):
+    branch = side_branch(network, notes=[LossNote(0)])
+    publish_unchecked(network.origin, branch, network.around, ["clara"])
+    assert network.plan().loss == (1, 3)
+    with pytest.raises(TamperedError, match="key was stolen"):
+        network.recover()
+    assert network.entries() == ENTRIES
+    replace_key(network.origin, network.around.random)
+    accept_new_card(network)
+    acknowledge(network)
+    assert not network.seal().inconclusive
+    assert network.verify().result == "ok"
 
 
 def test_a_signed_snapshot_that_fails_replay_is_given_up(network):

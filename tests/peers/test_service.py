@@ -1,5 +1,6 @@
 """What a peer refuses, and what an origin will not believe."""
 
+import errno
 import os
 from contextlib import suppress
 from functools import partial
@@ -185,6 +186,14 @@ def test_a_verifier_holds_only_a_signed_extension_and_never_goes_back(network):
         assert network.held_by("anna").snapshot == 2
     assert send(network, Witness(signed, 3, records)) is None
     assert network.held_by("anna").snapshot == 3
+
+
+def test_a_verifier_signs_for_no_token_that_it_cannot_make_durable(network, monkeypatch):
+    def fail(folder):
+        raise OSError(errno.EIO, "Input/output error")
+
+    monkeypatch.setattr(network.files, "sync_folder", fail)
+    assert refusal(network, request(network)) == "failed"
 
 
 def test_change_sets_for_snapshots_not_witnessed_are_not_stored(network):

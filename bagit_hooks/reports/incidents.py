@@ -43,13 +43,13 @@ class Incidents:
         copy = (check.id, check.place)
         incident = self._open.get(copy)
         if check.result == "ok" and incident:
-            self._open.pop(copy).end(check.time, "found intact again")
+            self._open.pop(copy).end(check.time, "found intact again.")
         if check.result not in FAULTS:
             return
         fingerprint = check.fingerprint
         if incident is None or incident.fingerprint != fingerprint:
             if incident:
-                incident.end(check.time, "not mended: the fault changed, and is listed again")
+                incident.end(check.time, "not mended: the fault changed, and is listed again.")
             incident = self._open[copy] = Incident(_abridged(check), fingerprint, check.time)
             self._by_package.setdefault(check.id, []).append(incident)
         incident.last_seen = check.time

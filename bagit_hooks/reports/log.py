@@ -72,7 +72,7 @@ class AuditLog:
             return (
                 f"The audit log does NOT agree with the digests sealed for it. Of {runs}, "
                 f"{self.count('edited'):,} had results edited and {self.count('absent'):,} had "
-                "them removed. None of their results is counted as intact."
+                "them removed. No result of such a run is counted as intact."
             )
         if not self.runs:
             return "The catalog holds no digest of an audit run in this period."

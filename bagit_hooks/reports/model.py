@@ -9,7 +9,7 @@ from bagit_hooks.audit.results import Check
 from bagit_hooks.packages.additions import Addition, package_additions
 from bagit_hooks.packages.findings import FAULTS, exit_code
 from bagit_hooks.packages.package import Package
-from bagit_hooks.packages.records import Event, Mark, Version
+from bagit_hooks.packages.records import Version
 from bagit_hooks.reports.incidents import Incident
 from bagit_hooks.reports.log import AuditLog, Logged
 from bagit_hooks.reports.scope import Scope
@@ -39,6 +39,7 @@ class Standing:
     store: str
     version: Version
     recorded: float
+    is_marked: bool
     state: str = "never"
     detail: str = ""
     checked: float = 0
@@ -113,14 +114,20 @@ class Report:
         """Those of the period and the store, read anew from the log."""
         return (one for one in self.log if one.check.time in self.scope and self.covers(one.check))
 
-    def additions(self) -> Iterator[Addition]:
-        """All of them, whatever the period: an attacker chooses his own dates."""
-        for package in self.packages:
-            yield from package_additions(package)
+    @cached_property
+    def additions(self) -> list[Addition]:
+        """All of them, whatever the period: whoever adds an entry also chooses its date."""
+        every = (added for package in self.packages for added in package_additions(package))
+        return sorted(every, key=lambda added: added.time or 0)
 
-    def marks(self) -> Iterator[tuple[Package, Event, Mark]]:
-        for package in self.packages:
-            yield from ((package, event, mark) for event in package.events for mark in event.marks)
+    @cached_property
+    def marks(self) -> list[Addition]:
+        return [
+            Addition("", mark.kind, f"{one.id}: {mark}", one.id, e.snapshot, e.time, e.who)
+            for one in self.packages
+            for e in one.events
+            for mark in e.marks
+        ]
 
     @cached_property
     def held(self) -> dict[str, Version]:
@@ -161,18 +168,35 @@ class Report:
         if not totals.copies:
             return "No package was held at the end of this period."
         if totals.faults:
-            return f"Damaged, missing or awaiting review: {totals.faults:,} of {copies}."
+            faults = (f"{totals.states[f]:,} {_FAULT_WORDS[f]}" for f in FAULTS if totals.states[f])
+            return f"{', '.join(faults)}, out of {copies}."
         if self.result == "ok":
             return "Every copy was audited in this period, and was intact when last checked."
         if totals.audited < totals.copies:
-            return f"No damage is outstanding, but only {totals.audited:,} of {copies} audited."
-        return "No damage is outstanding, but some copies are overdue or could not be checked."
+            return f"No damage is known, but audits reached only {totals.audited:,} of {copies}."
+        return "No damage is known, but some copies are overdue or could not be checked."
 
     @property
     def catalog_sentence(self) -> str:
-        if self.catalog_result == "ok" and not self.peers:
+        if not self.verification or self.verification.result != "ok":
+            return _CATALOG_SENTENCES[self.catalog_result]
+        if not self.peers:
             return "The catalog extends a token that was kept elsewhere. It has no verifiers."
-        return _CATALOG_SENTENCES[self.catalog_result]
+        witnessed = self.verification.witnessed or 0
+        extent = "" if self.is_confirmed else f", but only up to snapshot {witnessed}"
+        return f"A quorum of verifiers has just confirmed the catalog{extent}."
+
+    @property
+    def is_confirmed(self) -> bool:
+        """Whether it extends a token kept elsewhere, or a quorum holds its newest snapshot."""
+        found = self.verification
+        if not found or found.result != "ok":
+            return False
+        return not self.peers or found.witnessed == self.token.number
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.verification.warnings if self.verification else ()
 
     @property
     def exit_code(self) -> int:
@@ -190,8 +214,8 @@ class Report:
         )
 
 
+_FAULT_WORDS = {"damaged": "damaged", "missing": "missing", "review": "awaiting review"}
 _CATALOG_SENTENCES = {
-    "ok": "A quorum of the verifiers was asked for this report, and agrees with the catalog.",
     "unwitnessed": "The catalog is consistent, but has no verifiers: it vouches only for itself.",
     "inconclusive": "Too few verifiers answered, so the catalog could not be confirmed.",
     "unasked": "The verifiers were not asked for this report, so it does not confirm the catalog.",

@@ -87,8 +87,8 @@ def _events(report: Report) -> Iterator[_Event]:
             # Later additions and marks are never left out, whatever their date.
             if event.time in report.scope or event.marks or event.kind != "registered":
                 yield _package_event(package, event)
-        for sentence in package.irregular:
-            identity, about = (package.id, sentence), _package(package.id)
+        for number, sentence in enumerate(package.irregular):
+            identity, about = (package.id, number, sentence), _package(package.id)
             yield _Event(identity, _CHANGE, report.made, about, sentence, "warning")
     yield from map(_check_event, report.checks())
 
@@ -97,7 +97,7 @@ def _catalog_events(report: Report) -> Iterator[_Event]:
     catalog, made, log = _catalog(report), report.made, report.log
     detail = f"Verification of the catalog, whose token is {report.token}."
     outcome = "pass" if report.catalog_result == "ok" else "inconclusive"
-    notes = [report.catalog_sentence]
+    notes = [report.catalog_sentence, *report.warnings]
     yield _Event(("catalog", made), "validation", made, catalog, detail, outcome, notes, report.who)
     period = f"{format_utc(report.start)} to {format_utc(report.end)}"
     detail = f"Comparison of the audit log with its digests in the catalog, {period}."

@@ -56,13 +56,11 @@ def _rows(report: Report) -> Iterator[Row]:
         }
     for logged in report.checks():
         yield from _check_rows(logged)
-    for record, additions in (("addition", report.additions()), ("notice", report.notices)):
+    changes = {"addition": report.additions, "mark": report.marks, "notice": report.notices}
+    for record, additions in changes.items():
         for added in additions:
             row = _row(record, added.time, package=added.id, result=added.kind, detail=added.text)
             yield row | {"who": added.who, "snapshot": added.snapshot}
-    for package, event, mark in report.marks():
-        row = _row("mark", event.time, package=package.id, result=mark.kind, detail=str(mark))
-        yield row | {"version": event.version, "snapshot": event.snapshot}
     for run, status in report.log.runs:
         row = _row("run", run.started, who=run.who, snapshot=run.snapshot, log=status)
         yield row | {"digest": f"sha256:{run.digest}"}
@@ -76,7 +74,7 @@ def _summary(report: Report) -> Iterator[Row]:
         "store": report.scope.store,
         "version": FORMAT,
     }
-    about = f"{report.catalog_sentence} Its token is {report.token}."
+    about = " ".join([report.catalog_sentence, f"Its token is {report.token}.", *report.warnings])
     yield _row("catalog", made, result=report.catalog_result, detail=about) | {
         "snapshot": report.token.number
     }

@@ -3,6 +3,7 @@
 from starlette.responses import Response
 
 from bagit_hooks.audit.ledger import Ledger
+from bagit_hooks.packages.findings import Verdict
 from bagit_hooks.packages.session import MAX_REASON, checked_reason
 from icat_admin.web.pages.jobs import start_job
 from icat_admin.web.pages.packages import Copy, copies_of
@@ -18,8 +19,9 @@ def acceptance_form(visit: Visit, status: int = 200, problem: str = "") -> Respo
         raise UsageError(
             "The latest audit shows no change to accept there.", "Audit the package again."
         )
-    reviewed = differences_digest(copy.check.verdict)
-    return _form(visit, "accept.html", status, problem, copies, copy=copy, reviewed=reviewed)
+    verdict = copy.check.verdict
+    shown = {"reviewed": differences_digest(verdict), "is_invalid": _outdates_manifests(verdict)}
+    return _form(visit, "accept.html", status, problem, copies, copy=copy, **shown)
 
 
 def accept(visit: Visit) -> Response:
@@ -44,6 +46,16 @@ def withdraw(visit: Visit) -> Response:
     except UsageError as error:
         return withdrawal_form(visit, 400, str(error))
     return start_job(visit, "withdraw", arguments)
+
+
+def _outdates_manifests(verdict: Verdict) -> bool:
+    """Whether the payload has changed and no manifest has, as when a file rots."""
+    paths = [difference.path for difference in verdict.differences]
+    return (
+        len(paths) == sum(verdict.counts.values())
+        and any(path.startswith("data/") for path in paths)
+        and not any(path.startswith("manifest-") for path in paths)
+    )
 
 
 def _copies(visit: Visit) -> list[Copy]:

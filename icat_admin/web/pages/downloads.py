@@ -8,7 +8,7 @@ from typing import BinaryIO
 
 from starlette.responses import Response, StreamingResponse
 
-from icat_admin.web.pages.survey import catalog_facts, open_ledger
+from icat_admin.web.pages.survey import announcing_damage, catalog_facts, open_ledger
 from icat_admin.web.pages.visit import Needs, View, Visit
 from icat_plugin.errors import UsageError
 from icat_plugin.text import visible
@@ -33,22 +33,25 @@ def report(visit: Visit) -> Response:
     with open_ledger(visit.home, catalog_facts(visit.home)) as ledger:
         store = next((known for known in ledger.store_names() if visible(known) == store), store)
     scope, who = parse_scope(since, until, store), visit.visitor.name
-    return _attachment(
-        f"fixity-report-{datetime.now(UTC):%Y-%m-%d}{FORMATS[name].suffix}",
-        FORMATS[name].media_type,
-        lambda file: write_report(visit.home, name, file, scope, who=who),
-    )
+    # The one view that waits for peers: a report that had not asked them would be inconclusive.
+    with announcing_damage(visit.home):
+        return _attachment(
+            f"fixity-report-{datetime.now(UTC):%Y-%m-%d}{FORMATS[name].suffix}",
+            FORMATS[name].media_type,
+            lambda file: write_report(visit.home, name, file, scope, who=who),
+        )
 
 
 def evidence(visit: Visit) -> Response:
     from bagit_hooks.evidence.export import archive_name, write_zip
 
     package_id, version = visit.query.get("id", ""), visit.number("version") or None
-    return _attachment(
-        archive_name(package_id),
-        "application/zip",
-        lambda file: write_zip(visit.home, package_id, file, version=version),
-    )
+    with announcing_damage(visit.home):
+        return _attachment(
+            archive_name(package_id),
+            "application/zip",
+            lambda file: write_zip(visit.home, package_id, file, version=version, ask_peers=False),
+        )
 
 
 def _attachment(name: str, media_type: str, write: Callable[[BinaryIO], object]) -> Response:

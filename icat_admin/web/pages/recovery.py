@@ -31,12 +31,13 @@ def start(visit: Visit) -> Response:
             "That plan is out of date, or calls for no recovery.",
             "Nothing was changed. Open Recovery and ask the peers again.",
         )
-    if planned["loss"] and "accept_loss" not in visit.form:
+    accept_loss = "accept_loss" in visit.form
+    if planned["loss"] and not accept_loss:
         raise UsageError(
             "This recovery gives up snapshots, and you have not agreed to that.",
             "Nothing was changed. Go back and read the plan.",
         )
-    return start_job(visit, "recover", {"accept_loss": bool(planned["loss"])})
+    return start_job(visit, "recover", {"accept_loss": accept_loss})
 
 
 VIEWS = [

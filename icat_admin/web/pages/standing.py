@@ -78,9 +78,12 @@ class Concern(NamedTuple):
 
 
 class Standing(NamedTuple):
+    """`chief` is the concern that makes the headline, if any does."""
+
     tone: Tone
     headline: str
     concerns: list[Concern]
+    chief: Concern | None = None
 
 
 def standing(facts: Facts) -> Standing:
@@ -88,7 +91,7 @@ def standing(facts: Facts) -> Standing:
     concerns = sorted(found, key=lambda concern: WORST_FIRST.index(concern.tone))
     tone = concerns[0].tone if concerns else "good"
     if tone in ("bad", "warn"):
-        return Standing(tone, concerns[0].title, concerns)
+        return Standing(tone, concerns[0].title, concerns[1:], concerns[0])
     if not facts.coverage or not facts.coverage.copies:
         headline = "This site serves its peers" if facts.held else "No packages yet"
         return Standing("quiet", headline, concerns)

@@ -11,9 +11,10 @@ from icat_plugin.errors import IcatError, NotFoundError, TamperedError
 from icat_plugin.home import Home
 from icat_plugin.origin import Origin
 from icat_plugin.peers.holdings import holdings
-from icat_plugin.peers.known import last_agreed, peer_states
+from icat_plugin.peers.known import last_agreed, load_known, peer_states
 from icat_plugin.peers.notices import notices
 from icat_plugin.peers.settings import peer_settings
+from icat_plugin.treappad import Token
 from icat_plugin.treappad.checks import check_recent
 from tasks.alerts import CATALOG_TAMPERED, known_faults, raise_alert
 from tasks.jobs import Jobs
@@ -45,37 +46,42 @@ def noting_failure(facts: Facts) -> Iterator[None]:
 def catalog_facts(home: Home) -> CatalogFacts:
     """A quick check of the newest bytes, and whatever a fuller check has found."""
     try:
-        witnessed = _last_witnessed(home)  # First, since a seal may be under way.
+        witnessed = _witnessed_tokens(home)  # First, since a seal may be under way.
         with Origin.open(home) as origin:
             pad = origin.pad
             check_recent(pad)
             sealed_at, noted = pad.history.record(pad.token.number).time, notices(pad.history)
             found = CatalogFacts("sound", "", pad.token, sealed_at, pad.pending, tuple(noted))
-            ends_at = pad.token.number
+            is_replaced = witnessed and not any(map(pad.history.extends, witnessed))
     except NotFoundError:
         return CatalogFacts("none")
     except TamperedError as error:
         return CatalogFacts("damaged", error.message)
     except (IcatError, OSError) as error:
         return CatalogFacts("unreadable", str(as_error(error)))
-    if witnessed > ends_at:
-        problem = f"It ends at snapshot {ends_at:,}, but peers have witnessed {witnessed:,}."
+    if is_replaced:
+        problem = f"It lacks snapshot {witnessed[0].number:,} as the peers witnessed it."
         return CatalogFacts("damaged", problem)
     problem = _announced_damage(home)
     return CatalogFacts("damaged", problem) if problem else found
 
 
 @contextmanager
+def announcing_damage(home: Home) -> Iterator[None]:
+    """Damage too deep for the quick check raises the alert, so that every page knows of it."""
+    try:
+        yield
+    except TamperedError as error:
+        with suppress(IcatError, OSError):
+            subject = "The catalog is damaged or tampered with"
+            raise_alert(home, CATALOG_TAMPERED, subject, str(error))
+        raise
+
+
+@contextmanager
 def reading_catalog(home: Home) -> Iterator[Origin]:
-    """Damage too deep for the quick check is announced, so that every page knows of it."""
-    with Origin.open(home) as origin:
-        try:
-            yield origin
-        except TamperedError as error:
-            with suppress(IcatError, OSError):
-                subject = "The catalog is damaged or tampered with"
-                raise_alert(home, CATALOG_TAMPERED, subject, str(error))
-            raise
+    with Origin.open(home) as origin, announcing_damage(home):
+        yield origin
 
 
 @contextmanager
@@ -98,10 +104,13 @@ def other_alerts(home: Home) -> list[str]:
 
 
 # Where these two cannot read their part, `survey` meets the same failure and reports it.
-def _last_witnessed(home: Home) -> int:
+def _witnessed_tokens(home: Home) -> list[Token]:
+    """What the peers gave for the last snapshot that enough of them agreed on."""
     with suppress(IcatError, OSError):
-        return last_agreed(home)[0] or 0
-    return 0
+        known = load_known(home)
+        receipts = [heard.receipt for heard in known.peers.values() if heard.receipt]
+        return [receipt.token for receipt in receipts if receipt.snapshot == known.witnessed]
+    return []
 
 
 def _announced_damage(home: Home) -> str:

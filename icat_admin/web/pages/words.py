@@ -105,6 +105,8 @@ def job_title(kind: str) -> str:
 
 
 def job_label(job: Job) -> Label:
+    if (job.result or {}).get("is_needed"):
+        return Label("Plan ready", "quiet")
     return JOB_OUTCOMES.get(str((job.result or {}).get("result")), JOB_STATES[job.state])
 
 
@@ -127,7 +129,8 @@ def peer_label(peer: PeerState, problem: str, latest: Token | None) -> Label:
     if latest is None:
         return Label("Answered", "quiet")
     if peer.witnessed == latest.number:
-        return Label("Up to date", "good")
+        is_copying = peer.role == "preserver" and peer.preserved != latest.number
+        return Label("Copying", "quiet") if is_copying else Label("Up to date", "good")
     return Label("Behind" if peer.witnessed < latest.number else "Ahead of us", "warn")
 
 
@@ -136,7 +139,7 @@ def holding_label(held: Holding) -> Label:
         return Label("Needs a look", "warn")
     if held.snapshot is None:
         return Label("Nothing received yet", "quiet")
-    return Label("Catching up", "quiet") if held.lag else Label("Up to date", "good")
+    return Label("Copying", "quiet") if held.lag else Label("Up to date", "good")
 
 
 def summary(verdict: Verdict) -> str:

@@ -1,6 +1,8 @@
 """Fuzz one parser with atheris, in a process of its own, for so many seconds of processor time."""
 
 import os
+import random
+import re
 import subprocess
 import sys
 import tempfile
@@ -11,7 +13,7 @@ from tests.torture.limits import time_limit
 
 _SECONDS_FOR_AN_INPUT = 5
 # libFuzzer's own timeout counts wall time, and so would blame a busy machine.
-_OPTIONS = ["-max_len=4096", "-rss_limit_mb=512", "-timeout=0", "-verbosity=0"]
+_OPTIONS = ["-max_len=4096", "-rss_limit_mb=512", "-timeout=0", "-print_funcs=0"]
 
 
 def long_form(options):
@@ -26,8 +28,8 @@ def _fuzz(name, seconds):
         command = [sys.executable, "-m", __name__, name, str(seconds), corpus]
         done = subprocess.run(command, capture_output=True, text=True, errors="replace")
         assert done.returncode == 0, f"{name}:\n{done.stdout[-4000:]}\n{done.stderr[-2000:]}"
-        kept = len(os.listdir(corpus))
-    return {"inputs": int(done.stdout), "kept for new coverage": kept}
+    first, *_, last = map(int, re.findall(r" cov: (\d+)", done.stderr))
+    return {"inputs": int(done.stdout), "branches reached": last, "by the samples alone": first}
 
 
 def _run(name, seconds, corpus):
@@ -52,8 +54,14 @@ def _run(name, seconds, corpus):
             print(count, flush=True)
             os._exit(0)
 
+    def mutate(data, limit, seed):
+        chance, of_bytes = random.Random(seed), lambda old: atheris.Mutate(old, limit)
+        edited = parser.edit and chance.random() < 0.7 and parser.edit(data, chance, of_bytes)
+        return (edited or of_bytes(data))[:limit]
+
     keep_failures = f"-artifact_prefix={tempfile.gettempdir()}/icat-{name}-"
-    atheris.Setup([sys.argv[0], corpus, keep_failures, *_OPTIONS], try_one)
+    mutator = {"custom_mutator": mutate} if parser.edit else {}
+    atheris.Setup([sys.argv[0], corpus, keep_failures, *_OPTIONS], try_one, **mutator)
     atheris.Fuzz()
 
 

@@ -45,6 +45,8 @@ LOW, HIGH = b"c", b"f"
 class Parser(NamedTuple):
     check: Callable[[bytes], None]
     samples: Callable[[], list[bytes]]
+    # Changes an input so that it stays well formed, where coverage cannot guide the fuzzer.
+    edit: Callable | None = None
 
 
 def _picked(options, data):
@@ -253,6 +255,28 @@ def _message_samples():
     return _numbered([_genuine_ask().head, *(bodies[kind] for _, kind in _MESSAGES[1:])])
 
 
+_ODD_VALUES = [None, True, False, 0, 1, 2, 3, 4, 1 << 31, 1 << 32, (1 << 62) - 1, "", b"", [], {}]
+
+
+def _edit_message(data, chance, of_bytes):
+    """Change one field of a MessagePack body, whose decoder is compiled and so opaque."""
+
+    def edited(value):
+        if isinstance(value, dict | list) and value and chance.random() < 0.9:
+            place = chance.choice(list(value) if isinstance(value, dict) else range(len(value)))
+            if isinstance(value, list) and chance.random() < 0.2:
+                value[place : place + 1] = [value[place]] * chance.choice([0, 2])
+            else:
+                value[place] = edited(value[place])
+            return value
+        if isinstance(value, bytes) and value and chance.random() < 0.8:
+            return of_bytes(value)
+        return chance.choice(_ODD_VALUES)
+
+    with suppress(msgspec.MsgspecError, ValueError, TypeError, OverflowError, RecursionError):
+        return data[:1] + msgspec.msgpack.encode(edited(msgspec.msgpack.decode(data[1:])))
+
+
 def check_cards(data):
     try:
         card = parse_card(data)
@@ -300,5 +324,5 @@ PARSERS = {
     ),
     "proofs": Parser(check_proofs, _proof_samples),
     "segments": Parser(check_segments, _segment_samples),
-    "messages": Parser(check_messages, _message_samples),
+    "messages": Parser(check_messages, _message_samples, _edit_message),
 }

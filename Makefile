@@ -14,7 +14,7 @@ run: $(VENV)/.runtime
 	$(BIN)/icat --home "$(RUN_HOME)" audit && exit $$registered
 
 test: $(VENV)/.dev
-	@scripts/install-programs redis-server 7z chromium
+	@scripts/install-programs redis-server chromium 7z pbzip2 pigz
 	$(BIN)/tox run
 
 torture: $(VENV)/.dev

@@ -122,9 +122,11 @@ class _Survey:
             newest = OldCatalog(self.old).reach(target.history, newest)
         loss = (newest + 1, target.token.number) if newest < target.token.number else None
         lines = (fault, *self._what_will_happen(loss))
-        if not loss and (unagreed := self._unagreed_losses()):
-            last = unagreed[-1].number
-            loss = (target.history.record(last).base + 1, last)
+        spans = [loss] if loss else []
+        for token in self._unagreed_losses():
+            spans.append((target.history.record(token.number).base + 1, token.number))
+        if spans:
+            loss = (min(first for first, _ in spans), max(last for _, last in spans))
         return Plan(True, target.token, loss, lines)
 
     def repeat_if_outdated(self) -> None:

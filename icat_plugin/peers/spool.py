@@ -54,12 +54,17 @@ class Spool:
             self._files.rename(unfinished, self.path(piece.snapshot))
 
     def make_durable(self, snapshot: int) -> None:
-        with closing(self._files.open(self.path(snapshot))) as file:
-            file.sync()
+        """Write it anew: once a sync has failed, the next may pass and yet store nothing."""
+        with closing(self._files.open(self._draft(snapshot), write=True)) as draft:
+            draft.truncate(0)
+            for chunk in stored.read_chunks(self._files, self.path(snapshot), PIECE_BYTES):
+                draft.write(chunk, draft.size())
+            draft.sync()
+        self._files.rename(self._draft(snapshot), self.path(snapshot))
         self._files.sync_folder(self.folder)
 
     def discard(self, snapshot: int) -> None:
-        for path in (self.path(snapshot), self._unfinished(snapshot)):
+        for path in (self.path(snapshot), self._unfinished(snapshot), self._draft(snapshot)):
             stored.remove_tree(self._files, path)
 
     def read(self, place: Place) -> bytes:
@@ -83,6 +88,9 @@ class Spool:
 
     def _unfinished(self, snapshot: int) -> Path:
         return self.path(snapshot).with_suffix(".part")
+
+    def _draft(self, snapshot: int) -> Path:
+        return self.path(snapshot).with_suffix(".new")
 
 
 def cut_into_pieces(start: Place, encoded: Iterable[bytes]) -> Iterator[Piece]:

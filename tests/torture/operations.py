@@ -6,6 +6,7 @@
 
 from contextlib import suppress
 from functools import cache
+from unittest import mock
 
 from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.register import find_candidates, register
@@ -13,6 +14,7 @@ from icat_plugin.errors import IcatError, NotFoundError
 from icat_plugin.home import Home
 from icat_plugin.origin import Origin
 from icat_plugin.peers.holdings import scrub
+from icat_plugin.treappad import segments
 from icat_plugin.treappad.checks import check_deep
 from tests.support.bags import make_bag
 from tests.support.sites import ROLES
@@ -134,6 +136,14 @@ class Seal(_AmongPeers):
             _check_recovers_from(twin, self._victim, self._after)
 
 
+class SealAcrossSegments(Seal):
+    """As if each of the tree's files were full after a few entries."""
+
+    def run(self):
+        with mock.patch.object(segments, "SEGMENT_FULL", 100):
+            return super().run()
+
+
 class Mend(_AmongPeers):
     """A preserver finds its copy rotted, and replays it anew from the change sets."""
 
@@ -210,6 +220,7 @@ OPERATIONS = {
     "register": lambda bags: Register(bags, is_first=False),
     "first-seal": lambda _: Seal("origin", is_first=True),
     "seal": lambda _: Seal("origin"),
+    "seal-across-segments": lambda _: SealAcrossSegments("origin"),
     "first-witness": lambda _: Seal("clara", is_first=True),
     "witness": lambda _: Seal("clara"),
     "first-preserve": lambda _: Seal("anna", is_first=True),

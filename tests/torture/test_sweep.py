@@ -1,0 +1,26 @@
+"""A seeded share of the fault sweep, and the faults that it has found."""
+
+import random
+
+import pytest
+
+from tests.torture.operations import OPERATIONS
+from tests.torture.sweep import fault_points, trials, try_fault, write_bags
+
+
+@pytest.fixture(scope="module")
+def bags(tmp_path_factory):
+    return write_bags(tmp_path_factory.mktemp("bags"))
+
+
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_the_promises_hold_after_a_fault(name, bags):
+    every = list(trials(len(fault_points(name, bags)), cuts=2))
+    for trial in random.Random(name).sample(every, 8):
+        try_fault(name, bags, *trial)
+
+
+def test_a_change_set_whose_sync_failed_is_not_confirmed_on_a_second_sync(bags):
+    steps = enumerate(fault_points("preserve", bags))
+    [point] = [n for n, (kind, path) in steps if (kind, path.parent.name) == ("sync", "changes")]
+    try_fault("preserve", bags, point, "error", "none")

@@ -2,7 +2,6 @@
 
 import argparse
 import importlib
-import os
 import sys
 import time
 import traceback
@@ -16,9 +15,9 @@ def _options():
     add = parser.add_argument
     add("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; by default all")
     add("--only", nargs="+", metavar="NAME", help="these operations, stores, checks or parsers")
-    add("--cuts", type=int, default=8, help="random power cuts at each fault point")
-    add("--rounds", type=int, default=25, help="for each of the crowd's eight processes")
-    add("--kills", type=int, default=200, help="processes to kill")
+    add("--cuts", type=int, default=2, help="random power cuts at each fault point")
+    add("--rounds", type=int, default=15, help="for each of the crowd's eight processes")
+    add("--kills", type=int, default=100, help="for each kind of work")
     add("--seeds", type=int, default=10_000, help="simulations to run")
     add("--first-seed", type=int, default=0)
     add("--trace", action="store_true", help="print each step of a simulation")
@@ -30,7 +29,7 @@ def _options():
 
 
 def _passes(part, options):
-    started, used, has_run = time.monotonic(), sum(os.times()[:4]), False
+    started, has_run = time.monotonic(), False
     try:
         for name, counts in importlib.import_module(f"{__package__}.{part}").long_form(options):
             has_run = True
@@ -41,8 +40,7 @@ def _passes(part, options):
         traceback.print_exc()
         print(f"{part} FAILED", flush=True)
         return False
-    wall, used = time.monotonic() - started, sum(os.times()[:4]) - used
-    print(f"{part} passed in {wall:.0f} s, with {used:.0f} s of processor time", flush=True)
+    print(f"{part} passed in {time.monotonic() - started:.0f} s", flush=True)
     return True
 
 

@@ -19,7 +19,7 @@ class Bag(Protocol):
     path: str
 
 
-def path_of(bag: "str | os.PathLike[str] | Bag") -> "str | os.PathLike[str]":
+def _path_of(bag: "str | os.PathLike[str] | Bag") -> "str | os.PathLike[str]":
     return bag if isinstance(bag, str | os.PathLike) else bag.path
 
 
@@ -30,9 +30,9 @@ def register_bag(bag: "str | os.PathLike[str] | Bag", home: HomeLike = None) -> 
     refused or the catalog does not hold, and InconclusiveError if the bag cannot be read.
     """
     site = Home.find(home)
-    candidates = find_candidates(site, [path_of(bag)])
+    candidates = find_candidates(site, [_path_of(bag)])
     if len(candidates) > 1:
-        raise UsageError(f"{path_of(bag)} is a folder of several bags.", "Give one bag at a time.")
+        raise UsageError(f"{_path_of(bag)} is a folder of several bags.", "Give one bag at a time.")
     registration = register(site, candidates, who=local_user())
     [done] = registration.packages
     if done.result in ("refused", "unchecked"):

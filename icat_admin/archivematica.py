@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from typing import Any
 from urllib.parse import urlsplit
 
+from bagit_hooks.archivematica.changes import CAUTION
 from bagit_hooks.archivematica.client import connect
-from bagit_hooks.archivematica.reingest import CAUTION
 from bagit_hooks.archivematica.settings import is_plain_address, load_settings
 from bagit_hooks.archivematica.sync import sync
 from bagit_hooks.audit.results import Check

@@ -22,7 +22,7 @@ from tasks.settings import alert_settings
 log = logging.getLogger(__name__)
 
 DELIVERY = "send-message"
-MOST_FAULTS_IN_A_MESSAGE = 200
+_MOST_FAULTS_IN_A_MESSAGE = 200
 CATALOG_TAMPERED = "catalog tampered"
 _SINGLE = ""
 _NEWS = "news"
@@ -125,7 +125,7 @@ def _queue_message(home: Home, database: sqlite3.Connection, subject: str, body:
 
 
 def _summary(new: list[str], known_count: int) -> str:
-    parts = new[:MOST_FAULTS_IN_A_MESSAGE]
+    parts = new[:_MOST_FAULTS_IN_A_MESSAGE]
     if len(new) > len(parts):
         parts.append(f"And {len(new) - len(parts):,} more.")
     if known_count:

@@ -23,11 +23,11 @@ from icat_plugin.origin import Origin
 from icat_plugin.text import counted, visible
 from tasks.alerts import report_faults
 from tasks.auditing import announce_results
+from tasks.bulk_reading import bulk_reading
+from tasks.catalog_state import announcing_tampering
 from tasks.ingest import conclude, record
 from tasks.kind import LaterError, Run
-from tasks.kinds._catalog import announcing_tampering
 from tasks.queueing import request_seal
-from tasks.reading import bulk_reading
 
 _BUSY_SECONDS = 60
 _SHORTEST_PAUSE_SECONDS = 1.0

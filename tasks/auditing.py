@@ -15,11 +15,11 @@ from icat_plugin.origin import Origin
 from icat_plugin.text import visible
 from tasks.alerts import clear_alert, known_faults, raise_alert, report_faults, report_news
 from tasks.audit_messages import describe_faults, subject_for
+from tasks.bulk_reading import bulk_reading
+from tasks.catalog_state import announcing_tampering
 from tasks.database import jobs_folder
 from tasks.jobs import UNFINISHED, Jobs
 from tasks.kind import LaterError, Run
-from tasks.kinds._catalog import announcing_tampering
-from tasks.reading import bulk_reading
 
 # A run that is still going this long after it first found damage sends an early summary.
 EARLY_ALERT_SECONDS = 300

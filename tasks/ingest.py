@@ -24,10 +24,10 @@ from icat_plugin.errors import InconclusiveError, NotFoundError
 from icat_plugin.home import Home
 from icat_plugin.text import counted, visible
 from tasks.alerts import known_faults, report_faults, report_news
+from tasks.bulk_reading import bulk_reading
+from tasks.catalog_state import announcing_tampering
 from tasks.kind import AnnouncedError, LaterError, Run
-from tasks.kinds._catalog import announcing_tampering
 from tasks.queueing import request_seal
-from tasks.reading import bulk_reading
 
 _SCOPE = "ingest"
 _MOST_LISTED = 1000

@@ -23,7 +23,7 @@ from tasks.settings import check_settings, job_settings
 
 log = logging.getLogger(__name__)
 
-LONGEST_BACK_OFF = 3600
+_LONGEST_BACK_OFF = 3600
 _PROGRESS_SECONDS = 1.0
 _PRESENCE = "workers.lock"
 
@@ -148,7 +148,7 @@ def has_worker(home: Home) -> bool:
 
 
 def back_off(first: float, attempts: int) -> float:
-    return min(first * 2.0 ** (attempts - 1), LONGEST_BACK_OFF)
+    return min(first * 2.0 ** (attempts - 1), _LONGEST_BACK_OFF)
 
 
 def _explain(job: Job, error: Exception) -> str:

@@ -22,7 +22,7 @@ from tasks.settings import schedule_settings
 
 log = logging.getLogger(__name__)
 
-TICK_SECONDS = 1.0
+_TICK_SECONDS = 1.0
 
 
 def tick(home: Home, now: float) -> list[Job]:
@@ -48,7 +48,7 @@ def tick(home: Home, now: float) -> list[Job]:
 
 
 def keep_schedule(home: Home, stopping: threading.Event) -> None:
-    repeat(lambda: tick(home, time.time()), TICK_SECONDS, stopping)
+    repeat(lambda: tick(home, time.time()), _TICK_SECONDS, stopping)
 
 
 def repeat(step: Callable[[], object], seconds: float, stopping: threading.Event) -> None:
@@ -68,7 +68,7 @@ def repeat(step: Callable[[], object], seconds: float, stopping: threading.Event
 
 def is_due(last: float | None, interval: float, now: float) -> bool:
     """A last run that lies well ahead, as after a wrong clock, counts as none."""
-    return last is None or now - last >= interval or last - now > TICK_SECONDS * 60
+    return last is None or now - last >= interval or last - now > _TICK_SECONDS * 60
 
 
 def _queue_if_due(

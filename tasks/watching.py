@@ -16,12 +16,12 @@ from icat_plugin.origin import Origin
 from icat_plugin.text import visible
 from tasks.alerts import report_faults
 from tasks.arrivals import Arrival, fingerprint, load_arrivals, observe, save_arrivals
+from tasks.catalog_state import announcing_tampering, has_started
 from tasks.ingest import arrived_in, conclude, forget_removed_refusals, record
 from tasks.kind import LaterError, Run
-from tasks.kinds._catalog import announcing_tampering, has_started
 from tasks.queueing import enqueue, request_seal
 
-WHO = "watched store"
+_WHO = "watched store"
 # More than this at once is a store being enrolled, which must not hold up new bags.
 MOST_ARRIVALS_AT_ONCE = 100
 # A copy that has stalled looks like an invalid bag, so the alert waits this many settling times.
@@ -80,10 +80,10 @@ def _is_still_settled(place: str, arrival: Arrival, store: Store) -> bool:
 
 def _queue(home: Home, places: list[str]) -> None:
     if len(places) > MOST_ARRIVALS_AT_ONCE:
-        enqueue(home, "enrol", {"paths": places, "are_arrivals": True}, asked_by=WHO)
+        enqueue(home, "enrol", {"paths": places, "are_arrivals": True}, asked_by=_WHO)
         return
     for place in places:
-        enqueue(home, "arrival", {"paths": [place]}, asked_by=WHO)
+        enqueue(home, "arrival", {"paths": [place]}, asked_by=_WHO)
 
 
 def _new_places(home: Home, store: Store, unlisted: dict[str, str]) -> Iterator[str]:

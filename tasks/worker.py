@@ -25,7 +25,7 @@ from tasks.settings import broker_settings, check_settings, job_settings
 
 log = logging.getLogger(__name__)
 
-GRACE_SECONDS = 3.0
+_GRACE_SECONDS = 3.0
 _BEAT_SECONDS = 5.0
 _SPARE_THREADS = 2  # For ticks, and for messages that find every slot taken.
 
@@ -85,7 +85,7 @@ def stop_promptly(stopping: threading.Event) -> None:
 
     def stop(**_: Any) -> None:
         stopping.set()
-        deadline = threading.Timer(GRACE_SECONDS, os._exit, [0])
+        deadline = threading.Timer(_GRACE_SECONDS, os._exit, [0])
         deadline.daemon = True
         deadline.start()
 

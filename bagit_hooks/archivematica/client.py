@@ -1,6 +1,5 @@
 """Talk to the Storage Service. It only reads, so a reader account is enough."""
 
-import ssl
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
@@ -13,9 +12,10 @@ from urllib.parse import quote
 import httpx
 import msgspec
 
-from bagit_hooks.archivematica.records import DOWNLOAD_FAILED, Record
+from bagit_hooks.archivematica.records import DOWNLOAD_FAILED, Record, parse_uuid
 from bagit_hooks.archivematica.settings import ArchivematicaSettings
 from icat_plugin.errors import InconclusiveError, UsageError
+from icat_plugin.tls import trusting
 from icat_plugin.units import format_duration
 
 PAGE_SIZE = 1000
@@ -73,7 +73,7 @@ class Client:
         self._http = httpx.Client(
             base_url=f"{address}/api/v2/file/",
             headers={"Authorization": f"ApiKey {user}:{key}", "Accept-Encoding": "identity"},
-            verify=_trusted_authorities(ca_file),
+            verify=trusting(ca_file, "archivematica.ca_file"),
             follow_redirects=False,
             trust_env=False,
         )
@@ -101,6 +101,11 @@ class Client:
 
     def record(self, uuid: str) -> Record | None:
         """None only if the service confirms that it has no such package."""
+        # It may come from the catalog, to which anyone with the disk can append.
+        if parse_uuid(uuid) != uuid:
+            raise UsageError(
+                f"{uuid} is not a UUID in lower case.", "Name the package by its UUID."
+            )
         with self._ask(f"{uuid}/") as response:
             if response.status_code != 404:
                 return self._expect_uuid(self._decode(response, Record), uuid)
@@ -307,16 +312,6 @@ def connect(settings: ArchivematicaSettings) -> Client:
 
 
 _shared = lru_cache(maxsize=4)(Client)
-
-
-def _trusted_authorities(ca_file: Path | None) -> ssl.SSLContext:
-    try:
-        return ssl.create_default_context(cafile=ca_file)
-    except OSError as error:
-        raise UsageError(
-            f"archivematica.ca_file {ca_file} cannot be used: {error.strerror}.",
-            "Name a file of PEM certificates.",
-        ) from None
 
 
 def _cut_short(why: str) -> InconclusiveError:

@@ -13,9 +13,8 @@ from typing import BinaryIO
 from bagit_hooks.archivematica.agreement import algorithms_of, file_disagreements, mismatches
 from bagit_hooks.archivematica.mets import Statements, read_statements
 from bagit_hooks.archivematica.settings import load_settings
-from bagit_hooks.places.orders import OnBytes, Reading, ReadOrder
+from bagit_hooks.places.orders import Reading, ReadOrder
 from bagit_hooks.places.paths import SERVICE_PREFIX, is_path
-from bagit_hooks.places.reading import read_place
 from bagit_hooks.reading.digests import CHUNK_BYTES, digest_slices
 from icat_plugin.errors import InconclusiveError
 from icat_plugin.home import Home
@@ -30,7 +29,7 @@ def disagreements(
     place: str,
     mets: BinaryIO | None,
     reading: Reading,
-    on_bytes: OnBytes,
+    read_again: Callable[[ReadOrder], Reading],
     warn: Callable[[str], None],
 ) -> list[str]:
     """A sentence for each. What is absent gives none, and what cannot be parsed a warning."""
@@ -43,7 +42,7 @@ def disagreements(
             warn(f"The {name} file {statements.flaw}, so not all its digests could be compared.")
     lacking = algorithms_of(files.all_digests()) - set(reading.facts.algorithms)
     lacking |= algorithms_of(pointer.all_digests()) - reading.facts.archive.keys()
-    with _with_algorithms(home, place, reading, lacking, on_bytes) as full:
+    with _with_algorithms(place, reading, lacking, read_again) as full:
         whole = mismatches(
             "The archive", full.facts.archive, "its pointer file", pointer.all_digests()
         )
@@ -64,14 +63,14 @@ def _ask_service(home: Home, place: str, reading: Reading) -> tuple[list[str], S
 
 @contextmanager
 def _with_algorithms(
-    home: Home, place: str, reading: Reading, lacking: set[str], on_bytes: OnBytes
+    place: str, reading: Reading, lacking: set[str], read: Callable[[ReadOrder], Reading]
 ) -> Iterator[Reading]:
     """The reading, or a second one if the metadata uses algorithms that the manifests do not."""
     if not lacking:
         yield reading
         return
     order = ReadOrder(place, tuple(sorted(lacking.union(reading.facts.algorithms))))
-    with read_place(home, order, on_bytes) as again:
+    with read(order) as again:
         if again.facts.outcome != "listed":
             raise InconclusiveError(again.facts.cause or f"{place} went away while it was read.")
         if any(one != other for one, other in zip_longest(_contents(reading), _contents(again))):

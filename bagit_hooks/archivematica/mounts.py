@@ -6,10 +6,8 @@ from pathlib import Path, PurePosixPath
 
 from bagit_hooks.archivematica.records import Record
 from bagit_hooks.archivematica.settings import Mount
+from bagit_hooks.reading.archives.formats import TAR_BLOCK, is_openpgp
 from icat_plugin.errors import InconclusiveError, NotFoundError
-
-# How OpenPGP data begins: with a session key in one of its packet formats, or as armoured text.
-_CIPHERTEXT_STARTS = (*(bytes([tag]) for tag in b"\x84\x85\x86\x8c\xc1\xc3"), b"-----BEGIN PGP")
 
 
 def mounted_path(mounts: list[Mount], record: Record) -> Path | None:
@@ -61,4 +59,4 @@ def _absence(mount: Mount, path: Path, record: Record) -> InconclusiveError | No
 
 def _is_ciphertext(path: Path) -> bool:
     with path.open("rb") as file:
-        return file.read(16).startswith(_CIPHERTEXT_STARTS)
+        return is_openpgp(file.read(TAR_BLOCK))

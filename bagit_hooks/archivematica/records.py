@@ -8,8 +8,8 @@ from typing import Annotated, Any
 import msgspec
 
 from bagit_hooks.places.paths import SERVICE_PREFIX
+from bagit_hooks.reading.names import UUID_PATTERN
 
-UUID_PATTERN = "[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}"
 _ARCHIVE_EXTENSION = re.compile(r"\.(7z|zip|tar|tar\.bz2|tar\.gz)$")
 _NOT_YET_STORED = ("PENDING", "STAGING", "FAIL")
 # Each failed download's cause starts with these words, which tell it among audit results.

@@ -12,7 +12,7 @@ from bagit_hooks.packages.findings import Verdict
 from bagit_hooks.packages.verdict import judge, order_for
 from bagit_hooks.places.paths import existing_place
 from bagit_hooks.places.reading import read_place
-from bagit_hooks.reading import Reading, expected_bytes, read_bag
+from bagit_hooks.reading import BagReading, expected_bytes, read_bag
 from icat_plugin.errors import InconclusiveError, UsageError
 from icat_plugin.home import Home
 from icat_plugin.peers.cards import Card
@@ -37,7 +37,7 @@ def check_proof(
         return conclude(evidence, verdict, expect, cards)
 
 
-def _payload(path: Path, reading: Reading) -> Payload:
+def _payload(path: Path, reading: BagReading) -> Payload:
     if reading.unreadable:
         raise InconclusiveError(f"The evidence could not be read: {reading.unreadable[0]}")
     paths = {file.path for file in reading.files if file.path.startswith(_PAYLOAD)}

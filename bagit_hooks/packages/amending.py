@@ -1,4 +1,7 @@
-"""What accept, withdraw, move and rehash share."""
+"""What accept, withdraw, move and rehash share.
+
+Each reads with no lock held, adds events that say who and why, and ends with one seal.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager

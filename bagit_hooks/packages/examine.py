@@ -8,10 +8,10 @@ from bagit_hooks.packages.findings import FAULTS, Verdict
 from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.package import Copy, Package
 from bagit_hooks.packages.verdict import judge
-from bagit_hooks.places import service
 from bagit_hooks.places.orders import Reading
-from bagit_hooks.places.paths import is_path, is_present, locate
+from bagit_hooks.places.paths import SERVICE_PREFIX, is_path, is_present, locate
 from bagit_hooks.places.stores import Stores
+from icat_plugin.errors import IcatError
 from icat_plugin.home import Home
 
 
@@ -28,9 +28,20 @@ class Examiner:
         if verdict.result == "missing" and (cause := self._why_unreachable(copy)):
             return Verdict("unchecked", cause)
         is_fault = verdict.result in FAULTS
-        if is_fault and (report := service.reported_change(self._home, copy.place, verdict)):
+        if is_fault and (report := self._reported_change(copy, verdict)):
             return replace(verdict, result="review", cause=f"{report} {verdict.cause}".rstrip())
         return verdict
+
+    def _reported_change(self, copy: Copy, verdict: Verdict) -> str:
+        """The reingest or deletion that Archivematica reports. Its silence excuses nothing."""
+        if is_path(copy.place):
+            return ""
+        from bagit_hooks.archivematica.changes import reported_change
+
+        try:
+            return reported_change(self._home, copy.place.removeprefix(SERVICE_PREFIX), verdict)
+        except IcatError:
+            return ""
 
     def _why_unreachable(self, copy: Copy) -> str:
         if not is_path(copy.place):

@@ -1,12 +1,11 @@
-"""Record that copies have moved, or were deleted on purpose."""
+"""Record that copies have moved."""
 
 import os
-from collections.abc import Sequence
 from functools import partial
 
 from bagit_hooks.packages import keys
 from bagit_hooks.packages.amending import Amended, Amender, Amendment, amending, attempt, not_intact
-from bagit_hooks.packages.holdings import Holdings, copy_place
+from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.package import Copy, Package
 from bagit_hooks.packages.records import Event
 from bagit_hooks.packages.session import checked_reason
@@ -16,19 +15,6 @@ from bagit_hooks.places.orders import Reader
 from bagit_hooks.places.paths import as_place, existing_place, is_under, locate
 from icat_plugin.errors import NotFoundError, UsageError
 from icat_plugin.home import Home
-
-
-def withdraw(
-    home: Home, ids: Sequence[str], *, who: str, reason: str, at: str | None = None
-) -> Amendment:
-    """End the audits of each package, or only of its copy `at` a place. Its entries remain."""
-    reason = checked_reason(reason)
-    with amending(home, who) as amender:
-        chosen = [(package, _place_of(package, at)) for package in amender.packages(ids)]
-        return amender.finish(
-            attempt(package.id, place, partial(_withdraw, amender, package, place, reason))
-            for package, place in chosen
-        )
 
 
 def move(
@@ -56,26 +42,6 @@ def move(
             attempt(package_id, place, partial(_move, amender, package_id, place, old, new, reason))
             for package_id, place in leaving
         )
-
-
-def _place_of(package: Package, given: str | None) -> str:
-    if given is None:
-        return ""
-    place = copy_place(package, given) or copy_place(package, as_place(given))
-    if place is None:
-        raise NotFoundError(
-            f"{package.id} has no copy at {given}.", "`icat list` shows its places."
-        )
-    return place
-
-
-def _withdraw(amender: Amender, package: Package, place: str, reason: str) -> Amended:
-    if package.is_withdrawn:
-        amender.session.leave_unchanged(package)
-        return Amended(package.id, place, "unchanged", warnings=("It was withdrawn already.",))
-    with amender.writing(package) as newest:
-        amender.session.record(newest, Event("withdrawn", reason=reason, old_place=place))
-    return Amended(package.id, place, "withdrawn")
 
 
 def _leaving(holdings: Holdings, given: str) -> tuple[str, list[tuple[str, str]]]:

@@ -1,7 +1,8 @@
 """What a reader is asked for and what it answers, in a form that can travel between machines."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Literal, Self
 
 import msgspec
@@ -18,6 +19,19 @@ class ReadOrder(msgspec.Struct, frozen=True):
     algorithms: tuple[str, ...] = ()
     validate: bool = False
     archive: dict[str, str] = {}
+
+
+@dataclass(frozen=True)
+class Fetched:
+    """A package's bytes, on the machine that reads them.
+
+    A tar that is generated on request differs each time, so it gets no whole-file digest. The
+    bytes of a spooled download have been counted already.
+    """
+
+    content: Path | Iterable[bytes]
+    is_generated: bool = False
+    is_spooled: bool = False
 
 
 class Facts(msgspec.Struct, frozen=True):

@@ -1,22 +1,21 @@
 """Read the package at a place. It takes settings from the home, and needs no catalog or key."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from msgspec.structs import replace
+
 from bagit_hooks import reading as bags
-from bagit_hooks.places import service
-from bagit_hooks.places.orders import Facts, OnBytes, Reader, Reading, ReadOrder
-from bagit_hooks.places.paths import is_path, locate
+from bagit_hooks.places.orders import Facts, Fetched, OnBytes, Reader, Reading, ReadOrder
+from bagit_hooks.places.paths import SERVICE_PREFIX, is_path, locate
 from bagit_hooks.reading.digests import digest_slices
 from bagit_hooks.reading.results import FileTable, Row
 from icat_plugin.errors import InconclusiveError, NotFoundError, UsageError
 from icat_plugin.home import Home
-
-__all__ = ["ReadOrder", "Reader", "Reading", "local_reader", "read_place"]
 
 
 def read_place(home: Home, order: ReadOrder, on_bytes: OnBytes) -> Reading:
@@ -36,32 +35,44 @@ def _read(home: Home, config: bags.ReadingConfig, order: ReadOrder, on_bytes: On
             if whole is not None:
                 return whole
             bag = _read_files(order, fetched, on_read, config)
-        return _cross_checked(home, order, bag, _describe(bag, order, fetched), on_bytes)
+        read_again = partial(_read, home, config, on_bytes=on_bytes)
+        return _cross_checked(home, order, bag, _describe(bag, order, fetched), read_again)
     except NotFoundError as error:
         return Reading(Facts("absent", "" if is_path(order.place) else error.message))
     except (InconclusiveError, UsageError) as error:
         return Reading(Facts("failed", str(error)))
 
 
-def _fetch(home: Home, place: str, on_bytes: OnBytes) -> AbstractContextManager[service.Fetched]:
+def _fetch(home: Home, place: str, on_bytes: OnBytes) -> AbstractContextManager[Fetched]:
     if is_path(place):
-        return nullcontext(service.Fetched(Path(locate(place))))
-    return service.fetch(home, place, on_bytes)
+        return nullcontext(Fetched(Path(locate(place))))
+    # Archivematica's modules are slow to import, and most sites never need them.
+    from bagit_hooks.archivematica.source import fetch
+
+    return fetch(home, place.removeprefix(SERVICE_PREFIX), on_bytes)
 
 
 def _cross_checked(
-    home: Home, order: ReadOrder, bag: bags.Reading, reading: Reading, on_bytes: OnBytes
+    home: Home,
+    order: ReadOrder,
+    bag: bags.BagReading,
+    reading: Reading,
+    read: Callable[[ReadOrder], Reading],
 ) -> Reading:
     """An AIP that is to be recorded is compared with its METS and pointer files too."""
     is_aip = bag.mets_path or not is_path(order.place)
     if not (order.validate and is_aip and bag.is_complete and not bag.unreadable):
         return reading
+    from bagit_hooks.archivematica.crosscheck import disagreements
+
+    warnings = list(reading.facts.warnings)
     mets = bag.open_kept(bag.mets_path) if bag.mets_path else None
-    facts = service.cross_checked(home, order.place, mets, reading, on_bytes)
+    found = disagreements(home, order.place, mets, reading, read, warnings.append)
+    facts = replace(reading.facts, disagreements=tuple(found), warnings=tuple(warnings))
     return Reading(facts, reading.files, reading.close)
 
 
-def _read_whole(order: ReadOrder, fetched: service.Fetched, on_bytes: OnBytes) -> Reading | None:
+def _read_whole(order: ReadOrder, fetched: Fetched, on_bytes: OnBytes) -> Reading | None:
     """The short answer, for an archive that is byte for byte the expected one."""
     path = fetched.content
     if not order.archive or fetched.is_generated or not isinstance(path, Path):
@@ -73,8 +84,8 @@ def _read_whole(order: ReadOrder, fetched: service.Fetched, on_bytes: OnBytes) -
 
 
 def _read_files(
-    order: ReadOrder, fetched: service.Fetched, on_bytes: OnBytes, config: bags.ReadingConfig
-) -> bags.Reading:
+    order: ReadOrder, fetched: Fetched, on_bytes: OnBytes, config: bags.ReadingConfig
+) -> bags.BagReading:
     options: dict[str, Any] = {
         "validate": order.validate,
         "algorithms": order.algorithms,
@@ -87,7 +98,7 @@ def _read_files(
     return bags.read_stream(fetched.content, order.place, **options)
 
 
-def _describe(bag: bags.Reading, order: ReadOrder, fetched: service.Fetched) -> Reading:
+def _describe(bag: bags.BagReading, order: ReadOrder, fetched: Fetched) -> Reading:
     algorithms = tuple(dict.fromkeys(("sha256", *order.algorithms, *bag.algorithms)))
     facts = Facts(
         "listed",

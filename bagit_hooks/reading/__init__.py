@@ -3,19 +3,19 @@
 from bagit_hooks.reading.archives.formats import bag_name
 from bagit_hooks.reading.bags import digest_archive, read_bag, read_stream
 from bagit_hooks.reading.digests import ALGORITHMS, algorithm_name
-from bagit_hooks.reading.finding import expected_bytes, find_bags
 from bagit_hooks.reading.names import METS_PATTERN
 from bagit_hooks.reading.results import (
     ArchiveDigests,
     BagFile,
+    BagReading,
     FileTable,
     Problem,
     Progress,
-    Reading,
     UnreadableError,
     decode_path,
     encode_path,
 )
+from bagit_hooks.reading.search import expected_bytes, find_bags
 from bagit_hooks.reading.settings import DEFAULTS, Limits, ReadingConfig, ReadingSettings
 
 __all__ = [
@@ -24,11 +24,11 @@ __all__ = [
     "METS_PATTERN",
     "ArchiveDigests",
     "BagFile",
+    "BagReading",
     "FileTable",
     "Limits",
     "Problem",
     "Progress",
-    "Reading",
     "ReadingConfig",
     "ReadingSettings",
     "UnreadableError",

@@ -18,10 +18,10 @@ from bagit_hooks.reading.directory import read_directory
 from bagit_hooks.reading.request import Request
 from bagit_hooks.reading.results import (
     ArchiveDigests,
+    BagReading,
     FileTable,
     Problem,
     Progress,
-    Reading,
     decode_path,
 )
 from bagit_hooks.reading.settings import DEFAULTS, ReadingConfig
@@ -31,7 +31,7 @@ PathLike: TypeAlias = str | os.PathLike[str]
 
 
 @runtime_checkable
-class Readable(Protocol):
+class _Readable(Protocol):
     def read(self, count: int, /) -> bytes: ...
 
 
@@ -41,12 +41,12 @@ class ReadOptions(TypedDict, total=False):
     # What to compute beside SHA-256.
     algorithms: Iterable[str]
     progress: Progress | None
-    # A regular expression for the paths whose content `Reading.open_kept` should give.
+    # A regular expression for the paths whose content `BagReading.open_kept` should give.
     keep: str
     config: ReadingConfig
 
 
-def read_bag(path: PathLike, **options: Unpack[ReadOptions]) -> Reading:
+def read_bag(path: PathLike, **options: Unpack[ReadOptions]) -> BagReading:
     """Hash every file of a directory or an archive, in one read.
 
     A bad bag raises nothing: the result tells what is wrong with it, and what could not be read.
@@ -66,17 +66,17 @@ def read_bag(path: PathLike, **options: Unpack[ReadOptions]) -> Reading:
 
         return _concluded(read_archive_file(path, request), request)
     fault = Problem("", f"{path.name} {names.why_not_a_file(mode)}")
-    return Reading(UNKNOWN, FileTable(request.algorithms), faults=[fault], is_complete=False)
+    return BagReading(UNKNOWN, FileTable(request.algorithms), faults=[fault], is_complete=False)
 
 
 def read_stream(
-    stream: Readable | Iterable[bytes], name: str, **options: Unpack[ReadOptions]
-) -> Reading:
+    stream: _Readable | Iterable[bytes], name: str, **options: Unpack[ReadOptions]
+) -> BagReading:
     """As `read_bag`, for an archive that can be read only once. `name` is for messages."""
     from bagit_hooks.reading.archives.archive import read_archive_stream
 
     request = _request(options)
-    if isinstance(stream, Readable):
+    if isinstance(stream, _Readable):
         stream = iter(partial(stream.read, CHUNK_BYTES), b"")
     return _concluded(read_archive_stream(iter(stream), name, request), request)
 
@@ -116,7 +116,7 @@ def _mode_of(path: Path) -> int:
         raise cannot_open(path, error) from None
 
 
-def _concluded(reading: Reading, request: Request) -> Reading:
+def _concluded(reading: BagReading, request: Request) -> BagReading:
     reading.irregular.sort()
     reading.unreadable.sort()
     _find_mets(reading)
@@ -127,7 +127,7 @@ def _concluded(reading: Reading, request: Request) -> Reading:
     return reading
 
 
-def _find_mets(reading: Reading) -> None:
+def _find_mets(reading: BagReading) -> None:
     """An AIP is known by its one data/METS.<uuid>.xml."""
     paths = (path for path, _, _ in reading.files.rows())
     early = map(decode_path, takewhile(lambda path: path < b"data/METS/", paths))

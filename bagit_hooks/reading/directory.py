@@ -13,9 +13,9 @@ from bagit_hooks.reading import names
 from bagit_hooks.reading.digests import Hasher
 from bagit_hooks.reading.request import LimitError, Request, Tally, oversized_tag_file
 from bagit_hooks.reading.results import (
+    BagReading,
     FileTable,
     Problem,
-    Reading,
     Row,
     encode_path,
 )
@@ -29,7 +29,7 @@ _BATCH_FILES = 256
 _FILES_BEFORE_HELPERS = 2000
 
 
-def read_directory(path: Path, request: Request) -> Reading:
+def read_directory(path: Path, request: Request) -> BagReading:
     with ExitStack() as stack:
         base = open_base(path)
         stack.callback(os.close, base)
@@ -37,7 +37,7 @@ def read_directory(path: Path, request: Request) -> Reading:
             algorithms = request.algorithms_for(name for name, _ in list_folder(base, ""))
         except ReadError as error:
             raise unreadable(path, error.reason) from None
-        reading = Reading("directory", FileTable(algorithms))
+        reading = BagReading("directory", FileTable(algorithms))
         try:
             _DirectoryRead(base, request, reading, stack).run()
         except LimitError as error:
@@ -48,7 +48,7 @@ def read_directory(path: Path, request: Request) -> Reading:
 class _DirectoryRead:
     """Small files go in batches, to helper processes if there are many; large ones to threads."""
 
-    def __init__(self, base: int, request: Request, reading: Reading, stack: ExitStack) -> None:
+    def __init__(self, base: int, request: Request, reading: BagReading, stack: ExitStack) -> None:
         self._base = base
         self._request = request
         self._reading = reading

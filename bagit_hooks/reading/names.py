@@ -15,11 +15,11 @@ PAYLOAD_PREFIX = "data/"
 MANIFEST = re.compile(r"(?P<tag>tag)?manifest-(?P<algorithm>[^/]+)\.txt")
 # The tag files that validation parses.
 TAG_FILE = re.compile(r"(?:bagit|fetch|bag-info|package-info|(?:tag)?manifest-[^/]+)\.txt")
-METS_PATTERN = r"data/METS\.[0-9a-fA-F]{8}(?:-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}\.xml"
+UUID_PATTERN = "[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}"
+METS_PATTERN = rf"data/METS\.(?i:{UUID_PATTERN})\.xml"
 
-SYMBOLIC_LINK = "is a symbolic link, and links are never followed"
 _NOT_FILES = {
-    stat.S_IFLNK: SYMBOLIC_LINK,
+    stat.S_IFLNK: "is a symbolic link, and links are never followed",
     stat.S_IFIFO: "is a named pipe, not a file",
     stat.S_IFSOCK: "is a socket, not a file",
     stat.S_IFCHR: "is a device, not a file",

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from bagit_hooks.reading.digests import with_sha256
 from bagit_hooks.reading.names import manifest_algorithm
-from bagit_hooks.reading.results import Problem, Progress, Reading, encode_path
+from bagit_hooks.reading.results import BagReading, Problem, Progress, encode_path
 from bagit_hooks.reading.settings import Limits, ReadingConfig
 from icat_plugin.units import format_size
 
@@ -35,7 +35,7 @@ class LimitError(Exception):
     def __init__(self, what: str, setting: str) -> None:
         super().__init__(f"{what}; if that is as it should be, raise the setting limits.{setting}")
 
-    def record(self, reading: Reading, request: Request) -> None:
+    def record(self, reading: BagReading, request: Request) -> None:
         """A limit refuses a new bag, but says nothing against one that is being audited."""
         reading.is_complete = False
         problems = reading.faults if request.validate else reading.unreadable

@@ -95,7 +95,7 @@ class KeptFiles:
 
 
 @dataclass
-class Reading:
+class BagReading:
     """Paths are relative to the bag's base directory, and spelled as they are stored."""
 
     container: str

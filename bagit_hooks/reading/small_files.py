@@ -11,7 +11,7 @@ import os
 import stat
 import sys
 
-SMALL_BYTES = 256 << 10
+_SMALL_BYTES = 256 << 10
 # A link fails to open, and a pipe opens without waiting for a writer.
 FILE_FLAGS = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
 _FOLDER_FLAGS = os.O_RDONLY | os.O_NOFOLLOW | os.O_DIRECTORY
@@ -66,7 +66,7 @@ def _read_if_small(folder: int, name: bytes) -> bytes | None:
     try:
         status = os.fstat(file)
         size = status.st_size
-        if size > SMALL_BYTES or not stat.S_ISREG(status.st_mode):
+        if size > _SMALL_BYTES or not stat.S_ISREG(status.st_mode):
             return None
         # One call takes it all, and the spare byte shows a file that has grown.
         content = os.read(file, size + 1)

@@ -4,13 +4,13 @@ from bagit_hooks.reading import names
 from bagit_hooks.reading.findings import Findings
 from bagit_hooks.reading.manifests import Comparison, Manifest
 from bagit_hooks.reading.request import LimitError
-from bagit_hooks.reading.results import Problem, Reading
+from bagit_hooks.reading.results import BagReading, Problem
 from bagit_hooks.reading.settings import Limits
 from bagit_hooks.reading.tag_files import Declaration, Oxum, TagFile, parse_declaration
 from icat_plugin.text import counted
 
 
-def validate(reading: Reading, limits: Limits) -> None:
+def validate(reading: BagReading, limits: Limits) -> None:
     """Add every fault and warning that what was read can show."""
     findings = Findings()
     reading.faults += reading.irregular
@@ -23,7 +23,7 @@ def validate(reading: Reading, limits: Limits) -> None:
 
 
 class _Validation:
-    def __init__(self, reading: Reading, limits: Limits, findings: Findings) -> None:
+    def __init__(self, reading: BagReading, limits: Limits, findings: Findings) -> None:
         self._reading = reading
         self._limits = limits
         self._findings = findings

@@ -18,7 +18,7 @@ def command(
 
     It shows what differs. Earlier versions stay in the catalog.
     """
-    from bagit_hooks.packages.lifecycle import accept
+    from bagit_hooks.packages.accepting import accept
     from bagit_hooks.packages.session import local_user
     from icat_admin.progress import byte_progress
     from icat_admin.summaries import amendment_outcome

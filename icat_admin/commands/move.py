@@ -14,7 +14,7 @@ def command(home: Home, old: str, new: str, reason: str) -> Outcome:
 
     Move the files first. Each package is recorded at NEW only if it is intact there.
     """
-    from bagit_hooks.packages.lifecycle import move
+    from bagit_hooks.packages.moving import move
     from bagit_hooks.packages.session import local_user
     from icat_admin.progress import byte_progress
     from icat_admin.summaries import amendment_outcome

@@ -13,7 +13,7 @@ def command(home: Home, ids: tuple[str, ...], algorithm: str) -> Outcome:
 
     With no ID it takes every package. The old digests stay, and audits check them all.
     """
-    from bagit_hooks.packages.lifecycle import rehash
+    from bagit_hooks.packages.rehashing import rehash
     from bagit_hooks.packages.session import local_user
     from icat_admin.progress import byte_progress
     from icat_admin.summaries import amendment_outcome

@@ -15,8 +15,8 @@ def command(home: Home, ids: tuple[str, ...], reason: str, at: str | None) -> Ou
 
     It is no longer audited. Its entries stay in the catalog, and no file is touched.
     """
-    from bagit_hooks.packages.lifecycle import withdraw
     from bagit_hooks.packages.session import local_user
+    from bagit_hooks.packages.withdrawing import withdraw
     from icat_admin.summaries import amendment_outcome
 
     return amendment_outcome(withdraw(home, ids, who=local_user(), reason=reason, at=at))

@@ -12,7 +12,8 @@ from celery import Celery, signals
 from redis import RedisError
 
 from bagit_hooks.places import wire
-from bagit_hooks.places.reading import Reader, local_reader
+from bagit_hooks.places.orders import Reader
+from bagit_hooks.places.reading import local_reader
 from icat_plugin.errors import IcatError, UsageError
 from icat_plugin.home import Home
 from icat_plugin.text import visible

@@ -3,8 +3,8 @@
 from typing import Any
 
 from icat_plugin.home import Home
+from tasks.catalog_state import once_started
 from tasks.kind import Kind, Queue, Run
-from tasks.kinds._catalog import once_started
 from tasks.settings import schedule_settings
 
 

@@ -6,8 +6,8 @@ from typing import Any
 from icat_plugin.errors import InconclusiveError
 from icat_plugin.home import Home
 from tasks.alerts import CATALOG_TAMPERED, clear_alert, is_alert_open
+from tasks.catalog_state import announcing_tampering, once_started
 from tasks.kind import Kind, Queue, Run
-from tasks.kinds._catalog import announcing_tampering, once_started
 from tasks.settings import schedule_settings
 
 _RECHECK_SECONDS = 300

@@ -8,17 +8,17 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from icat_plugin.errors import IcatError, UsageError
+from tasks.catalog_state import announcing_tampering
 from tasks.kind import Kind, Queue, Run
-from tasks.kinds._catalog import announcing_tampering
 from tasks.queueing import enqueue
 
 if TYPE_CHECKING:
+    from bagit_hooks.packages.amending import Amendment
     from bagit_hooks.packages.findings import Verdict
-    from bagit_hooks.packages.lifecycle import Amendment
 
 
 def accept(run: Run) -> dict[str, Any]:
-    from bagit_hooks.packages import lifecycle
+    from bagit_hooks.packages import accepting
 
     def confirm(verdict: "Verdict") -> None:
         if differences_digest(verdict) != run.arguments["reviewed"]:
@@ -29,7 +29,7 @@ def accept(run: Run) -> dict[str, Any]:
 
     as_found = run.arguments["as_found"]
     change = partial(
-        lifecycle.accept, as_found=as_found, confirm=confirm, progress=run.bytes_progress
+        accepting.accept, as_found=as_found, confirm=confirm, progress=run.bytes_progress
     )
     result = _amend(run, change)
     if result["result"] != "withdrawn":
@@ -38,9 +38,9 @@ def accept(run: Run) -> dict[str, Any]:
 
 
 def withdraw(run: Run) -> dict[str, Any]:
-    from bagit_hooks.packages import lifecycle
+    from bagit_hooks.packages import withdrawing
 
-    return _amend(run, lifecycle.withdraw)
+    return _amend(run, withdrawing.withdraw)
 
 
 def plan_recovery(run: Run) -> dict[str, Any]:

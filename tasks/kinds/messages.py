@@ -2,8 +2,8 @@
 
 from icat_plugin.home import Home
 from tasks.alerts import DELIVERY
+from tasks.catalog_state import once_started
 from tasks.kind import Kind, Queue, Run
-from tasks.kinds._catalog import once_started
 from tasks.settings import alert_settings, schedule_settings
 
 

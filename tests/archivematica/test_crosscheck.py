@@ -9,7 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bagit_hooks.archivematica.mets import Event, read_events, read_statements
-from bagit_hooks.places.reading import ReadOrder, read_place
+from bagit_hooks.places.orders import ReadOrder
+from bagit_hooks.places.reading import read_place
 from icat_plugin.home import Home
 from tests.archivematica.site import results
 from tests.support import aips

@@ -3,8 +3,9 @@ import shutil
 
 import pytest
 
-from bagit_hooks.packages import lifecycle
+from bagit_hooks.packages.accepting import accept
 from bagit_hooks.packages.session import local_user
+from bagit_hooks.packages.withdrawing import withdraw
 from bagit_hooks.places.reading import local_reader
 from icat_plugin.errors import UsageError
 from tests.packages.helpers import bag_of, only, package_of, results, write_bags
@@ -78,10 +79,10 @@ def test_accept_records_nothing_if_the_record_changed_during_its_read(icat, home
     write_bag(store, "a", bag_of("new"))
 
     def read(order, on_bytes):
-        lifecycle.withdraw(home, ["a"], who="colleague", reason="gone")
+        withdraw(home, ["a"], who="colleague", reason="gone")
         return local_reader(home)(order, on_bytes)
 
-    assert lifecycle.accept(home, ["a"], who="t", reason="r", read=read).exit_code == 3
+    assert accept(home, ["a"], who="t", reason="r", read=read).exit_code == 3
     assert [event.kind for event in package_of(home, "a").events] == ["registered", "withdrawn"]
 
 
@@ -92,7 +93,7 @@ def test_accept_lets_its_caller_refuse_what_it_finds(icat, home, store):
     def refuse(verdict):
         raise UsageError(f"Unexpected: {verdict.paths('untracked')}")
 
-    [done] = lifecycle.accept(home, ["a"], who="t", reason="r", confirm=refuse).packages
+    [done] = accept(home, ["a"], who="t", reason="r", confirm=refuse).packages
     assert (done.result, done.errors) == ("refused", ("Unexpected: ['data/new']",))
     assert package_of(home, "a").version.number == 1
 

@@ -8,7 +8,8 @@ import pytest
 
 from bagit_hooks.audit.engine import AuditBusyError, AuditRequest, audit
 from bagit_hooks.audit.ledger import Ledger
-from bagit_hooks.packages import lifecycle
+from bagit_hooks.packages.accepting import accept
+from bagit_hooks.packages.withdrawing import withdraw
 from bagit_hooks.places.reading import local_reader
 from bagit_hooks.places.settings import Store
 from bagit_hooks.places.stores import Throttle
@@ -164,8 +165,8 @@ def test_a_change_accepted_during_a_long_run_is_no_damage(checked, home, store):
     def read(order, on_bytes):
         if order.place.endswith("a") and package_of(home, "b").version.number == 1:
             write_bag(store, "b", bag_of("new"))
-            lifecycle.accept(home, ["b"], who="t", reason="meanwhile")
-            lifecycle.withdraw(home, ["c"], who="t", reason="meanwhile")
+            accept(home, ["b"], who="t", reason="meanwhile")
+            withdraw(home, ["c"], who="t", reason="meanwhile")
             shutil.rmtree(store / "c")
         return local_reader(home)(order, on_bytes)
 

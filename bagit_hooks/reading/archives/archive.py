@@ -24,14 +24,12 @@ from bagit_hooks.reading.archives.tar import Tar
 from bagit_hooks.reading.digests import USUAL_ALGORITHMS, with_sha256
 from bagit_hooks.reading.names import inside_path
 from bagit_hooks.reading.request import LimitError, Request
-from bagit_hooks.reading.results import Problem, Reading
+from bagit_hooks.reading.results import BagReading, Problem
 from bagit_hooks.reading.spill import Spool
 from bagit_hooks.reading.storage import open_base
 
-_INDEXED = ("zip", "7z")
 
-
-def read_archive_file(path: Path, request: Request) -> Reading:
+def read_archive_file(path: Path, request: Request) -> BagReading:
     descriptor = open_base(path)
     try:
         return _read_file(StoredFile(descriptor, str(path)), path.name, request)
@@ -39,19 +37,18 @@ def read_archive_file(path: Path, request: Request) -> Reading:
         os.close(descriptor)
 
 
-def read_archive_stream(chunks: Iterator[bytes], name: str, request: Request) -> Reading:
+def read_archive_stream(chunks: Iterator[bytes], name: str, request: Request) -> BagReading:
     start = b""
     while len(start) < formats.TAR_BLOCK and (chunk := next(chunks, None)) is not None:
         start += chunk
     chunks = chain([start], chunks)
-    if formats.container_of(start) in _INDEXED:
+    if formats.container_of(start) in formats.INDEXED:
         return _read_spooled(chunks, name, request)
     with ThreadPoolExecutor(request.config.workers) as threads:
         return _Pass(Source(name, chunks, request, threads), start, request, threads).run()
 
 
-def _read_spooled(chunks: Iterable[bytes], name: str, request: Request) -> Reading:
-    """These formats have their index at the end."""
+def _read_spooled(chunks: Iterable[bytes], name: str, request: Request) -> BagReading:
     with closing(Spool()) as spool:
         for chunk in chunks:
             spool.append(chunk)
@@ -61,7 +58,7 @@ def _read_spooled(chunks: Iterable[bytes], name: str, request: Request) -> Readi
         return _read_file(StoredFile(spool.fileno(), name), name, counted)
 
 
-def _read_file(file: StoredFile, name: str, request: Request) -> Reading:
+def _read_file(file: StoredFile, name: str, request: Request) -> BagReading:
     start = file.read_at(0, formats.TAR_BLOCK)
     with ThreadPoolExecutor(request.config.workers) as threads:
 
@@ -92,7 +89,7 @@ class _Pass:
         self._threads = threads
         self.needed_algorithms = request.algorithms
 
-    def run(self, use_7z: bool = False, algorithms: tuple[str, ...] = ()) -> Reading:
+    def run(self, use_7z: bool = False, algorithms: tuple[str, ...] = ()) -> BagReading:
         source, request = self._source, self._request
         contents = Contents(source, request.algorithms, request, self._threads)
         stop: Exception | None = None

@@ -14,10 +14,10 @@ from bagit_hooks.reading.digests import CHUNK_BYTES, Hasher, digest_slices
 from bagit_hooks.reading.findings import Findings
 from bagit_hooks.reading.request import LimitError, Request, Tally, oversized_tag_file
 from bagit_hooks.reading.results import (
+    BagReading,
     FileTable,
     KeptFiles,
     Problem,
-    Reading,
     Row,
     decode_path,
     encode_path,
@@ -82,12 +82,12 @@ class Contents:
         tag_paths = (path for path in self._tag_paths if path.startswith(base))
         return self._request.algorithms_for(path.removeprefix(base) for path in tag_paths)
 
-    def as_reading(self, container: str) -> Reading:
+    def as_reading(self, container: str) -> BagReading:
         """The end of this object's use."""
         self._resolve_hard_links()
         base = self._layout.base
         algorithms = [name for name in self.needed_algorithms() if name in self._files.algorithms]
-        reading = Reading(container, FileTable(tuple(algorithms)), self._kept)
+        reading = BagReading(container, FileTable(tuple(algorithms)), self._kept)
         outside = Findings()
         self._move_files(reading, base, outside)
         for path, objection in self._irregular.items():
@@ -169,7 +169,7 @@ class Contents:
         for link in linked.rows():
             self._files.add(*link)
 
-    def _move_files(self, reading: Reading, base: str, outside: Findings) -> None:
+    def _move_files(self, reading: BagReading, base: str, outside: Findings) -> None:
         prefix = encode_path(base)
         payload_prefix = prefix + encode_path(names.PAYLOAD_PREFIX)
         slices = digest_slices(self._files.algorithms)

@@ -9,7 +9,7 @@ from typing import Protocol
 from bagit_hooks.reading.archives.members import CUT_SHORT, BadArchiveError, ChunkReader
 from bagit_hooks.reading.digests import CHUNK_BYTES
 
-GZIP = zlib.MAX_WBITS + 16
+_GZIP = zlib.MAX_WBITS + 16
 RAW_DEFLATE = -zlib.MAX_WBITS
 _INPUT_BYTES = 256 << 10
 _SALVAGE_STEP = 4
@@ -72,7 +72,7 @@ def _until_error(pieces: Iterator[bytes]) -> bytes:
 
 
 TAR_DECOMPRESSORS: dict[str, Callable[[], Decompressor]] = {
-    "tar.gz": lambda: Inflater(GZIP),
+    "tar.gz": lambda: Inflater(_GZIP),
     "tar.bz2": bz2.BZ2Decompressor,
     "tar.xz": lzma.LZMADecompressor,
 }

@@ -6,6 +6,8 @@ from pathlib import Path
 
 TAR_BLOCK = 512
 UNKNOWN = "unknown"
+# These have their index at the end, so they cannot be read as they arrive.
+INDEXED = ("zip", "7z")
 
 _EXTENSION = re.compile(r"(?<=.)\.(?:7z|zip|tar|tgz|tbz2?|txz|tar\.(?:gz|bz2|xz))\Z", re.IGNORECASE)
 _SIGNATURES = {

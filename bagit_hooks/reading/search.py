@@ -13,7 +13,7 @@ from bagit_hooks.reading.small_files import FILE_FLAGS
 from bagit_hooks.reading.storage import cannot_open, reason_for, unreadable
 
 # Archivematica ends a package's name with its UUID, and gives an encrypted one no extension.
-_PACKAGE_NAME = re.compile(r".*-[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}")
+_PACKAGE_NAME = re.compile(f".*-{names.UUID_PATTERN}")
 _ENCRYPTED_SUFFIX = re.compile(r"\.(?:gpg|pgp)\Z", re.IGNORECASE)
 _OXUM = re.compile(rb"^payload-oxum[ \t]*:[ \t]*([0-9]{1,20})\.", re.IGNORECASE | re.MULTILINE)
 _OXUM_SEARCH_BYTES = 64 << 10

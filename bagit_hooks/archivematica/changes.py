@@ -1,15 +1,18 @@
-"""Tell an administrator what speaks for and against a reingest that the service reports."""
+"""Describe the deletion or reingest that the service reports, and what speaks for it."""
 
 import hashlib
 import re
 from collections import Counter
 from collections.abc import Iterator
 
-from bagit_hooks.archivematica.client import Client
+from bagit_hooks.archivematica.client import Client, connect
 from bagit_hooks.archivematica.mets import Event, MalformedError, read_events
-from bagit_hooks.archivematica.records import UUID_PATTERN, Record
+from bagit_hooks.archivematica.records import Record
+from bagit_hooks.archivematica.settings import load_settings
 from bagit_hooks.packages.findings import Difference, Verdict
+from bagit_hooks.reading.names import UUID_PATTERN
 from icat_plugin.errors import InconclusiveError
+from icat_plugin.home import Home
 from icat_plugin.text import counted
 
 CAUTION = "Caution:"
@@ -19,7 +22,22 @@ _DERIVATIVE = re.compile(rf"-{UUID_PATTERN}\.[^/]*$")
 _REWRITTEN_BY_REINGEST = ("data/objects/metadata/", "data/objects/submissionDocumentation/")
 
 
-def describe_reingest(client: Client, record: Record, verdict: Verdict) -> str:
+def reported_change(home: Home, uuid: str, verdict: Verdict) -> str:
+    """The deletion or reingest that would explain a failed check, or nothing.
+
+    This only chooses between two ways to fail: the check is never passed on the service's word.
+    """
+    client = connect(load_settings(home))
+    record = client.record(uuid)
+    if record is None:
+        return ""
+    if verdict.result == "missing":
+        what = "this replica" if record.is_replica else "the package"
+        return f"Archivematica reports that {what} was deleted." if record.is_deleted else ""
+    return _describe_reingest(client, record, verdict)
+
+
+def _describe_reingest(client: Client, record: Record, verdict: Verdict) -> str:
     """Empty unless a reingest could explain the verdict.
 
     The service's marker never goes away, so alone it would excuse all later damage. But every

@@ -12,8 +12,8 @@ from pathlib import Path
 from tests.torture.limits import time_limit
 
 _SECONDS_FOR_AN_INPUT = 5
-# libFuzzer's own timeout counts wall time, and so would blame a busy machine.
-_OPTIONS = ["-max_len=4096", "-rss_limit_mb=512", "-timeout=0", "-print_funcs=0"]
+# libFuzzer's own timeout counts wall time, and so would blame a busy machine. Zero is not off.
+_OPTIONS = ["-max_len=4096", "-rss_limit_mb=512", "-timeout=3600", "-print_funcs=0"]
 
 
 def long_form(options):

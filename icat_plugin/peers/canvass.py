@@ -10,7 +10,7 @@ from icat_plugin.peers import known
 from icat_plugin.peers.client import Client
 from icat_plugin.peers.differences import ProvedDifference, proved
 from icat_plugin.peers.messages import CopyStanding, Standing
-from icat_plugin.peers.notices import losses
+from icat_plugin.peers.notices import unacknowledged_losses
 from icat_plugin.peers.policy import choose_policy, preserver_shortage
 from icat_plugin.peers.roster import Peer, Roster
 from icat_plugin.peers.statements import Receipt, SignedToken, check_token
@@ -80,8 +80,7 @@ class Canvass:
         return found
 
     def unacknowledged_losses(self) -> dict[Token, str]:
-        found = losses(self._pad.history)
-        return {token: found[token] for token in found if str(token) not in self._roster.losses}
+        return unacknowledged_losses(self._pad.history, self._roster)
 
     def differences(self) -> list[ProvedDifference]:
         """Those that no administrator has accepted."""

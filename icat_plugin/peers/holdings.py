@@ -1,6 +1,5 @@
 """What this site holds for other origins, as its administrator and its worker see it."""
 
-import shlex
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ from typing import Literal
 from icat_plugin.errors import NotFoundError, TamperedError
 from icat_plugin.home import Home
 from icat_plugin.peers import stored
+from icat_plugin.peers.notices import leave_fork_command
 from icat_plugin.peers.preserver import CopyState, Preserver
 from icat_plugin.peers.replica import Replica
 from icat_plugin.peers.roster import Peer, Role, load_roster
@@ -131,8 +131,7 @@ def _problems(
             yield Problem(
                 "fork",
                 f"{name} has signed {ledger.rival.token}, which contradicts {ledger.token.token}. "
-                f"{ask} which is right. If it is the former, run "
-                f"`icat peer leave-fork {shlex.quote(name)}`.",
+                f"{ask} which is right. If it is the former, run {leave_fork_command(name)}.",
             )
     if state.failed:
         yield Problem(

@@ -1,7 +1,6 @@
 """The real transport: one POST for each call, all at once, under one deadline."""
 
 import base64
-import binascii
 import ssl
 import threading
 import time
@@ -18,7 +17,7 @@ from icat_plugin.units import format_duration
 
 # Servers drop an idle connection after about five seconds, and a request must not meet that.
 _LIMITS = httpx.Limits(keepalive_expiry=2)
-_UNSIGNED_REFUSALS = {
+UNSIGNED_REFUSALS = {
     401: "does not know this site's name and key; its administrator must run `icat peer accept`",
     413: "refuses large messages; its proxy must allow bodies of 4 MiB",
     426: "speaks an older protocol; its administrator must upgrade ICAT",
@@ -91,9 +90,9 @@ def _post(client: httpx.Client, call: Call, deadline: float) -> Message | Absenc
 def _read(response: httpx.Response, deadline: float) -> Message | Absence | None:
     try:
         head = base64.b64decode(response.headers[ENVELOPE_HEADER])
-    except (KeyError, ValueError, binascii.Error):
+    except (KeyError, ValueError):
         status = response.status_code
-        return Absence(_UNSIGNED_REFUSALS.get(status, f"answered HTTP {status}, unsigned"))
+        return Absence(UNSIGNED_REFUSALS.get(status, f"answered HTTP {status}, unsigned"))
     body = bytearray()
     for chunk in response.iter_raw():
         body += chunk

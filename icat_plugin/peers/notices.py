@@ -1,5 +1,6 @@
 """What a history says of itself: its losses, keys, peers and forks."""
 
+import shlex
 from collections.abc import Iterable
 from typing import NamedTuple, TypeVar
 
@@ -42,6 +43,15 @@ def losses(history: History) -> dict[Token, str]:
         history.token(number): f"Snapshot {number} is a loss record. {note.describe()}"
         for number, note in notes_of(LossNote, history.noted_records())
     }
+
+
+def unacknowledged_losses(history: History, roster: Roster) -> dict[Token, str]:
+    """A thief with the key can append one, and it is a rollback by another name."""
+    return {t: text for t, text in losses(history).items() if str(t) not in roster.losses}
+
+
+def leave_fork_command(origin: str) -> str:
+    return f"`icat peer leave-fork {shlex.quote(origin)}`"
 
 
 def noted_peers(noted: Iterable[Record]) -> tuple[NotedPeer, ...]:

@@ -19,9 +19,9 @@ from icat_plugin.peers import stored
 from icat_plugin.peers.canvass import Canvass
 from icat_plugin.peers.client import Client, connect
 from icat_plugin.peers.messages import CopyStanding, Standing
-from icat_plugin.peers.notices import losses
+from icat_plugin.peers.notices import losses, unacknowledged_losses
 from icat_plugin.peers.rebuilding import NoSourceError, Rebuilding
-from icat_plugin.peers.roster import Peer, Roster, change_roster, load_roster
+from icat_plugin.peers.roster import Peer, Roster, change_roster, load_roster, note_publishing
 from icat_plugin.peers.sources import OldCatalog, RemotePreserver, Source
 from icat_plugin.peers.spool import Spool
 from icat_plugin.peers.surroundings import REAL, Absence, Surroundings
@@ -81,10 +81,18 @@ def recover(
         survey.clear_up()
     with Origin.open(home, around) as origin:
         if recovery.loss:
-            sealing = origin.seal()
-            return replace(recovery, token=sealing.token, lines=recovery.lines + sealing.warnings)
+            return _with_loss_published(recovery, origin)
         survey.remember(origin.pad)
     return recovery
+
+
+def _with_loss_published(recovery: Recovery, origin: Origin) -> Recovery:
+    try:
+        said = origin.seal().warnings
+    except IcatError as error:
+        # The catalog has been replaced, so the recovery itself must not seem to have failed.
+        said = (f"The loss is not yet witnessed, since `icat seal` fails. {error}",)
+    return replace(recovery, token=origin.pad.token, lines=recovery.lines + said)
 
 
 @contextmanager
@@ -136,11 +144,11 @@ class _Survey:
 
     def rebuild(self, accept_loss: bool, progress: Progress | None) -> Recovery:
         home, history = self._home, self._target.history
-        agreed = self._unagreed_losses()
-        if agreed and not accept_loss:
+        unagreed = self._unagreed_losses()
+        if unagreed and not accept_loss:
             raise TamperedError(
                 "The peers' history gives up snapshots, and the configuration does not say that an "
-                f"administrator agreed. {' '.join(losses(history)[token] for token in agreed)}",
+                f"administrator agreed. {' '.join(unagreed.values())}",
                 "Nothing was changed. If one did, run `icat recover --accept-loss`. Otherwise the "
                 "key was stolen: run `icat peer new-key`, and then `icat peer acknowledge`.",
             )
@@ -152,7 +160,7 @@ class _Survey:
             raise self._unrecoverable(
                 error, "Restore it from a backup, and run this again."
             ) from None
-        loss = None
+        loss, agreed = None, list(unagreed)
         with closing(pad):
             try:
                 rebuilding.replay(pad, progress)
@@ -164,6 +172,7 @@ class _Survey:
                 agreed.append(self._record_loss(pad, error.message))
         if agreed:
             change_roster(home, lambda roster: roster.with_losses(tuple(map(str, agreed))))
+        note_publishing(home, self._roster)
         kept_at = swap_in(home, pad.folder)
         lines = [f"Recovered the catalog, with the token {pad.token}.", *self._target.absences]
         faults = {name: text for name, text in rebuilding.faults.items() if name != OldCatalog.name}
@@ -182,9 +191,7 @@ class _Survey:
             stored.remove_tree(self._home.files, self._folder)
 
     def _look(self) -> None:
-        search = TargetSearch(
-            self._client, self._roster, self._home.files, self._folder / "records"
-        )
+        search = TargetSearch(self._home, self._roster, self._client, self._folder / "records")
         self._target: Target = search.find()
         self._stack.enter_context(closing(self._target.history))
         # After the replies, since a seal may be under way.
@@ -205,17 +212,16 @@ class _Survey:
         try:
             if not self.old.history.extends(target):
                 return "The catalog is not the one that was witnessed, or stops short of it."
-            for token, text in losses(self.old.history).items():
-                if token.number > target.number and str(token) not in self._roster.losses:
+            for token, text in unacknowledged_losses(self.old.history, self._roster).items():
+                if token.number > target.number:
                     return f"{text} No administrator agreed to that."
             check_deep(self.old)
         except (TamperedError, OSError) as error:
             return _in_words(error)
         return ""
 
-    def _unagreed_losses(self) -> list[Token]:
-        """A thief with the key can append one, and it is a rollback by another name."""
-        return [t for t in losses(self._target.history) if str(t) not in self._roster.losses]
+    def _unagreed_losses(self) -> dict[Token, str]:
+        return unacknowledged_losses(self._target.history, self._roster)
 
     def _copies(self) -> dict[Peer, CopyStanding]:
         return {
@@ -233,7 +239,10 @@ class _Survey:
 
     def _record_loss(self, pad: Pad, reason: str) -> Token:
         history = self._target.history
-        resume_from = next(filter(pad.has_tree, range(pad.token.number, -1, -1)))
+        # What an interrupted run built may have been voided since.
+        resume_from = next(
+            n for n in range(pad.token.number, -1, -1) if pad.has_tree(n) and not history.is_void(n)
+        )
         for record in history.records(pad.token.number + 1):
             pad.replay(record, None)
         return pad.seal(self._client.clock(), [LossNote(resume_from, reason)])

@@ -45,7 +45,8 @@ class Replica:
     def scrub(self) -> list[str]:
         """Read everything; mend the copy from the change sets, or them from it. Says what."""
         with self._verifier.lock("copy"):
-            if not self._files.exists(self._folder) and not self._preserver.state().reached:
+            # The state first, so that nothing is "mended" that a later release has written.
+            if not self._preserver.state().reached and not self._files.exists(self._folder):
                 return []
             if self._is_sound():
                 with closing(Pad(self._files, self._folder)) as copy:

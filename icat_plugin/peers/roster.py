@@ -4,6 +4,7 @@ The roster is configuration, so it lies beside the settings file and can be read
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Literal, TypeAlias
 
@@ -34,6 +35,8 @@ class Peer(Struct, frozen=True, forbid_unknown_fields=True):
 class Roster(stored.Versioned, frozen=True, forbid_unknown_fields=True):
     peers: tuple[Peer, ...] = ()
     origins: tuple[Peer, ...] = ()
+    # Set before the first token is sent. From then on, a peer that is added has to catch up.
+    has_published: bool = False
     # Tokens: of forks, of loss records, and up to which entries may differ from voided ones.
     dead_branches: tuple[str, ...] = ()
     losses: tuple[str, ...] = ()
@@ -65,7 +68,7 @@ class Roster(stored.Versioned, frozen=True, forbid_unknown_fields=True):
         before = self.peer(card.name)
         if before is None and len(self.peers) >= MAX_PEERS:
             raise UsageError(f"A site can have at most {MAX_PEERS} peers.", "Remove one first.")
-        is_joining = before.is_joining if before else is_witnessed
+        is_joining = before.is_joining if before else self.has_published or is_witnessed
         return replace(self, peers=_enrolled(self.peers, Peer(card, role, is_joining)))
 
     def with_origin(self, card: Card, role: Role) -> "Roster":
@@ -108,6 +111,13 @@ def change_roster(home: Home, change: Callable[[Roster], Roster]) -> Roster:
         roster = change(load_roster(home))
         home.files.replace_bytes(roster_file(home), stored.pretty(roster))
     return roster
+
+
+def note_publishing(home: Home, roster: Roster) -> None:
+    """Where the configuration is read-only, what was heard from the peers has to stand in."""
+    if not roster.has_published:
+        with suppress(OSError):
+            change_roster(home, lambda was: replace(was, has_published=True))
 
 
 def _enrolled(sites: tuple[Peer, ...], new: Peer) -> tuple[Peer, ...]:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
-from icat_plugin.errors import IcatError
+from icat_plugin.errors import IcatError, UsageError
 
 if TYPE_CHECKING:
     from icat_plugin.peers.cards import Card
@@ -30,7 +30,10 @@ class Absence:
 
 
 def unbelievable(error: IcatError) -> Absence:
-    return Absence(f"sent a reply that cannot be believed ({error.message.rstrip('.')})")
+    cause = error.message.rstrip(".")
+    if isinstance(error, UsageError):
+        return Absence(f"speaks a newer protocol; upgrade ICAT here ({cause})")
+    return Absence(f"sent a reply that cannot be believed ({cause})")
 
 
 class Transport(Protocol):

@@ -1,13 +1,12 @@
 """Judge the peers' replies against the local history, and count them. No I/O of its own."""
 
-import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 from icat_plugin.errors import IcatError, TamperedError
 from icat_plugin.peers.cards import Card
 from icat_plugin.peers.messages import Standing
-from icat_plugin.peers.notices import key_in_force, notes_of
+from icat_plugin.peers.notices import key_in_force, leave_fork_command, notes_of
 from icat_plugin.peers.policy import Policy
 from icat_plugin.peers.roster import Peer, Roster
 from icat_plugin.peers.statements import (
@@ -87,16 +86,15 @@ class Judge:
     def _reason_to_ignore(self, signed: SignedToken) -> str:
         if self._history.extends(signed.token) and signed.public_key in self._keys:
             return ""
+        must_leave = f"its administrator must run {leave_fork_command(self._site.name)}"
         if str(signed.token) in self._dead_branches:
             return (
-                "is on a branch that was given up; its administrator must run "
-                f"`icat peer leave-fork {shlex.quote(self._site.name)}`, and then `icat seal` here "
-                "brings it up to date"
+                "is on a branch that was given up; if that was a mistake run `icat recover`, and "
+                f"otherwise {must_leave}, and then `icat seal` here brings it up to date"
             )
         return (
             f"holds a token for snapshot {signed.snapshot} whose key is retired or not this "
-            "site's; in a new or restored home run `icat recover`, and otherwise its "
-            f"administrator must run `icat peer leave-fork {shlex.quote(self._site.name)}`"
+            f"site's; in a new or restored home run `icat recover`, and otherwise {must_leave}"
         )
 
 

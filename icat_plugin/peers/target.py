@@ -1,17 +1,16 @@
 """Choose what to recover: the longest signed history that a quorum of replies leads up to."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from icat_plugin.errors import InconclusiveError, NotFoundError, TamperedError, UsageError
-from icat_plugin.files import Files
+from icat_plugin.home import Home
 from icat_plugin.peers.client import Client
 from icat_plugin.peers.messages import FetchRecords, Records, Standing
-from icat_plugin.peers.notices import key_in_force
+from icat_plugin.peers.notices import key_in_force, leave_fork_command
 from icat_plugin.peers.policy import choose_policy
-from icat_plugin.peers.roster import Peer, Roster
+from icat_plugin.peers.roster import Peer, Roster, roster_file
 from icat_plugin.peers.statements import SignedToken
 from icat_plugin.peers.surroundings import Absence
 from icat_plugin.peers.tally import believable, held_by_enough
@@ -34,8 +33,9 @@ class Target:
 class TargetSearch:
     """Asks every peer when it is made. The records that it fetches go into `folder`."""
 
-    def __init__(self, client: Client, roster: Roster, files: Files, folder: Path) -> None:
-        self._client, self._roster, self._files, self._folder = client, roster, files, folder
+    def __init__(self, home: Home, roster: Roster, client: Client, folder: Path) -> None:
+        self._home, self._roster, self._client, self._folder = home, roster, client, folder
+        self._site = client.signer.card
         self._policy = choose_policy(client.settings, len(roster.voters))
         self._replies = client.ask(roster.peers)
         self._believed = {peer: self._believe(peer, reply) for peer, reply in self._replies.items()}
@@ -43,27 +43,34 @@ class TargetSearch:
 
     def find(self) -> Target:
         if not self._is_quorum(self._standings):
-            raise self._no_quorum(self._standings)
+            raise self._no_quorum()
         held = {peer: s.token for peer, s in self._standings.items() if s.token}
+        faults = {}
         for peer in sorted(held, key=lambda peer: -held[peer].snapshot):
-            history = History(self._files, self._folder, None)
-            # Whatever is wrong with one peer's records, the next may have them right.
-            with suppress(TamperedError, UsageError):
+            history = History(self._home.files, self._folder, None)
+            try:
                 if self._fetch_if_supported(peer, held[peer], history):
                     supporters = self._supporters(history)
                     return Target(
                         history, self._replies, supporters, _absences(self._believed, supporters)
                     )
+            except (TamperedError, UsageError) as error:
+                # Whatever is wrong with one peer's records, the next may have them right.
+                faults[peer] = f" {error.message}"
             history.close()
         if self._is_quorum({p: s for p, s in self._standings.items() if p not in held}):
             raise NotFoundError(
-                f"The peers hold nothing for {self._client.signer.card.name}.",
+                f"The peers hold nothing for {self._site.name}.",
                 "Nothing was ever witnessed, so restore the catalog from a backup.",
             )
+        lines = [f"{p.name} holds {signed.token}.{faults.get(p, '')}" for p, signed in held.items()]
         raise InconclusiveError(
             "The verifiers that answered do not agree on any history that they could supply. "
-            + " ".join(_absences(self._believed, self._standings)),
-            "Nothing was changed. Try again when more of them answer.",
+            + " ".join([*lines, *_absences(self._believed, self._standings)]),
+            "Nothing was changed. Try again when more of them answer. If all did, the site has "
+            "forked: find out which history is right. If the catalog has it, run `icat peer "
+            "acknowledge`. Otherwise each peer that holds another must run "
+            f"{leave_fork_command(self._site.name)}.",
         )
 
     def _fetch_if_supported(self, peer: Peer, signed: SignedToken, history: History) -> bool:
@@ -85,7 +92,7 @@ class TargetSearch:
 
         So it believes only as much of it as more verifiers hold than may lie.
         """
-        if signed.public_key == self._client.signer.card.public_key:
+        if signed.public_key == self._site.public_key:
             return True
         voters = self._roster.voters
         tokens = [s.token.token for p, s in self._standings.items() if s.token and p in voters]
@@ -103,11 +110,11 @@ class TargetSearch:
         return signed.snapshot <= vouched or signed.public_key == key
 
     def _fetch(self, peer: Peer, history: History, last: int) -> None:
-        self._files.ensure_folder(self._folder)
+        self._home.files.ensure_folder(self._folder)
         while len(history) <= last:
             reply = self._client.call(peer, FetchRecords(len(history)), Records)
             if isinstance(reply, Absence) or not reply.records:
-                raise TamperedError(f"{peer.name} did not send its records.")
+                raise TamperedError("It did not send its records.")
             history.append(map(Record.decode, reply.records[: last + 1 - len(history)]))
 
     def _supporters(self, history: History) -> dict[Peer, Standing]:
@@ -123,18 +130,23 @@ class TargetSearch:
         return self._policy.accepts(replies, sum(peer in agreeing for peer in voters))
 
     def _believe(self, peer: Peer, reply: Standing | Absence) -> Standing | Absence:
-        standing = believable(self._client.signer.card.name, peer, reply)
+        standing = believable(self._site.name, peer, reply)
         signed = standing.token if isinstance(standing, Standing) else None
         if signed and str(signed.token) in self._roster.dead_branches:
-            return Absence("is on a branch that was given up")
+            return Absence(
+                "is on a branch that was given up; if that was a mistake, delete "
+                f"{signed.token} from `dead_branches` in {roster_file(self._home)}, and "
+                "otherwise its administrator must run "
+                f"{leave_fork_command(self._site.name)}"
+            )
         return standing
 
-    def _no_quorum(self, agreeing: Mapping[Peer, Standing]) -> InconclusiveError:
-        voters = self._roster.voters
+    def _no_quorum(self) -> InconclusiveError:
+        voters, answered = self._roster.voters, self._standings
         return InconclusiveError(
-            f"Only {sum(peer in agreeing for peer in voters)} of "
+            f"Only {sum(peer in answered for peer in voters)} of "
             f"{counted(len(voters), 'verifier')} answered, and at least {self._policy.quorum} "
-            f"must. {' '.join(_absences(self._believed, agreeing))}",
+            f"must. {' '.join(_absences(self._believed, answered))}",
             "Nothing was changed. Try again when more of them answer.",
         )
 

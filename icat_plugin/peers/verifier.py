@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager, closing, contextmanager
 
 from msgspec.structs import replace
 
-from icat_plugin.errors import IcatError, TamperedError
+from icat_plugin.errors import TamperedError, UsageError
 from icat_plugin.home import Home
 from icat_plugin.peers import stored
 from icat_plugin.peers.cards import Card
@@ -138,8 +138,11 @@ def _checked_records(card: Card, request: Witness) -> list[Record]:
         is_in_order = all(record.number == n for n, record in enumerate(records, request.first))
         if not is_in_order or request.first + len(records) != signed.snapshot + 1:
             raise TamperedError("The records do not lead up to the token.")
-    except IcatError as error:
+    except TamperedError as error:
         raise RefusedError("malformed", error.message) from None
+    except UsageError as error:
+        reason = f"{error.message} Its administrator must upgrade ICAT."
+        raise RefusedError("version", reason) from None
     return records
 
 

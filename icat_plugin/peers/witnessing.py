@@ -10,7 +10,7 @@ from icat_plugin.peers.client import Client
 from icat_plugin.peers.messages import Place, Standing
 from icat_plugin.peers.notices import notes_to_record
 from icat_plugin.peers.publishing import send_changes, send_token
-from icat_plugin.peers.roster import Peer, Roster, change_roster, roster_file
+from icat_plugin.peers.roster import Peer, Roster, change_roster, note_publishing, roster_file
 from icat_plugin.peers.surroundings import Absence
 from icat_plugin.treappad import Pad, Token
 from icat_plugin.treappad.checks import Progress, check_deep, check_growth, check_recent
@@ -71,6 +71,7 @@ class Witnessing:
         return Sealing(token, token != before, not is_witnessed, (*canvass.warnings(), *warnings))
 
     def _publish(self, token: Token, asked: Canvass, warnings: list[str]) -> Canvass:
+        note_publishing(self._home, self._roster)
         # Peers on another branch are told too, so that their administrators learn of the fork.
         standings = {peer: v.standing for peer, v in asked.verdicts.items() if v.standing}
         replies = send_token(self._client, self._pad, token, standings)

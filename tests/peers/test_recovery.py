@@ -14,6 +14,7 @@ from icat_plugin.peers.keys import Signer
 from icat_plugin.peers.messages import Changes, Difference, FetchChanges, Records, decode_body
 from icat_plugin.peers.notices import notices
 from icat_plugin.peers.recovery import recover
+from icat_plugin.peers.roster import change_roster, load_roster
 from icat_plugin.peers.site import key_file, replace_key
 from icat_plugin.treappad import Pad, Token
 from icat_plugin.treappad.notes import KeyNote, LossNote
@@ -436,3 +437,60 @@ def test_acknowledging_a_rollback_does_not_make_it_pass(network):
     acknowledge(network)
     assert network.verify().result == "inconclusive"
     assert network.seal(b"e").inconclusive
+
+
+def test_a_mistaken_acknowledgement_can_be_taken_back(network):
+    restore = network.back_up()
+    token = network.seal(b"d").token
+    restore()
+    acknowledge(network)
+    assert "if that was a mistake run `icat recover`" in said(network.verify())
+    with pytest.raises(InconclusiveError, match=f"delete {token} from `dead_branches` in .*json"):
+        network.recover()
+    change_roster(network.origin, lambda roster: replace(roster, dead_branches=()))
+    assert network.recover().token == token
+
+
+def test_peers_that_are_split_between_two_branches_are_told_how_to_go_on(network):
+    branch = side_branch(network, b"d")
+    publish_unchecked(network.origin, branch, network.around, ["boris", "clara"])
+    with network.open() as origin:
+        token = sealed(origin.pad, b"e")
+        publish_unchecked(network.origin, origin.pad, network.around, ["anna", "dmitri"])
+    network.lose_catalog()
+    advice = f"anna holds {token}. boris holds {branch.token}. .* `icat peer leave-fork origin`"
+    with pytest.raises(InconclusiveError, match=advice):
+        network.recover()
+    for name in ("boris", "clara"):
+        leave_fork(network.peers[name], "origin")
+    assert network.recover().token == token
+
+
+def test_a_recovery_that_has_replaced_the_catalog_does_not_fail_with_its_seal(network):
+    rival = side_branch(network, b"e")
+    lose_snapshot_three(network)
+    publish_unchecked(network.origin, rival, network.around, ["boris"])
+    recovery = network.recover(accept_loss=True)
+    assert (recovery.is_changed, recovery.loss, network.entries()) == (True, (3, 3), ENTRIES)
+    assert "not yet witnessed" in said(recovery)
+    assert "icat peer acknowledge" in said(recovery)
+
+
+def test_a_resumed_recovery_does_not_go_on_from_a_snapshot_that_was_voided_meanwhile(network):
+    branch = side_branch(network, b"d")
+    lose_snapshot_three(network)
+    with pytest.raises(TamperedError, match="--accept-loss"):
+        network.recover()
+    sealed(branch, notes=[LossNote(1)])
+    publish_unchecked(network.origin, branch, network.around, ["clara", "dmitri"])
+    network.recover(accept_loss=True)
+    assert network.entries() == {b"a": b"A", b"b": b"B"}
+    assert network.verify(deep=True).result == "ok"
+
+
+def test_a_peer_that_is_added_after_a_recovery_has_to_catch_up(network):
+    move_to_new_machine(network)
+    network.recover()
+    shutil.rmtree(network.origin.path / "peers")
+    network.add("erik", "verifier")
+    assert load_roster(network.origin).peer("erik").is_joining

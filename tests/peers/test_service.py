@@ -176,7 +176,7 @@ def test_a_verifier_holds_only_a_signed_extension_and_never_goes_back(network):
         (Witness(sign_token(signer, old), 2, []), None),
         (Witness(signed, 4, []), None),
         (Witness(signed, 3, []), "malformed"),
-        (Witness(signed, 3, [b"junk"]), "malformed"),
+        (Witness(signed, 3, [b"\x01junk"]), "malformed"),
         (Witness(sign_token(STRANGER, token), 3, records), "malformed"),
         (Witness(replace(signed, signature=bytes(64)), 3, records), "malformed"),
         (Witness(sign_token(signer, Token(3, bytes(32))), 3, records), "fork"),

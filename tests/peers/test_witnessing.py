@@ -142,9 +142,7 @@ def test_a_liar_without_the_key_raises_no_alarm_and_is_named(network, number):
 
 
 @pytest.mark.parametrize("part", ["token", "receipt"])
-@pytest.mark.parametrize(
-    "change", [{"signature": bytes(64)}, {"origin": "other"}, {"snapshot": 9}, {"version": 2}]
-)
+@pytest.mark.parametrize("change", [{"signature": bytes(64)}, {"origin": "other"}, {"snapshot": 9}])
 def test_a_reply_with_an_altered_statement_counts_as_absent(network, part, change):
     network.lies["clara"] = lambda _, r: replace(r, **{part: replace(getattr(r, part), **change)})
     assert "clara sent a reply that cannot be believed" in said(network.verify())
@@ -322,3 +320,14 @@ def test_verifiers_are_sent_no_keys_and_no_salt(network):
     assert {call.action for call in sent} == {messages.Ask.action, messages.Witness.action}
     with network.open() as origin:
         assert not any(origin.pad.salt in call.message.body for call in sent)
+
+
+def test_deleting_what_was_heard_does_not_give_new_peers_a_vote(tmp_path):
+    network = Network(tmp_path, {"anna": "preserver"})
+    network.seal(b"a")
+    forge_catalog(network)
+    (network.origin.path / "peers" / "known.json").unlink()
+    for name in "bc":
+        network.add(name, "verifier")
+    with network.without("anna"):
+        assert network.verify().result == "inconclusive"

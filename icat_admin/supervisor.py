@@ -92,10 +92,3 @@ def end_with_supervisor() -> None:
         os.kill(os.getpid(), signal.SIGTERM)
 
     threading.Thread(target=watch, daemon=True).start()
-
-
-def log_to_standard_error() -> None:
-    """ICAT's own news, and only the warnings of libraries, whose news can hold secrets."""
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.WARNING)
-    for package in ("icat_plugin", "bagit_hooks", "tasks", "icat_admin"):
-        logging.getLogger(package).setLevel(logging.INFO)

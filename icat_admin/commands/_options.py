@@ -1,11 +1,18 @@
-"""Options that several commands share."""
+"""Options and arguments that several commands share."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, BinaryIO
 
 import click
 
 if TYPE_CHECKING:
+    from icat_plugin.peers.cards import Card
     from icat_plugin.treappad import Token
+
+
+def read_card(file: BinaryIO) -> "Card":
+    from icat_plugin.peers.cards import MAX_CARD_BYTES, parse_card
+
+    return parse_card(file.read(MAX_CARD_BYTES + 1), str(file.name))
 
 
 def _parse_token(_context: click.Context, _option: object, text: str | None) -> "Token | None":
@@ -19,7 +26,4 @@ expect_option = click.option(
     metavar="TOKEN",
     callback=_parse_token,
     help="A token kept elsewhere, NUMBER:HEX, which the catalog must extend.",
-)
-reason_option = click.option(
-    "--reason", required=True, metavar="TEXT", help="Why. It stays in the package's history."
 )

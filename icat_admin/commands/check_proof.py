@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 
 import click
 
-from icat_admin.commands._options import expect_option
+from icat_admin.commands._options import expect_option, read_card
 from icat_admin.output import Outcome, reporting_unchecked, tampering
 from icat_plugin.errors import TamperedError
 from icat_plugin.home import Home
@@ -51,9 +51,8 @@ def command(
     """Check evidence from `icat prove`, with no home and no network."""
     from bagit_hooks.evidence.inspection import check_proof
     from icat_admin.progress import byte_progress
-    from icat_plugin.peers.cards import MAX_CARD_BYTES, parse_card
 
-    cards = [parse_card(file.read(MAX_CARD_BYTES + 1), file.name) for file in card_files]
+    cards = [read_card(file) for file in card_files]
     try:
         with byte_progress("Reading") as progress:
             found = check_proof(evidence, bag=bag, expect=expect, cards=cards, progress=progress)

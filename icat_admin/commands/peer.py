@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 import click
 
 from icat_admin.commands._confirming import confirm, yes_option
+from icat_admin.commands._options import read_card
 from icat_admin.output import Outcome, reporting, tell
 from icat_plugin.errors import EXIT_DAMAGE, EXIT_OK
 from icat_plugin.home import Home
@@ -61,7 +62,7 @@ def add(home: Home, card_file: BinaryIO, role: "Role") -> Outcome:
     from icat_plugin.peers.roster import load_roster
     from icat_plugin.peers.settings import peer_settings
 
-    card = _read_card(card_file)
+    card = read_card(card_file)
     _confirm_new_key(load_roster(home).peer(card.name), card)
     settings = peer_settings(home)
     peers = add_peer(home, card, role).peers
@@ -81,7 +82,7 @@ def accept(home: Home, card_file: BinaryIO, role: "Role") -> Outcome:
     from icat_plugin.peers.enrolment import accept_origin
     from icat_plugin.peers.roster import load_roster
 
-    card = _read_card(card_file)
+    card = read_card(card_file)
     _confirm_new_key(load_roster(home).origin(card.name), card)
     accept_origin(home, card, role)
     line = f"This site is now a {role} for {card.name}, whose fingerprint is {card.fingerprint}."
@@ -188,12 +189,6 @@ def scrub(home: Home) -> Outcome:
     lines = [f"{name}: {' '.join(faults) or 'sound'}" for name, faults in rotted.items()]
     exit_code = EXIT_DAMAGE if any(rotted.values()) else EXIT_OK
     return Outcome({"rotted": rotted}, lines or ["Nothing is held for other sites."], exit_code)
-
-
-def _read_card(file: BinaryIO) -> "Card":
-    from icat_plugin.peers.cards import MAX_CARD_BYTES, parse_card
-
-    return parse_card(file.read(MAX_CARD_BYTES + 1), str(file.name))
 
 
 def _confirm_new_key(before: "Peer | None", card: "Card") -> None:

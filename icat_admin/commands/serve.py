@@ -16,7 +16,7 @@ def command(home: str | None, host: str | None, port: int | None, no_worker: boo
     """Run the whole site: web server, worker and schedule."""
     from msgspec.structs import replace
 
-    from icat_admin.supervisor import log_to_standard_error
+    from icat_admin.commands._logs import log_to_standard_error
     from icat_admin.web.server import serve
     from icat_admin.web.settings import web_settings
 

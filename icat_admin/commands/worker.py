@@ -22,7 +22,8 @@ from icat_admin.output import chosen_home, home_option, tell
 @click.option("--supervised", is_flag=True, hidden=True)
 def command(home: str | None, queues: tuple[str, ...], hash_only: bool, supervised: bool) -> None:
     """Run a worker alone, with no web server or schedule."""
-    from icat_admin.supervisor import end_with_supervisor, log_to_standard_error
+    from icat_admin.commands._logs import log_to_standard_error
+    from icat_admin.supervisor import end_with_supervisor
     from tasks.kind import Queue
     from tasks.worker import run_worker, site_app
 

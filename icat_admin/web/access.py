@@ -117,7 +117,7 @@ def may_read(request: HTTPConnection, home: Home) -> bool:
     """Whether the request has a login or the admin token."""
     try:
         return door_of(home).visitor(request) is not None
-    except IcatError:
+    except (IcatError, OSError):
         return False
 
 

@@ -8,7 +8,7 @@ import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Literal, get_args
+from typing import Literal
 
 import msgspec
 from msgspec.structs import replace
@@ -18,11 +18,15 @@ from icat_plugin.home import Home
 from icat_plugin.peers import stored
 
 Role = Literal["administrator", "read-only"]
-ROLES: tuple[Role, ...] = get_args(Role)
 MAX_NAME_LENGTH = 64
 MIN_PASSWORD_LENGTH = 12
 MAX_PASSWORD_LENGTH = 1024
 _SALT_SIZE = 16
+# ICAT records its own work under these, so a person's must not pass for it.
+_RESERVED_NAMES = (
+    *("alerts", "archivematica", "fixity", "ingest"),
+    *("ingest hook", "peer", "schedule", "watched store"),
+)
 # Each hash takes 32 MiB, so a flood of guesses must not run them all at once.
 _HASHING = threading.Semaphore(2)
 
@@ -95,7 +99,7 @@ def checked_name(name: str) -> str:
             f"{name[:MAX_NAME_LENGTH]!r} cannot be the name of a login.",
             f"Use 1 to {MAX_NAME_LENGTH} printable characters, with no round brackets.",
         )
-    if folded(name) in ("schedule", "ingest", "alerts"):
+    if folded(name) in _RESERVED_NAMES:
         raise UsageError(f"ICAT does its own work under the name {name}.", "Choose another.")
     return name
 

@@ -2,6 +2,7 @@
 
 import base64
 import hmac
+import logging
 import secrets
 from pathlib import Path
 
@@ -9,9 +10,12 @@ from starlette.requests import HTTPConnection
 from starlette.responses import JSONResponse
 
 from icat_admin.web.settings import TokenSettings
+from icat_plugin.errors import IcatError, InconclusiveError
 from icat_plugin.home import Home
 from icat_plugin.settings import load_section
+from icat_plugin.text import visible
 
+_log = logging.getLogger(__name__)
 _LARGEST_TOKEN_FILE = 4096
 
 
@@ -42,7 +46,12 @@ def has_hook_token(request: HTTPConnection, home: Home) -> bool:
             credentials = base64.b64decode(credentials, validate=True).partition(b":")[2]
         except ValueError:
             return False
-    return scheme in ("basic", "bearer") and _matches(credentials, hook_token(home))
+    try:
+        return scheme in ("basic", "bearer") and _matches(credentials, hook_token(home))
+    except IcatError as error:
+        # The sender is not known yet, and the cause names paths and settings.
+        _log.warning("No hook can be answered: %s", visible(str(error)))
+        raise InconclusiveError("The hooks do not work just now.", "The log says why.") from None
 
 
 def unauthorized(scheme: str = "Bearer") -> JSONResponse:

@@ -218,3 +218,14 @@ def test_spread_guesses_are_limited_until_the_window_has_passed(limit, guess):
     assert stopped.value.seconds == 1
     now[0] += 1
     guesses.admit(*guess(limit))
+
+
+@pytest.mark.parametrize("broken", ["icat.toml", "admin-token", "logins.json", "site.json"])
+def test_a_fault_in_the_home_is_not_described_to_strangers(site, broken):
+    stranger, file = site.stranger(), site.home.path / broken
+    routes = list(every_route(site.home))
+    file.unlink(missing_ok=True)
+    file.mkdir()
+    for method, path in routes:
+        page = stranger.send(method, path, headers={"Authorization": "Bearer wrong"})
+        assert broken not in page.response.text, (method, path)

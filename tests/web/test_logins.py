@@ -1,8 +1,10 @@
 import pytest
 
+from icat_admin.checks import examine
 from icat_admin.web.logins import add_login, authenticate, load_logins
 from icat_plugin.errors import UsageError
 from icat_plugin.home import Home
+from icat_plugin.peers import stored
 from tests.support.command import icat
 from tests.web.site import PASSWORD
 
@@ -30,6 +32,8 @@ def test_the_command_adds_changes_lists_and_removes(tmp_path):
         ("bell\x07", PASSWORD),
         ("Ann (admin token)", PASSWORD),
         ("Schedule", PASSWORD),
+        ("Watched  store", PASSWORD),
+        ("Archivematica", PASSWORD),
         ("Ann", "too short"),
     ],
 )
@@ -38,3 +42,21 @@ def test_a_bad_login_is_refused_and_changes_nothing(site, name, password):
     with pytest.raises(UsageError):
         add_login(site.home, name, "administrator", password)
     assert load_logins(site.home) == before
+
+
+def test_a_newer_logins_file_is_refused_and_left_alone(site):
+    file = site.home.path / "logins.json"
+    stored.save(site.home.files, file, stored.Versioned(version=2))
+    before = file.read_bytes()
+    with pytest.raises(UsageError, match="has format version 2"):
+        add_login(site.home, "Marta", "read-only", PASSWORD)
+    assert file.read_bytes() == before
+
+
+def test_doctor_says_why_logging_in_does_not_work(site):
+    add_login(site.home, "Marta", "read-only", PASSWORD)
+    assert [one.result for one in examine(site.home) if one.topic == "logins"] == ["ok"]
+    (site.home.path / "logins.json").write_text("{")
+    assert "icat doctor" in site.stranger().log_in("Marta").text
+    [finding] = [one for one in examine(site.home) if one.topic == "logins"]
+    assert (finding.result, "logins.json is damaged" in finding.message) == ("problem", True)

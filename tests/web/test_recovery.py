@@ -25,6 +25,15 @@ def test_silent_peers_give_no_plan(site, network):
     assert "Start the recovery" not in plan.text
 
 
+def test_reports_wait_for_the_recovery_and_an_audit_is_offered_after_it(site, network):
+    network.lose_catalog()
+    marta = site.person()
+    assert "Download the report" not in marta.get("/reports").text
+    done = marta.outcome(marta.press(plan_of(marta), "Start the recovery"))
+    assert "Intact: 2" in marta.outcome(marta.press(done, "Audit everything")).text
+    assert "Download the report" in marta.get("/reports").text
+
+
 def test_an_old_plan_starts_nothing(site, network, monkeypatch):
     network.lose_catalog()
     marta = site.person()

@@ -1,0 +1,16 @@
+"""Whether the web pages can tell who is logging in."""
+
+from collections.abc import Iterator
+
+from icat_admin.checks import Finding, good
+from icat_admin.web.logins import load_logins
+from icat_admin.web.tokens import admin_token, admin_token_file
+from icat_plugin.home import Home
+from icat_plugin.text import counted
+
+
+def check(home: Home) -> Iterator[Finding]:
+    if home.files.exists(admin_token_file(home)):
+        admin_token(home)
+    if logins := load_logins(home):
+        yield good("logins", f"The web pages have {counted(len(logins), 'login')}.")

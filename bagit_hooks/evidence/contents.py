@@ -106,7 +106,7 @@ def encode_file(version: Version, path: bytes, value: bytes) -> bytes:
 
 
 def encode_receipts(receipts: list[Receipt]) -> bytes:
-    return stored.pretty(_Receipts(tuple(receipts)))
+    return stored.pretty(_Receipts(tuple(receipts), version=FORMAT))
 
 
 def parse_receipts(data: bytes) -> list[Receipt]:

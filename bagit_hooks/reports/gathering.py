@@ -24,18 +24,15 @@ from icat_plugin.home import Home
 from icat_plugin.origin import Origin
 from icat_plugin.peers.known import peer_states
 from icat_plugin.treappad import Pad, Token
-from icat_plugin.treappad.checks import check_recent
 
 
 @contextmanager
-def open_report(
-    home: Home, scope: Scope, who: str, *, ask_peers: bool = True, expect: Token | None = None
-) -> Iterator[Report]:
+def open_report(home: Home, scope: Scope, who: str, expect: Token | None) -> Iterator[Report]:
     """Raises TamperedError if the catalog does not hold. The log stays open for the block."""
     if scope.since > time.time():
         raise UsageError("The period has not begun yet.", "Check the dates.")
     with Origin.open(home) as origin, Ledger(home) as ledger:
-        report = _start(origin, ledger, scope, who, ask_peers, expect)
+        report = _start(origin, ledger, scope, who, expect)
         _add_packages(report, origin.pad, Stores(home))
         _add_checks(report)
         order = list(STATES)
@@ -43,15 +40,8 @@ def open_report(
         yield report
 
 
-def _start(
-    origin: Origin, ledger: Ledger, scope: Scope, who: str, ask_peers: bool, expect: Token | None
-) -> Report:
-    pad = origin.pad
-    if ask_peers or not peer_states(origin.home):
-        verification = origin.verify(expect=expect)
-    else:
-        verification = None
-        check_recent(pad)
+def _start(origin: Origin, ledger: Ledger, scope: Scope, who: str, expect: Token | None) -> Report:
+    verification, pad = origin.verify(expect=expect), origin.pad
     now, first = time.time(), pad.history.record(0)
     return Report(
         scope=scope,

@@ -75,7 +75,7 @@ class Totals:
 
 @dataclass
 class Report:
-    """`verification` is None if the peers were not asked. `packages` are as they are now."""
+    """`packages` are as they are now."""
 
     scope: Scope
     made: float
@@ -83,7 +83,7 @@ class Report:
     first: Record
     newest: Record
     token: Token
-    verification: Verification | None
+    verification: Verification
     peers: list[PeerState]
     notices: list[Addition]
     log: AuditLog
@@ -150,7 +150,7 @@ class Report:
 
     @property
     def catalog_result(self) -> str:
-        return self.verification.result if self.verification else "unasked"
+        return self.verification.result
 
     @property
     def result(self) -> str:
@@ -178,7 +178,7 @@ class Report:
 
     @property
     def catalog_sentence(self) -> str:
-        if not self.verification or self.verification.result != "ok":
+        if self.catalog_result != "ok":
             return _CATALOG_SENTENCES[self.catalog_result]
         if not self.peers:
             return "The catalog extends a token that was kept elsewhere. It has no verifiers."
@@ -189,14 +189,12 @@ class Report:
     @property
     def is_confirmed(self) -> bool:
         """Whether it extends a token kept elsewhere, or a quorum holds its newest snapshot."""
-        found = self.verification
-        if not found or found.result != "ok":
-            return False
-        return not self.peers or found.witnessed == self.token.number
+        is_current = not self.peers or self.verification.witnessed == self.token.number
+        return self.catalog_result == "ok" and is_current
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return self.verification.warnings if self.verification else ()
+        return self.verification.warnings
 
     @property
     def exit_code(self) -> int:
@@ -218,5 +216,4 @@ _FAULT_WORDS = {"damaged": "damaged", "missing": "missing", "review": "awaiting 
 _CATALOG_SENTENCES = {
     "unwitnessed": "The catalog is consistent, but has no verifiers: it vouches only for itself.",
     "inconclusive": "Too few verifiers answered, so the catalog could not be confirmed.",
-    "unasked": "The verifiers were not asked for this report, so it does not confirm the catalog.",
 }

@@ -23,7 +23,10 @@ _BAR_LABELS = ((31, "%d %b"), (732, "%b %Y"))
 
 @dataclass(frozen=True)
 class Bar:
+    """`group` is the month of a day, or the year of a month."""
+
     label: str
+    group: str
     intact: int
     faults: int
     unchecked: int
@@ -39,7 +42,7 @@ def write_html(report: Report, out: IO[bytes]) -> None:
         .get_template("report.html")
         .generate(
             report=report,
-            bars=bars_of(report),
+            bars=_bars(report),
             intact=_intact_copies(report),
             states=STATES,
             listed=max(MAX_LISTED_COPIES, report.totals.faults),
@@ -49,7 +52,7 @@ def write_html(report: Report, out: IO[bytes]) -> None:
     out.writelines(piece.encode() for piece in pieces)
 
 
-def bars_of(report: Report) -> list[Bar]:
+def _bars(report: Report) -> list[Bar]:
     """The checks by day, month or year, with the gaps kept: they are what an auditor looks for."""
     if not report.checks_by_day:
         return []
@@ -60,10 +63,12 @@ def bars_of(report: Report) -> list[Bar]:
     for day in range(first, last + 1):
         label = time.strftime(layout, time.gmtime(day * DAY)).lstrip("0")
         spans.setdefault(label, Counter()).update(report.checks_by_day.get(day, {}))
-    return [
-        Bar(label, found["ok"], sum(found[fault] for fault in FAULTS), found["unchecked"])
-        for label, found in spans.items()
-    ]
+    return [_bar(name, found) for name, found in spans.items()]
+
+
+def _bar(name: str, found: Counter[str]) -> Bar:
+    label, _, group = name.partition(" ")
+    return Bar(label, group, found["ok"], sum(found[one] for one in FAULTS), found["unchecked"])
 
 
 def _intact_copies(report: Report) -> dict[str, list[Standing]]:

@@ -9,22 +9,20 @@ from bagit_hooks.reports.page import write_html
 from bagit_hooks.reports.premis import write_premis
 from bagit_hooks.reports.scope import Scope
 from bagit_hooks.reports.spreadsheet import write_csv
-from icat_plugin.errors import UsageError
 from icat_plugin.home import Home
 from icat_plugin.treappad import Token
 
 
 class Format(NamedTuple):
-    title: str
     media_type: str
     suffix: str
     write: Callable[[Report, IO[bytes]], None]
 
 
 FORMATS = {
-    "html": Format("A page to read or print", "text/html; charset=utf-8", ".html", write_html),
-    "csv": Format("A table for a spreadsheet", "text/csv; charset=utf-8", ".csv", write_csv),
-    "premis": Format("PREMIS 3 events", "application/xml", ".xml", write_premis),
+    "html": Format("text/html; charset=utf-8", ".html", write_html),
+    "csv": Format("text/csv; charset=utf-8", ".csv", write_csv),
+    "premis": Format("application/xml", ".xml", write_premis),
 }
 
 
@@ -35,12 +33,9 @@ def write_report(
     scope: Scope,
     *,
     who: str,
-    ask_peers: bool = True,
     expect: Token | None = None,
 ) -> Report:
     """Raises TamperedError, with nothing written, if the catalog does not hold."""
-    if format_name not in FORMATS:
-        raise UsageError(f"No report has the format {format_name}.", f"Use {', '.join(FORMATS)}.")
-    with open_report(home, scope, who, ask_peers=ask_peers, expect=expect) as report:
+    with open_report(home, scope, who, expect) as report:
         FORMATS[format_name].write(report, out)
     return report

@@ -10,8 +10,6 @@ from bagit_hooks.audit.engine import AuditRequest, audit
 from bagit_hooks.packages import keys
 from bagit_hooks.packages.session import Session
 from bagit_hooks.reports import page
-from bagit_hooks.reports.scope import parse_scope
-from bagit_hooks.reports.writing import write_report
 from icat_plugin.origin import Origin
 from icat_plugin.treappad.notes import LossNote
 from tests.reports.reading import found
@@ -191,6 +189,47 @@ def test_every_addition_mark_and_notice_is_listed_whatever_the_period(office, mo
         assert all(row["detail"].removeprefix("maps: ") in output for row in rows)
 
 
+def test_routine_additions_do_not_bury_a_decision(office):
+    office.add("maps")
+    office.add("maps", store=office.folder / "replica")
+    office.run("withdraw", "maps", "--reason", "Returned")
+    body, appendix = office.text().split("Appendix")
+    assert "Returned" in body
+    assert ("a copy was added" in body, "a copy was added" in appendix) == (False, True)
+
+
+def test_premis_has_every_kind_of_event_and_outcome(office, monkeypatch):
+    """So that a run with PREMIS_XSD validates them all."""
+    office.join_peers(monkeypatch)
+    maps, films = office.add("maps"), office.add("films", container="zip")
+    letters = office.add("letters", "a.txt", "b.txt")
+    office.add("maps", store=office.folder / "replica")
+    office.run("rehash", "--algorithm", "sha512", "films")
+    office.run("move", films, films.rename(films.with_name("moved.zip")))
+    (letters / "data/a.txt").write_text("Rot.")
+    (letters / "data/b.txt").rename(letters / "data/c.txt")
+    shutil.rmtree(maps)
+    (office.folder / "replica").rename(office.folder / "away")
+    office.run("audit", code=1)
+    office.run("accept", "letters", "--as-found", "--reason", "Retouched")
+    office.run("withdraw", "maps", "--reason", "Returned")
+    with Origin.open(office.home) as origin:
+        origin.pad.write([(keys.package_prefix("maps") + b"X", b"", False)])
+    office.run("seal")
+
+    def kinds(premis):
+        types, outcomes = found(premis, "//p:eventType"), found(premis, "//p:eventOutcome")
+        return set(zip(types, outcomes, strict=True))
+
+    assert kinds(office.premis()) == {
+        *(("fixity check", outcome) for outcome in ("pass", "fail", "inconclusive")),
+        *(("message digest calculation", outcome) for outcome in ("success", "warning")),
+        *(("metadata modification", outcome) for outcome in ("success", "warning")),
+        *((kind, "success") for kind in ("replication", "transfer", "deaccession")),
+        ("validation", "pass"),
+    }
+
+
 def test_a_loss_is_on_the_first_page(office):
     office.add("maps")
     office.add("films")
@@ -198,9 +237,10 @@ def test_a_loss_is_on_the_first_page(office):
         origin.pad.seal(on(2030, 1, 1), [LossNote(1, "The disk failed")])
     assert "The disk failed" in office.page().find_class("findings")[0].text_content()
     assert states(office) == {"maps": "never"}
+    assert "The disk failed" in " ".join(found(office.premis(), "//p:eventDetail"))
 
 
-def test_peers_that_are_away_or_not_asked_confirm_nothing(office, monkeypatch):
+def test_peers_that_are_away_confirm_nothing(office, monkeypatch):
     network = office.join_peers(monkeypatch)
     office.add("maps")
     assert "confirmed the catalog." in office.text()
@@ -209,10 +249,6 @@ def test_peers_that_are_away_or_not_asked_confirm_nothing(office, monkeypatch):
         office.run("seal", code=3)
         assert office.summary(code=3)["catalog"] == "inconclusive"
     assert "confirmed the catalog, but only up to snapshot 1." in office.text()
-    network.calls.clear()
-    with (office.folder / "out").open("wb") as out:
-        report = write_report(office.home, "html", out, parse_scope(), who="a", ask_peers=False)
-    assert (report.catalog_result, network.calls) == ("unasked", [])
 
 
 def test_premis_keeps_the_schemas_order_and_links_resolve(year):

@@ -10,13 +10,14 @@ import json
 import random
 import time
 from pathlib import Path
-from statistics import fmean
+from statistics import fmean, median
 
 from benchmarks.workload import folder_size, hash_time, peak_memory_mib, url_entries, url_key
 from icat_plugin import Catalog
 from icat_plugin.treappad.layout import DEFAULT_SKIP
 
 Row = dict[str, float]
+_HASHES = 40_000
 
 
 def grow(folder: Path, skip: int, each: int, snapshots: int) -> list[Row]:
@@ -33,23 +34,25 @@ def grow(folder: Path, skip: int, each: int, snapshots: int) -> list[Row]:
 
 def measure_snapshot(catalog: Catalog, done: int, each: int) -> Row:
     total = (done + 1) * each
-    entries = url_entries(done * each, total)
+    entries, units = url_entries(done * each, total), [hash_time(_HASHES)]
     started = time.perf_counter()
     catalog.put_many(entries)
     catalog.seal()
     insert = (time.perf_counter() - started) / each
     del entries
 
-    unit, chooser = hash_time(), random.Random(done)
+    units.append(hash_time(_HASHES))
+    chooser = random.Random(done)
     keys = [url_key(chooser.randrange(total)) for _ in range(max(1, each * 2 // 5))]
     started = time.perf_counter()
     found = sum(catalog.get(key) is not None for key in keys)
     lookup = (time.perf_counter() - started) / len(keys)
     if found != len(keys):
         raise SystemExit("A key that was put is absent.")
-    return {"entries": total, "h": unit, "insert": insert, "lookup": lookup} | {
-        "memory": peak_memory_mib()
-    }
+    # The median, so that a slow moment of the machine does not flatter the figures in H.
+    unit = median([*units, hash_time(_HASHES)])
+    times = {"h": unit, "insert": insert, "lookup": lookup}
+    return {"entries": total, **times, "memory": peak_memory_mib()}
 
 
 def read_rows(folder: Path) -> list[Row]:

@@ -46,7 +46,9 @@ class NodeCache:
     """
 
     def __init__(self) -> None:
-        self.upper: dict[bytes, bytes] = {}
+        # By the hash's first byte. One large table would need its size again whenever it is
+        # rebuilt, and leave holes in the heap.
+        self.upper: list[dict[bytes, bytes]] = [{} for _ in range(256)]
         self.paths: dict[bytes, bytes] = {}
         self._entries = 0
         self._longest_key = _USUAL_KEY
@@ -64,28 +66,40 @@ class NodeCache:
             self._longest_key = key_size
             self._fit()
         if node[1] >= self.lowest_priority:
-            self.upper[digest] = PACKINGS[key_size - KEY_END].pack(*node)
-            if len(self.upper) > self._upper_room:
-                self._evict()
+            self.upper[digest[0]][digest] = PACKINGS[key_size - KEY_END].pack(*node)
+            self._surely_free -= 1
+            if self._surely_free < 0:
+                self._make_room()
         elif on_path and len(self.paths) < self._path_room:
             self.paths[digest] = PACKINGS[key_size - KEY_END].pack(*node)
 
     def clear(self) -> None:
-        self.upper.clear()
-        self.paths.clear()
+        for table in (*self.upper, self.paths):
+            table.clear()
 
     def _fit(self) -> None:
         weight = 1 + (self._longest_key - _USUAL_KEY) / _NODE_BYTES
         self._upper_room = int(UPPER_CAPACITY / weight)
         self._path_room = int(PATH_CAPACITY / weight)
+        self._surely_free = 0
         left_out = max(0, self._entries - self._upper_room * 19 // 20)
         lowest = (left_out << 8 * HASH_SIZE) // (self._entries + 1)
         self.lowest_priority = lowest.to_bytes(HASH_SIZE)
 
+    def _make_room(self) -> None:
+        if self._count() > self._upper_room * 99 // 100:
+            self._evict()
+        self._surely_free = self._upper_room - self._count()
+
+    def _count(self) -> int:
+        return sum(map(len, self.upper))
+
     def _evict(self) -> None:
-        upper, lowest = self.upper, self.lowest_priority
-        for digest in [d for d, packed in upper.items() if packed[KEY_END:] < lowest]:
-            del upper[digest]
+        lowest = self.lowest_priority
+        for table in self.upper:
+            for digest in [d for d, packed in table.items() if packed[KEY_END:] < lowest]:
+                del table[digest]
         # What is left over belongs to other snapshots, and cannot be told from the rest.
-        if len(upper) > self._upper_room * 49 // 50:
-            upper.clear()
+        if self._count() > self._upper_room * 49 // 50:
+            for table in self.upper:
+                table.clear()

@@ -50,7 +50,7 @@ def merge(base: Tree, changes: Iterable[ChangeFields], snapshot: int, out: Appen
     existing ones. The loop is flat because every new entry takes about a dozen turns of it.
     """
     nodes, count = base.nodes, base.count
-    take_upper, take_path, keep = nodes.cache.upper.pop, nodes.cache.paths.pop, nodes.cache.keep
+    upper, take_path, keep = nodes.cache.upper, nodes.cache.paths.pop, nodes.cache.keep
     priority_prefix, work_limit, pack = nodes.priority_prefix, nodes.work_limit, PART_HEADER.pack
     read, is_stored = nodes.read, isinstance(out, SegmentAppender)
     lowest_kept = nodes.cache.lowest_priority if is_stored else _ABOVE_ALL_PRIORITIES
@@ -68,7 +68,7 @@ def merge(base: Tree, changes: Iterable[ChangeFields], snapshot: int, out: Appen
     while True:
         while address and next_key < bound:
             # Taken out of the cache, since a copy is about to replace it.
-            packed = take_path(digest, None) or take_upper(digest, None)
+            packed = take_path(digest, None) or upper[digest[0]].pop(digest, None)
             node = PACKINGS[len(packed)].unpack(packed) if packed else read(digest, address)
             ahead.append((node, digest, address))
             bound, digest, address, work = node[0], node[4], node[5], node[6]

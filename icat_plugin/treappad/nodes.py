@@ -47,7 +47,7 @@ class Nodes:
         self._hashed: dict[bytes, Node] = {}
 
     def get(self, digest: bytes, address: int) -> Node:
-        if packed := self.cache.upper.get(digest):
+        if packed := self.cache.upper[digest[0]].get(digest):
             return unpack(packed)
         node = self.read(digest, address)
         self.cache.keep(digest, node, on_path=False)

@@ -44,7 +44,7 @@ class Tree:
     def first_present(self, sorted_keys: Iterable[bytes]) -> bytes | None:
         """The first of the keys that exists. Each descent starts where it parts from the last."""
         cache, read = self.nodes.cache, self.nodes.read
-        upper, paths, keep = cache.upper.get, cache.paths.get, cache.keep
+        upper, paths, keep = cache.upper, cache.paths.get, cache.keep
         digest, address = self.root, self.address
         bound = AFTER_ALL_KEYS  # the keys below it lie in the subtree in hand
         ahead: list[tuple[bytes, bytes, int]] = []  # each next bound, with the subtree below it
@@ -55,7 +55,7 @@ class Tree:
                 bound, digest, address = ahead.pop()
             depth = len(ahead)
             while address:
-                if packed := upper(digest) or paths(digest):
+                if packed := upper[digest[0]].get(digest) or paths(digest):
                     node = PACKINGS[len(packed)].unpack(packed)
                 else:
                     node = read(digest, address)
@@ -143,8 +143,8 @@ class Tree:
 
     def _past_cache(self, key: bytes) -> tuple[bytes, int]:
         """Descend through cached nodes without unpacking them, as far as they lead."""
-        upper, digest, side, parent = self.nodes.cache.upper.get, self.root, 0, b""
-        while packed := upper(digest):
+        upper, digest, side, parent = self.nodes.cache.upper, self.root, 0, b""
+        while packed := upper[digest[0]].get(digest):
             its_key = packed[:KEY_END]
             if key == its_key:
                 break

@@ -98,7 +98,7 @@ def test_a_large_tree_with_a_tiny_cache_and_tiny_segments(tmp_path, monkeypatch)
             epoch = [(chooser.randbytes(2), chooser.randbytes(9)) for _ in range(400)]
             apply(pad, model, epoch)
             assert as_dict(map(pad.tree().get, model)) == model
-            assert len(pad.nodes.cache.upper) <= 60
+            assert sum(map(len, pad.nodes.cache.upper)) <= 60
         check_deep(pad)
         assert as_dict(pad.tree().scan()) == model
         assert pad.tree().root == reference.root(SALT, model)

@@ -61,9 +61,13 @@ class Tally:
             kind = "folders" if is_folder else "files"
             raise LimitError(f"The bag holds more than {limits.files:,} {kind}", "files")
         if len(path) > self._surely_short and len(encode_path(path)) > limits.path_length:
-            start = path[:_SHOWN_OF_A_LONG_PATH]
-            what = f"The path that starts {start} is longer than {limits.path_length:,} bytes"
-            raise LimitError(what, "path_length")
+            raise overlong_path(path, limits)
+
+
+def overlong_path(path: str, limits: Limits) -> LimitError:
+    start = path[:_SHOWN_OF_A_LONG_PATH]
+    what = f"The path that starts {start} is longer than {limits.path_length:,} bytes"
+    return LimitError(what, "path_length")
 
 
 def oversized_tag_file(path: str, limits: Limits) -> LimitError:

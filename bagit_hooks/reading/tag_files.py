@@ -9,17 +9,21 @@ from typing import BinaryIO, NamedTuple
 from bagit_hooks.reading import names
 from bagit_hooks.reading.digests import DIGEST_SIZES
 from bagit_hooks.reading.findings import Findings
-from bagit_hooks.reading.request import LimitError
+from bagit_hooks.reading.request import LimitError, overlong_path
+from bagit_hooks.reading.settings import Limits
 from icat_plugin.units import format_size
 
 _OLDEST_VERSION = (0, 93)
 _RFC_VERSION = (1, 0)
 _LONGEST_DECLARATION = 4096
+# A percent escape takes three characters, and so may a decomposed letter.
+_MOST_CHARACTERS_FOR_A_BYTE = 3
 _VERSION_LABEL = "BagIt-Version"
 _ENCODING_LABEL = "Tag-File-Character-Encoding"
 
-_MANIFEST_LINE = re.compile(r"[ \t]*(\\?)([0-9A-Fa-f]+)( \*|[ \t]+)([^\0]+)")
-_FETCH_LINE = re.compile(r"[ \t]*\S+[ \t]+(?:-|[0-9]+)[ \t]+([^\0]+)")
+# Possessive, or a long run of spaces would be tried in every split.
+_MANIFEST_LINE = re.compile(r"[ \t]*+(\\?)([0-9A-Fa-f]++)( \*|[ \t]++)([^\0]++)")
+_FETCH_LINE = re.compile(r"[ \t]*+\S++[ \t]++(?:-|[0-9]++)[ \t]++([^\0]++)")
 _OXUM_LINE = re.compile(r"payload-oxum[ \t]*:(.*)", re.IGNORECASE)
 _OXUM = re.compile(r"([0-9]{1,30})\.([0-9]{1,30})")
 _UNDECODED_BYTE = re.compile("[\udc80-\udcff]")
@@ -93,12 +97,12 @@ class TagFile:
     """A tag file other than bagit.txt. It can be parsed once."""
 
     def __init__(
-        self, path: str, file: BinaryIO, encoding: str, longest_line: int, findings: Findings
+        self, path: str, file: BinaryIO, encoding: str, limits: Limits, findings: Findings
     ) -> None:
         self._path = path
         self._file = io.BufferedReader(file)  # type: ignore[type-var]
         self._encoding = encoding
-        self._longest_line = longest_line
+        self._limits = limits
         self._findings = findings
 
     def oxums(self) -> Iterator[Oxum]:
@@ -143,6 +147,9 @@ class TagFile:
                 yield path
 
     def _inside(self, spelling: str) -> str | None:
+        # Before anything else, since normalising a name can take the square of its length.
+        if len(spelling) > _MOST_CHARACTERS_FOR_A_BYTE * self._limits.path_length:
+            raise overlong_path(spelling, self._limits)
         path = names.inside_path(spelling)
         if not path:
             self._fault(f"lists {spelling}, which is not a path inside the bag")
@@ -155,7 +162,7 @@ class TagFile:
     def _lines(self) -> Iterator[tuple[int, str]]:
         """The lines that are not blank. Only CR, LF and CRLF end one."""
         text = io.TextIOWrapper(self._file, self._actual_encoding(), "surrogateescape")
-        number, longest = 0, self._longest_line
+        number, longest = 0, self._limits.manifest_line
         try:
             while line := text.readline(longest + 1):
                 number += 1

@@ -93,7 +93,7 @@ class _Validation:
 
     def _tag_file(self, path: str) -> TagFile:
         file, encoding = self._reading.open_kept(path), self._declaration.encoding
-        return TagFile(path, file, encoding, self._limits.manifest_line, self._findings)
+        return TagFile(path, file, encoding, self._limits, self._findings)
 
 
 def _described(oxum: Oxum) -> str:

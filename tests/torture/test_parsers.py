@@ -7,6 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from bagit_hooks.reading import read_stream
+from tests.support.bags import make_bag, tar_bytes, under
 from tests.torture.limits import time_limit
 from tests.torture.parsers import PARSERS
 
@@ -51,3 +53,19 @@ def test_a_huge_length_takes_no_memory(name):
         assert tracemalloc.get_traced_memory()[1] < _MOST_BYTES
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    ("path", "line"),
+    [
+        ("manifest-md5.txt", "0" + " " * 1_000_000 + "\0"),
+        ("fetch.txt", "a 1" + " " * 1_000_000 + "\0"),
+        ("manifest-md5.txt", "0" * 32 + " data/a" + "\u0315\u0300" * 250_000),
+        ("manifest-md5.txt", "0" * 32 + " data/" + "%25/" * 250_000),
+    ],
+    ids=["spaces in a manifest", "spaces in a fetch list", "accents out of order", "escapes"],
+)
+def test_the_longest_line_does_not_take_the_square_of_its_length(path, line):
+    tree = make_bag(algorithms=("md5",), tags={path: line.encode()})
+    with time_limit(5), read_stream([tar_bytes(under("bag", tree))], "bag.tar") as reading:
+        assert reading.faults

@@ -4,7 +4,7 @@ import fcntl
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from icat_plugin.errors import InconclusiveError
@@ -26,7 +26,10 @@ def spooled(folder: Path, chunks: Iterable[bytes], expected: int) -> Iterator[Pa
     folder.mkdir(parents=True, exist_ok=True)
     _remove_leftovers(folder)
     _check_space(folder, expected)
-    with tempfile.NamedTemporaryFile(dir=folder, prefix=_PREFIX) as file:
+    descriptor, name = tempfile.mkstemp(dir=folder, prefix=_PREFIX)
+    with open(descriptor, "wb") as file, ExitStack() as while_locked:
+        # Once the lock has gone, another download may take the file for a leftover.
+        while_locked.callback(Path(name).unlink, missing_ok=True)
         fcntl.flock(file, fcntl.LOCK_EX)
         checked = 0
         for chunk in chunks:
@@ -36,7 +39,7 @@ def spooled(folder: Path, chunks: Iterable[bytes], expected: int) -> Iterator[Pa
                 checked = file.tell()
                 _check_space(folder, max(expected - checked, 0))
         file.flush()
-        yield Path(file.name)
+        yield Path(name)
 
 
 def _check_space(folder: Path, needed: int) -> None:

@@ -196,3 +196,9 @@ def test_what_a_killed_process_left_is_removed_but_not_a_download_in_use(tmp_pat
 
     with spooled(tmp_path, [b"one"], 3) as one, spooled(tmp_path, [b"two"], 3) as two:
         assert set(tmp_path.iterdir()) == {one, two, tmp_path / "other"}
+
+
+def test_a_download_whose_file_another_removes_at_its_end_is_no_failure(tmp_path):
+    with spooled(tmp_path, [b"one"], 3) as one:
+        assert one.read_bytes() == b"one"
+        one.unlink()

@@ -89,8 +89,8 @@ class Judge:
         must_leave = f"its administrator must run {leave_fork_command(self._site.name)}"
         if str(signed.token) in self._dead_branches:
             return (
-                "is on a branch that was given up; if that was a mistake run `icat recover`, and "
-                f"otherwise {must_leave}, and then `icat seal` here brings it up to date"
+                f"is on a branch that was given up; {must_leave}, and then `icat seal` here brings "
+                "it up to date; if giving it up was a mistake, run `icat recover` here instead"
             )
         return (
             f"holds a token for snapshot {signed.snapshot} whose key is retired or not this "

@@ -100,8 +100,9 @@ def test_logins_and_peers_work_through_the_proxy(tmp_path):
             answer = browser.post("/login", data=form, headers={"Origin": url})
             assert "secure" in answer.headers["set-cookie"].lower()
             assert browser.get("/peers").status_code == 200
-            largest = browser.post("/healthz", content=bytes(MAX_BODY_BYTES))
-            assert largest.status_code == 405
+        # With the site stopped, 502 shows that the proxy took the body and tried to pass it on.
+        largest = httpx.post(url, content=bytes(MAX_BODY_BYTES), verify=trust, trust_env=False)
+        assert largest.status_code == 502
 
 
 @needs("bash")

@@ -29,3 +29,4 @@ with tempfile.TemporaryDirectory(prefix="icat-bench-") as scratch:
         shutil.rmtree(folder / "home")
     run("plot", options.plot, *folders)
     run("audits", scratch, "--scale", options.scale)
+    run("pages", "--packages", max(1, int(100_000 * options.scale)))

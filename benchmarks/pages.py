@@ -1,12 +1,13 @@
-"""Time the web pages of a large site: python benchmarks/pages.py [PACKAGES]
+"""Time the web pages of a large site: python -m benchmarks.pages
 
-One small bag is recorded under many ids, in a real catalog and ledger. Each page is then asked for
-in this process, so the times leave out the network and the browser.
+One small bag is recorded under many ids, in a real catalog and ledger. The ledger is given a
+result for each, made up and spread over a month. Each page is then asked for in this process, so
+the times leave out the network and the browser.
 """
 
+import argparse
 import asyncio
 import statistics
-import sys
 import tempfile
 import time
 import uuid
@@ -14,6 +15,10 @@ from pathlib import Path
 
 import httpx
 
+from bagit_hooks.audit.ledger import Ledger
+from bagit_hooks.audit.results import Check
+from bagit_hooks.packages import records
+from bagit_hooks.packages.findings import Verdict
 from bagit_hooks.packages.records import Event
 from bagit_hooks.packages.session import open_session
 from bagit_hooks.places.reading import ReadOrder, read_place
@@ -24,6 +29,7 @@ from icat_plugin.home import Home
 SAMPLE = Path(__file__).parents[1] / "fixtures" / "allotment-society"
 BATCH = 1000
 ROUNDS = 5
+MONTH = 30 * 86400
 
 
 def package_id(number: int) -> str:
@@ -42,6 +48,17 @@ def fill(home: Home, packages: int) -> None:
                     event = Event("registered", place=f"{root}/{name}", root=root)
                     session.record_version(session.holdings.load(name), event, reading)
         session.finish()
+
+
+def add_results(home: Home, packages: int) -> None:
+    now = time.time()
+    with Ledger(home) as ledger:
+        for number in range(packages):
+            root, name = f"/srv/store-{number % 4}", package_id(number)
+            verdict = Verdict("ok" if number % 1000 else "missing")
+            moment = now - MONTH * (1 - number / packages)
+            check = Check(name, f"{root}/{name}", root, moment, 1, verdict)
+            ledger.save("benchmark", check, records.encode(check))
 
 
 async def measure(home: Home, packages: int) -> None:
@@ -71,11 +88,16 @@ async def measure(home: Home, packages: int) -> None:
 
 
 def main() -> None:
-    packages = int(sys.argv[1]) if sys.argv[1:] else 100_000
-    with tempfile.TemporaryDirectory() as folder:
-        home = Home(Path(folder))
-        fill(home, packages)
-        asyncio.run(measure(home, packages))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--packages", type=int, default=100_000)
+    parser.add_argument("--home", type=Path, help="keep the site here, and fill it only once")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        home = Home.find(options.home or scratch)
+        if not home.catalog.exists():
+            fill(home, options.packages)
+            add_results(home, options.packages)
+        asyncio.run(measure(home, options.packages))
 
 
 if __name__ == "__main__":

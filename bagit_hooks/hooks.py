@@ -9,7 +9,7 @@ from bagit_hooks.audit.engine import AuditRequest, audit
 from bagit_hooks.audit.results import AuditReport
 from bagit_hooks.packages.register import Registered, find_candidates, register
 from bagit_hooks.packages.session import local_user
-from icat_plugin.errors import InconclusiveError, TamperedError, UsageError
+from icat_plugin.errors import InconclusiveError, TamperedError, UsageError, storage_failure
 from icat_plugin.home import Home, HomeLike
 
 
@@ -33,7 +33,10 @@ def register_bag(bag: "str | os.PathLike[str] | Bag", home: HomeLike = None) -> 
     candidates = find_candidates(site, [_path_of(bag)])
     if len(candidates) > 1:
         raise UsageError(f"{_path_of(bag)} is a folder of several bags.", "Give one bag at a time.")
-    registration = register(site, candidates, who=local_user())
+    try:
+        registration = register(site, candidates, who=local_user())
+    except OSError as error:
+        raise storage_failure(error) from error
     [done] = registration.packages
     if done.result in ("refused", "unchecked"):
         kind = TamperedError if done.result == "refused" else InconclusiveError
@@ -47,4 +50,7 @@ def audit_bag(id: str, home: HomeLike = None) -> AuditReport:  # noqa: A002
     Returns `result` ("ok", "damaged" or "inconclusive") and the `faults`. Raises NotFoundError
     for an unknown id, and TamperedError if the catalog does not hold.
     """
-    return audit(Home.find(home), AuditRequest(ids=(id,)), who=local_user())
+    try:
+        return audit(Home.find(home), AuditRequest(ids=(id,)), who=local_user())
+    except OSError as error:
+        raise storage_failure(error) from error

@@ -57,15 +57,19 @@ def setup_outcome(home: Home, url: str | None) -> Outcome:
     return Outcome({"callbacks": callbacks, "fixity": fixity, "warnings": warnings}, lines)
 
 
-def sync_outcome(home: Home) -> Outcome:
+def sync_outcome(home: Home, *, keep_hours: bool) -> Outcome:
     with byte_progress("Syncing") as progress:
-        done = sync(home, who=local_user(), progress=progress)
+        done = sync(home, who=local_user(), keep_hours=keep_hours, progress=progress)
     enrolment = registration_outcome(done.registration)
     data = enrolment.data | {
+        "postponed": done.postponed,
         "audited": [check.as_json() for check in done.checks],
         "faults": [check.as_json() for check in done.faults],
     }
     lines = [*enrolment.lines]
+    if done.postponed:
+        left = counted(done.postponed, "copy", "copies")
+        lines.append(f"Left until the store's hours: {left}. --now reads them at once.")
     if done.checks:
         audited = counted(len({check.id for check in done.checks}), "package")
         intact = "" if done.faults else " All is intact."

@@ -2,45 +2,52 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Self
 
 from icat_plugin.text import visible
 
-Report = Callable[..., None]
 # Work that ends sooner shows no bar, and does not pay for importing one.
 _QUIET_SECONDS = 0.3
 _NOTE_WIDTH = 24
 
 
-@contextmanager
-def byte_progress(title: str) -> Iterator[Report]:
-    """Gives a callback for (bytes done, bytes in all or 0, what is being read)."""
-    with _progress(title, in_bytes=True) as report:
-        yield report
+class Bar:
+    """A callback for (done, in all or 0, what is being read), within a `with` block."""
+
+    def __init__(self, title: str, *, in_bytes: bool) -> None:
+        self._title, self._in_bytes = title, in_bytes
+        self._is_terminal = sys.stderr.isatty()
+        self._stack = ExitStack()
+        self._update: Callable[[int, int, str], None] | None = None
+        self._since = time.monotonic()
+
+    def __call__(self, done: int, total: int, note: str = "") -> None:
+        is_wanted = self._is_terminal and not self._update
+        if is_wanted and time.monotonic() - self._since > _QUIET_SECONDS:
+            self._update = _start_bar(self._stack, self._title, self._in_bytes)
+        if self._update:
+            self._update(done, total, note)
+
+    def clear(self) -> None:
+        """Take it off the screen, as before a question, until there is more progress."""
+        self._stack.close()
+        self._update, self._since = None, time.monotonic()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.clear()
 
 
-@contextmanager
-def step_progress(title: str) -> Iterator[Report]:
-    """Gives a callback for (steps done, steps in all)."""
-    with _progress(title, in_bytes=False) as report:
-        yield report
+def byte_progress(title: str) -> Bar:
+    return Bar(title, in_bytes=True)
 
 
-@contextmanager
-def _progress(title: str, *, in_bytes: bool) -> Iterator[Report]:
-    is_terminal, started = sys.stderr.isatty(), time.monotonic()
-    update: Callable[[int, int, str], None] | None = None
-
-    def report(done: int, total: int, note: str = "") -> None:
-        nonlocal update
-        if not update and is_terminal and time.monotonic() - started > _QUIET_SECONDS:
-            update = _start_bar(stack, title, in_bytes)
-        if update:
-            update(done, total, note)
-
-    with ExitStack() as stack:
-        yield report
+def step_progress(title: str) -> Bar:
+    return Bar(title, in_bytes=False)
 
 
 def _start_bar(stack: ExitStack, title: str, in_bytes: bool) -> Callable[[int, int, str], None]:

@@ -5,7 +5,7 @@ import pkgutil
 from icat_plugin.home import Home
 
 # Named and not imported: a section that the site does not use costs nothing.
-_SECTIONS = {
+SECTION_TYPES = {
     "admin": "icat_admin.web.settings:TokenSettings",
     "alerts": "tasks.settings:AlertSettings",
     "archivematica": "bagit_hooks.archivematica.settings:ArchivematicaSettings",
@@ -31,4 +31,4 @@ def check_settings(home: Home) -> None:
 
             load_stores(home)
         else:
-            load_section(home, name, pkgutil.resolve_name(_SECTIONS[name]))
+            load_section(home, name, pkgutil.resolve_name(SECTION_TYPES[name]))

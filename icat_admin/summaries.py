@@ -13,11 +13,13 @@ from icat_plugin.text import counted
 if TYPE_CHECKING:
     from bagit_hooks.packages.amending import Amendment
     from bagit_hooks.packages.findings import Verdict
-    from bagit_hooks.packages.register import Registration
+    from bagit_hooks.packages.register import Registered, Registration
     from bagit_hooks.packages.session import Ending
 
 # --json has the rest.
 _MAX_LINES = 50
+# A mark keeps more than this of its first finding.
+_TELLING_LENGTH = 200
 _WORDS = {"ok": "intact", "unchecked": "could not check", "never": "not yet audited"}
 _LOUD = ("damaged", "missing", "review", "refused", "unchecked")
 
@@ -70,12 +72,18 @@ def registration_outcome(registration: "Registration") -> Outcome:
             yield headline(package.result, package.id, "" if is_plain else package.place)
             yield from indented(package.errors)
             yield from indented(package.warnings, "Warning: ")
-            yield from indented(package.marks)
+            yield from indented(_mark_lines(package))
         yield from _closing([package.result for package in registration.packages], registration)
-        if registration.postponed:
-            yield f"Left until their stores' hours: {counted(registration.postponed, 'bag')}."
 
     return Outcome(msgspec.to_builtins(registration), lines(), registration.exit_code)
+
+
+def _mark_lines(package: "Registered") -> Iterator[str]:
+    """A mark quotes the findings that led to it, which may stand just above."""
+    said = (*package.errors, *package.warnings)
+    for mark in package.marks:
+        is_said = any(mark.detail.startswith(line[:_TELLING_LENGTH]) for line in said)
+        yield f"{mark.title}." if is_said else str(mark)
 
 
 def amendment_outcome(amendment: "Amendment") -> Outcome:
@@ -86,6 +94,8 @@ def amendment_outcome(amendment: "Amendment") -> Outcome:
                 yield from verdict_lines(package.verdict)
             yield from indented(package.errors)
             yield from indented(package.warnings, "Warning: ")
+            if package.code:
+                yield f"    Not recorded. To accept just this, give --reviewed {package.code}"
         yield from _closing([package.result for package in amendment.packages], amendment)
 
     packages = [package.as_json() for package in amendment.packages]

@@ -50,7 +50,7 @@ def sync_and_alert(run: Run) -> dict[str, Any] | None:
     if done.registration.pending:
         request_seal(run.home)
     if done.checks:
-        announce_results(run.home, done.faults)
+        announce_results(run.home, done.checks)
     result = _announce_enrolment(run, done)
     if done.postponed:
         wait = Stores(run.home).of(SERVICE_PREFIX).seconds_until_open(time.time())

@@ -5,7 +5,8 @@ It looks rather than listens, because a network file system reports no change ma
 
 import hashlib
 import os
-from collections.abc import Iterator, Mapping
+import sqlite3
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 from icat_plugin.home import Home
@@ -48,11 +49,21 @@ def load_arrivals(home: Home) -> dict[str, Arrival]:
         return {os.fsdecode(place): Arrival(*rest) for place, *rest in rows}
 
 
-def save_arrivals(home: Home, arrivals: Mapping[str, Arrival]) -> None:
-    rows = [(os.fsencode(place), *arrival) for place, arrival in arrivals.items()]
+def save_changes(
+    database: sqlite3.Connection, before: Mapping[str, Arrival], after: Mapping[str, Arrival]
+) -> None:
+    """The other rows are left alone, since a job may have forgotten one meanwhile."""
+    gone = [(os.fsencode(place),) for place in before.keys() - after.keys()]
+    new = [(os.fsencode(place), *one) for place, one in after.items() if one != before.get(place)]
+    database.executemany("DELETE FROM arrivals WHERE place = ?", gone)
+    database.executemany("REPLACE INTO arrivals VALUES (?, ?, ?, ?)", new)
+
+
+def watch_afresh(home: Home, places: Iterable[str]) -> None:
+    """For bags that a job passes over. If one still looks the same, nothing else would queue it."""
     with writing(home) as database:
-        database.execute("DELETE FROM arrivals")
-        database.executemany("INSERT INTO arrivals VALUES (?, ?, ?, ?)", rows)
+        rows = [(os.fsencode(place),) for place in places]
+        database.executemany("DELETE FROM arrivals WHERE place = ? AND is_queued", rows)
 
 
 def _walk(place: str) -> Iterator[tuple[str, os.stat_result]]:

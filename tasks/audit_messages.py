@@ -1,5 +1,6 @@
 """Turn an audit's results into faults: what counts as the same one, and how it reads."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 
@@ -8,6 +9,8 @@ from icat_plugin.text import counted, visible
 
 _MOST_FILES = 20
 _MOST_EXAMPLES = 5
+# Paths, ids and amounts, by which one cause reads differently for each package.
+_PARTICULARS = re.compile(r"\S*[/0-9]\S*")
 _WORDS = {
     "damaged": "damaged",
     "missing": "missing",
@@ -17,7 +20,7 @@ _WORDS = {
 
 
 def describe_faults(checks: Sequence[Check]) -> dict[str, str]:
-    """A fault for each bad copy, then one for each store with copies that could not be checked."""
+    """A fault for each bad copy, then one for each store and cause that kept copies unchecked."""
     faults, unchecked = {}, defaultdict(list)
     for check in checks:
         if check.verdict.result == "unchecked":
@@ -35,9 +38,11 @@ def subject_for(checks: Sequence[Check], known: Collection[str]) -> str:
 
 
 def _key(check: Check) -> str:
-    if check.verdict.result == "unchecked":
-        return visible(f"unchecked in {check.store}")
-    return check.fingerprint
+    """One package that stays offline must not make its whole store's absence old news."""
+    if check.result != "unchecked" or check.verdict.differences:
+        return check.fingerprint
+    cause = _PARTICULARS.sub("", check.verdict.cause.replace(check.place, ""))
+    return visible(f"unchecked in {check.store}: {' '.join(cause.split())}")
 
 
 def _describe_copy(check: Check) -> str:

@@ -46,7 +46,7 @@ def audit_and_alert(run: Run) -> dict[str, Any] | None:
             if any(Jobs(run.home).recent(UNFINISHED, kind, limit=1) for kind in _INGEST_KINDS):
                 raise LaterError(_INGEST_SECONDS, "It may be among the queued bags.") from None
             raise
-        announce_results(run.home, report.faults)
+        announce_results(run.home, [*report.faults, *early.latest])
         if any(report.additions.values()):
             _announce_additions(run.home)
     if run.is_scheduled and not any(report.totals.values()):
@@ -62,17 +62,25 @@ def announce_results(home: Home, found_now: list[Check]) -> None:
     """Works from the saved results, so it also tells of a killed run and of audits run by hand."""
     # Under a lock, or one audit's older view could clear what another has just announced.
     with home.files.lock(jobs_folder(home) / "announce.lock"):
-        saved = _saved_faults(home)
-        checks, mended = (found_now, ()) if saved is None else (saved, None)
+        saved = _saved_faults(home, found_now)
+        unsaved = {(one.id, one.place): one for one in found_now if one.result != "ok"}
+        checks, mended = ([*unsaved.values()], ()) if saved is None else (saved, None)
         known = {fault.key for fault in known_faults(home) if fault.scope == _SCOPE}
         subject = subject_for(checks, known)
         report_faults(home, _SCOPE, subject, describe_faults(checks), mended=mended)
 
 
-def _saved_faults(home: Home) -> list[Check] | None:
-    """None if the ledger is damaged, which must not keep other damage quiet."""
+def _saved_faults(home: Home, found_now: list[Check]) -> list[Check] | None:
+    """None if the ledger is damaged or read-only, which must not keep other damage quiet."""
+    # A run that fails to save one result saves none after it.
+    latest = max(found_now, key=lambda check: check.time, default=None)
     try:
         with Ledger(home) as ledger:
+            if latest and not ledger.has_saved(latest):
+                raise InconclusiveError(
+                    f"The audit ledger in {home.path} did not take the latest results.",
+                    "Check the free space, and that the worker's user may write to it.",
+                )
             saved = ledger.faults()
     except InconclusiveError as error:
         raise_alert(home, _LEDGER_ALERT, "Audit results cannot be saved", str(error))
@@ -94,8 +102,10 @@ class _EarlyAlert:
         self._run = run
         self._found: list[Check] = []
         self._due: float | None = None
+        self.latest: list[Check] = []
 
     def note(self, check: Check) -> None:
+        self.latest = [check]
         if check.result in FAULTS and self._due != math.inf:
             self._found.append(check)
             self._due = self._due or time.monotonic() + EARLY_ALERT_SECONDS

@@ -24,6 +24,7 @@ from icat_plugin.errors import InconclusiveError, NotFoundError
 from icat_plugin.home import Home
 from icat_plugin.text import counted, visible
 from tasks.alerts import known_faults, report_faults, report_news
+from tasks.arrivals import watch_afresh
 from tasks.bulk_reading import bulk_reading
 from tasks.catalog_state import announcing_tampering
 from tasks.kind import AnnouncedError, LaterError, Run
@@ -117,7 +118,8 @@ def _errors(bag: Registered) -> str:
 
 def _candidates(run: Run) -> Sequence[Candidate]:
     if run.arguments.get("are_arrivals"):
-        stores, places = Stores(run.home), filter(os.path.lexists, run.arguments["paths"])
+        stores, places = Stores(run.home), list(filter(os.path.lexists, run.arguments["paths"]))
+        watch_afresh(run.home, set(run.arguments["paths"]).difference(places))
         return [arrived_in(stores.of(place), place) for place in places]
     try:
         return find_candidates(run.home, run.arguments["paths"], run.arguments.get("id"))

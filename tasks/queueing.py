@@ -6,7 +6,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from icat_plugin.errors import NotFoundError, UsageError
+from bagit_hooks.places.paths import existing_place
+from icat_plugin.errors import UsageError
 from icat_plugin.home import Home
 from tasks.broker import wake
 from tasks.database import writing
@@ -51,10 +52,7 @@ def queue_registration(
     home: Home, paths: Iterable[str | os.PathLike[str]], package_id: str | None, asked_by: str
 ) -> list[Job]:
     """One job for each path. A folder of bags is enrolled in bulk, so it holds up no new bag."""
-    places = [Path(os.path.abspath(path)) for path in paths]
-    for place in places:
-        if not os.path.exists(place):
-            raise NotFoundError(f"{place} does not exist.", "Check the path. Nothing was queued.")
+    places = [Path(existing_place(path)) for path in paths]
     if package_id is not None and len(places) > 1:
         raise UsageError("An id names one bag, but several paths were given.", "Give one path.")
     jobs = []

@@ -15,11 +15,15 @@ from icat_plugin.home import Home
 from icat_plugin.origin import Origin
 from icat_plugin.text import visible
 from tasks.alerts import report_faults
-from tasks.arrivals import Arrival, fingerprint, load_arrivals, observe, save_arrivals
+from tasks.arrivals import Arrival, fingerprint, load_arrivals, observe, save_changes, watch_afresh
+from tasks.broker import wake
 from tasks.catalog_state import announcing_tampering, has_started
+from tasks.database import writing
 from tasks.ingest import arrived_in, conclude, forget_removed_refusals, record
+from tasks.jobs import add_job
 from tasks.kind import LaterError, Run
-from tasks.queueing import enqueue, request_seal
+from tasks.kinds import kind_named
+from tasks.queueing import request_seal
 
 _WHO = "watched store"
 # More than this at once is a store being enrolled, which must not hold up new bags.
@@ -50,19 +54,22 @@ def look_for_arrivals(run: Run) -> None:
         for place, arrival in arrivals.items()
         if not arrival.is_queued and now - arrival.since >= stores.of(place).settle
     ]
+    arrivals |= {place: arrivals[place]._replace(is_queued=True) for place in settled}
     if arrivals != before:
-        save_arrivals(home, arrivals)
-    if settled:
-        # Marked only after they are queued: a crash in between repeats a job, and loses none.
-        _queue(home, settled)
-        queued = {place: arrivals[place]._replace(is_queued=True) for place in settled}
-        save_arrivals(home, arrivals | queued)
+        with writing(home) as database:
+            save_changes(database, before, arrivals)
+            jobs = [
+                add_job(database, kind_named(kind), arguments, asked_by=_WHO, now=now)
+                for kind, arguments in _jobs_for(settled)
+            ]
+        wake(home, jobs)
 
 
 def register_settled(run: Run) -> dict[str, Any] | None:
     (place,) = run.arguments["paths"]
     arrival, store = load_arrivals(run.home).get(place), Stores(run.home).of(place)
     if arrival is None or not _is_still_settled(place, arrival, store):
+        watch_afresh(run.home, [place])
         if has_started(run.home):  # An attempt that was killed may have registered it.
             request_seal(run.home)
         return {"note": "It has changed, gone or been registered since it was queued."}
@@ -78,12 +85,10 @@ def _is_still_settled(place: str, arrival: Arrival, store: Store) -> bool:
     return time.time() - arrival.since >= store.settle and fingerprint(place) == arrival.fingerprint
 
 
-def _queue(home: Home, places: list[str]) -> None:
+def _jobs_for(places: list[str]) -> list[tuple[str, dict[str, Any]]]:
     if len(places) > MOST_ARRIVALS_AT_ONCE:
-        enqueue(home, "enrol", {"paths": places, "are_arrivals": True}, asked_by=_WHO)
-        return
-    for place in places:
-        enqueue(home, "arrival", {"paths": [place]}, asked_by=_WHO)
+        return [("enrol", {"paths": places, "are_arrivals": True})]
+    return [("arrival", {"paths": [place]}) for place in places]
 
 
 def _new_places(home: Home, store: Store, unlisted: dict[str, str]) -> Iterator[str]:
@@ -98,7 +103,9 @@ def _new_places(home: Home, store: Store, unlisted: dict[str, str]) -> Iterator[
     for path in find_bags(store.path, on_unreadable=note):
         parts = path.relative_to(store.path).parts
         is_in_transit = any(p.startswith(".") or p.endswith(_UNFINISHED_ENDINGS) for p in parts)
-        if parts and not is_in_transit and str(path) not in registered:
+        if not parts:
+            note(path, "it looks like a bag itself. Move the tag files at its top into a folder.")
+        elif not is_in_transit and str(path) not in registered:
             yield str(path)
 
 

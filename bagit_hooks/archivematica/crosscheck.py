@@ -4,19 +4,23 @@ Someone who rewrites a file and the manifests may overlook these. So a disagreem
 tampering from before enrolment, though agreement proves nothing.
 """
 
+import os
+import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import zip_longest
 from typing import BinaryIO
 
 from bagit_hooks.archivematica.agreement import algorithms_of, file_disagreements, mismatches
 from bagit_hooks.archivematica.mets import Statements, read_statements
+from bagit_hooks.archivematica.mounts import is_filed_under, mounted_path
 from bagit_hooks.archivematica.settings import load_settings
 from bagit_hooks.places.orders import Reading, ReadOrder
 from bagit_hooks.places.paths import SERVICE_PREFIX, is_path
 from bagit_hooks.reading.digests import CHUNK_BYTES, digest_slices
-from icat_plugin.errors import InconclusiveError
+from bagit_hooks.reading.names import UUID_PATTERN
+from icat_plugin.errors import InconclusiveError, NotFoundError, UsageError
 from icat_plugin.home import Home
 
 # They go into one catalog entry, whose size is limited.
@@ -33,9 +37,16 @@ def disagreements(
     warn: Callable[[str], None],
 ) -> list[str]:
     """A sentence for each. What is absent gives none, and what cannot be parsed a warning."""
-    misplaced, pointer = (
-        ([], Statements()) if is_path(place) else _ask_service(home, place, reading)
-    )
+    misplaced, pointer = list[str](), Statements()
+    if not is_path(place):
+        misplaced, pointer = _ask_service(home, place.removeprefix(SERVICE_PREFIX), reading)
+    elif reading.facts.archive:
+        try:
+            if uuid := _stored_as(home, place):
+                misplaced, pointer = _ask_service(home, uuid, reading)
+        except (InconclusiveError, UsageError) as error:
+            # A bag that is at hand does not go unprotected because the service is away.
+            warn(f"It was not compared with its pointer file. {error.message}")
     files = read_statements(iter(partial(mets.read, CHUNK_BYTES), b"")) if mets else Statements()
     for name, statements in (("METS", files), ("pointer", pointer)):
         if statements.flaw:
@@ -49,11 +60,29 @@ def disagreements(
         return _shortened([*misplaced, *file_disagreements(files, full), *whole])
 
 
-def _ask_service(home: Home, place: str, reading: Reading) -> tuple[list[str], Statements]:
+def _stored_as(home: Home, path: str) -> str | None:
+    """The service's UUID for this very file. Another copy may rightly be packed another way."""
+    settings, uuids = load_settings(home), re.findall(UUID_PATTERN, os.path.basename(path))
+    if not settings.url or not uuids or not is_filed_under(uuids[-1], os.path.dirname(path)):
+        return None
+    from bagit_hooks.archivematica.client import connect
+
+    record = connect(settings).record(uuids[-1])
+    if record is None or not record.is_stored:
+        return None
+    with suppress(NotFoundError, OSError, ValueError):
+        if os.path.samefile(
+            path, mounted_path(settings.mounted, record) or record.current_full_path
+        ):
+            return record.uuid
+    return None
+
+
+def _ask_service(home: Home, uuid: str, reading: Reading) -> tuple[list[str], Statements]:
     """A sentence if this is another AIP altogether, and the pointer file's statements."""
     from bagit_hooks.archivematica.client import connect
 
-    client, uuid = connect(load_settings(home)), place.removeprefix(SERVICE_PREFIX)
+    client = connect(load_settings(home))
     record, named, misplaced = client.record(uuid), reading.facts.aip_uuid, []
     if record and named and named != record.package_id:
         misplaced = [f"It is stored as {record.package_id}, but holds the METS file of {named}."]

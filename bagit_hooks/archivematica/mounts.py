@@ -1,11 +1,11 @@
 """Find a package in a store that is mounted on this machine."""
 
-import os
 import stat
 from pathlib import Path, PurePosixPath
 
 from bagit_hooks.archivematica.records import Record
 from bagit_hooks.archivematica.settings import Mount
+from bagit_hooks.places.paths import is_mounted
 from bagit_hooks.reading.archives.formats import TAR_BLOCK, is_openpgp
 from icat_plugin.errors import InconclusiveError, NotFoundError
 
@@ -21,7 +21,7 @@ def mounted_path(mounts: list[Mount], record: Record) -> Path | None:
         return None
     inner = theirs.relative_to(mount.theirs)
     # Else the service could pass off a master as its lost replica, or have any file read.
-    is_own = record.uuid.replace("-", "") in "".join(theirs.parts).replace("-", "")
+    is_own = is_filed_under(record.uuid, str(theirs))
     if not is_own or ".." in inner.parts or "\0" in str(inner):
         raise InconclusiveError(
             f"The Storage Service puts the package at {theirs}, which is not a path of its own.",
@@ -35,13 +35,9 @@ def mounted_path(mounts: list[Mount], record: Record) -> Path | None:
     return None if is_file and record.encrypted and _is_ciphertext(path) else path
 
 
-def is_mounted(folder: Path) -> bool:
-    """A mount point with nothing mounted on it is an empty folder."""
-    try:
-        with os.scandir(folder) as entries:
-            return any(entries)
-    except (FileNotFoundError, NotADirectoryError):
-        return False
+def is_filed_under(uuid: str, path: str) -> bool:
+    """The service spells a package's UUID out in its path, as eight folders."""
+    return uuid.replace("-", "") in path.replace("/", "").replace("-", "")
 
 
 def _absence(mount: Mount, path: Path, record: Record) -> InconclusiveError | NotFoundError:

@@ -55,11 +55,13 @@ class Sync:
         )
 
 
-def sync(home: Home, *, who: str, is_background: bool = False, **reading: Any) -> Sync:
+def sync(
+    home: Home, *, who: str, is_background: bool = False, keep_hours: bool = True, **reading: Any
+) -> Sync:
     """It never accepts or withdraws anything. `reading` goes to `audit` and `register`.
 
-    In the background it keeps to the store's hours and rate, spares what keeps failing, and
-    leaves the seal to its caller.
+    `keep_hours` keeps to the store's hours and rate. In the background it spares what keeps
+    failing, and leaves the seal to its caller.
     """
     listed = connect(load_settings(home)).records()
     with _alone(home):
@@ -69,7 +71,7 @@ def sync(home: Home, *, who: str, is_background: bool = False, **reading: Any) -
         checks: list[Check] = []
         postponed = 0
         if found.changed:
-            request = AuditRequest(tuple(found.changed.values()), keep_hours=is_background)
+            request = AuditRequest(tuple(found.changed.values()), keep_hours=keep_hours)
             postponed = audit(home, request, who=who, on_result=checks.append, **reading).left
         notes = replace(notes, seen=_settled(found, checks, notes.seen))
         save_notes(home, notes)
@@ -82,7 +84,7 @@ def sync(home: Home, *, who: str, is_background: bool = False, **reading: Any) -
             who=who,
             seal=not is_background,
             skip_known=True,
-            keep_hours=is_background,
+            keep_hours=keep_hours,
             **reading,
         )
         setbacks, failing = _setbacks(notes, found.new, registration.packages)

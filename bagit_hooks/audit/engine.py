@@ -28,7 +28,6 @@ from bagit_hooks.places.stores import Stores
 from icat_plugin.errors import InconclusiveError, TamperedError, storage_failure
 from icat_plugin.home import Home
 from icat_plugin.origin import Origin
-from icat_plugin.text import counted
 from icat_plugin.treappad import Token
 
 _DAY = 86400
@@ -176,9 +175,7 @@ class _Run:
         has_fault = any(self._totals[result] for result in FAULTS)
         too_new = self._holdings.too_new
         is_inconclusive = self._totals["unchecked"] or too_new or verified.result == "inconclusive"
-        if too_new:
-            packages = counted(len(too_new), "package")
-            self._warnings.append(f"A later release registered {packages}. Upgrade ICAT.")
+        self._warnings += self._holdings.warnings()
         return AuditReport(
             "damaged" if has_fault else "inconclusive" if is_inconclusive else "ok",
             verified.result,

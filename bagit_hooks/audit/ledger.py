@@ -24,6 +24,7 @@ from bagit_hooks.packages.package import Copy, Package
 from bagit_hooks.packages.records import Mark
 from bagit_hooks.places.stores import Stores
 from bagit_hooks.reading.results import decode_path, encode_path
+from icat_plugin.errors import newer_format
 from icat_plugin.home import Home
 from icat_plugin.origin import Origin
 from icat_plugin.text import visible
@@ -146,6 +147,10 @@ class Ledger:
             )
 
         self._database.run(save)
+
+    def has_saved(self, check: Check) -> bool:
+        query = "SELECT 1 FROM checks WHERE id = ? AND time = ?"
+        return bool(self._all(query, [encode_path(check.id), check.time]))
 
     def times(self) -> dict[tuple[str, str], plan.Times]:
         return dict(
@@ -346,7 +351,10 @@ def columns_of(check: Check) -> tuple[bytes, bytes, float, str]:
 
 
 def _decode_check(line: bytes) -> Check:
-    return records.decode(line, Check)
+    try:
+        return records.decode(line, Check)
+    except records.NewerFormatError as error:
+        raise newer_format("A result in the audit ledger", error.found, records.FORMAT) from None
 
 
 def _words(text: str) -> str:

@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from bagit_hooks.audit.ledger import Ledger, columns_of
 from bagit_hooks.audit.results import Check, RunDigest
 from bagit_hooks.packages import keys, records
+from icat_plugin.errors import newer_format
 from icat_plugin.treappad import Pad
 
 
@@ -97,14 +98,19 @@ def check_log(
 
 def _stored_digest(ledger: Ledger, run: Run) -> str | None:
     """None if a row is not a check, or could be found under other terms than its own."""
-    stored = RunDigest()
+    stored, newest = RunDigest(), records.FORMAT
     for line, *columns in ledger.rows_of(run.key):
         try:
+            stored.add_line(line)
             if tuple(columns) != columns_of(records.decode(line, Check)):
                 return None
-            stored.add_line(line)
+        except records.NewerFormatError as error:
+            newest = error.found
         except (ValueError, TypeError):
             return None
+    # Only if the catalog vouches for it, or an edit could hide behind a version number.
+    if newest > records.FORMAT and stored.digest == run.digest:
+        raise newer_format("A result in the audit ledger", newest, records.FORMAT)
     return stored.digest
 
 

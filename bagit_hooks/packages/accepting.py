@@ -13,13 +13,25 @@ from bagit_hooks.packages.amending import Amended, Amender, Amendment, amending,
 from bagit_hooks.packages.findings import Verdict
 from bagit_hooks.packages.holdings import copy_place
 from bagit_hooks.packages.package import Copy, Package
-from bagit_hooks.packages.records import Event
+from bagit_hooks.packages.records import FIRST_ALGORITHM, Event
 from bagit_hooks.packages.session import checked_reason
 from bagit_hooks.places.batch import Progress
 from bagit_hooks.places.orders import Reader, Reading, ReadOrder
 from bagit_hooks.places.paths import existing_place, is_path
 from icat_plugin.errors import UsageError
 from icat_plugin.home import Home
+
+_CODE_DIGITS = 40
+
+
+class Proposal(NamedTuple):
+    """What is about to be recorded. Any other content, place or record has another `code`."""
+
+    id: str
+    place: str
+    verdict: Verdict
+    notes: tuple[str, ...]
+    code: str
 
 
 class _Seen(NamedTuple):
@@ -46,24 +58,27 @@ def accept(
     as_found: bool = False,
     read: Reader | None = None,
     progress: Progress | None = None,
-    confirm: Callable[[Verdict], None] | None = None,
+    confirm: Callable[[Proposal], None] | None = None,
+    dry_run: bool = False,
 ) -> Amendment:
     """Without `at`, all copies that are there must agree. Those reported deleted are withdrawn.
 
-    `confirm` sees the differences before they are recorded, and raises UsageError to refuse them.
+    `confirm` sees each change before it is recorded, and raises UsageError to refuse it. What it
+    saw is what is recorded, since nothing is read again. A `dry_run` records and seals nothing.
     """
-    reason = checked_reason(reason)
+    reason = reason if dry_run else checked_reason(reason)
     if at is not None and len(set(ids)) > 1:
         raise UsageError("--at names the place of one package, but several ids were given.")
     place = None if at is None else existing_place(at)
     with amending(home, who, read, progress) as amender:
         chosen = [(one, _copies_to_read(amender, one, place)) for one in amender.packages(ids)]
         amender.expect_to_read(sum(one.version.bytes * len(copies) for one, copies in chosen))
-        acceptor = _Acceptor(amender, reason, as_found, confirm)
-        return amender.finish(
+        acceptor = _Acceptor(amender, reason, as_found, confirm, dry_run)
+        results = [
             attempt(package.id, copies[0].place, partial(acceptor.accept, package, copies))
             for package, copies in chosen
-        )
+        ]
+        return amender.finish(results, seal=not dry_run)
 
 
 def _copies_to_read(amender: Amender, package: Package, place: str | None) -> list[Copy]:
@@ -83,7 +98,8 @@ class _Acceptor:
     _amender: Amender
     _reason: str
     _as_found: bool
-    _confirm: Callable[[Verdict], None] | None
+    _confirm: Callable[[Proposal], None] | None
+    _is_dry_run: bool
 
     def accept(self, package: Package, copies: list[Copy]) -> Amended:
         with ExitStack() as readings:
@@ -113,7 +129,7 @@ class _Acceptor:
         copy, reading, verdict = present[0]
         if unread := admission.why_unchecked(reading.facts):
             return Amended(package.id, copy.place, "unchecked", verdict, tuple(unread))
-        as_found = self._as_found or any(mark.kind == "as-found" for mark in package.marks)
+        as_found = self._as_found or package.is_as_found
         if faults := admission.why_refused(reading.facts, as_found):
             advice = "It is not a valid bag. Mend it" + (
                 "." if as_found else ", or add --as-found to record it just as it is."
@@ -128,8 +144,12 @@ class _Acceptor:
         if not is_new and not deleted:
             self._amender.session.leave_unchanged(package)
             return Amended(package.id, (source or seen[0]).copy.place, "unchanged")
-        if source and is_new and self._confirm:
-            self._confirm(source.verdict)
+        proposal = _proposal(package, source if is_new else None, deleted)
+        if self._is_dry_run:
+            _, place, verdict, notes, code = proposal
+            return Amended(package.id, place, "review", verdict, warnings=notes, code=code)
+        if self._confirm:
+            self._confirm(proposal)
         warnings = [f"The copy at {one.copy.place} was withdrawn." for one in deleted]
         session = self._amender.session
         with self._amender.writing(package) as newest:
@@ -158,6 +178,18 @@ class _Acceptor:
             searched=copy.searched,
             marks=admission.marks_for(source.reading.facts),
         )
+
+
+def _proposal(package: Package, source: _Seen | None, deleted: list[_Seen]) -> Proposal:
+    copy, reading, verdict = source or deleted[0]
+    notes = [f"The copy at {one.copy.place} is to be withdrawn." for one in deleted]
+    notes += map(str, admission.marks_for(reading.facts))
+    if verdict.warnings:
+        notes.append("The archive was repacked, with the same files.")
+    subject = (package.id, len(package.events), copy.place, notes)
+    content = (_content(reading), reading.facts.archive.get(FIRST_ALGORITHM))
+    code = hashlib.sha256(ascii((subject, content)).encode()).hexdigest()[:_CODE_DIGITS]
+    return Proposal(package.id, copy.place, verdict, tuple(notes), code)
 
 
 def _is_new(package: Package, seen: _Seen) -> bool:

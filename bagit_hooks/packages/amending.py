@@ -22,12 +22,15 @@ from icat_plugin.errors import InconclusiveError, UsageError
 from icat_plugin.home import Home
 
 AmendResult = Literal[
-    "accepted", "withdrawn", "moved", "rehashed", "unchanged", "refused", "unchecked"
+    "accepted", "withdrawn", "moved", "rehashed", "unchanged", "review", "refused", "unchecked"
 ]
 
 
 class Amended(msgspec.Struct, frozen=True):
-    """`verdict` tells how what was read differs from the record as it stood before."""
+    """`verdict` tells how what was read differs from the record as it stood before.
+
+    "review" is the result of a dry run, whose `code` names the change that it found.
+    """
 
     id: str
     place: str
@@ -35,9 +38,11 @@ class Amended(msgspec.Struct, frozen=True):
     verdict: Verdict | None = None
     errors: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    code: str = ""
 
     def as_json(self) -> dict[str, object]:
         fields = {"id": self.id, "place": self.place, "result": self.result}
+        fields |= {"code": self.code} if self.code else {}
         differences = (self.verdict or Verdict("ok")).as_json()
         return {**fields, **differences, "errors": self.errors, "warnings": self.warnings}
 
@@ -47,7 +52,7 @@ class Amendment(Ending, frozen=True, kw_only=True):
 
     @property
     def exit_code(self) -> int:
-        return self.exit_code_with(one.result for one in self.packages if one.errors)
+        return self.exit_code_with(one.result for one in self.packages if one.errors or one.code)
 
 
 class Amender:
@@ -83,9 +88,9 @@ class Amender:
                 )
             yield newest
 
-    def finish(self, results: Iterable[Amended]) -> Amendment:
+    def finish(self, results: Iterable[Amended], *, seal: bool = True) -> Amendment:
         packages = list(results)
-        return Amendment(packages=packages, **msgspec.structs.asdict(self.session.finish()))
+        return Amendment(packages=packages, **msgspec.structs.asdict(self.session.finish(seal)))
 
 
 @contextmanager

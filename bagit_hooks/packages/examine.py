@@ -9,7 +9,7 @@ from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.package import Copy, Package
 from bagit_hooks.packages.verdict import judge
 from bagit_hooks.places.orders import Reading
-from bagit_hooks.places.paths import SERVICE_PREFIX, is_path, is_present, locate
+from bagit_hooks.places.paths import SERVICE_PREFIX, is_mounted, is_path, is_present, locate
 from bagit_hooks.places.stores import Stores
 from icat_plugin.errors import IcatError
 from icat_plugin.home import Home
@@ -49,6 +49,8 @@ class Examiner:
         root = str(self._stores.of(copy.place, copy.root).path)
         if not os.path.isdir(locate(root)):
             return f"The store {root} is not there. Mount it, or run `icat move` if it has moved."
+        if (folder := _linked_folder(copy.place)) and not is_mounted(folder):
+            return f"It is a link into {folder}, which is absent or empty. Check the mount."
         if self._is_bare(root):
             return f"None of the packages in {root} is there. Check that the store is mounted."
         return ""
@@ -69,3 +71,8 @@ class Examiner:
         if absent > 1:
             self._witnesses[root] = None
         return absent > 1
+
+
+def _linked_folder(place: str) -> str:
+    """Where the package really lay, if the store holds only a link to it."""
+    return os.path.dirname(os.path.realpath(place)) if os.path.islink(place) else ""

@@ -9,6 +9,7 @@ from bagit_hooks.packages.records import FORMAT, RecordedFile, Version, decode_f
 from bagit_hooks.places.paths import is_under, locate
 from bagit_hooks.reading.results import encode_path
 from icat_plugin.errors import NotFoundError
+from icat_plugin.text import counted
 from icat_plugin.treappad import Entry, Pad
 from icat_plugin.treappad.entries import key_after
 
@@ -36,6 +37,12 @@ class Holdings:
             elif package.newest_format > FORMAT:
                 self.too_new.add(package_id)
             low = keys.package_range(package_id)[1]
+
+    def warnings(self) -> Iterator[str]:
+        """What a walk has had to leave out. It is known only once the walk has ended."""
+        if self.too_new:
+            packages = counted(len(self.too_new), "package")
+            yield f"A later release registered {packages}. Upgrade ICAT."
 
     def load(self, package_id: str) -> Package:
         """Whatever the catalog has under an id, which need not be registered."""

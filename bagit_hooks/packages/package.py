@@ -80,6 +80,10 @@ class Package:
             )
         )
 
+    @property
+    def is_as_found(self) -> bool:
+        return any(mark.kind == "as-found" for mark in self.marks)
+
     def require_known_format(self) -> None:
         if self.newest_format > records.FORMAT:
             raise newer_format(f"An entry of {self.id}", self.newest_format, records.FORMAT)

@@ -29,7 +29,7 @@ class NewerFormatError(ValueError):
     """A later release wrote the value."""
 
     def __init__(self, found: int) -> None:
-        super().__init__(f"format version {found}")
+        super().__init__(f"it has format version {found}, of a later release")
         self.found = found
 
 
@@ -39,8 +39,12 @@ class Mark(msgspec.Struct, frozen=True):
     kind: Literal["as-found", "mets", "after-loss"]
     detail: str
 
+    @property
+    def title(self) -> str:
+        return _MARK_TITLES[self.kind]
+
     def __str__(self) -> str:
-        return f"{_MARK_TITLES[self.kind]}: {self.detail}"
+        return f"{self.title}: {self.detail}"
 
 
 _MARK_TITLES = {

@@ -116,7 +116,7 @@ class _Registrar:
             known = self._holdings.at_place(candidate.place)
             if candidate.problem:
                 self.results[candidate] = _failed(candidate, "unchecked", [candidate.problem])
-            elif known and skip_known:
+            elif known and skip_known and not known.is_withdrawn:
                 self._session.leave_unchanged(known)
                 self.results[candidate] = _result(known, candidate, "unchanged")
                 batch.advance(candidate.size, candidate.place)
@@ -150,6 +150,7 @@ class _Registrar:
             return _failed(candidate, "unchecked", admission.why_unchecked(facts))
         package, warnings = identify(self._holdings, self._stores, candidate, reading)
         try:
+            package.require_known_format()
             if package.is_registered:
                 return self._record_again(package, candidate, reading, warnings)
             return self._record_new(package, candidate, reading, warnings)
@@ -189,6 +190,9 @@ class _Registrar:
         if copy or package.is_withdrawn:
             self._session.leave_unchanged(package)
             return _result(package, candidate, "unchanged", warnings)
+        if facts.faults and not package.is_as_found:
+            # The files are the package's, so the fault is in what holds them.
+            return _result(package, candidate, "refused", warnings, facts.faults)
         marks = tuple(mark for mark in admission.marks_for(facts) if mark.kind == "mets")
         same_archive = is_same_archive(package.version, facts)
         self._session.record(package, self._event("copy", candidate, marks, same_archive))

@@ -3,6 +3,8 @@
 from collections import deque
 from collections.abc import Iterable
 
+from msgspec.structs import replace
+
 from bagit_hooks.packages import records
 from bagit_hooks.packages.compare import ListedFiles, compare
 from bagit_hooks.packages.findings import Result, Verdict
@@ -19,6 +21,8 @@ _REPACKED = (
     "The archive was repacked: its files are intact, but it is not the one that was recorded. "
     "`icat accept` records it, and makes its audits quick again."
 )
+_REPLACED = "It is not the archive that was recorded, and its files cannot be shown to be intact."
+_TOO_NEW = "A later release has added to this package's record. Upgrade ICAT."
 
 
 def order_for(package: Package, place: str, *, deep: bool = False) -> ReadOrder:
@@ -40,19 +44,26 @@ def judge(
     package: Package, copy: Copy | None, entries: Iterable[Entry], reading: Reading
 ) -> Verdict:
     """`entries` is the range of the current version's files."""
-    version, facts = package.version, reading.facts
+    verdict = _judge(package, copy, entries, reading)
+    if package.newest_format > records.FORMAT:
+        # What cannot be read may be a new version or a move. The differences are still shown.
+        return replace(verdict, result="unchecked", cause=f"{_TOO_NEW} {verdict.cause}".rstrip())
+    return verdict
+
+
+def _judge(
+    package: Package, copy: Copy | None, entries: Iterable[Entry], reading: Reading
+) -> Verdict:
+    facts = reading.facts
     if facts.outcome == "absent":
         return Verdict("missing", facts.cause or "The package is not there.")
     if facts.outcome == "failed":
         return Verdict("unchecked", facts.cause)
     if facts.outcome == "whole":
-        verdict = _judge_whole(package, entries, facts)
-    else:
-        verdict = compare_files(package, copy, entries, reading)
-        if verdict.result == "ok" and not _has_every_digest(version, facts):
-            return Verdict("unchecked", "Not every recorded digest was computed.")
-    if verdict.result == "ok" and package.newest_format > records.FORMAT:
-        return Verdict("unchecked", "A later release has added to this package. Upgrade ICAT.")
+        return _judge_whole(package, entries, facts)
+    verdict = compare_files(package, copy, entries, reading)
+    if verdict.result == "ok" and not _has_every_digest(package.version, facts):
+        return Verdict("unchecked", "Not every recorded digest was computed.")
     return verdict
 
 
@@ -64,21 +75,26 @@ def compare_files(
     listed = ListedFiles(package.id, version, entries)
     found = compare(version, listed, reading)
     causes = [] if listed.is_sound else [_PLANTED]
-    # After validation the faults include the manifests', which say nothing about change.
-    if not facts.is_complete or not facts.is_validated:
+    is_same = is_same_archive(version, facts)
+    is_replaced = bool(copy and copy.same_archive and version.archive and facts.archive)
+    is_replaced &= not is_same
+    # After validation the faults include the manifests', which say nothing about change. Nor do
+    # those of the very archive that was recorded as found.
+    if not facts.is_complete or not (facts.is_validated or is_same):
         causes += facts.faults[:3]
     result: Result = "ok"
     if causes or found.counts.keys() - {"unreadable"}:
         result = "damaged"
     elif facts.unreadable or not facts.is_complete:
-        result = "unchecked"
         causes = list(facts.unreadable.values())[:1] or ["The read ended early."]
-    was_archive = copy is not None and copy.same_archive and bool(facts.archive)
-    is_repacked = result == "ok" and was_archive and not is_same_archive(version, facts)
+        # One flipped bit can look like a compression method that nobody knows.
+        result, causes = ("damaged", [_REPLACED, *causes]) if is_replaced else ("unchecked", causes)
+    # Files beside the bag have no entries, so nothing shows whether they came with the repacking.
+    strays = () if facts.is_validated else facts.warnings
     return Verdict(
         result,
         " ".join(causes),
-        (_REPACKED,) if is_repacked and version.archive else (),
+        (_REPACKED, *strays) if is_replaced and result == "ok" else (),
         dict(sorted(found.counts.items())),
         tuple(found.differences),
         tuple(found.renamed),

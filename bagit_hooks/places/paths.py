@@ -3,7 +3,7 @@
 import os
 import unicodedata
 
-from icat_plugin.errors import NotFoundError
+from icat_plugin.errors import InconclusiveError, NotFoundError
 
 SERVICE_PREFIX = "archivematica:"
 
@@ -37,8 +37,26 @@ def is_present(path: str) -> bool:
     return os.path.exists(locate(path))
 
 
+def is_mounted(folder: "str | os.PathLike[str]") -> bool:
+    """A mount point with nothing mounted on it is an empty folder."""
+    try:
+        with os.scandir(folder) as entries:
+            return any(entries)
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+
+
 def existing_place(given: "str | os.PathLike[str]") -> str:
     place = as_place(given)
-    if not os.fspath(given) or (is_path(place) and not os.path.lexists(place)):
-        raise NotFoundError(f"There is nothing at {os.fspath(given)}.", "Check the path.")
+    try:
+        if is_path(place):
+            # An empty path, as from a variable that is not set, is not the working directory.
+            os.lstat(place if os.fspath(given) else "")
+    except (FileNotFoundError, NotADirectoryError):
+        raise NotFoundError(f"There is nothing at {os.fspath(given)}.", "Check the path.") from None
+    except OSError as error:
+        raise InconclusiveError(
+            f"{os.fspath(given)} could not be read: {error.strerror}.",
+            "Check the permissions, the mount and the disk, then try again.",
+        ) from None
     return place

@@ -66,7 +66,11 @@ def _cross_checked(
     from bagit_hooks.archivematica.crosscheck import disagreements
 
     warnings = list(reading.facts.warnings)
-    mets = bag.open_kept(bag.mets_path) if bag.mets_path else None
+    mets = None
+    if bag.mets_path in bag.kept.spans:
+        mets = bag.open_kept(bag.mets_path)
+    elif bag.mets_path:
+        warnings.append("The METS file is a hard link, so its digests could not be compared.")
     found = disagreements(home, order.place, mets, reading, read, warnings.append)
     facts = replace(reading.facts, disagreements=tuple(found), warnings=tuple(warnings))
     return Reading(facts, reading.files, reading.close)

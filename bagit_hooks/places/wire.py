@@ -7,6 +7,7 @@ rows in MessagePack, and last an empty list, without which the stream is known t
 import json
 import struct
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, closing
 from functools import partial
 from typing import TypeVar
 
@@ -46,18 +47,22 @@ def to_chunks(reading: Reading) -> Iterator[bytes]:
 
 def from_chunks(chunks: Iterable[bytes]) -> Reading:
     """Raises InconclusiveError unless the whole reading arrived, and in order."""
-    spool = Spool()
-    for chunk in chunks:
-        spool.append(chunk)
-    try:
-        head, *blocks, end = _spans(spool)
-        if _ROWS.decode(spool.read(end)):
-            raise ValueError("it has no end")
-        _check_order(_rows(spool, blocks))
-    except (ValueError, struct.error) as error:
-        spool.close()
-        raise _garbled(error) from None
-    return Reading(_decode(spool.read(head), Facts), partial(_rows, spool, blocks), spool.close)
+    with ExitStack() as on_failure:
+        spool = on_failure.enter_context(closing(Spool()))
+        for chunk in chunks:
+            spool.append(chunk)
+        try:
+            spans = _spans(spool)
+            # First, since a later release may lay out the rest in another way.
+            facts = _decode(spool.read(next(spans, Span(0, 0))), Facts)
+            *blocks, end = spans
+            if _ROWS.decode(spool.read(end)):
+                raise ValueError("it has no end")
+            _check_order(_rows(spool, blocks))
+        except (ValueError, struct.error) as error:
+            raise _garbled(error) from None
+        on_failure.pop_all()
+    return Reading(facts, partial(_rows, spool, blocks), spool.close)
 
 
 def _frames(reading: Reading) -> Iterator[bytes]:

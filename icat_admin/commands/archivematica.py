@@ -3,6 +3,7 @@
 import click
 
 from icat_admin.output import Outcome, reporting
+from icat_plugin.errors import UsageError
 from icat_plugin.home import Home
 
 
@@ -22,14 +23,20 @@ def setup(home: Home, url: str | None) -> Outcome:
 
 
 @command.command()
-@click.option("--queue", is_flag=True, help="Hand it to the worker, which keeps to the limits.")
+@click.option("--queue", is_flag=True, help="Hand it to the worker.")
+@click.option("--now", is_flag=True, help="Enrol outside the store's hours too, and at full speed.")
 @reporting
-def sync(home: Home, queue: bool) -> Outcome:
+def sync(home: Home, queue: bool, now: bool) -> Outcome:
     """Register what the service holds and the catalog lacks.
 
     It also audits each package that the service says was reingested, moved or deleted, or no
-    longer lists. If it is stopped, the next run goes on from there.
+    longer lists. It keeps to the store's hours and rate. If it is stopped, the next run goes on
+    from there.
     """
     from icat_admin.archivematica import queue_outcome, sync_outcome
 
-    return queue_outcome(home) if queue else sync_outcome(home)
+    if queue and now:
+        raise UsageError(
+            "--queue cannot be combined with --now.", "The worker keeps to the limits."
+        )
+    return queue_outcome(home) if queue else sync_outcome(home, keep_hours=not now)

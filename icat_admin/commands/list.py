@@ -1,4 +1,4 @@
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import click
@@ -32,7 +32,8 @@ def command(home: Home, package_id: str | None, version: int | None) -> Outcome:
         return Outcome({"packages": []}, [error.message, error.hint])
     holdings = Holdings(origin.pad)
     if package_id is None:
-        return Outcome({"packages": map(_describe, holdings)}, _package_lines(holdings))
+        data = {"packages": map(_describe, holdings), "warnings": holdings.warnings()}
+        return Outcome(data, _package_lines(holdings))
     return _files(holdings, holdings.get(package_id), version)
 
 
@@ -51,8 +52,8 @@ def _describe(package: "Package") -> dict[str, object]:
     }
 
 
-def _package_lines(packages: "Iterable[Package]") -> Iterator[str]:
-    from icat_admin.summaries import indented
+def _package_lines(packages: "Holdings") -> Iterator[str]:
+    from icat_admin.summaries import indented, warning_lines
     from icat_plugin.units import format_size
 
     total = 0
@@ -66,6 +67,7 @@ def _package_lines(packages: "Iterable[Package]") -> Iterator[str]:
         yield from indented(copy.place for copy in package.copies)
         yield from indented(package.marks)
     yield f"{counted(total, 'package')}."
+    yield from warning_lines(packages.warnings())
 
 
 def _files(holdings: "Holdings", package: "Package", number: int | None) -> Outcome:

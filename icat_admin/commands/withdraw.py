@@ -1,13 +1,14 @@
 import click
 
-from icat_admin.commands._options import reason_option
 from icat_admin.output import Outcome, reporting
 from icat_plugin.home import Home
 
 
 @click.command("withdraw")
 @click.argument("ids", metavar="ID...", nargs=-1, required=True)
-@reason_option
+@click.option(
+    "--reason", required=True, metavar="TEXT", help="Why. It stays in the package's history."
+)
 @click.option("--at", metavar="PATH", help="Withdraw only the copy at this place.")
 @reporting
 def command(home: Home, ids: tuple[str, ...], reason: str, at: str | None) -> Outcome:

@@ -69,9 +69,10 @@ class SharedReader:
             finally:
                 with self._lock:
                     self._busy[worker] -= 1
-            if reading.facts.outcome in ("listed", "whole") and not reading.facts.unreadable:
+            facts = reading.facts
+            if facts.outcome in ("listed", "whole") and facts.is_complete and not facts.unreadable:
                 return reading
-            # The worker may lack a mount or a permission. Only the host may call a package missing.
+            # The worker may lack a mount, a permission or the host's limits, so the host decides.
             reading.close()
             log.info("The worker %s could not read %s.", worker, visible(order.place))
             break

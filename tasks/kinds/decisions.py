@@ -20,8 +20,8 @@ if TYPE_CHECKING:
 def accept(run: Run) -> dict[str, Any]:
     from bagit_hooks.packages import accepting
 
-    def confirm(verdict: "Verdict") -> None:
-        if differences_digest(verdict) != run.arguments["reviewed"]:
+    def confirm(proposal: accepting.Proposal) -> None:
+        if differences_digest(proposal.verdict) != run.arguments["reviewed"]:
             raise UsageError(
                 "It has changed again since the audit that you looked at, so nothing was accepted.",
                 "Look at the differences again once it has been audited.",

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import tarfile
 import unicodedata
 
 import pytest
@@ -15,7 +16,7 @@ from icat_plugin.home import Home
 from tests.archivematica.site import results
 from tests.support import aips
 from tests.support.aips import HELLO, OBJECTS, aip, document, mets_for, tech_md, write_aip
-from tests.support.bags import AIP_UUID, make_bag
+from tests.support.bags import AIP_UUID, make_bag, tar_bytes
 from tests.support.storage_service import GENERIC_500
 
 CHANGED = OBJECTS | {HELLO: b"Hullo.\n"}
@@ -228,3 +229,46 @@ def test_a_second_read_must_find_what_the_first_did(site, service, tmp_path):
     service.interfere = restore_for_the_second_read
     [package] = site.sync(code=3)["packages"]
     assert "changed while it was read" in package["errors"][0]
+
+
+def test_a_mets_file_that_is_a_hard_link_does_not_make_the_package_absent(site, tmp_path):
+    path, mets = f"data/METS.{AIP_UUID}.xml", mets_for(OBJECTS)
+    tree = aip(AIP_UUID, OBJECTS | {"data/objects/copy.xml": mets}, mets)
+    link = tarfile.TarInfo(path)
+    link.type, link.linkname = tarfile.LNKTYPE, "data/objects/copy.xml"
+    del tree[path]
+    (tmp_path / "a.tar").write_bytes(tar_bytes(tree, [(link, b"")]))
+
+    [package] = site.run("register", tmp_path / "a.tar", "--json").json["packages"]
+    assert package["result"] == "registered"
+    assert "hard link" in package["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    ("where", "code"), [("mounted", 1), ("same host", 1), ("another copy", 0), ("service away", 0)]
+)
+def test_the_services_own_file_is_held_to_its_pointer_file_when_registered_by_path(
+    site, service, tmp_path, where, code
+):
+    archive = write_aip(tmp_path, AIP_UUID, container="tar")
+    pointer = aips.pointer_for(archive)
+    write_aip(tmp_path, AIP_UUID, aip(AIP_UUID, CHANGED), "tar")
+    service.store(
+        archive, pointer, **({"location": str(site.mount)} if where == "same host" else {})
+    )
+    path = site.put_in_mount(archive, AIP_UUID)
+    if where == "mounted":
+        site.use_mount()
+    elif where == "service away":
+        service.interfere = lambda *_: GENERIC_500
+
+    done = site.run("register", path, "--json")
+
+    [package] = done.json["packages"]
+    assert (done.code, package["result"], len(package["marks"])) == (code, "registered", code)
+    assert ("not compared" in " ".join(package["warnings"])) == (where == "service away")
+
+
+def test_a_disagreement_is_shown_once(site, tmp_path):
+    shown = site.run("register", write_aip(tmp_path, AIP_UUID, aips.tampered(AIP_UUID))).out
+    assert (shown.count(HELLO), shown.count("Disagreed")) == (1, 1)

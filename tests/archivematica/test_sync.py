@@ -325,3 +325,12 @@ def test_two_syncs_do_not_overlap(site):
     site.sync()
     with site.home.files.lock(notes_folder(site.home) / "sync.lock"):
         assert site.sync(code=3)["error"] == "Another sync is under way."
+
+
+def test_notes_from_a_later_release_are_refused_and_kept(site, built):
+    site.enrol(built.nine[0])
+    notes = notes_folder(site.home) / "sync.json"
+    notes.write_text('{"version": 2}')
+
+    assert "Upgrade" in site.sync(code=2)["hint"]
+    assert notes.read_text() == '{"version": 2}'

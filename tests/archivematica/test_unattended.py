@@ -182,6 +182,16 @@ def test_scans_and_enrolment_wait_for_the_stores_hours_and_a_new_aip_does_not(si
     assert service.downloads() == [known, announced]
 
 
+def test_a_sync_by_hand_keeps_to_the_stores_hours_unless_it_is_told_not_to(site, service, built):
+    [uuid] = site.store(built.nine[0])
+    site.configure(closed_store())
+
+    assert (site.sync()["postponed"], service.downloads()) == (1, [])
+    assert "--now" in site.run("archivematica", "sync").out
+    assert site.run("archivematica", "sync", "--now").code == 0
+    assert service.downloads() == [uuid]
+
+
 def test_scans_and_enrolment_keep_to_the_stores_rate(site, built, monkeypatch):
     paid = []
     monkeypatch.setattr(

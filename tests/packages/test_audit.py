@@ -12,7 +12,7 @@ from bagit_hooks.places.orders import Facts, Reading
 from bagit_hooks.places.reading import local_reader
 from icat_plugin.errors import InconclusiveError
 from tests.packages.helpers import bag_of, only, results, write_bags
-from tests.support.bags import make_bag, payload, random_bytes, write_bag
+from tests.support.bags import make_bag, payload, random_bytes, tar_bytes, under, write_bag
 
 COMPOSED, DECOMPOSED = (unicodedata.normalize(form, "data/café") for form in ("NFC", "NFD"))
 
@@ -230,3 +230,44 @@ def test_awkward_names_stay_text(icat, store):
     assert "data/\\xff\\n" in icat("audit", code=1, text=True)
     for command in ("status", "list"):
         assert "caf\\xe9\\x1b[2J" in icat(command, text=True)
+
+
+def test_a_changed_archive_that_cannot_be_unpacked_is_damaged(icat, store):
+    archive = write_bag(store, "a", container="zip")
+    icat("register", archive)
+    rotted = bytearray(archive.read_bytes())
+    rotted[rotted.index(b"PK\x01\x02") + 10] ^= 0x40  # Now an unknown compression method.
+    archive.write_bytes(rotted)
+
+    assert "not the archive that was recorded" in only(icat("audit", code=1))["cause"]
+
+
+def test_a_file_planted_beside_the_bag_in_an_archive_is_named(icat, store):
+    archive = write_bag(store, "a", container="tar")
+    icat("register", archive)
+    archive.write_bytes(tar_bytes(under("a", make_bag()) | {"run-me.sh": b"planted"}))
+
+    assert "run-me.sh" in " ".join(only(icat("audit"))["warnings"])
+
+
+def test_a_fault_of_the_container_that_was_recorded_as_found_is_no_damage(icat, store):
+    twins = under("a", make_bag()) | under("b", make_bag())
+    (store / "a.tar").write_bytes(tar_bytes(twins))
+    icat("register", store, "--as-found", "--reason", "Packed so in 2009")
+    assert results(icat("audit", "--deep")) == {"a": "ok"}
+    assert results(icat("rehash", "--algorithm", "sha512")) == {"a": "rehashed"}
+
+    (store / "a.tar").write_bytes(tar_bytes(twins | {"b/data/letter.txt": b"forged"}))
+    assert results(icat("audit", code=1)) == {"a": "damaged"}
+
+
+def test_a_link_to_a_bag_on_unmounted_storage_is_not_a_deletion(icat, store, tmp_path):
+    linked, _ = write_bags(tmp_path / "disk", "ab")
+    (store / "a").symlink_to(linked)
+    write_bag(store, "c")
+    icat("register", store)
+    shutil.rmtree(linked)
+    assert results(icat("audit", "a", code=1)) == {"a": "missing"}
+
+    shutil.rmtree(tmp_path / "disk/b")
+    assert results(icat("audit", "a", code=3)) == {"a": "unchecked"}

@@ -6,8 +6,11 @@ from contextlib import closing
 import pytest
 
 from bagit_hooks.audit.ledger import Ledger
+from bagit_hooks.audit.results import Check
 from bagit_hooks.audit.runs import check_log
+from bagit_hooks.packages import records
 from bagit_hooks.packages.unregistered import unregistered_bags
+from icat_plugin.errors import UsageError
 from icat_plugin.origin import Origin
 from tests.packages.helpers import bag_of, results, write_bags
 from tests.support.bags import write_bag
@@ -129,7 +132,32 @@ def test_registering_again_mends_an_index_that_a_crash_left_behind(icat, home, s
 
 def test_a_newer_ledger_is_refused(icat, home):
     edit(home, "PRAGMA user_version = 2")
-    assert "Upgrade" in icat("status", code=2)["hint"]
+    ledger = home.path / "audit/ledger.sqlite"
+    before = ledger.read_bytes()
+    for arguments in (["status"], ["audit"], ["withdraw", "b", "--reason", "r"]):
+        assert "Upgrade" in icat(*arguments, code=2)["hint"]
+    assert ledger.read_bytes() == before
+
+
+def test_results_that_a_later_release_saved_are_not_called_damaged_or_edited(
+    icat, home, monkeypatch
+):
+    encode = records.encode
+    newer = b'"format":1', b'"format":2'
+    monkeypatch.setattr(
+        records, "encode", lambda r: encode(r).replace(*newer, isinstance(r, Check))
+    )
+    icat("audit", code=1)
+
+    with Ledger(home) as ledger, pytest.raises(UsageError, match="Upgrade"):
+        ledger.faults()
+    with pytest.raises(UsageError, match="Upgrade"):
+        log_check(home)
+
+
+def test_a_result_edited_to_look_newer_is_still_an_edit(home):
+    edit(home, """UPDATE checks SET line = CAST('{"format":2}' AS BLOB) WHERE result != 'ok'""")
+    assert len(log_check(home).edited) == 1
 
 
 def test_after_a_rollback_it_still_knows_where_to_look_for_lost_bags(icat, home, tmp_path):

@@ -1,5 +1,7 @@
 import hashlib
+import os
 import shutil
+import subprocess
 
 import pytest
 
@@ -9,6 +11,7 @@ from bagit_hooks.packages.withdrawing import withdraw
 from bagit_hooks.places.reading import local_reader
 from icat_plugin.errors import UsageError
 from tests.packages.helpers import bag_of, only, package_of, results, write_bags
+from tests.support import command
 from tests.support.bags import make_bag, write_bag
 
 
@@ -90,12 +93,54 @@ def test_accept_lets_its_caller_refuse_what_it_finds(icat, home, store):
     icat("register", write_bag(store, "a", bag_of("old")))
     write_bag(store, "a", bag_of("new"))
 
-    def refuse(verdict):
-        raise UsageError(f"Unexpected: {verdict.paths('untracked')}")
+    def refuse(proposal):
+        raise UsageError(f"Unexpected: {proposal.verdict.paths('untracked')}")
 
     [done] = accept(home, ["a"], who="t", reason="r", confirm=refuse).packages
     assert (done.result, done.errors) == ("refused", ("Unexpected: ['data/new']",))
     assert package_of(home, "a").version.number == 1
+
+
+def test_a_dry_run_records_nothing_and_its_code_accepts_only_what_it_showed(icat, home, store):
+    icat("register", write_bag(store, "a", bag_of("old")), "--no-seal")
+    write_bag(store, "a", bag_of("new"))
+    before = icat("status")
+    icat("accept", "a", code=2)
+
+    shown = only(icat("accept", "a", "--dry-run", code=1))
+
+    assert (shown["result"], shown["untracked"]) == ("review", ["data/new"])
+    assert f"--reviewed {shown['code']}" in icat("accept", "a", "--dry-run", code=1, text=True)
+    assert icat("status") == before
+    agreed = ["accept", "a", "--reason", "r", "--reviewed", shown["code"]]
+    write_bag(store, "a", make_bag({"data/new": b"slipped in"}))
+    assert results(icat(*agreed, code=1)) == {"a": "refused"}
+    assert package_of(home, "a").version.number == 1
+    write_bag(store, "a", bag_of("new"))
+    assert results(icat(*agreed)) == {"a": "accepted"}
+    assert results(icat("accept", "a", "--dry-run")) == {"a": "unchanged"}
+
+
+@pytest.mark.parametrize(("answer", "code", "version"), [(b"n\n", 1, 1), (b"y\n", 0, 2)])
+def test_a_terminal_is_asked_and_only_what_it_saw_is_recorded(
+    icat, home, store, answer, code, version
+):
+    icat("register", write_bag(store, "a", bag_of("old")))
+    write_bag(store, "a", bag_of("new"))
+    terminal, line = os.openpty()
+    arguments = [*command.ICAT, "accept", "a", "--reason", "r", "--home", home.path]
+    with subprocess.Popen(arguments, stdin=line, stdout=line, stderr=line) as process:
+        os.close(line)
+        shown = b""
+        while b"Accept this?" not in shown:
+            shown += os.read(terminal, 4096)
+        write_bag(store, "a", bag_of("slipped in"))
+        os.write(terminal, answer)
+    os.close(terminal)
+
+    assert b"data/new" in shown
+    assert (process.returncode, package_of(home, "a").version.number) == (code, version)
+    assert only(icat("audit", code=1))["untracked"] == ["data/slipped in"]
 
 
 def test_a_withdrawn_package_stays_listed_and_only_accept_brings_it_back(icat, store):

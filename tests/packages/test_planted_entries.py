@@ -44,13 +44,6 @@ def test_an_intact_archive_does_not_keep_a_planted_entry_quiet(icat, home, store
     assert "somebody else has written there" in only(icat("audit", code=1))["cause"]
 
 
-def test_a_package_that_a_later_release_registered_is_not_passed_over(icat, home, store):
-    icat("register", write_bag(store, "b"))
-    append(home, (keys.event_key("a", 5), b'{"format":2}\n', False))
-    assert "Upgrade" in icat("audit", code=3)["warnings"][-1]
-    assert "Upgrade" in icat("list", "a", code=2)["hint"]
-
-
 def test_amending_a_files_entry_does_not_replace_its_digest(icat, home, store):
     icat("register", write_bag(store, "a", bag_of("x")))
     (store / "a/data/x").write_bytes(b"forged")
@@ -123,7 +116,7 @@ def test_junk_blocks_neither_the_audit_nor_the_next_version(icat, home, store):
     assert icat("list", "a")["version"] == 4
 
 
-def test_a_newer_format_is_never_passed_and_never_hides_damage(icat, home, store):
+def test_a_newer_format_is_never_passed_or_called_damage_and_hides_no_difference(icat, home, store):
     bag = write_bag(store, "a")
     icat("register", bag)
     append(home, (keys.event_key("a", 5), b'{"format":2}\n', False))
@@ -131,7 +124,20 @@ def test_a_newer_format_is_never_passed_and_never_hides_damage(icat, home, store
     assert "Upgrade" in only(icat("audit", code=3))["cause"]
     assert "Upgrade" in only(icat("withdraw", "a", "--reason", "r", code=1))["errors"][0]
     (bag / "bagit.txt").unlink()
-    assert results(icat("audit", code=1)) == {"a": "damaged"}
+    # The entry that cannot be read may be a version that was accepted.
+    differing = only(icat("audit", code=3))
+    assert (differing["result"], differing["missing"]) == ("unchecked", ["bagit.txt"])
+    assert "Upgrade" in only(icat("register", bag, code=1))["errors"][0]
+
+
+def test_a_package_that_a_later_release_registered_is_not_passed_over(icat, home, store):
+    icat("register", write_bag(store, "b"))
+    append(home, (keys.event_key("a", 5), b'{"format":2}\n', False))
+
+    assert "Upgrade" in icat("audit", code=3)["warnings"][-1]
+    assert "Upgrade" in icat("list", text=True)
+    assert "Upgrade" in icat("list", "a", code=2)["hint"]
+    assert "Upgrade" in only(icat("register", write_bag(store, "a"), code=1))["errors"][0]
 
 
 @pytest.mark.parametrize("attack", ["forgery", "rollback"])

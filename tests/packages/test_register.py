@@ -8,12 +8,12 @@ import pytest
 import bagit_hooks
 from bagit_hooks.packages.register import find_candidates, register
 from bagit_hooks.places.reading import local_reader
-from icat_plugin.errors import NotFoundError, TamperedError
+from icat_plugin.errors import InconclusiveError, NotFoundError, TamperedError
 from icat_plugin.origin import Origin
 from icat_plugin.treappad.notes import LossNote
 from tasks.jobs import Jobs
 from tests.packages.helpers import bag_of, only, results, write_bags
-from tests.support.bags import AIP_UUID, make_aip, make_bag, payload, write_bag
+from tests.support.bags import AIP_UUID, make_aip, make_bag, payload, tar_bytes, under, write_bag
 
 
 def test_a_folder_is_searched_and_one_bad_bag_does_not_stop_the_rest(icat, store):
@@ -232,3 +232,39 @@ def test_real_aips_register_and_the_tampered_pair_is_caught(icat, store, referen
 
     damaged = [one for one in icat("audit", code=1)["packages"] if one["result"] != "ok"]
     assert [one["changed"][0] for one in damaged] == ["data/objects/hello.txt"] * 2
+
+
+def test_a_copy_that_its_first_audit_would_fail_is_refused(icat, store, tmp_path):
+    icat("register", write_bag(store, "a"))
+    (tmp_path / "a.tar").write_bytes(tar_bytes(under("a", make_bag()) | under("b", make_bag())))
+
+    assert "more than one bag" in only(icat("register", tmp_path / "a.tar", code=1))["errors"][0]
+
+
+def test_enrolment_reads_a_new_bag_where_a_withdrawn_one_lay(icat, home, store):
+    icat("register", write_bag(store, "a", bag_of("old")))
+    icat("withdraw", "a", "--reason", "Deaccessioned")
+    write_bag(store, "a", bag_of("new"))
+
+    done = register(home, find_candidates(home, [store]), who="t", skip_known=True)
+    assert [bag.result for bag in done.packages] == ["refused"]
+
+
+def test_a_path_that_cannot_be_looked_at_is_not_called_absent(icat, store):
+    (store / "loop").symlink_to("loop")
+    for options in ([], ["--queue"]):
+        assert "could not be read" in icat("register", store / "loop/a", *options, code=3)["error"]
+        icat("register", "", *options, code=2)
+
+
+def test_a_new_mark_is_shown_once(icat, store):
+    (write_bag(store, "a") / "data/stray").write_text("Unlisted.")
+    for _ in range(2):
+        shown = icat("register", store, "--as-found", "--reason", "Old", text=True)
+        assert (shown.count("data/stray"), shown.count("Recorded as found")) == (1, 1)
+
+
+def test_the_hook_raises_its_own_error_when_the_disk_fails(store, tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(InconclusiveError, match="Storage failed"):
+        bagit_hooks.register_bag(write_bag(store, "a"), tmp_path / "file/home")

@@ -37,3 +37,9 @@ def test_an_order_survives_the_trip_and_a_newer_one_is_refused():
     assert wire.decode_order(wire.encode_order(order)) == order
     with pytest.raises(UsageError, match="Upgrade"):
         wire.decode_order(b"[2, {}]")
+
+
+def test_a_newer_reading_is_refused_as_such_whatever_follows_its_head():
+    head = b"[2, {}]"
+    with pytest.raises(UsageError, match="Upgrade"):
+        wire.from_chunks([len(head).to_bytes(4) + head + b"laid out another way"])

@@ -89,7 +89,7 @@ def test_the_host_sets_the_pace_of_a_workers_read(site, answered_by):
     assert max(leads) <= 6 * step
 
 
-@pytest.mark.parametrize("mishap", ["no mount", "error", "redis emptied"])
+@pytest.mark.parametrize("mishap", ["no mount", "error", "redis emptied", "lower limits"])
 def test_a_worker_that_cannot_read_never_makes_a_package_missing(site, client, answered_by, mishap):
     site.add_bag("maps")
     site.register_store()
@@ -101,6 +101,8 @@ def test_a_worker_that_cannot_read_never_makes_a_package_missing(site, client, a
             raise OSError("No room for a spool file")
         if mishap == "redis emptied":
             client.flushall()
+        if mishap == "lower limits":
+            return Reading(Facts("listed", is_complete=False, faults=("Too many files.",)))
         return Reading(Facts("absent"))
 
     answered_by(read)

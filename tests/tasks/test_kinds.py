@@ -1,9 +1,11 @@
 """What each kind of job does, run in this process."""
 
 import shutil
+import sqlite3
 import subprocess
 import sys
 import time
+from contextlib import closing
 
 import bagit
 import pytest
@@ -14,7 +16,7 @@ from icat_plugin.origin import Origin
 from tasks import auditing, schedule, watching
 from tasks.alerts import CATALOG_TAMPERED, is_alert_open, known_faults, report_faults
 from tasks.arrivals import Arrival, fingerprint, observe
-from tasks.kind import Queue
+from tasks.kind import Queue, Run
 from tasks.queueing import enqueue, queue_registration, retry
 from tasks.runner import Runner
 from tests.support.servers import run_jobs
@@ -255,3 +257,52 @@ def test_the_weekly_message_gives_coverage_what_is_overdue_and_the_token(site, m
     assert "1 not yet audited" in well.get_content()
     assert "needs attention" in overdue["Subject"]
     assert f"maps at {site.store}" in overdue.get_content()
+
+
+def test_one_package_that_cannot_be_read_does_not_hush_a_lost_mount(site):
+    site.configure()
+    bags = [site.add_bag(name) for name in "abc"]
+    site.register_store()
+    shutil.rmtree(bags[0])
+    bags[0].symlink_to(bags[0].name)
+    run(site, "audit", all=True), run(site, "audit", all=True)
+    site.store.rename(site.inbox)
+    run(site, "audit", ids=["b"]), run(site, "audit", all=True)
+    assert subjects(site) == ["Audit: 1 package not checked"] * 2
+    assert "Mount it" in site.messages()[1]["body"]
+
+
+@pytest.mark.parametrize("is_damaged", [False, True])
+def test_a_ledger_that_can_be_read_but_not_written_keeps_no_damage_quiet(site, is_damaged):
+    bag = site.add_bag("maps")
+    site.register_store()
+    with closing(sqlite3.connect(site.home.path / "audit/ledger.sqlite")) as ledger:
+        ledger.execute(
+            "CREATE TRIGGER full BEFORE INSERT ON checks BEGIN SELECT raise(FAIL, 'full'); END"
+        )
+    if is_damaged:
+        (bag / "data/maps.txt").write_text("Forged.")
+    run(site, "audit", all=True), run(site, "audit", all=True)
+    damage = ["Audit: 1 package damaged"] * is_damaged
+    assert subjects(site) == ["Audit results cannot be saved", *damage]
+
+
+@pytest.mark.parametrize("at_once", [100, 0], ids=["alone", "in bulk"])
+def test_an_arrival_outlasts_a_mount_that_drops_between_two_looks(site, monkeypatch, at_once):
+    monkeypatch.setattr(watching, "MOST_ARRIVALS_AT_ONCE", at_once)
+    site.configure(watch=True, settle=0)
+    site.add_bag("maps")
+    watching.look_for_arrivals(Run(site.home, {}, "ada", lambda *_: None))
+    site.store.rename(site.inbox)
+    run_jobs(site.home)
+    site.inbox.rename(site.store)
+    run(site, "watch")
+    assert site.sealed() == {"maps"}
+
+
+def test_a_stray_tag_file_that_hides_a_watched_store_is_announced(site):
+    site.configure(watch=True, settle=0)
+    site.add_bag("maps")
+    (site.store / "bagit.txt").touch()
+    run(site, "watch")
+    assert subjects(site) == ["A watched store cannot be read"]

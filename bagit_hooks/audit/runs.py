@@ -66,13 +66,6 @@ def runs_started_since(pad: Pad, since: float) -> Iterator[Run]:
             )
 
 
-def sealed_runs(pad: Pad, since: float | None = None, until: float | None = None) -> Iterator[Run]:
-    """The runs that overlap the period, pending ones too."""
-    for run in runs_started_since(pad, 0):
-        if (since is None or run.finished >= since) and (until is None or run.started < until):
-            yield run
-
-
 def check_log(
     pad: Pad, ledger: Ledger, since: float | None = None, until: float | None = None
 ) -> LogCheck:

@@ -16,11 +16,11 @@ from bagit_hooks.evidence import contents
 from bagit_hooks.evidence.chain import encode_chain
 from bagit_hooks.evidence.checking import noted_cards, signer_of
 from bagit_hooks.evidence.contents import Statement
-from bagit_hooks.packages import keys, records
+from bagit_hooks.packages import keys
 from bagit_hooks.packages.compare import ListedFiles
 from bagit_hooks.packages.findings import exit_code
 from bagit_hooks.packages.holdings import Holdings
-from icat_plugin.errors import NotFoundError, TamperedError, UsageError, newer_format
+from icat_plugin.errors import TamperedError, UsageError
 from icat_plugin.home import Home
 from icat_plugin.origin import Origin
 from icat_plugin.peers.known import receipts_at, receipts_for
@@ -114,12 +114,8 @@ def _bag_name(package_id: str) -> str:
 def _prepare(origin: Origin, package_id: str, number: int | None, ask_peers: bool) -> Proved:
     verified, pad = origin.verify() if ask_peers else None, origin.pad
     current = Holdings(pad).get(package_id)
-    if current.newest_format > records.FORMAT:
-        raise newer_format(f"An entry of {package_id}", current.newest_format, records.FORMAT)
-    number = current.version.number if number is None else number
-    if number not in current.versions:
-        known = ", ".join(map(str, current.versions))
-        raise NotFoundError(f"{package_id} has no version {number}.", f"It has: {known}.")
+    current.require_known_format()
+    number = current.version_numbered(number).number
     package = Holdings(pad, pad.token.number).load(package_id)
     if number not in package.versions:
         raise UsageError(f"Version {number} of {package_id} is not sealed yet.", "Run `icat seal`.")

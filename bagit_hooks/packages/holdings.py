@@ -92,12 +92,12 @@ class Holdings:
         self, package: Package, version: int | None = None, after: str = ""
     ) -> Iterator[RecordedFile]:
         """A version's files in the order of their paths, from the one that follows `after`."""
-        chosen = _version(package, version)
+        chosen = package.version_numbered(version)
         prefix, high = keys.files_range(package.id, chosen.number)
         return self._files(chosen, prefix, key_after(prefix + encode_path(after)), high)
 
     def file(self, package: Package, path: str, version: int | None = None) -> RecordedFile | None:
-        chosen = _version(package, version)
+        chosen = package.version_numbered(version)
         prefix = keys.files_range(package.id, chosen.number)[0]
         key = prefix + encode_path(path)
         return next(self._files(chosen, prefix, key, key_after(key)), None)
@@ -124,12 +124,3 @@ def copy_place(package: Package, place: str) -> str | None:
     if package.copy_at(place):
         return place
     return next((copy.place for copy in package.copies if locate(copy.place) == place), None)
-
-
-def _version(package: Package, number: int | None) -> Version:
-    if number is None:
-        return package.version
-    if number not in package.versions:
-        known = ", ".join(map(str, package.versions))
-        raise NotFoundError(f"{package.id} has no version {number}.", f"It has: {known}.")
-    return package.versions[number]

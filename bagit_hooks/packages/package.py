@@ -22,7 +22,7 @@ from bagit_hooks.packages.records import Event, Mark, Rehash, Version
 from bagit_hooks.places.paths import is_under
 from bagit_hooks.reading.digests import DIGEST_SIZES
 from bagit_hooks.reading.results import encode_path
-from icat_plugin.errors import newer_format
+from icat_plugin.errors import NotFoundError, newer_format
 from icat_plugin.treappad.entries import Entry
 
 _END_OF_TIME = records.END_OF_TIME * records.MICROSECONDS
@@ -83,6 +83,15 @@ class Package:
     @property
     def is_as_found(self) -> bool:
         return any(mark.kind == "as-found" for mark in self.marks)
+
+    def version_numbered(self, number: int | None) -> Version:
+        """With no number, the current one."""
+        if number is None:
+            return self.version
+        if number not in self.versions:
+            known = ", ".join(map(str, self.versions))
+            raise NotFoundError(f"{self.id} has no version {number}.", f"It has: {known}.")
+        return self.versions[number]
 
     def require_known_format(self) -> None:
         if self.newest_format > records.FORMAT:

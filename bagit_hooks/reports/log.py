@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 
 from bagit_hooks.audit.ledger import Ledger
 from bagit_hooks.audit.results import Check
-from bagit_hooks.audit.runs import Run, check_log, sealed_runs
+from bagit_hooks.audit.runs import Run, check_log, runs_started_since
 from bagit_hooks.packages import records
 from bagit_hooks.reports.scope import Scope
 from icat_plugin.text import counted
@@ -100,7 +100,7 @@ def open_log(pad: Pad, ledger: Ledger, scope: Scope, end: float) -> AuditLog:
     keys = sorted(ledger.run_sizes(0, end), key=str)
     log = AuditLog(ledger, end, dict.fromkeys(keys, "uncovered"))
     in_period = ledger.run_sizes(scope.since, end)
-    for run in sealed_runs(pad):
+    for run in runs_started_since(pad, 0):
         status = faulty.get(run.key, "pending" if run.snapshot is None else "sealed")
         if run.key in log.statuses:
             log.statuses[run.key] = status

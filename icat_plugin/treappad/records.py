@@ -13,7 +13,6 @@ from icat_plugin.treappad.hashing import EMPTY_TREE, FORMAT_VERSION, HASH_SUITE,
 from icat_plugin.treappad.notes import LossNote, Note, SiteNote
 from icat_plugin.treappad.wire import Cursor
 
-MAX_SNAPSHOT = 0xFFFF_FFFF
 MAX_RECORD = 1 << 20
 _LAST_TIME = 253_402_214_400  # the last day that every calendar library can show
 

@@ -444,7 +444,7 @@ def test_a_mistaken_acknowledgement_can_be_taken_back(network):
     token = network.seal(b"d").token
     restore()
     acknowledge(network)
-    assert "if that was a mistake run `icat recover`" in said(network.verify())
+    assert "was a mistake, run `icat recover` here" in said(network.verify())
     with pytest.raises(InconclusiveError, match=f"delete {token} from `dead_branches` in .*json"):
         network.recover()
     change_roster(network.origin, lambda roster: replace(roster, dead_branches=()))

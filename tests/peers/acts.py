@@ -94,3 +94,11 @@ def contents(folder):
 
 def said(outcome):
     return " ".join(getattr(outcome, "warnings", None) or getattr(outcome, "lines", ()))
+
+
+def lose_snapshot_three(network):
+    """It is witnessed, and reaches no preserver."""
+    with network.open() as origin:
+        sealed(origin.pad, b"d")
+        publish_unchecked(network.origin, origin.pad, network.around, ["clara", "dmitri"])
+    network.lose_catalog()

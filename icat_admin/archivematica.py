@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 
 from bagit_hooks.archivematica.changes import CAUTION
 from bagit_hooks.archivematica.client import connect
-from bagit_hooks.archivematica.settings import is_plain_address, load_settings
+from bagit_hooks.archivematica.settings import load_settings
 from bagit_hooks.archivematica.sync import sync
 from bagit_hooks.audit.results import Check
 from bagit_hooks.packages.session import local_user
@@ -17,9 +17,10 @@ from icat_admin.output import Outcome
 from icat_admin.progress import byte_progress
 from icat_admin.summaries import headline, registration_outcome, verdict_lines, warning_lines
 from icat_admin.web.settings import web_settings
+from icat_plugin.addresses import is_loopback, is_plain_address
 from icat_plugin.errors import UsageError
 from icat_plugin.home import Home
-from icat_plugin.peers.site import is_loopback, is_set_up, load_site
+from icat_plugin.peers.site import is_set_up, load_site
 from icat_plugin.text import counted
 from tasks.kinds.archivematica import SYNC
 from tasks.queueing import enqueue

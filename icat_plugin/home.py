@@ -38,6 +38,11 @@ class Home:
         return self.path / "catalog"
 
     @property
+    def started_mark(self) -> Path:
+        """Outlives the catalog, so that a lost one is not taken for a new home."""
+        return self.path / "catalog.started"
+
+    @property
     def settings_file(self) -> Path:
         elsewhere = os.environ.get("ICAT_CONFIG")
         if elsewhere:

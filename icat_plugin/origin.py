@@ -25,8 +25,6 @@ if TYPE_CHECKING:
 
 __all__ = ["CatalogExistsError", "Origin", "Sealing", "Verification", "swap_in"]
 
-# Beside the catalog, so that a deleted catalog is not taken for a new home.
-_STARTED = "catalog.started"
 _RECOVERED = "catalog.recovered"
 _UNWITNESSED = (
     "No verifier is set up and no token was given, so the catalog vouches only for itself. "
@@ -41,8 +39,8 @@ class Origin:
         self._around = around
         # Also mends a crash just after the catalog was made. A read-only home can do without.
         with suppress(OSError):
-            if not home.files.exists(home.path / _STARTED):
-                home.files.open(home.path / _STARTED, write=True).close()
+            if not home.files.exists(home.started_mark):
+                home.files.open(home.started_mark, write=True).close()
                 home.files.sync_folder(home.path)
 
     @classmethod
@@ -158,7 +156,7 @@ def _finish_swap(home: Home) -> None:
 def _has_catalog(home: Home) -> bool:
     """Raises if the home once had one and now has none."""
     # In this order, since another process may be starting the catalog right now.
-    was_started = home.files.exists(home.path / _STARTED)
+    was_started = home.files.exists(home.started_mark)
     if not home.files.exists(home.catalog) and home.files.exists(home.path / _RECOVERED):
         with suppress(OSError), writer_lock(home.files, home.catalog):
             _finish_swap(home)

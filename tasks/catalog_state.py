@@ -11,7 +11,7 @@ from tasks.kind import AnnouncedError
 
 def has_started(home: Home) -> bool:
     """Whether the site has a catalog, or ever had one."""
-    return any(map(home.files.exists, (home.catalog, home.path / "catalog.started")))
+    return any(map(home.files.exists, (home.catalog, home.started_mark)))
 
 
 def once_started(home: Home, interval: float) -> float | None:

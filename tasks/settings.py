@@ -6,8 +6,8 @@ from urllib.parse import urlsplit
 
 from msgspec import Meta
 
+from icat_plugin.addresses import is_loopback
 from icat_plugin.home import Home
-from icat_plugin.peers.site import is_loopback
 from icat_plugin.settings import Secret, Section, load_section
 from icat_plugin.units import Duration
 

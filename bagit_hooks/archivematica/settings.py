@@ -3,8 +3,8 @@
 import re
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
-from urllib.parse import urlsplit
 
+from icat_plugin.addresses import is_plain_address
 from icat_plugin.home import Home
 from icat_plugin.settings import Secret, Section, load_section
 from icat_plugin.units import Duration
@@ -71,12 +71,3 @@ class ArchivematicaSettings(Section, frozen=True):
 
 def load_settings(home: Home) -> ArchivematicaSettings:
     return load_section(home, "archivematica", ArchivematicaSettings)
-
-
-def is_plain_address(url: str) -> bool:
-    try:
-        parts = urlsplit(url)
-        is_whole = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
-    except ValueError:
-        return False
-    return bool(is_whole) and url.isprintable() and not re.search(r"[@?# ]", url)

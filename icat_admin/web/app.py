@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from starlette.applications import Starlette
 from starlette.requests import Request
 from starlette.responses import JSONResponse
-from starlette.routing import Mount
 
 from icat_admin.web import routes
 from icat_plugin.discovery import modules_in
@@ -24,8 +23,6 @@ _STATUSES = {NotFoundError: 404, TamperedError: 409, InconclusiveError: 503}
 
 def create_app(home: Home) -> Starlette:
     gathered = [route for module in modules_in(routes) for route in module.routes(home)]
-    # A mount answers for every path under it, so the mounts go last, and the widest last of all.
-    gathered.sort(key=lambda route: (1, -len(route.path)) if isinstance(route, Mount) else (0, 0))
     return Starlette(routes=gathered, exception_handlers={IcatError: _failure, OSError: _failure})
 
 

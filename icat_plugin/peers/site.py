@@ -1,12 +1,12 @@
 """This site's name, address and secret. Nothing here needs a cryptography library."""
 
-import ipaddress
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import urlsplit
 
+from icat_plugin.addresses import is_loopback, is_plain_address
 from icat_plugin.errors import NotFoundError, TamperedError, UsageError
 from icat_plugin.home import Home
 from icat_plugin.peers import stored
@@ -116,30 +116,18 @@ def check_name(name: str) -> str:
 
 def check_url(url: str) -> str:
     """A site's address, without a final slash. Plain HTTP is for loopback only."""
-    try:
-        parts = urlsplit(url)
-        is_sound = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
-    except ValueError:
-        is_sound = False
-    is_plain_text = url.isprintable() and len(url) <= MAX_URL_LENGTH and not set(url) & set(" @?#")
-    if not is_sound or not is_plain_text:
+    if len(url) > MAX_URL_LENGTH or not is_plain_address(url):
         raise UsageError(
             f"{url[:MAX_URL_LENGTH]!r} cannot be a site's address.",
             "Write it like https://icat.example.org, with no user name or query.",
         )
+    parts = urlsplit(url)
     if parts.scheme == "http" and not is_loopback(parts.hostname or ""):
         raise UsageError(
             f"{url} is plain HTTP, which would show file names to the network.",
             "Use https://. Plain HTTP is allowed only for localhost and 127.0.0.1.",
         )
     return url.rstrip("/")
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
 
 
 def _agreed(setting: str, given: str | None, configured: str | None) -> str | None:

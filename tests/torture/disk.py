@@ -135,10 +135,10 @@ class Disk(Files):
         if is_due or (self.has_struck and self._fault == "full" and kind in _NEED_SPACE):
             raise _error(errno.ENOSPC if self._fault == "full" else errno.EIO, path)
 
-    def cut_power(self, chance=None):
+    def cut_power(self, chance=None, keep_names=False):
         """Drop, tear and reorder what is unsynced. Without `chance`, all of it is dropped."""
         for time, changes in self._unsynced:
-            if chance and chance.random() < 0.5:
+            if keep_names or (chance and chance.random() < 0.5):
                 _make_durable(time, changes)
         self._root, self._unsynced = _after_power_cut(self._root, chance), []
         self.mend()

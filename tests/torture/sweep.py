@@ -37,11 +37,15 @@ def fault_points(name, bags):
 
 
 def trials(points, cuts):
-    """Each as (point, fault, cut). A numbered cut seeds what it drops, tears and reorders."""
+    """Each as (point, fault, cut).
+
+    A "total" cut drops all that is unsynced, a "late" one does so after a reader has come by, and
+    "bytes" spares the names. A numbered cut seeds what it drops, tears and reorders.
+    """
     for point in range(points):
         yield from ((point, fault, "none") for fault in FAULTS)
-        yield from ((point, "error", "total"), (point, "death", "total"), (point, "death", "late"))
-        yield from ((point, "death", cut) for cut in range(cuts))
+        yield point, "error", "total"
+        yield from ((point, "death", cut) for cut in ("total", "late", "bytes", *range(cuts)))
 
 
 def try_fault(name, bags, point, fault, cut):
@@ -58,7 +62,8 @@ def try_fault(name, bags, point, fault, cut):
             if cut == "late":
                 operation.look()
             if cut != "none":
-                disk.cut_power(random.Random(f"{point} {cut}") if isinstance(cut, int) else None)
+                chance = random.Random(f"{point} {cut}") if isinstance(cut, int) else None
+                disk.cut_power(chance, keep_names=cut == "bytes")
             operation.check(is_acknowledged)
             # What the fault left may be visible and yet not durable. Nothing may be built on that.
             assert operation.run() or operation.run()

@@ -20,6 +20,14 @@ def test_the_promises_hold_after_a_fault(name, bags):
         try_fault(name, bags, *trial)
 
 
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_what_was_acknowledged_outlasts_a_power_cut(name, bags):
+    operation = OPERATIONS[name](bags)
+    assert operation.run()
+    operation.disk.cut_power()
+    operation.check(is_acknowledged=True)
+
+
 def test_a_change_set_whose_sync_failed_is_not_confirmed_on_a_second_sync(bags):
     steps = enumerate(fault_points("preserve", bags))
     [point] = [n for n, (kind, path) in steps if (kind, path.parent.name) == ("sync", "changes")]

@@ -1,0 +1,19 @@
+"""The quick share of `mutations`: the steps of the proof checker and of the policies."""
+
+from tests.torture import mutations
+from tests.torture.steps import BACKED_UP
+
+TESTS = ["tests/treappad/test_proofs.py", "tests/peers/test_policy.py"]
+
+
+def test_a_test_fails_without_each_step_and_an_untested_step_is_found_out(tmp_path):
+    steps = mutations.make_copy(tmp_path)
+    assert BACKED_UP.keys() <= steps.keys()
+    tested = [step for step in steps if step.startswith(("treappad/proofs.py", "peers/policy.py"))]
+    untested = next(step for step in steps if step.startswith("peers/gate.py"))
+    assert len(tested) >= 4
+
+    chosen = {step: steps[step] for step in [*tested, untested]}
+    killers = mutations.find_killers(tmp_path, chosen, TESTS)
+
+    assert [step for step, test in killers.items() if not test] == [untested]

@@ -92,7 +92,8 @@ def _file(home: Home) -> Path:
 @contextmanager
 def _connected(file: Path | str) -> Iterator[sqlite3.Connection]:
     try:
-        with closing(sqlite3.connect(file, _BUSY_SECONDS, isolation_level=None)) as database:
+        connection = sqlite3.connect(file, timeout=_BUSY_SECONDS, isolation_level=None)
+        with closing(connection) as database:
             database.row_factory = sqlite3.Row
             (version,) = database.execute("PRAGMA user_version").fetchone()
             if version > FORMAT_VERSION:

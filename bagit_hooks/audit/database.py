@@ -75,7 +75,9 @@ class Database:
         if on_disk:
             self._file.parent.mkdir(exist_ok=True)
         connection = sqlite3.connect(
-            self._file if on_disk else ":memory:", _BUSY_SECONDS, isolation_level="IMMEDIATE"
+            self._file if on_disk else ":memory:",
+            timeout=_BUSY_SECONDS,
+            isolation_level="IMMEDIATE",
         )
         try:
             (found,) = connection.execute("PRAGMA user_version").fetchone()

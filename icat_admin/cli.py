@@ -3,13 +3,14 @@
 import importlib
 import io
 import sys
+import traceback
 
 import click
 
 from icat_admin import commands
 from icat_admin.output import home_option, report_failure
 from icat_plugin.discovery import module_names
-from icat_plugin.errors import EXIT_USAGE, IcatError, UsageError, storage_failure
+from icat_plugin.errors import EXIT_USAGE, IcatError, InconclusiveError, UsageError, storage_failure
 
 _EXIT_INTERRUPTED = 130
 
@@ -68,3 +69,7 @@ def main(arguments: list[str] | None = None) -> int:
         return report_failure(error, as_json)
     except OSError as error:
         return report_failure(storage_failure(error), as_json)
+    except Exception as error:  # noqa: BLE001 - Python would exit with 1, which means damage
+        traceback.print_exc()
+        hint = "This is a fault in ICAT, and says nothing about your files. Please report it."
+        return report_failure(InconclusiveError(f"Unexpected failure: {error!r}", hint), as_json)

@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import json
 import shutil
 import subprocess
 import sys
@@ -9,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from icat_admin import progress
+from icat_admin import cli, progress
 from icat_plugin.settings import SECTIONS
 from tests.packages.helpers import results, write_bags
 from tests.support import command
@@ -91,6 +92,14 @@ def test_a_closed_pipe_or_a_narrow_encoding_does_not_change_the_exit_code(icat, 
     with subprocess.Popen(arguments, stdout=subprocess.PIPE) as audit:
         audit.stdout.close()
     assert audit.returncode == 0
+
+
+def test_a_crash_is_inconclusive_and_not_damage(home, monkeypatch, capsys):
+    monkeypatch.setattr("icat_admin.output.check_settings", lambda _: 1 / 0)
+    assert cli.main(["audit", "--home", str(home.path), "--json"]) == 3
+    printed = capsys.readouterr()
+    assert "ZeroDivisionError" in json.loads(printed.out)["error"]
+    assert "Traceback" in printed.err
 
 
 def test_help_imports_nothing_heavy():

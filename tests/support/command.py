@@ -15,6 +15,10 @@ class Run:
     out: str
     err: str
 
+    def __post_init__(self):
+        # A crash has an exit code that some tests expect for other reasons.
+        assert "Traceback" not in self.err, self.err
+
     @property
     def json(self):
         return json.loads(self.out)
@@ -29,5 +33,4 @@ def icat(home, *arguments, env=None, typed=""):
         text=True,
         timeout=240,
     )
-    assert "Traceback" not in done.stderr, done.stderr
     return Run(done.returncode, done.stdout, done.stderr)

@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -16,7 +17,8 @@ from icat_plugin import (
     TamperedError,
     UsageError,
 )
-from icat_plugin.treappad import epoch, journal
+from icat_plugin.treappad import Pad, epoch, journal
+from tests.support.pads import FAST, append_forgery
 
 
 @pytest.fixture
@@ -184,3 +186,25 @@ with icat_plugin.Catalog.open(sys.argv[1]) as catalog:
         assert list(pool.map(subprocess.call, commands)) == [0, 0, 0]
     assert catalog.verify(deep=True).number == 31
     assert len(keys(catalog, "writer")) == 30
+
+
+@pytest.mark.parametrize("name", ["tree-0001", "pending-2"])
+def test_a_quick_verify_notices_rot_in_the_newest_bytes(home, name):
+    with Catalog.create(home) as catalog:
+        catalog.put("sealed", b"true value")
+        catalog.seal()
+        catalog.put("pending", b"true value")
+    file = home / "catalog" / name
+    file.write_bytes(file.read_bytes().replace(b"true", b"fake"))
+    with Catalog.open(home) as catalog, pytest.raises(TamperedError):
+        catalog.verify()
+
+
+def test_a_deep_verify_notices_a_snapshot_that_drops_entries(home):
+    with Catalog.create(home) as catalog:
+        catalog.put("kept", b"")
+        catalog.seal()
+    with closing(Pad(FAST, home / "catalog")) as pad:
+        append_forgery(pad, [(b"other", b"", False)])
+    with Catalog.open(home) as catalog, pytest.raises(TamperedError, match="changed or dropped"):
+        catalog.verify(deep=True)

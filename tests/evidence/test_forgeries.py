@@ -9,7 +9,11 @@ from bagit_hooks.evidence.chain import check_chain, encode_chain
 from bagit_hooks.evidence.checking import check_evidence
 from bagit_hooks.packages import keys
 from icat_plugin.errors import IcatError, TamperedError
+from icat_plugin.home import Home
 from icat_plugin.origin import Origin
+from icat_plugin.peers.keys import Signer
+from icat_plugin.peers.statements import sign_receipt
+from icat_plugin.treappad import Token
 from icat_plugin.treappad.notes import LossNote
 from tests.evidence.forging import files_in, in_memory, prove, rebag
 from tests.support.offices import Office
@@ -42,6 +46,14 @@ def test_no_byte_of_the_payload_can_change(evidence):
             changed = data[:at] + bytes([data[at] ^ 1]) + data[at + 1 :]
             with pytest.raises(IcatError):
                 check_evidence(in_memory(honest | {path: changed}))
+
+
+def test_a_genuine_receipt_for_another_history_is_refused(evidence, office):
+    anna = Signer.load(Home(office.folder / "anna"))
+    receipt = sign_receipt(anna, "witnessed", "origin", Token(3, bytes(32)), 0)
+    files = files_in(evidence) | {contents.RECEIPTS: contents.encode_receipts([receipt])}
+    with pytest.raises(TamperedError, match="is for something else"):
+        check_evidence(in_memory(files))
 
 
 def test_no_file_can_be_dropped_cut_extended_or_added(evidence):

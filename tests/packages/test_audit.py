@@ -208,6 +208,12 @@ def test_a_reader_that_skips_work_or_fails_cannot_pass_a_package(icat, home, sto
         assert audit(home, AuditRequest(), who="t", read=read).totals == {"unchecked": 1}
 
 
+def test_a_reader_cannot_pass_an_archive_on_another_digest(icat, home, store):
+    icat("register", write_bag(store, "a", container="tar"))
+    other = Reading(Facts("whole", archive={"sha256": "0" * 64}))
+    assert audit(home, AuditRequest(), who="t", read=lambda *_: other).totals == {"unchecked": 1}
+
+
 def test_unregistered_bags_are_listed_but_not_registered(icat, store, tmp_path, configure):
     write_bags(store, "ab")
     icat("register", store)

@@ -1,5 +1,7 @@
 """What intruders, liars and administrators do to a network."""
 
+import shutil
+
 from msgspec.structs import replace
 
 from icat_plugin.peers import enrolment
@@ -102,3 +104,11 @@ def lose_snapshot_three(network):
         sealed(origin.pad, b"d")
         publish_unchecked(network.origin, origin.pad, network.around, ["clara", "dmitri"])
     network.lose_catalog()
+
+
+def side_branch(network, *entries, notes=()):
+    """A copy of the catalog with one more snapshot."""
+    folder = shutil.copytree(network.origin.catalog, network.folder / "branch")
+    pad = Pad(network.files, folder)
+    sealed(pad, *entries, notes=notes)
+    return pad

@@ -1,15 +1,25 @@
 """Transfers, and rot in what a peer holds."""
 
 import random
+import shutil
 import zlib
 
 import pytest
 
 from icat_plugin.errors import TamperedError
 from icat_plugin.peers import spool
-from icat_plugin.peers.holdings import leave_fork, scrub
+from icat_plugin.peers.holdings import leave_fork, replay_changes, scrub
 from icat_plugin.peers.messages import MAX_BODY_BYTES, PIECE_BYTES, Place, Preserve, decode_body
-from tests.peers.acts import ENTRIES, flip, held_folder, lie_about_copy, publish_unchecked, said
+from tests.peers.acts import (
+    ENTRIES,
+    contents,
+    flip,
+    held_folder,
+    lie_about_copy,
+    publish_unchecked,
+    said,
+    side_branch,
+)
 from tests.support.pads import sealed
 
 
@@ -121,6 +131,23 @@ def test_a_verifier_with_rotted_records_still_refuses_another_history(network):
         publish_unchecked(network.origin, origin.pad, network.around, ["clara"])
     held = network.held_by("clara")
     assert (held.snapshot, held.problems[0].kind) == (3, "fork")
+
+
+def test_a_preserver_keeps_its_copy_while_rotted_records_are_sent_again(network):
+    folder = held_folder(network, "anna")
+    before = contents(folder / "copy")
+    flip(folder / "history" / "records")
+    assert replay_changes(network.peers["anna"], "origin", network.around).reached == 2
+    assert contents(folder / "copy") == before
+
+
+def test_a_sound_copy_of_another_history_is_replayed_anew(network):
+    branch = side_branch(network, b"planted")
+    network.seal(b"d")
+    shutil.copytree(branch.folder, held_folder(network, "anna") / "copy", dirs_exist_ok=True)
+    network.seal(b"e")
+    held = network.held_by("anna")
+    assert (held.preserved, held.problems) == (4, [])
 
 
 def test_inflating_takes_bounded_memory():

@@ -12,7 +12,7 @@ from icat_plugin.peers.messages import Difference, Records
 from icat_plugin.peers.notices import notices
 from icat_plugin.peers.roster import change_roster, load_roster
 from icat_plugin.peers.site import key_file, replace_key
-from icat_plugin.treappad import Pad, Token
+from icat_plugin.treappad import Token
 from icat_plugin.treappad.notes import KeyNote, LossNote
 from tests.peers.acts import (
     ENTRIES,
@@ -28,6 +28,7 @@ from tests.peers.acts import (
     move_to_new_machine,
     publish_unchecked,
     said,
+    side_branch,
 )
 from tests.support.pads import append_forgery, sealed
 
@@ -35,14 +36,6 @@ from tests.support.pads import append_forgery, sealed
 def kinds_noted(network):
     with network.open() as origin:
         return [(notice.snapshot, notice.kind) for notice in notices(origin.pad.history)]
-
-
-def side_branch(network, *entries, notes=()):
-    """A copy of the catalog with one more snapshot."""
-    folder = shutil.copytree(network.origin.catalog, network.folder / "branch")
-    pad = Pad(network.files, folder)
-    sealed(pad, *entries, notes=notes)
-    return pad
 
 
 def test_a_loss_is_recorded_only_when_it_is_accepted(network):
@@ -127,6 +120,14 @@ def test_an_entry_that_differs_from_a_voided_one_is_damage_until_accepted(after_
     acknowledge(after_loss)
     after_loss.seal((b"d", b"more", True))
     assert after_loss.verify().result == "ok"
+
+
+def test_an_acceptance_made_for_another_history_covers_no_difference(after_loss):
+    after_loss.seal((b"d", b"altered meanwhile"))
+    elsewhere = str(Token(99, bytes(32)))
+    change_roster(after_loss.origin, lambda was: replace(was, differences_accepted_at=elsewhere))
+    with pytest.raises(TamperedError, match="'d' differs"):
+        after_loss.verify()
 
 
 def test_a_difference_counts_only_with_its_proof(after_loss):

@@ -149,6 +149,13 @@ def test_a_full_quota_stops_preserving_and_not_witnessing(network, monkeypatch):
     assert network.held_by("anna").space < 20_000
 
 
+def test_records_count_against_the_quota_too(network, monkeypatch):
+    monkeypatch.setenv("ICAT_PEERS_QUOTA", "100")
+    network.restart("clara")
+    assert "clara refused (This origin's quota" in said(network.seal(b"d"))
+    assert network.held_by("clara").snapshot == 2
+
+
 def test_a_small_upload_cannot_inflate_past_the_quota(network, monkeypatch):
     monkeypatch.setenv("ICAT_PEERS_QUOTA", "20 kB")
     network.seal((b"large", bytes(60_000)))

@@ -5,8 +5,8 @@ from itertools import combinations
 import pytest
 from msgspec.structs import replace
 
-from icat_plugin.errors import TamperedError
-from icat_plugin.peers import known, messages, spool
+from icat_plugin.errors import TamperedError, UsageError
+from icat_plugin.peers import enrolment, known, messages, spool
 from icat_plugin.peers.keys import Signer
 from icat_plugin.peers.messages import FailedReplay
 from icat_plugin.peers.notices import notices
@@ -18,6 +18,7 @@ from tests.peers.acts import (
     STRANGER,
     claim,
     contents,
+    flip,
     forge_catalog,
     lie_about_copy,
     lie_in_standing,
@@ -331,3 +332,23 @@ def test_deleting_what_was_heard_does_not_give_new_peers_a_vote(tmp_path):
         network.add(name, "verifier")
     with network.without("anna"):
         assert network.verify().result == "inconclusive"
+
+
+@pytest.mark.parametrize("act", ["verify", "seal"])
+def test_rot_in_the_newest_bytes_is_noticed_though_every_peer_agrees(network, act):
+    network.verify()
+    flip(network.origin.catalog / "tree-0001")
+    with network.open() as origin, pytest.raises(TamperedError, match="checksum"):
+        getattr(origin, act)()
+
+
+def test_a_change_of_peers_is_not_recorded_without_a_quorum(network):
+    network.add("erik", "verifier")
+    with network.without("anna", "boris"):
+        assert not network.seal().is_new
+
+
+@pytest.mark.parametrize("enrol", [enrolment.add_peer, enrolment.accept_origin])
+def test_a_site_cannot_vouch_for_itself(network, enrol):
+    with pytest.raises(UsageError, match="own name or key"):
+        enrol(network.origin, card_of(network.origin), "verifier")

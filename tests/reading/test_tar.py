@@ -122,7 +122,9 @@ def test_leftovers_in_the_last_record_are_only_padding():
 def test_a_header_cannot_ask_for_unbounded_memory():
     header, _ = member("././@LongLink", tarfile.GNUTYPE_LONGNAME)
     header.size = 1 << 32
-    assert "impossible length" in said(read(header.tobuf(tarfile.GNU_FORMAT) + TAR).faults)
+    # Newer Pythons read it in pieces, so there must be enough to reach the limit.
+    archive = header.tobuf(tarfile.GNU_FORMAT) + bytes(32 << 20)
+    assert "impossible length" in said(read(archive).faults)
 
 
 def test_a_failed_gzip_checksum_still_shows_which_file_changed():

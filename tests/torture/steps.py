@@ -5,10 +5,11 @@ TESTS = [
     "tests/test_catalog.py",
     *(f"tests/peers/test_{name}.py" for name in ("policy", "preserving", "witnessing", "service")),
     *(f"tests/peers/test_{name}.py" for name in ("recovery", "rare_paths", "vectors")),
+    "tests/peers/test_forged_replies.py",
     "tests/evidence",
     "tests/packages/test_register.py",
     *(f"tests/packages/test_{name}.py" for name in ("audit", "ledger", "planted_entries")),
-    *(f"tests/torture/test_{name}.py" for name in ("rot", "sweep")),
+    *(f"tests/torture/test_{name}.py" for name in ("durability", "rot", "sweep")),
 ]
 
 # In these, every sync is a step, and so is every call of a `check_` function that gives no value.
@@ -149,4 +150,7 @@ DECISIONS = {
 }
 
 # Steps whose removal changes no outcome, each with the step that stands behind it.
-BACKED_UP = {}
+BACKED_UP = {
+    "origin.py, swap_in: files.sync_folder": "the sync of the folder that the rename leads to",
+    "origin.py, swap_in: files.sync_folder again": "the sync of the folder that it leads from",
+}

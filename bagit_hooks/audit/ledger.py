@@ -113,7 +113,6 @@ class Ledger:
 
     def reindex(self, origin: Origin, packages: Iterable[Package] | None = None) -> None:
         """Match the catalog, whose `packages` the caller may be walking anyway."""
-        catalog = origin.pad.history.token(0)
         stale = set(self._all("SELECT DISTINCT id FROM copies"))
 
         def seen() -> Iterator[Package]:
@@ -128,12 +127,18 @@ class Ledger:
                 held = Holdings(newest.pad)
                 gone = [row for row in stale if not held.find(decode_path(bytes(row[0])))]
             self._database.run(lambda db: db.executemany("DELETE FROM copies WHERE id = ?", gone))
-        self._all("INSERT OR IGNORE INTO indexed VALUES (?)", [str(catalog)])
+        basis = self._basis(origin)
+        self._all("DELETE FROM indexed WHERE catalog != ?", [basis])
+        self._all("INSERT OR IGNORE INTO indexed VALUES (?)", [basis])
 
     def ensure_indexed(self, origin: Origin) -> None:
-        catalog = str(origin.pad.history.token(0))
-        if not self._all("SELECT 1 FROM indexed WHERE catalog = ?", [catalog]):
+        if not self._all("SELECT 1 FROM indexed WHERE catalog = ?", [self._basis(origin)]):
             self.reindex(origin)
+
+    def _basis(self, origin: Origin) -> str:
+        """What the index is made from: a catalog, and the folders that give places their store."""
+        folders = sorted(ascii((s.name, str(s.path))) for s in self._stores.configured if s.path)
+        return " ".join([str(origin.pad.history.token(0)), *folders])
 
     def save(self, run: str, check: Check, line: bytes) -> None:
         fields = {"run": run, "line": line, "place": encode_path(check.place)}

@@ -2,13 +2,15 @@
 
 import os
 from collections.abc import Iterator
+from contextlib import suppress
 
 from bagit_hooks.audit.ledger import Ledger
 from bagit_hooks.places.settings import Store
 from bagit_hooks.places.stores import Stores
 from icat_admin.checks import Finding, good, problem, warning
-from icat_plugin.errors import InconclusiveError
+from icat_plugin.errors import IcatError, InconclusiveError
 from icat_plugin.home import Home
+from icat_plugin.origin import Origin
 from icat_plugin.text import counted
 from icat_plugin.units import format_duration, format_size
 
@@ -18,6 +20,9 @@ _MINUTES_A_DAY = 1440
 def check(home: Home) -> Iterator[Finding]:
     stores = Stores(home)
     with Ledger(home) as ledger:
+        # The stores can be checked even if there is no sound catalog.
+        with suppress(IcatError), Origin.open(home) as origin:
+            ledger.ensure_indexed(origin)
         held = {store.name: store for store in ledger.coverage().stores}
     configured = {store.name: store for store in stores.configured}
     # A folder that packages were registered from is a store too, and is named by its path.

@@ -160,6 +160,13 @@ def test_a_result_edited_to_look_newer_is_still_an_edit(home):
     assert len(log_check(home).edited) == 1
 
 
+def test_a_store_that_is_named_later_has_its_packages_at_once(icat, store, configure):
+    for name in ("vault", "annex", "vault"):
+        configure(f'[[stores]]\nname = "{name}"\npath = "{store}"\n')
+        assert f"{name} can be read, with 3 packages" in icat("doctor", text=True)
+        assert [(one["name"], one["copies"]) for one in icat("status")["stores"]] == [(name, 3)]
+
+
 def test_after_a_rollback_it_still_knows_where_to_look_for_lost_bags(icat, home, tmp_path):
     shutil.copytree(home.catalog, tmp_path / "backup")
     lost = write_bag(tmp_path / "annex", "d")

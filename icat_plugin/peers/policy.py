@@ -66,10 +66,11 @@ class Policy:
 
     def in_words(self) -> str:
         liars, absentees = self.bearable_liars, self.bearable_absentees
+        away = f"work goes on with {absentees} away" if absentees else "none may be away"
         return (
             f"Of {counted(self.verifiers, 'verifier')}, {self.quorum} must agree. "
-            f"{liars or 'None'} may lie without harm, and work goes on with "
-            f"{absentees or 'none'} away{', liars included' if liars else ''}."
+            f"{liars or 'None'} may lie without harm, and {away}"
+            f"{', liars included' if liars and absentees else ''}."
         )
 
 

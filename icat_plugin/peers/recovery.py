@@ -271,8 +271,9 @@ class _Survey:
         target = self._target
         record = target.history.record(target.token.number)
         sealed = datetime.fromtimestamp(record.time, UTC)
+        verb = "agree on" if len(target.supporters) > 1 else "holds"
         yield (
-            f"{', '.join(peer.name for peer in target.supporters)} agree on snapshot "
+            f"{', '.join(peer.name for peer in target.supporters)} {verb} snapshot "
             f"{record.number}, sealed on {sealed:%Y-%m-%d at %H:%M} UTC with "
             f"{counted(record.count, 'entry', 'entries')}."
         )

@@ -1,6 +1,6 @@
 """Grow a catalog on the paper's workload, timing inserts, seals and lookups at each snapshot.
 
-    python -m benchmarks.growth FOLDER [--skip N] [--each 25000] [--snapshots 365]
+    python -m benchmarks.growth FOLDER [--skip N] [--each 25000] [--snapshots 365] [--lookups N]
 
 Run again on the same folder, it goes on from where it stopped. The paper's size is --each 250000.
 """
@@ -20,19 +20,19 @@ Row = dict[str, float]
 _HASHES = 40_000
 
 
-def grow(folder: Path, skip: int, each: int, snapshots: int) -> list[Row]:
+def grow(folder: Path, skip: int, each: int, snapshots: int, lookups: int) -> list[Row]:
     home, log = folder / "home", folder / "growth.jsonl"
     with Catalog.open(home) if home.exists() else Catalog.create(home, skip=skip) as catalog:
         # The seal closes a batch that an interrupted run left open.
         for done in range(catalog.seal().number, snapshots):
-            row = measure_snapshot(catalog, done, each)
+            row = measure_snapshot(catalog, done, each, lookups or max(1, each * 2 // 5))
             row |= {"skip": skip, "bytes": folder_size(home / "catalog") / row["entries"]}
             with log.open("a") as lines:
                 print(json.dumps(row), file=lines)
     return read_rows(folder)
 
 
-def measure_snapshot(catalog: Catalog, done: int, each: int) -> Row:
+def measure_snapshot(catalog: Catalog, done: int, each: int, lookups: int) -> Row:
     total = (done + 1) * each
     entries, units = url_entries(done * each, total), [hash_time(_HASHES)]
     started = time.perf_counter()
@@ -43,7 +43,7 @@ def measure_snapshot(catalog: Catalog, done: int, each: int) -> Row:
 
     units.append(hash_time(_HASHES))
     chooser = random.Random(done)
-    keys = [url_key(chooser.randrange(total)) for _ in range(max(1, each * 2 // 5))]
+    keys = [url_key(chooser.randrange(total)) for _ in range(lookups)]
     started = time.perf_counter()
     found = sum(catalog.get(key) is not None for key in keys)
     lookup = (time.perf_counter() - started) / len(keys)
@@ -78,4 +78,7 @@ if __name__ == "__main__":
     parser.add_argument("--skip", type=int, default=DEFAULT_SKIP)
     parser.add_argument("--each", type=int, default=25_000, help="entries in a snapshot")
     parser.add_argument("--snapshots", type=int, default=365)
+    parser.add_argument(
+        "--lookups", type=int, default=0, help="after each seal; by default 0.4 x each"
+    )
     summarise(grow(**vars(parser.parse_args())))

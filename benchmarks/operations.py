@@ -23,6 +23,7 @@ from icat_admin.demo.stage import archive_with_peers
 from icat_plugin import Catalog
 from icat_plugin.files import DISK
 from icat_plugin.origin import Origin
+from icat_plugin.peers.known import last_agreed
 from icat_plugin.treappad import Pad
 
 _BAG_FILES = 50_000
@@ -98,7 +99,8 @@ def replay_and_recovery(scratch: Path, each: int, snapshots: int) -> None:
                 )
                 origin.pad.seal(time.time())
             show_rate("a preserver's replay", total, _replay(origin.pad, scratch / "copy"))
-            while origin.seal().token.number != origin.verify().preserved:
+            # Not a verify, which would replay all that the preservers have not yet confirmed.
+            while origin.seal().token.number != last_agreed(home)[1]:
                 time.sleep(5)
         shutil.rmtree(home.catalog)
         show_rate("recovery", total, timed(lambda: Catalog.recover(home)))

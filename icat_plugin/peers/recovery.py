@@ -9,6 +9,7 @@ from pathlib import Path
 from icat_plugin.errors import (
     IcatError,
     InconclusiveError,
+    NotFoundError,
     TamperedError,
     UsageError,
     storage_failure,
@@ -192,10 +193,25 @@ class _Survey:
 
     def _look(self) -> None:
         search = TargetSearch(self._home, self._roster, self._client, self._folder / "records")
-        self._target: Target = search.find()
+        try:
+            self._target: Target = search.find()
+        except NotFoundError as error:
+            raise NotFoundError(error.message, self._advice_with_no_target()) from None
         self._stack.enter_context(closing(self._target.history))
         # After the replies, since a seal may be under way.
         self.old, self._why_no_old = self._open_old()
+
+    def _advice_with_no_target(self) -> str:
+        """The peers may just have left a fork, and a backup would then undo sound snapshots."""
+        with suppress(TamperedError, OSError):
+            if old := self._open_old()[0]:
+                check_deep(old)
+                return (
+                    "The catalog is sound in itself, and only a token kept elsewhere can vouch for "
+                    "it. Run `icat peer acknowledge` if a fork or a loss is reported, and then "
+                    "`icat seal`."
+                )
+        return "Restore the catalog from a backup."
 
     def _open_old(self) -> tuple[Pad | None, str]:
         if not self._home.files.exists(self._home.catalog):

@@ -59,10 +59,7 @@ class TargetSearch:
                 faults[peer] = f" {error.message}"
             history.close()
         if self._is_quorum({p: s for p, s in self._standings.items() if p not in held}):
-            raise NotFoundError(
-                f"The peers hold nothing for {self._site.name}.",
-                "Nothing was ever witnessed, so restore the catalog from a backup.",
-            )
+            raise NotFoundError(f"The peers hold nothing for {self._site.name}.")
         lines = [f"{p.name} holds {signed.token}.{faults.get(p, '')}" for p, signed in held.items()]
         raise InconclusiveError(
             "The verifiers that answered do not agree on any history that they could supply. "

@@ -90,7 +90,11 @@ class Verifier:
     def keep_salt(self, ledger: Ledger, history: History, salt: bytes) -> None:
         """Hold the lock."""
         if ledger.salt != salt:
-            check_salt(history.record(0), salt)
+            first = history.record(0)
+            try:
+                check_salt(first, salt)
+            except TamperedError as error:
+                raise RefusedError("malformed", error.message) from None
             self._save(replace(ledger, salt=salt))
 
     def scrub(self) -> bool:

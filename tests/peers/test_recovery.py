@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from icat_plugin.errors import InconclusiveError, NotFoundError, UsageError
 from icat_plugin.home import Home
 from icat_plugin.peers import spool
+from icat_plugin.peers.holdings import leave_fork
 from icat_plugin.peers.messages import Changes, FetchChanges, Records, decode_body
 from icat_plugin.peers.recovery import recover
 from tests.peers.acts import (
@@ -73,8 +74,18 @@ def test_without_a_quorum_recovery_changes_nothing(network):
 def test_there_is_nothing_to_recover_without_peers_or_before_a_seal(tmp_path):
     with pytest.raises(UsageError, match="no peers"):
         Network(tmp_path / "alone", {}).recover()
-    with pytest.raises(NotFoundError, match="hold nothing"):
+    with pytest.raises(NotFoundError, match=r"hold nothing.*from a backup"):
         Network(tmp_path / "new").recover()
+
+
+def test_a_backup_is_advised_only_in_place_of_a_damaged_catalog(network):
+    for home in network.peers.values():
+        leave_fork(home, "origin")
+    with pytest.raises(NotFoundError, match="sound in itself"):
+        network.recover()
+    flip(network.origin.catalog / "tree-0001")
+    with pytest.raises(NotFoundError, match="from a backup"):
+        network.recover()
 
 
 def _each_piece(**change):

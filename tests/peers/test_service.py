@@ -208,7 +208,7 @@ def test_change_sets_for_snapshots_not_witnessed_are_not_stored(network):
     with network.open() as origin:
         pieces = [messages.Piece(3, 0, b"early", True), messages.Piece(1, 0, b"again", True)]
         assert send(network, Preserve(Changes(origin.pad.salt, pieces))) is None
-    assert send(network, Preserve(Changes(bytes(32), []))) == "failed"
+    assert send(network, Preserve(Changes(bytes(32), []))) == "malformed"
     assert contents(held_folder(network, "anna")) == before
 
 

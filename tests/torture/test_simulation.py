@@ -43,6 +43,10 @@ def test_the_promises_hold_through_every_kind_of_fault():
     assert [(g, what) for g in expected for what in expected[g] if not counts[g, what]] == []
 
 
+def test_seeds_that_have_found_a_fault():
+    assert play([2096, 2269, 2495])["storms", "ended"] >= 3
+
+
 def test_a_seed_replays_in_another_process():
     trace = []
     with memoised():

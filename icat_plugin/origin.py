@@ -135,6 +135,8 @@ def swap_in(home: Home, rebuilt: Path) -> Path | None:
     """
     files, ready = home.files, home.path / _RECOVERED
     stored.remove_tree(files, ready)
+    # The run that finished it may have died before its last head was durable.
+    files.sync_folder(rebuilt)
     files.rename(rebuilt, ready)
     files.sync_folder(rebuilt.parent)
     files.sync_folder(home.path)

@@ -151,6 +151,6 @@ DECISIONS = {
 
 # Steps whose removal changes no outcome, each with the step that stands behind it.
 BACKED_UP = {
-    "origin.py, swap_in: files.sync_folder": "the sync of the folder that the rename leads to",
-    "origin.py, swap_in: files.sync_folder again": "the sync of the folder that it leads from",
+    "origin.py, swap_in: files.sync_folder again": "the sync of the rename's target folder",
+    "origin.py, swap_in: files.sync_folder again again": "the sync of its source folder",
 }

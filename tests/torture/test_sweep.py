@@ -32,3 +32,9 @@ def test_a_change_set_whose_sync_failed_is_not_confirmed_on_a_second_sync(bags):
     steps = enumerate(fault_points("preserve", bags))
     [point] = [n for n, (kind, path) in steps if (kind, path.parent.name) == ("sync", "changes")]
     try_fault("preserve", bags, point, "error", "none")
+
+
+def test_a_recovery_that_finds_the_catalog_built_by_a_dead_one_makes_it_durable(bags):
+    steps = enumerate(fault_points("recover-missing", bags))
+    *_, last = (n for n, (kind, path) in steps if (kind, path.name) == ("rename", "head"))
+    try_fault("recover-missing", bags, last + 1, "death", "none")

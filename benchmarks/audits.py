@@ -2,8 +2,8 @@
 
     python -m benchmarks.audits FOLDER [small large sevenzip bags million sparse] [--scale 0.1]
 
-Each run builds its bags in FOLDER and deletes them afterwards. The page cache is warm, and the
-rivals take turns, so that a noisy machine slows them all alike.
+Each run builds its bags in FOLDER and deletes them afterwards. Rivals read from a warm page cache
+and take turns, so that a noisy machine slows them all alike. Sizes are compared on a cold one.
 """
 
 import argparse
@@ -172,16 +172,29 @@ def sevenzip(folder: Path, scale: float) -> None:
     judge("times as fast as unpacking and bagit", speed_up, at_least=20)
 
 
+def forget(bag: Path) -> None:
+    """Drop its files from the page cache, which might hold a small bag whole and not a large."""
+    os.sync()
+    # Not rglob, whose memory the next child process would start out with.
+    files = (os.path.join(top, name) for top, _, names in os.walk(bag) for name in names)
+    for path in files if bag.is_dir() else [str(bag)]:
+        descriptor = os.open(path, os.O_RDONLY)
+        os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+        os.close(descriptor)
+
+
 def register_and_audit(folder: Path, bag: Path) -> dict[str, Cost]:
     home = folder / f"home-{bag.name}"
-    os.sync()
-    costs = {"register": run(icat(home, "register", bag)), "audit": run(icat(home, "audit"))}
+    commands = {"register": icat(home, "register", bag), "audit": icat(home, "audit")}
     if bag.is_file():
         # A plain audit of an intact archive does not unpack it.
         name = bag.name.partition(".")[0]
-        costs["audit --deep"] = run(icat(home, "audit", "--deep", name))
-    for command, cost in costs.items():
-        cost.show(f"icat {command} {bag.name}")
+        commands["audit --deep"] = icat(home, "audit", "--deep", name)
+    costs = {}
+    for title, command in commands.items():
+        forget(bag)
+        costs[title] = run(command)
+        costs[title].show(f"icat {title} {bag.name}")
     shutil.rmtree(home)
     return costs
 

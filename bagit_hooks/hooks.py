@@ -9,7 +9,7 @@ from bagit_hooks.audit.engine import AuditRequest, audit
 from bagit_hooks.audit.results import AuditReport
 from bagit_hooks.packages.register import Registered, find_candidates, register
 from bagit_hooks.packages.session import local_user
-from icat_plugin.errors import InconclusiveError, TamperedError, UsageError, storage_failure
+from icat_plugin.errors import InconclusiveError, TamperedError, UsageError, naming_storage_failures
 from icat_plugin.home import Home, HomeLike
 
 
@@ -23,6 +23,7 @@ def _path_of(bag: "str | os.PathLike[str] | Bag") -> "str | os.PathLike[str]":
     return bag if isinstance(bag, str | os.PathLike) else bag.path
 
 
+@naming_storage_failures
 def register_bag(bag: "str | os.PathLike[str] | Bag", home: HomeLike = None) -> Registered:
     """Validate one bag, record it and seal. Repeating it changes nothing.
 
@@ -33,10 +34,7 @@ def register_bag(bag: "str | os.PathLike[str] | Bag", home: HomeLike = None) -> 
     candidates = find_candidates(site, [_path_of(bag)])
     if len(candidates) > 1:
         raise UsageError(f"{_path_of(bag)} is a folder of several bags.", "Give one bag at a time.")
-    try:
-        registration = register(site, candidates, who=local_user())
-    except OSError as error:
-        raise storage_failure(error) from error
+    registration = register(site, candidates, who=local_user())
     [done] = registration.packages
     if done.result in ("refused", "unchecked"):
         kind = TamperedError if done.result == "refused" else InconclusiveError
@@ -44,13 +42,11 @@ def register_bag(bag: "str | os.PathLike[str] | Bag", home: HomeLike = None) -> 
     return replace(done, warnings=(*done.warnings, *registration.warnings))
 
 
+@naming_storage_failures
 def audit_bag(id: str, home: HomeLike = None) -> AuditReport:  # noqa: A002
     """Verify the catalog and check each copy of one package.
 
     Returns `result` ("ok", "damaged" or "inconclusive") and the `faults`. Raises NotFoundError
     for an unknown id, and TamperedError if the catalog does not hold.
     """
-    try:
-        return audit(Home.find(home), AuditRequest(ids=(id,)), who=local_user())
-    except OSError as error:
-        raise storage_failure(error) from error
+    return audit(Home.find(home), AuditRequest(ids=(id,)), who=local_user())

@@ -1,21 +1,23 @@
 """`Catalog`, the paper's one public class."""
 
-import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime
-from typing import Generic, ParamSpec, Self, TypeVar, overload
+from typing import Generic, Self, TypeVar, overload
 
 import msgspec
 
-from icat_plugin.errors import InconclusiveError, UsageError, storage_failure
+from icat_plugin.errors import (
+    InconclusiveError,
+    UsageError,
+    naming_storage_failures,
+    storage_failure,
+)
 from icat_plugin.home import Home, HomeLike
 from icat_plugin.origin import Origin
 from icat_plugin.treappad import Token, Tree, prefix_end
 from icat_plugin.treappad.layout import DEFAULT_SKIP
 
 _KeyT = TypeVar("_KeyT", str, bytes)
-_Result = TypeVar("_Result")
-_Arguments = ParamSpec("_Arguments")
 
 
 class Entry(msgspec.Struct, Generic[_KeyT], frozen=True, gc=False):
@@ -33,17 +35,6 @@ class Part(msgspec.Struct, frozen=True):
     time: datetime
 
 
-def _own_errors(method: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    @functools.wraps(method)
-    def guarded(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
-        try:
-            return method(*args, **kwargs)
-        except OSError as error:
-            raise storage_failure(error) from error
-
-    return guarded
-
-
 class Catalog:
     """A dictionary that only grows, and whose every answer is verified.
 
@@ -57,18 +48,18 @@ class Catalog:
         self._verified: Token | None = None
 
     @classmethod
-    @_own_errors
+    @naming_storage_failures
     def create(cls, home: HomeLike = None, *, skip: int = DEFAULT_SKIP) -> Self:
         """Start a catalog. A higher `skip`, from 0 to 6, makes it smaller and slower."""
         return cls(Origin.create(Home.find(home), skip))
 
     @classmethod
-    @_own_errors
+    @naming_storage_failures
     def open(cls, home: HomeLike = None) -> Self:
         return cls(Origin.open(Home.find(home)))
 
     @staticmethod
-    @_own_errors
+    @naming_storage_failures
     def recover(home: HomeLike = None, *, accept_loss: bool = False) -> Token:
         """Restore a damaged or missing catalog from the preservers, and return its token.
 
@@ -79,12 +70,12 @@ class Catalog:
 
         return recover(Home.find(home), accept_loss).token
 
-    @_own_errors
+    @naming_storage_failures
     def put(self, key: str | bytes, value: bytes) -> None:
         """Add an entry. Raises `KeyExistsError` if the key is there, sealed or not."""
         self._live.pad.write([(_key_bytes(key), _value_bytes(value), False)])
 
-    @_own_errors
+    @naming_storage_failures
     def put_many(self, items: Iterable[tuple[str | bytes, bytes]]) -> None:
         """Add all the entries or none."""
         self._live.pad.write(
@@ -96,12 +87,12 @@ class Catalog:
             for key, value in items
         )
 
-    @_own_errors
+    @naming_storage_failures
     def amend(self, key: str | bytes, value: bytes) -> None:
         """Append a part to an entry. Raises `NotFoundError` if there is none."""
         self._live.pad.write([(_key_bytes(key), _value_bytes(value), True)])
 
-    @_own_errors
+    @naming_storage_failures
     def seal(self) -> Token:
         """Take a snapshot of what was written, if anything, and lodge its token with the peers.
 
@@ -116,7 +107,7 @@ class Catalog:
             raise InconclusiveError(" ".join(sealing.warnings))
         return sealing.token
 
-    @_own_errors
+    @naming_storage_failures
     def verify(self, *, deep: bool = False, expect: Token | str | None = None) -> Token:
         """Check the catalog against the verifiers and `expect`, and return its newest token.
 
@@ -134,13 +125,13 @@ class Catalog:
     def get(self, key: str, snapshot: int | None = None) -> Entry[str] | None: ...
     @overload
     def get(self, key: bytes, snapshot: int | None = None) -> Entry[bytes] | None: ...
-    @_own_errors
+    @naming_storage_failures
     def get(self, key: _KeyT, snapshot: int | None = None) -> Entry[_KeyT] | None:
         """The entry, or None for a key proved absent."""
         entry = self._tree(snapshot).get(_key_bytes(key))
         return Entry(key, entry.value) if entry else None
 
-    @_own_errors
+    @naming_storage_failures
     def history(self, key: str | bytes) -> list[Part]:
         """The entry's parts, oldest first. Empty for a key proved absent."""
         entry = self._tree(None).get(_key_bytes(key))
@@ -154,14 +145,14 @@ class Catalog:
     def scan(self, prefix: str = "", snapshot: int | None = None) -> Iterator[Entry[str]]: ...
     @overload
     def scan(self, prefix: bytes, snapshot: int | None = None) -> Iterator[Entry[bytes]]: ...
-    @_own_errors
+    @naming_storage_failures
     def scan(
         self, prefix: str | bytes = "", snapshot: int | None = None
     ) -> Iterator[Entry[str] | Entry[bytes]]:
         """Every entry whose key starts with `prefix`, in the order of the keys' bytes."""
         return _entries(self._tree(snapshot), _key_bytes(prefix), isinstance(prefix, str))
 
-    @_own_errors
+    @naming_storage_failures
     def close(self) -> None:
         origin, self._origin = self._origin, None
         if origin:

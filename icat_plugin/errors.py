@@ -1,11 +1,16 @@
 """The few kinds of failure, each with the exit code that scripts rely on."""
 
-from typing import ClassVar
+import functools
+from collections.abc import Callable
+from typing import ClassVar, ParamSpec, TypeVar
 
 EXIT_OK = 0
 EXIT_DAMAGE = 1
 EXIT_USAGE = 2
 EXIT_INCONCLUSIVE = 3
+
+_Result = TypeVar("_Result")
+_Arguments = ParamSpec("_Arguments")
 
 
 class IcatError(Exception):
@@ -61,3 +66,16 @@ def storage_failure(error: OSError) -> InconclusiveError:
         f"Storage failed{place}: {error.strerror or error}.",
         "Check the free space, the permissions and the mount, then try again.",
     )
+
+
+def naming_storage_failures(call: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """For a public function, all of whose errors must derive from `IcatError`."""
+
+    @functools.wraps(call)
+    def guarded(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        try:
+            return call(*args, **kwargs)
+        except OSError as error:
+            raise storage_failure(error) from error
+
+    return guarded

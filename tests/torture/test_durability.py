@@ -85,8 +85,6 @@ def test_a_seal_that_finds_its_work_done_by_a_dead_one_makes_that_durable():
 def with_rebuilt():
     home = new_home()
     home.files.put(home.catalog / "which", b"old")
-    home.files.ensure_folder(home.path / "recovery")
-    home.files.restore(home.path / "recovery" / "catalog")
     Pad.create(home.files, home.path / "recovery" / "catalog", FIRST, SALT).close()
     home.files.put(home.path / "recovery" / "catalog" / "which", b"new")
     return home

@@ -40,8 +40,8 @@ _WORST_FIRST = """CASE result WHEN 'damaged' THEN 0 WHEN 'missing' THEN 1 WHEN '
 _INDEX = """
 INSERT INTO copies (id, place, store, searched_root, words, version, files, bytes, registered,
     recorded, marks, result) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
-ON CONFLICT DO UPDATE SET store = excluded.store, searched_root = excluded.searched_root,
-    words = excluded.words, marks = excluded.marks, recorded = excluded.recorded"""
+ON CONFLICT (id, place) DO UPDATE SET store = excluded.store, words = excluded.words,
+    searched_root = excluded.searched_root, marks = excluded.marks, recorded = excluded.recorded"""
 # That a copy cannot be checked now does not undo the damage that was last shown.
 _SAVE = f"""
 UPDATE copies SET attempted = :time, checked = iif(:result = 'unchecked', checked, :time),

@@ -6,6 +6,7 @@ Each feature declares its section as a `Section` beside its own code.
 import codecs
 import difflib
 import os
+import re
 import tomllib
 from pathlib import Path
 from typing import Any, TypeVar, get_args, get_origin
@@ -27,6 +28,7 @@ SECTIONS = (
     "hook",
     "jobs",
     "limits",
+    "paths",
     "peers",
     "reading",
     "schedule",
@@ -36,6 +38,12 @@ SECTIONS = (
 )
 _VARIABLES_WITHOUT_SECTION = ("ICAT_HOME", "ICAT_CONFIG")
 _SECRET_FILE = "_file"
+# Kubernetes sets these for each service, so one named icat or icat-web yields ICAT_ variables.
+# Only its value tells ICAT_WEB_PORT=tcp://… from our own setting.
+_SERVICE_VARIABLE = re.compile(
+    r"\w+_(SERVICE_HOST=|SERVICE_PORT(_\w+)?=|PORT=(tcp|udp|sctp)://"
+    r"|PORT_\d+_(TCP|UDP|SCTP)(_PROTO|_PORT|_ADDR)?=)"
+)
 
 
 class Section(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -68,7 +76,7 @@ def load_section(home: Home, name: str, kind: type[SectionT]) -> SectionT:
         raise _malformed(f"{name} in {home.settings_file} must be a table, written [{name}].")
     given = {key: (value, f"{name}.{key} in {home.settings_file}") for key, value in table.items()}
     prefix = f"ICAT_{name.upper()}_"
-    for variable, value in sorted(os.environ.items()):
+    for variable, value in sorted(_variables().items()):
         if variable.startswith(prefix) and value:
             key = variable.removeprefix(prefix).lower()
             given.pop(key.removesuffix(_SECRET_FILE), None)
@@ -92,7 +100,7 @@ def load_sections(home: Home, name: str, kind: type[SectionT]) -> list[SectionT]
 
 def sections_in_use(home: Home) -> set[str]:
     """The sections that the file or a variable names. The others need not even be imported."""
-    named = {variable.split("_")[1].lower() for variable in os.environ if variable[:5] == "ICAT_"}
+    named = {variable.split("_")[1].lower() for variable in _variables()}
     return (named | set(_read_settings(home))) & set(SECTIONS)
 
 
@@ -122,11 +130,20 @@ def _read_settings(home: Home) -> dict[str, Any]:
     return settings
 
 
+def _variables() -> dict[str, str]:
+    """The environment's variables that are meant for ICAT."""
+    ours = {name: os.environ[name] for name in os.environ if name.startswith("ICAT_")}
+    return {
+        name: value
+        for name, value in ours.items()
+        if not _SERVICE_VARIABLE.match(f"{name}={value}")
+    }
+
+
 def _check_variable_names() -> None:
     prefixes = tuple(f"ICAT_{name.upper()}_" for name in SECTIONS)
-    for variable in os.environ:
-        known = variable.startswith(prefixes) or variable in _VARIABLES_WITHOUT_SECTION
-        if variable.startswith("ICAT_") and not known:
+    for variable in _variables():
+        if not variable.startswith(prefixes) and variable not in _VARIABLES_WITHOUT_SECTION:
             raise _unknown(variable, variable, [*_VARIABLES_WITHOUT_SECTION, *prefixes])
 
 

@@ -10,6 +10,7 @@ from icat_plugin.home import Home
 from icat_plugin.settings import Secret, Section, load_section, load_sections
 from icat_plugin.text import visible
 from icat_plugin.units import Duration, Size
+from tests.support.command import icat
 
 
 class Example(Section, frozen=True):
@@ -109,3 +110,23 @@ def test_the_file_may_lie_elsewhere_and_must_then_exist(tmp_path, monkeypatch):
 def test_control_characters_are_spelled_out_and_other_text_is_left():
     assert visible("a\x1b[2J\n\u202e\udce9") == "a\\x1b[2J\\n\\u202e\\xe9"
     assert visible("for\u00eat\u00a0\u65e5\u672c") == "for\u00eat\u00a0\u65e5\u672c"
+
+
+@pytest.mark.parametrize("service", ["ICAT", "ICAT_WEB", "ICAT_REDIS", "ICAT_BROKER"])
+def test_the_variables_of_a_kubernetes_service_are_no_settings(service, tmp_path):
+    address = "127.0.0.1"
+    made = {
+        "SERVICE_HOST": address,
+        "SERVICE_PORT": "8470",
+        "SERVICE_PORT_HTTP": "8470",
+        "PORT": f"tcp://{address}:8470",
+        "PORT_8470_TCP": f"tcp://{address}:8470",
+        "PORT_8470_TCP_PROTO": "tcp",
+        "PORT_8470_TCP_PORT": "8470",
+        "PORT_8470_TCP_ADDR": address,
+    }
+    variables = {f"{service}_{name}": value for name, value in made.items()}
+    assert icat(tmp_path, "init", env=variables).code == 0
+    for misspelt in ("ICAT_PORT", "ICAT_WEB_PROT"):
+        done = icat(tmp_path, "init", env={**variables, misspelt: "8470"})
+        assert (done.code, f"Unknown setting {misspelt}." in done.err) == (2, True)

@@ -1,5 +1,6 @@
 """The sections [broker], [jobs], [schedule] and [alerts]."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Literal
 from urllib.parse import urlsplit
@@ -17,10 +18,16 @@ _SMTP_PORTS = {"starttls": 587, "tls": 465, "none": 25}
 class BrokerSettings(Section, frozen=True):
     url: Secret | None = None
     ca_file: Path | None = None
+    site: str = ""
 
     def __post_init__(self) -> None:
         if self.url and not _is_url(self.url, "redis", "rediss"):
             raise ValueError("url (ICAT_BROKER_URL) must look like redis://host:6379/0")
+        if self.site and not re.fullmatch("site-[0-9a-f]{16}", self.site):
+            raise ValueError(
+                "site (ICAT_BROKER_SITE) must be the site code that `icat doctor` shows on the "
+                "catalog's host, such as site-0123456789abcdef"
+            )
 
 
 class JobSettings(Section, frozen=True):

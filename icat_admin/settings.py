@@ -14,6 +14,7 @@ SECTION_TYPES = {
     "hook": "icat_admin.web.settings:TokenSettings",
     "jobs": "tasks.settings:JobSettings",
     "limits": "bagit_hooks.reading.settings:Limits",
+    "paths": "icat_plugin.paths:PathSettings",
     "peers": "icat_plugin.peers.settings:PeerSettings",
     "reading": "bagit_hooks.reading.settings:ReadingSettings",
     "schedule": "tasks.settings:ScheduleSettings",

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TypeAlias, Union
 
@@ -13,10 +14,13 @@ HomeLike: TypeAlias = Union["Home", str, "os.PathLike[str]", None]
 
 @dataclass(frozen=True)
 class Home:
-    """A site's folder, with the file layer that reaches it."""
+    """A site's folder, with the file layer that reaches it and follows no link in it."""
 
     path: Path
     files: Files = DISK
+
+    def __post_init__(self) -> None:
+        self.files.guard(self.path)
 
     @classmethod
     def find(cls, given: HomeLike = None) -> "Home":
@@ -35,7 +39,19 @@ class Home:
 
     @property
     def catalog(self) -> Path:
-        return self.path / "catalog"
+        return self._folders[0]
+
+    @property
+    def audit_log(self) -> Path:
+        return self._folders[1]
+
+    @property
+    def is_catalog_moved(self) -> bool:
+        return self.catalog != self.path / "catalog"
+
+    @property
+    def catalog_lock(self) -> Path:
+        return self.path / "catalog.lock"
 
     @property
     def started_mark(self) -> Path:
@@ -48,3 +64,11 @@ class Home:
         if elsewhere:
             return Path(os.path.abspath(os.path.expanduser(elsewhere)))
         return self.path / "icat.toml"
+
+    @cached_property
+    def _folders(self) -> tuple[Path, Path]:
+        """Read once, so that no edit of the settings moves the catalog in mid-task."""
+        # Imported late, since settings are read from a home.
+        from icat_plugin.paths import find_folders
+
+        return find_folders(self)

@@ -3,13 +3,12 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Literal, Self
 
+from icat_plugin.catalog_folder import finish_swap, holds_catalog, start_catalog
 from icat_plugin.errors import NotFoundError, TamperedError, UsageError
 from icat_plugin.home import Home
 from icat_plugin.outcomes import Sealing, Verification
-from icat_plugin.peers import stored
 from icat_plugin.peers.notices import losses, noted_peers, notes_to_record
 from icat_plugin.peers.roster import Roster, load_roster, roster_file
 from icat_plugin.peers.site import set_up_site
@@ -18,14 +17,13 @@ from icat_plugin.treappad import Pad, Token
 from icat_plugin.treappad.checks import Progress, check_deep, check_expected, check_recent
 from icat_plugin.treappad.hashing import SALT_SIZE
 from icat_plugin.treappad.layout import DEFAULT_SKIP
-from icat_plugin.treappad.pad import first_record, writer_lock
+from icat_plugin.treappad.pad import first_record
 
 if TYPE_CHECKING:
     from icat_plugin.peers.witnessing import Witnessing
 
-__all__ = ["CatalogExistsError", "Origin", "Sealing", "Verification", "swap_in"]
+__all__ = ["CatalogExistsError", "Origin", "Sealing", "Verification"]
 
-_RECOVERED = "catalog.recovered"
 _UNWITNESSED = (
     "No verifier is set up and no token was given, so the catalog vouches only for itself. "
     "Keep the token somewhere else and pass it with --expect, or add peers."
@@ -49,7 +47,8 @@ class Origin:
             salt = around.random(SALT_SIZE)
             first = first_record(set_up_site(home, random=around.random).name, salt, around.clock())
             with suppress(FileExistsError):
-                return cls(home, Pad.create(home.files, home.catalog, first, salt, skip), around)
+                start_catalog(home, first, salt, skip)
+                return cls.open(home, around)
         raise CatalogExistsError(f"{home.path} has a catalog already.", "Open it instead.")
 
     @classmethod
@@ -60,7 +59,7 @@ class Origin:
                 "Start one with `icat register PATH`, get it back with `icat recover`, or name "
                 "another home with --home.",
             )
-        return cls(home, Pad(home.files, home.catalog), around)
+        return cls(home, Pad(home.files, home.catalog, home.catalog_lock), around)
 
     @classmethod
     def open_or_create(cls, home: Home, around: Surroundings = REAL) -> Self:
@@ -128,41 +127,12 @@ class CatalogExistsError(UsageError):
     """The home has a catalog, so no other is started there."""
 
 
-def swap_in(home: Home, rebuilt: Path) -> Path | None:
-    """Make a checked folder the catalog, and say where the old one went. Hold the writer's lock.
-
-    Setting the old one aside is the commit point: after a crash, the next open does the rest.
-    """
-    files, ready = home.files, home.path / _RECOVERED
-    stored.remove_tree(files, ready)
-    # The run that finished it may have died before its last head was durable.
-    files.sync_folder(rebuilt)
-    files.rename(rebuilt, ready)
-    files.sync_folder(rebuilt.parent)
-    files.sync_folder(home.path)
-    kept_at = None
-    if files.exists(home.catalog):
-        kept_at = stored.unused_path(files, home.path, "catalog.replaced")
-        files.rename(home.catalog, kept_at)
-        files.sync_folder(home.path)
-    _finish_swap(home)
-    return kept_at
-
-
-def _finish_swap(home: Home) -> None:
-    if home.files.exists(home.path / _RECOVERED) and not home.files.exists(home.catalog):
-        home.files.rename(home.path / _RECOVERED, home.catalog)
-        home.files.sync_folder(home.path)
-
-
 def _has_catalog(home: Home) -> bool:
     """Raises if the home once had one and now has none."""
     # In this order, since another process may be starting the catalog right now.
     was_started = home.files.exists(home.started_mark)
-    if not home.files.exists(home.catalog) and home.files.exists(home.path / _RECOVERED):
-        with suppress(OSError), writer_lock(home.files, home.catalog):
-            _finish_swap(home)
-    if home.files.exists(home.catalog) and home.files.names(home.catalog):
+    finish_swap(home)
+    if holds_catalog(home):
         return True
     if was_started:
         raise TamperedError(

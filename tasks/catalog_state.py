@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from icat_plugin.catalog_folder import holds_catalog
 from icat_plugin.errors import TamperedError
 from icat_plugin.home import Home
 from tasks.alerts import CATALOG_TAMPERED, raise_alert
@@ -11,7 +12,7 @@ from tasks.kind import AnnouncedError
 
 def has_started(home: Home) -> bool:
     """Whether the site has a catalog, or ever had one."""
-    return any(map(home.files.exists, (home.catalog, home.started_mark)))
+    return home.files.exists(home.started_mark) or holds_catalog(home)
 
 
 def once_started(home: Home, interval: float) -> float | None:

@@ -8,13 +8,12 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-from icat_plugin.errors import InconclusiveError, newer_format, storage_failure
+from icat_plugin import sqlite
+from icat_plugin.errors import InconclusiveError, storage_failure
 from icat_plugin.home import Home
 
-FORMAT_VERSION = 1
 _BUSY_SECONDS = 30
-_SCHEMA = f"""
-BEGIN IMMEDIATE;
+_FIRST_SCHEMA = """
 CREATE TABLE IF NOT EXISTS jobs (
     id INTEGER PRIMARY KEY AUTOINCREMENT,
     kind TEXT NOT NULL,
@@ -52,9 +51,8 @@ CREATE TABLE IF NOT EXISTS arrivals (
     since REAL NOT NULL,
     is_queued INTEGER NOT NULL DEFAULT 0
 );
-PRAGMA user_version = {FORMAT_VERSION};
-COMMIT;
 """
+MIGRATIONS = (_FIRST_SCHEMA,)
 
 
 def jobs_folder(home: Home) -> Path:
@@ -64,8 +62,7 @@ def jobs_folder(home: Home) -> Path:
 @contextmanager
 def reading(home: Home) -> Iterator[sqlite3.Connection]:
     """A home with no job table reads as empty, and is left without one."""
-    file = _file(home)
-    with _connected(file if home.files.exists(file) else ":memory:") as database:
+    with _connected(home, may_create=False) as database:
         yield database
 
 
@@ -76,7 +73,7 @@ def writing(home: Home) -> Iterator[sqlite3.Connection]:
         home.files.ensure_folder(jobs_folder(home))
     except OSError as error:
         raise storage_failure(error) from None
-    with _connected(_file(home)) as database:
+    with _connected(home, may_create=True) as database:
         # Truncating the journal needs no sync of the folder to make a commit last.
         database.execute("PRAGMA journal_mode = TRUNCATE")
         database.execute("PRAGMA synchronous = FULL")
@@ -85,21 +82,17 @@ def writing(home: Home) -> Iterator[sqlite3.Connection]:
         database.execute("COMMIT")
 
 
-def _file(home: Home) -> Path:
-    return jobs_folder(home) / "jobs.sqlite"
-
-
 @contextmanager
-def _connected(file: Path | str) -> Iterator[sqlite3.Connection]:
+def _connected(home: Home, *, may_create: bool) -> Iterator[sqlite3.Connection]:
+    file = jobs_folder(home) / "jobs.sqlite"
     try:
-        connection = sqlite3.connect(file, timeout=_BUSY_SECONDS, isolation_level=None)
+        try:
+            path = file if may_create or home.files.exists(file) else None
+            connection = sqlite.connect(home.files, path, MIGRATIONS, busy_seconds=_BUSY_SECONDS)
+        except OSError as error:
+            raise storage_failure(error) from None
         with closing(connection) as database:
             database.row_factory = sqlite3.Row
-            (version,) = database.execute("PRAGMA user_version").fetchone()
-            if version > FORMAT_VERSION:
-                raise newer_format(str(file), version, FORMAT_VERSION)
-            if version == 0:
-                database.executescript(_SCHEMA)
             yield database
     except sqlite3.OperationalError as error:
         raise InconclusiveError(

@@ -1,11 +1,10 @@
 """Kombu's file transport, mended so that a half-written message cannot stop a worker.
 
 As it comes, it writes a message under its final name while readers take no lock, and it moves
-each one through the system's temporary folder.
+each one through the system's temporary folder. It also follows links.
 """
 
 import json
-import os
 import time
 import uuid
 from pathlib import Path
@@ -15,7 +14,10 @@ from typing import Any
 from kombu.transport import filesystem
 from kombu.utils.json import dumps
 
+from icat_plugin.files import DISK
+
 _WAIT_SECONDS = 0.2
+_LARGEST_MESSAGE = 64 << 20
 
 
 class Channel(filesystem.Channel):
@@ -23,13 +25,13 @@ class Channel(filesystem.Channel):
 
     def _put(self, queue: str, payload: Any, **kwargs: Any) -> None:  # type: ignore[override]
         folder = Path(self.data_folder_out)
-        folder.mkdir(parents=True, exist_ok=True)
-        draft = folder / f"{time.time_ns()}_{uuid.uuid4()}"
-        draft.write_text(dumps(payload))
-        draft.rename(f"{draft}.{queue}.msg")
+        DISK.ensure_folder(folder)
+        path = folder / f"{time.time_ns()}_{uuid.uuid4()}.{queue}.msg"
+        with DISK.replacing(path, locked=False) as file:
+            file.write(dumps(payload).encode(), 0)
 
     def _get(self, queue: str, timeout: float | None = None) -> dict[str, Any]:
-        for name in sorted(self._names()):
+        for name in self._names():
             if name.endswith(f".{queue}.msg"):
                 message = _take(Path(self.data_folder_in, name))
                 if message is not None:
@@ -39,9 +41,15 @@ class Channel(filesystem.Channel):
     def _size(self, queue: str) -> int:
         return sum(name.endswith(f".{queue}.msg") for name in self._names())
 
+    def _purge(self, queue: str) -> int:
+        names = [name for name in self._names() if name.endswith(f".{queue}.msg")]
+        for name in names:
+            DISK.remove(Path(self.data_folder_in, name))
+        return len(names)
+
     def _names(self) -> list[str]:
         try:
-            return os.listdir(self.data_folder_in)
+            return DISK.names(Path(self.data_folder_in))
         except FileNotFoundError:
             return []
 
@@ -55,10 +63,12 @@ class Transport(filesystem.Transport):
 
 
 def _take(file: Path) -> dict[str, Any] | None:
-    """None if another worker was quicker, or a power cut left the file in part."""
+    """None if another worker was quicker, or the file is no whole message."""
     try:
-        content = file.read_bytes()
-        file.unlink()
+        content = b"" if DISK.is_link(file) else DISK.read_bytes(file, _LARGEST_MESSAGE)
+        # Of several workers, only one can rename it.
+        DISK.rename(file, file.with_suffix(".taken"))
+        DISK.remove(file.with_suffix(".taken"))
         message = json.loads(content)
     except (FileNotFoundError, ValueError):
         return None

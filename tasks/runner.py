@@ -4,7 +4,6 @@ A lease is a lock on one of a queue's slot files. It lasts as long as its holder
 many hours is never started twice, and one whose worker was killed is started again at once.
 """
 
-import fcntl
 import logging
 import threading
 import time
@@ -132,8 +131,7 @@ class _ProgressSaver:
 def shown_at_work(home: Home) -> Iterator[None]:
     """Any number of workers share this lock, which `has_worker` looks for."""
     home.files.ensure_folder(jobs_folder(home))
-    with open(jobs_folder(home) / _PRESENCE, "ab") as file:
-        fcntl.flock(file, fcntl.LOCK_SH)
+    with home.files.lock(jobs_folder(home) / _PRESENCE, shared=True):
         yield
 
 

@@ -1,13 +1,15 @@
 """Hold a download on disk, for the formats that cannot be read as they arrive."""
 
-import fcntl
+import os
 import shutil
+import stat
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
 from icat_plugin.errors import InconclusiveError
+from icat_plugin.files import DISK
 from icat_plugin.units import format_size
 
 _PREFIX = "icat-download-"
@@ -23,14 +25,15 @@ def spool_folder(configured: Path | None) -> Path:
 @contextmanager
 def spooled(folder: Path, chunks: Iterable[bytes], expected: int) -> Iterator[Path]:
     """A file that only this user can read, since it may hold a decrypted package."""
-    folder.mkdir(parents=True, exist_ok=True)
+    DISK.ensure_folder(folder)
     _remove_leftovers(folder)
     _check_space(folder, expected)
-    descriptor, name = tempfile.mkstemp(dir=folder, prefix=_PREFIX)
-    with open(descriptor, "wb") as file, ExitStack() as while_locked:
-        # Once the lock has gone, another download may take the file for a leftover.
-        while_locked.callback(Path(name).unlink, missing_ok=True)
-        fcntl.flock(file, fcntl.LOCK_EX)
+    path = folder / f"{_PREFIX}{os.urandom(8).hex()}"
+    with ExitStack() as stack:
+        created = stack.enter_context(closing(DISK.open(path, write=True, new=True, private=True)))
+        stack.callback(DISK.remove, path)
+        stack.enter_context(DISK.lock(path))
+        file = stack.enter_context(created.stream())
         checked = 0
         for chunk in chunks:
             file.write(chunk)
@@ -39,7 +42,7 @@ def spooled(folder: Path, chunks: Iterable[bytes], expected: int) -> Iterator[Pa
                 checked = file.tell()
                 _check_space(folder, max(expected - checked, 0))
         file.flush()
-        yield Path(name)
+        yield path
 
 
 def _check_space(folder: Path, needed: int) -> None:
@@ -54,9 +57,8 @@ def _check_space(folder: Path, needed: int) -> None:
 
 def _remove_leftovers(folder: Path) -> None:
     """A killed process leaves its file, but not its lock. An empty one may not be locked yet."""
-    for path in folder.glob(f"{_PREFIX}*"):
+    for path in (folder / name for name in DISK.names(folder) if name.startswith(_PREFIX)):
         with suppress(OSError):
-            if path.lstat().st_size and path.is_file():
-                with path.open("rb") as file:
-                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                    path.unlink()
+            if (found := DISK.status(path)) and found.st_size and stat.S_ISREG(found.st_mode):
+                with DISK.lock(path, wait=False):
+                    DISK.remove(path)

@@ -5,14 +5,13 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import TypeVar
 
-from icat_plugin.errors import InconclusiveError, newer_format
+from icat_plugin import sqlite
+from icat_plugin.errors import InconclusiveError
 from icat_plugin.home import Home
 
-FORMAT = 1
 _BUSY_SECONDS = 60
 # Ids, places and store names are BLOBs, since they need not be valid Unicode.
-_SCHEMA = f"""
-BEGIN IMMEDIATE;
+_FIRST_SCHEMA = """
 CREATE TABLE IF NOT EXISTS copies (
     id BLOB NOT NULL, place BLOB NOT NULL, store BLOB NOT NULL, searched_root BLOB,
     words TEXT NOT NULL, version TEXT NOT NULL, files INTEGER NOT NULL, bytes INTEGER NOT NULL,
@@ -28,9 +27,8 @@ CREATE INDEX IF NOT EXISTS checks_of_run ON checks (run);
 CREATE INDEX IF NOT EXISTS checks_of_package ON checks (id);
 CREATE INDEX IF NOT EXISTS checks_in_time ON checks (time, result);
 CREATE TABLE IF NOT EXISTS indexed (catalog TEXT PRIMARY KEY);
-PRAGMA user_version = {FORMAT};
-COMMIT;
 """
+MIGRATIONS = (_FIRST_SCHEMA,)
 
 T = TypeVar("T")
 
@@ -41,7 +39,7 @@ class Database:
     def __init__(
         self, home: Home, prepare: Callable[[sqlite3.Connection], None], is_optional: bool
     ) -> None:
-        self._file = home.path / "audit" / "ledger.sqlite"
+        self._files, self._file = home.files, home.audit_log / "ledger.sqlite"
         self._prepare = prepare
         self._is_optional = is_optional
         self._connection: sqlite3.Connection | None = None
@@ -72,19 +70,16 @@ class Database:
             self._connection = None
 
     def _connect(self, *, on_disk: bool) -> sqlite3.Connection:
-        if on_disk:
-            self._file.parent.mkdir(exist_ok=True)
-        connection = sqlite3.connect(
-            self._file if on_disk else ":memory:",
-            timeout=_BUSY_SECONDS,
+        if on_disk and not self._files.exists(self._file.parent):
+            self._files.ensure_folder(self._file.parent)
+        connection = sqlite.connect(
+            self._files,
+            self._file if on_disk else None,
+            MIGRATIONS,
+            busy_seconds=_BUSY_SECONDS,
             isolation_level="IMMEDIATE",
         )
         try:
-            (found,) = connection.execute("PRAGMA user_version").fetchone()
-            if found > FORMAT:
-                raise newer_format(str(self._file), found, FORMAT)
-            if not found:
-                connection.executescript(_SCHEMA)
             # This does not wait for other connections. If it fails, a later one makes the switch.
             with suppress(sqlite3.OperationalError):
                 connection.execute("PRAGMA journal_mode = WAL")

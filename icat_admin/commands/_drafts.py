@@ -1,12 +1,12 @@
 """Write an output file all or nothing."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
 from icat_plugin.errors import NotFoundError, UsageError
+from icat_plugin.files import DISK
 
 
 @contextmanager
@@ -21,11 +21,5 @@ def drafted(path: Path) -> Iterator[IO[bytes]]:
         with path.open("wb") as out:
             yield out
         return
-    target = path.resolve()
-    draft = target.with_name(f".icat-{os.urandom(6).hex()}.draft")
-    try:
-        with draft.open("xb") as out:
-            yield out
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
+    with DISK.replacing(path.resolve(), locked=False) as draft, draft.stream() as out:
+        yield out

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
 
+from icat_plugin.catalog_folder import building_folder, holds_catalog, swap_in, writing
 from icat_plugin.errors import (
     IcatError,
     InconclusiveError,
@@ -15,7 +16,7 @@ from icat_plugin.errors import (
     storage_failure,
 )
 from icat_plugin.home import Home
-from icat_plugin.origin import Origin, swap_in
+from icat_plugin.origin import Origin
 from icat_plugin.peers import stored
 from icat_plugin.peers.canvass import Canvass
 from icat_plugin.peers.client import Client, connect
@@ -32,7 +33,6 @@ from icat_plugin.treappad import Pad, Token
 from icat_plugin.treappad.checks import Progress, check_deep
 from icat_plugin.treappad.layout import DEFAULT_SKIP
 from icat_plugin.treappad.notes import LossNote
-from icat_plugin.treappad.pad import writer_lock
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ def recover(
         if approve:
             approve(plan)
         # Held throughout, or a seal of the old catalog could be witnessed and then swapped away.
-        with writer_lock(home.files, home.catalog):
+        with writing(home):
             survey.repeat_if_outdated()
             recovery = survey.rebuild(accept_loss, progress)
         survey.clear_up()
@@ -118,7 +118,7 @@ class _Survey:
 
     def __init__(self, home: Home, roster: Roster, client: Client, stack: ExitStack) -> None:
         self._home, self._roster, self._client, self._stack = home, roster, client, stack
-        self._folder = home.path / "recovery"
+        self._folder, self._building = home.path / "recovery", building_folder(home)
         stack.callback(self._drop_records)
         self._look()
 
@@ -156,7 +156,7 @@ class _Survey:
         rebuilding = Rebuilding(history, self._sources())
         skip = self.old.head.skip if self.old else DEFAULT_SKIP
         try:
-            pad = rebuilding.open(home.files, self._folder / "catalog", skip)
+            pad = rebuilding.open(home.files, self._building / "catalog", skip)
         except NoSourceError as error:
             raise self._unrecoverable(
                 error, "Restore it from a backup, and run this again."
@@ -188,8 +188,9 @@ class _Survey:
         Canvass(self._home, pad, self._roster, self._client, self._target.replies).remember()
 
     def clear_up(self) -> None:
-        with suppress(OSError):
-            stored.remove_tree(self._home.files, self._folder)
+        for folder in (self._folder, self._building):
+            with suppress(OSError):
+                stored.remove_tree(self._home.files, folder)
 
     def _look(self) -> None:
         search = TargetSearch(self._home, self._roster, self._client, self._folder / "records")
@@ -213,8 +214,13 @@ class _Survey:
                 )
         return "Restore the catalog from a backup."
 
+    def _has_files(self) -> bool:
+        with suppress(OSError):
+            return holds_catalog(self._home)
+        return True
+
     def _open_old(self) -> tuple[Pad | None, str]:
-        if not self._home.files.exists(self._home.catalog):
+        if not self._has_files():
             return None, "There is no catalog here."
         try:
             return self._stack.enter_context(closing(Pad(self._home.files, self._home.catalog))), ""
@@ -302,7 +308,7 @@ class _Survey:
         if loss:
             yield f"No source has {_span(loss)}. Recovery goes on only if you accept that loss."
         yield "What was never witnessed must be registered again. No package is touched."
-        if self._home.files.exists(self._home.catalog):
+        if self._has_files():
             yield "The old catalog is replaced only at the very end, and is kept."
 
     def _drop_records(self) -> None:

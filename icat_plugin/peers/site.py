@@ -7,6 +7,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from icat_plugin.addresses import is_loopback, is_plain_address
+from icat_plugin.catalog_folder import holds_catalog
 from icat_plugin.errors import NotFoundError, TamperedError, UsageError
 from icat_plugin.home import Home
 from icat_plugin.peers import stored
@@ -53,7 +54,7 @@ def set_up_site(
     home.files.ensure_folder(home.path)
     with home.files.lock(home.path / "site.lock"):
         before = _load_identity(home)
-        if before and name and name != before.name and home.files.exists(home.catalog):
+        if before and name and name != before.name and holds_catalog(home):
             raise UsageError(
                 f"This site is named {before.name}, and its catalog says so.",
                 "Keep that name, or set up another home.",

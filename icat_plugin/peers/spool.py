@@ -55,13 +55,9 @@ class Spool:
 
     def make_durable(self, snapshot: int) -> None:
         """Write it anew: once a sync has failed, the next may pass and yet store nothing."""
-        with closing(self._files.open(self._draft(snapshot), write=True)) as draft:
-            draft.truncate(0)
+        with self._files.replacing(self.path(snapshot)) as draft:
             for chunk in stored.read_chunks(self._files, self.path(snapshot), PIECE_BYTES):
                 draft.write(chunk, draft.size())
-            draft.sync()
-        self._files.rename(self._draft(snapshot), self.path(snapshot))
-        self._files.sync_folder(self.folder)
 
     def discard(self, snapshot: int) -> None:
         for path in (self.path(snapshot), self._unfinished(snapshot), self._draft(snapshot)):

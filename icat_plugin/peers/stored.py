@@ -101,7 +101,8 @@ def flat_size(files: Files, folder: Path) -> int:
 
 
 def remove_tree(files: Files, path: Path) -> None:
-    for name in names_in(files, path):
+    """Remove a file or a folder. Of a link, only the link goes."""
+    for name in [] if files.is_link(path) else names_in(files, path):
         remove_tree(files, path / name)
     if files.exists(path):
         files.remove(path)

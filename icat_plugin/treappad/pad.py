@@ -2,7 +2,7 @@
 
 import heapq
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from itertools import chain, groupby
 from operator import attrgetter
@@ -24,9 +24,9 @@ from icat_plugin.treappad.roots import Placement, append_placement
 from icat_plugin.treappad.snapshots import Snapshots, check_outcome, check_salt
 
 
-def writer_lock(files: Files, folder: Path) -> AbstractContextManager[None]:
-    """It lies beside the catalog, so that it also guards creating and replacing the folder."""
-    return files.lock(folder.with_name(folder.name + ".lock"))
+def _lock_beside(folder: Path) -> Path:
+    """Not inside, so that it also guards creating and replacing the folder."""
+    return folder.with_name(folder.name + ".lock")
 
 
 def first_record(site: str, salt: bytes, time: float, notes: Sequence[Note] = ()) -> Record:
@@ -40,8 +40,9 @@ class Pad(Snapshots):
     The first write takes the writer's lock, and `flush`, `seal` or `close` gives it back.
     """
 
-    def __init__(self, files: Files, folder: Path) -> None:
+    def __init__(self, files: Files, folder: Path, lock_file: Path | None = None) -> None:
         super().__init__(files, folder)
+        self._lock_file = lock_file or _lock_beside(folder)
         self._epoch: Epoch | None = None
         self._lock: ExitStack | None = None
         self._lock_depth = 0
@@ -57,7 +58,7 @@ class Pad(Snapshots):
         check_salt(first, salt)
         files.ensure_folder(folder.parent)
         draft = folder.with_name(folder.name + ".new")
-        with writer_lock(files, folder):
+        with files.lock(_lock_beside(folder)):
             if files.exists(folder) and files.names(folder):
                 raise FileExistsError(folder)
             files.ensure_folder(draft)
@@ -194,7 +195,7 @@ class Pad(Snapshots):
     def _acquire(self) -> None:
         if not self._lock:
             lock = ExitStack()
-            lock.enter_context(writer_lock(self.files, self.folder))
+            lock.enter_context(self.files.lock(self._lock_file))
             self._lock, self._is_settled = lock, False
         try:
             self._settle()

@@ -163,8 +163,17 @@ class Disk(Files):
         node = backup and backup._find(path)
         self._plant(path, node and _copied(node))
 
-    def open(self, path, *, write=False, private=False):
+    def guard(self, folder):
+        pass
+
+    def status(self, path):
+        """This disk has no links and no permissions."""
+        return
+
+    def open(self, path, *, write=False, new=False, private=False):
         node = self._find(path)
+        if node and new:
+            raise _error(errno.EEXIST, path)
         if node is None and write:
             node = _Content()
             self._relink("create", (path, node))
@@ -204,7 +213,8 @@ class Disk(Files):
             self._relink("remove", (path, None))
 
     @contextmanager
-    def lock(self, path, *, wait=True):
+    def lock(self, path, *, wait=True, shared=False):
+        assert not shared
         self._folder(path.parent)
         if path in self._locks:
             assert not wait, f"Waiting for {path} would never end."

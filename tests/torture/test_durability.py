@@ -6,10 +6,11 @@ from contextlib import suppress
 
 import pytest
 
+from icat_plugin.catalog_folder import swap_in
 from icat_plugin.errors import TamperedError
 from icat_plugin.files import DISK
 from icat_plugin.home import Home
-from icat_plugin.origin import Origin, swap_in
+from icat_plugin.origin import Origin
 from icat_plugin.peers.holdings import leave_fork, scrub
 from icat_plugin.peers.known import receipts_at
 from icat_plugin.treappad import Pad

@@ -14,6 +14,7 @@ TESTS = [
 
 # In these, every sync is a step, and so is every call of a `check_` function that gives no value.
 CALLS_IN = [
+    "icat_plugin/catalog_folder.py",
     "icat_plugin/files.py",
     "icat_plugin/origin.py",
     "icat_plugin/treappad/*.py",
@@ -151,6 +152,6 @@ DECISIONS = {
 
 # Steps whose removal changes no outcome, each with the step that stands behind it.
 BACKED_UP = {
-    "origin.py, swap_in: files.sync_folder again": "the sync of the rename's target folder",
-    "origin.py, swap_in: files.sync_folder again again": "the sync of its source folder",
+    "catalog_folder.py, swap_in: files.sync_folder again": "the sync of the rename's target folder",
+    "catalog_folder.py, swap_in: files.sync_folder again again": "the sync of its source folder",
 }

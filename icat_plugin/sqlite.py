@@ -45,6 +45,13 @@ def connect(
     return connection
 
 
+def scratch(schema: str) -> sqlite3.Connection:
+    """A private database that spills to the temporary folder, and ends with its connection."""
+    connection = sqlite3.connect("", isolation_level=None, check_same_thread=False)
+    connection.executescript(schema)
+    return connection
+
+
 def _check_files(files: Files, path: Path) -> None:
     for suffix in ("", "-wal", "-shm", "-journal"):
         files.refuse_links(path.with_name(path.name + suffix))

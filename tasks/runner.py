@@ -5,6 +5,7 @@ many hours is never started twice, and one whose worker was killed is started ag
 """
 
 import logging
+import os
 import threading
 import time
 from collections.abc import Iterator
@@ -59,9 +60,11 @@ class Runner:
     def _leased(self, queue: Queue, lease: str) -> Iterator[bool]:
         folder = jobs_folder(self.home) / "leases"
         self.home.files.ensure_folder(folder)
+        # The name may come from an edited job table, and must not lead out of the folder.
+        path = folder / os.path.basename(f"{lease}.lock")
         with ExitStack() as held:
             try:
-                held.enter_context(self.home.files.lock(folder / f"{lease}.lock", wait=False))
+                held.enter_context(self.home.files.lock(path, wait=False))
             except BlockingIOError:
                 yield False
                 return

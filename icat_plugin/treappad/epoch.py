@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from itertools import groupby
 from operator import itemgetter
 
+from icat_plugin import sqlite
 from icat_plugin.errors import InconclusiveError, KeyExistsError, NotFoundError, UsageError
 from icat_plugin.treappad.entries import (
     MAX_KEY,
@@ -48,8 +49,7 @@ class Epoch:
         self.journal = journal
         self.snapshot = snapshot
         self._turn = 0
-        self._index = sqlite3.connect("", isolation_level=None, check_same_thread=False)
-        self._index.executescript(_SCHEMA)
+        self._index = sqlite.scratch(_SCHEMA)
 
     def catch_up(self, committed: JournalEnd) -> None:
         """Take in what other processes have committed."""

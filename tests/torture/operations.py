@@ -19,7 +19,7 @@ from icat_plugin.treappad.checks import check_deep
 from tests.support.bags import make_bag
 from tests.support.sites import ROLES
 from tests.torture.disk import Disk
-from tests.torture.sites import ROOT, Sites, copied, established, pad_of, values
+from tests.torture.sites import ROOT, MovedHome, Sites, copied, established, pad_of, values
 
 BEFORE = {b"apple": b"APPLE", b"birch": b"BIRCH+", b"cedar": b"CEDAR", b"damson": b"DAMSON"}
 NEW = [(b"apple", b"+", True), (b"elder", b"ELDER", False), (b"fir", b"FIR", False)]
@@ -28,9 +28,9 @@ NEW = [(b"apple", b"+", True), (b"elder", b"ELDER", False), (b"fir", b"FIR", Fal
 class Register:
     """Two real bags, into a home that does not exist yet or one with a snapshot and a journal."""
 
-    def __init__(self, bags, is_first):
+    def __init__(self, bags, is_first, kind=Home):
         self._bags = bags
-        self.home = Home(ROOT / "home", Disk()) if is_first else copied(self._begun(bags[0]))
+        self.home = kind(ROOT / "home", Disk()) if is_first else copied(self._begun(bags[0]))
         self._earlier = set() if is_first else {bags[0].name}
         self.disk = self.home.files
 
@@ -193,6 +193,40 @@ class Recover(_AmongPeers):
         assert list(kept.values()) == list(self._old.values())
 
 
+class RecoverMoved(_AmongPeers):
+    """Of a rotted catalog in the folder that `paths.catalog` names, where files move one by one."""
+
+    def __init__(self):
+        super().__init__(established(), "origin")
+        unmoved = self.sites.origin
+        home = self.sites.origin = MovedHome(unmoved.path, self.disk)
+        self.disk.put(unmoved.catalog / "tree-0001", b"rot")
+        self.disk.rename(unmoved.catalog, home.catalog)
+        self.disk.sync_folder(home.path)
+        self.disk.sync_folder(ROOT)
+        self._old = self._files_in(home, home.catalog)
+
+    def run(self):
+        self.sites.recover()
+        return True
+
+    def check(self, is_acknowledged):
+        home = copied(self.sites.origin)
+        with suppress(IcatError), Origin.open(home):
+            pass
+        if not is_acknowledged and self._files_in(home, home.catalog) == self._old:
+            return
+        with pad_of(self.check_tokens().origin) as pad:
+            check_deep(pad)
+            assert values(pad.scan_current()) == BEFORE
+        assert self._files_in(home, home.catalog / "catalog.replaced-1") == self._old
+
+    @staticmethod
+    def _files_in(home, folder):
+        contents = home.files.contents(folder)
+        return {path.name: data for path, data in contents.items() if path.parent == folder}
+
+
 def _check_recovers_from(sites, preserver, entries):
     sites.lose_catalog()
     with sites.without(*{"anna", "boris"} - {preserver}):
@@ -217,6 +251,7 @@ def _unpreserved():
 
 OPERATIONS = {
     "first-register": lambda bags: Register(bags, is_first=True),
+    "first-register-moved": lambda bags: Register(bags, is_first=True, kind=MovedHome),
     "register": lambda bags: Register(bags, is_first=False),
     "first-seal": lambda _: Seal("origin", is_first=True),
     "seal": lambda _: Seal("origin"),
@@ -229,4 +264,5 @@ OPERATIONS = {
     "recover-rotted": lambda _: Recover("rot"),
     "recover-missing": lambda _: Recover("gone"),
     "recover-with-loss": lambda _: Recover("loss"),
+    "recover-moved": lambda _: RecoverMoved(),
 }

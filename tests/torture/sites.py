@@ -20,8 +20,16 @@ from tests.torture.disk import Died, Disk
 ROOT = Path("/in-memory")
 
 
+class MovedHome(Home):
+    """As if `paths.catalog` were set. Settings are read from the real disk, so these have none."""
+
+    @property
+    def catalog(self):
+        return ROOT / "elsewhere"
+
+
 def copied(home):
-    return Home(home.path, home.files.copy())
+    return type(home)(home.path, home.files.copy())
 
 
 def pad_of(home):

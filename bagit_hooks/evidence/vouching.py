@@ -155,7 +155,8 @@ def _add_limits(found: Conclusion) -> None:
     elif found.vouched < statement.token.number:
         limits.append(
             f"That anything added after snapshot {statement.sealed.number} is genuine, later "
-            f"events and digests included. That takes the token of {statement.token.number}."
+            "events and digests included, or that every loss and fork of the catalog is listed. "
+            f"That takes the token of {statement.token.number}."
         )
     limits += _unconfirmed_signers(found)
     limits.append(

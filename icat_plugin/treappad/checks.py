@@ -75,6 +75,7 @@ def check_deep(pad: Pad, progress: Progress | None = None) -> None:
     """Read every byte, replay every snapshot, and read every entry of the newest."""
     pad.nodes.forget()
     pad.check_journal()
+    pad.check_pending()
     for number in range(pad.token.number + 1):
         _check_bytes(pad, number)
     check_growth(pad, 0, progress)

@@ -36,7 +36,7 @@ _SCHEMA = """
     CREATE TABLE parts (key BLOB, value BLOB, turn INTEGER, PRIMARY KEY (key, turn)) WITHOUT ROWID
 """
 _PAGE = """
-    SELECT key, value FROM parts
+    SELECT key, value, turn FROM parts
     WHERE key IN (SELECT DISTINCT key FROM parts WHERE key >= ? AND key < ? ORDER BY key LIMIT ?)
     ORDER BY key, turn
 """
@@ -78,12 +78,16 @@ class Epoch:
     def changes(self) -> Iterator[ChangeFields]:
         return self._index.execute("SELECT key, value, turn > 0 FROM parts ORDER BY key, turn")
 
-    def scan(self, low: bytes, high: bytes) -> Iterator[Entry]:
-        """Each key's pending parts. Reads by pages, so that writing may go on meanwhile."""
+    def scan(self, low: bytes, high: bytes) -> Iterator[tuple[Entry, bool]]:
+        """Each key's pending parts, and whether they amend a sealed entry.
+
+        Reads by pages, so that writing may go on meanwhile.
+        """
         page = 4
         while rows := self._index.execute(_PAGE, (low, high, page)).fetchall():
             for key, group in groupby(rows, key=itemgetter(0)):
-                yield Entry(key, tuple([Part(self.snapshot, value) for _, value in group]))
+                _, values, turns = zip(*group, strict=True)
+                yield Entry(key, tuple([Part(self.snapshot, v) for v in values])), turns[0] > 0
             low, page = key_after(rows[-1][0]), min(4 * page, _LARGEST_PAGE)
 
     def _insert(self, batch: list[ChangeFields]) -> bytes | None:

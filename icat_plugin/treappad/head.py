@@ -50,8 +50,11 @@ def read_head(files: Files, folder: Path) -> Head:
         raise newer_format(f"The catalog in {folder}", version, FORMAT_VERSION)
     if len(body) != _LAYOUT.size or version != FORMAT_VERSION or body[len(_MAGIC) + 1] > MAX_SKIP:
         raise damaged(f"{folder / 'head'} cannot be read")
-    _, _, skip, salt, number, authenticator, *journal = _LAYOUT.unpack(body)
-    return Head(skip, salt, Token(number, authenticator), JournalEnd(*journal))
+    _, _, skip, salt, number, authenticator, *ends = _LAYOUT.unpack(body)
+    journal = JournalEnd(*ends)
+    if bool(journal.size) != bool(journal.parts):
+        raise damaged(f"{folder / 'head'} contradicts itself about what waits for a seal")
+    return Head(skip, salt, Token(number, authenticator), journal)
 
 
 def write_head(files: Files, folder: Path, head: Head) -> None:

@@ -27,7 +27,13 @@ class Journal:
 
     def read_to(self, committed: JournalEnd) -> Iterator[Change]:
         """What others have added. Discard it all if this raises: the checksum comes last."""
-        return changesets.decode_changes(self._blocks_to(committed))
+        parts = self.end.parts
+        for change in changesets.decode_changes(self._blocks_to(committed)):
+            parts += 1
+            yield change
+        if parts != committed.parts:
+            raise damaged(f"{self._path} does not hold as many entries as the head says")
+        self.end = committed
 
     def add(self, changes: Sequence[ChangeFields]) -> None:
         if len(self._unwritten) >= BUFFER_SIZE:
@@ -71,5 +77,4 @@ class Journal:
                 yield block
         if (position, checksum) != (committed.size, committed.checksum):
             raise damaged(f"the entries in {self._path} do not match their checksum")
-        self.end = committed
         yield changesets.END

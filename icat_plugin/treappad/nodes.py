@@ -1,6 +1,7 @@
 """Read nodes and entries from the segments, and verify them against the hash their parent gave.
 
 An address only says where to look. A wrong one leads to a wrong hash, and so to an error.
+Nothing can be read at address 0, so a verified node has it only for a child with no entries.
 """
 
 import struct

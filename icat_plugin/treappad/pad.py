@@ -1,11 +1,9 @@
 """The TreapPAD: sealed snapshots, an open epoch, and one writer at a time."""
 
-import heapq
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
-from itertools import chain, groupby
-from operator import attrgetter
+from itertools import chain
 from pathlib import Path
 from typing import Self
 
@@ -14,13 +12,15 @@ from icat_plugin.files import Files
 from icat_plugin.treappad import journal
 from icat_plugin.treappad.entries import AFTER_ALL_KEYS, ChangeFields, Entry, key_after
 from icat_plugin.treappad.epoch import Epoch
-from icat_plugin.treappad.hashing import EMPTY_TREE, HASH_SUITE, salt_hash
+from icat_plugin.treappad.hashing import EMPTY_TREE, HASH_SUITE, damaged, salt_hash
 from icat_plugin.treappad.head import Head, JournalEnd, write_head
 from icat_plugin.treappad.history import History
 from icat_plugin.treappad.layout import DEFAULT_SKIP, MAX_SKIP
+from icat_plugin.treappad.merge import merge
 from icat_plugin.treappad.notes import Note, SiteNote
 from icat_plugin.treappad.records import Record, Token, base_snapshot
 from icat_plugin.treappad.roots import Placement, append_placement
+from icat_plugin.treappad.segments import Appender
 from icat_plugin.treappad.snapshots import Snapshots, check_outcome, check_salt
 
 
@@ -161,6 +161,13 @@ class Pad(Snapshots):
             self._drop_epoch()
             self._open_epoch()
 
+    def check_pending(self) -> None:
+        """Raise unless the pending entries could be sealed."""
+        if self.pending:
+            # The epoch first, since opening it may move on to a newer snapshot.
+            epoch = self._open_epoch()
+            merge(self.tree(), epoch.changes(), epoch.snapshot, Appender())
+
     def refresh(self) -> None:
         # Nobody else can commit while this handle holds the lock.
         if not self._lock:
@@ -246,8 +253,21 @@ class Pad(Snapshots):
             self._epoch = None
 
 
-def _joined(sealed: Iterator[Entry], pending: Iterator[Entry]) -> Iterator[Entry]:
-    by_key = attrgetter("key")
-    for key, group in groupby(heapq.merge(sealed, pending, key=by_key), key=by_key):
-        first, *rest = group
-        yield Entry(key, first.parts + rest[0].parts) if rest else first
+def _joined(sealed: Iterator[Entry], pending: Iterator[tuple[Entry, bool]]) -> Iterator[Entry]:
+    """No token covers the journal, so it is held to the rules that a seal will apply."""
+    old = next(sealed, None)
+    for new, is_amend in pending:
+        while old and old.key < new.key:
+            yield old
+            old = next(sealed, None)
+        is_sealed = old is not None and old.key == new.key
+        if is_amend != is_sealed:
+            raise damaged("an entry that waits for a seal puts a sealed key, or amends none")
+        if old and is_sealed:
+            yield Entry(new.key, old.parts + new.parts)
+            old = next(sealed, None)
+        else:
+            yield new
+    if old:
+        yield old
+        yield from sealed

@@ -9,7 +9,12 @@ from typing import NamedTuple
 
 from icat_plugin.files import Files
 from icat_plugin.treappad.hashing import damaged
-from icat_plugin.treappad.segments import FIRST_ADDRESS, open_stored, open_to_append
+from icat_plugin.treappad.segments import (
+    END_OF_ADDRESSES,
+    FIRST_ADDRESS,
+    open_stored,
+    open_to_append,
+)
 
 _FIELDS = struct.Struct(">?QQQ32s")
 _CRC = struct.Struct(">I")
@@ -38,7 +43,11 @@ def read_placement(files: Files, folder: Path, number: int) -> Placement:
     # The writer cuts the tree back to `end`, so rot here must not pass.
     if raw[_FIELDS.size :] != _CRC.pack(zlib.crc32(fields)):
         raise damaged(f"the place of snapshot {number} does not match its checksum")
-    return Placement(*_FIELDS.unpack(fields))
+    placement = Placement(*_FIELDS.unpack(fields))
+    _, root, start, end, _ = placement
+    if not (FIRST_ADDRESS <= start <= end < END_OF_ADDRESSES and root < end):
+        raise damaged(f"the place of snapshot {number} is impossible")
+    return placement
 
 
 def append_placement(files: Files, folder: Path, number: int, placement: Placement) -> None:

@@ -15,6 +15,7 @@ OFFSET_MASK = (1 << SEGMENT_BITS) - 1
 FIRST_ADDRESS = 1 << SEGMENT_BITS
 # Distances have five bytes.
 LAST_SEGMENT = 1023
+END_OF_ADDRESSES = LAST_SEGMENT + 1 << SEGMENT_BITS
 # A full segment takes no new node. The margin holds the largest entry that a node can bring.
 SEGMENT_FULL = (1 << SEGMENT_BITS) - (32 << 20)
 BUFFER_SIZE = 1 << 20
@@ -56,6 +57,9 @@ class Segments(dict[int, Callable[[int, int], bytes]]):
         self._open: list[File] = []
 
     def __missing__(self, number: int) -> Callable[[int, int], bytes]:
+        # Were there a segment 0, a child that has entries could lie at the address of "no child".
+        if not 1 <= number <= LAST_SEGMENT:
+            raise damaged("an address lies outside the tree's files")
         file = open_stored(self.files, self.path(number))
         self._open.append(file)
         self[number] = file.read

@@ -78,7 +78,11 @@ class Snapshots:
         return read_placement(self.files, self.folder, number)
 
     def changes(self, number: int) -> Iterator[Change]:
-        """A snapshot's change set: its new parts in key order."""
+        """A snapshot's change set: its new parts in key order.
+
+        Each part is verified, but addresses say where to look. Only a replay shows that none is
+        left out, so rely on nothing else.
+        """
         return self.tree(number).changes(number, self.placement(number).start)
 
     def close_files(self) -> None:

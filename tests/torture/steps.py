@@ -30,7 +30,10 @@ DECISIONS = {
         "checksum.digest() != placement.checksum": False,
         "record.base in lost": False,
     },
-    "icat_plugin/treappad/head.py": {"sha256(body).digest() != checksum": False},
+    "icat_plugin/treappad/head.py": {
+        "sha256(body).digest() != checksum": False,
+        "bool(journal.size) != bool(journal.parts)": False,
+    },
     "icat_plugin/treappad/history.py": {
         "self.token(older.number) != older": False,
         "found == stored == self._verified[number]": True,
@@ -38,17 +41,22 @@ DECISIONS = {
         "(record.number, record.last_noted) != expected": False,
     },
     "icat_plugin/treappad/journal.py": {
-        "(position, checksum) != (committed.size, committed.checksum)": False
+        "(position, checksum) != (committed.size, committed.checksum)": False,
+        "parts != committed.parts": False,
     },
     "icat_plugin/treappad/nodes.py": {
         "found != digest": False,
         "hash_entry(entry) != node[2]": False,
     },
+    "icat_plugin/treappad/pad.py": {"is_amend != is_sealed": False},
     "icat_plugin/treappad/proofs.py": {"digest != root": False},
     "icat_plugin/treappad/roots.py": {
-        "raw[_FIELDS.size :] != _CRC.pack(zlib.crc32(fields))": False
+        "raw[_FIELDS.size :] != _CRC.pack(zlib.crc32(fields))": False,
+        "FIRST_ADDRESS <= start <= end < END_OF_ADDRESSES": True,
+        "root < end": True,
     },
     "icat_plugin/treappad/scan.py": {"found != digest": False},
+    "icat_plugin/treappad/segments.py": {"1 <= number <= LAST_SEGMENT": True},
     "icat_plugin/treappad/skiplist.py": {
         "_check_hops(cursor, record_hops(token.number, record.number), known)"
         " != record_hash(data)": False,

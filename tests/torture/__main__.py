@@ -7,7 +7,10 @@ import time
 import traceback
 
 # In the order in which they run. Each module has `long_form(options)`, which yields its counts.
-PARTS = ("sweep", "rot", "crowd", "kills", "planting", "mutations", "simulation", "fuzzing")
+PARTS = (
+    *("sweep", "rot", "forger", "crowd", "kills", "planting"),
+    *("mutations", "simulation", "fuzzing"),
+)
 
 
 def _options():

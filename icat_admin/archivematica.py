@@ -17,9 +17,9 @@ from icat_admin.output import Outcome
 from icat_admin.progress import byte_progress
 from icat_admin.summaries import headline, registration_outcome, verdict_lines, warning_lines
 from icat_admin.web.settings import web_settings
-from icat_plugin.addresses import is_loopback, is_plain_address
 from icat_plugin.errors import UsageError
 from icat_plugin.home import Home
+from icat_plugin.network import is_loopback, is_plain_address
 from icat_plugin.peers.site import is_set_up, load_site
 from icat_plugin.text import counted
 from tasks.kinds.archivematica import SYNC

@@ -4,12 +4,13 @@ A fault is remembered in the same transaction that queues its message, so a cras
 the message nor repeat it.
 """
 
+import json
 import logging
 import sqlite3
 import time
 import uuid
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from icat_plugin.home import Home
 from icat_plugin.text import visible
@@ -100,6 +101,17 @@ def send_message(home: Home, subject: str, body: str) -> None:
     wake(home, jobs)
 
 
+def note_reached(home: Home, arguments: Mapping[str, Any], reached: Iterable[str]) -> None:
+    """Keep in a running delivery's job who has the message, so that a retry leaves them out."""
+    noted = {**arguments, "reached": [*arguments.get("reached", ()), *reached]}
+    key = _delivery_key(arguments["channel"], arguments["message"]["id"])
+    with writing(home) as database:
+        database.execute(
+            "UPDATE jobs SET arguments = ? WHERE kind = ? AND key = ? AND state = 'running'",
+            (json.dumps(noted, sort_keys=True), DELIVERY, key),
+        )
+
+
 def known_faults(home: Home) -> list[Fault]:
     """Newest first."""
     with reading(home) as database:
@@ -118,10 +130,14 @@ def _queue_message(home: Home, database: sqlite3.Connection, subject: str, body:
             {"channel": channel, "message": message},
             asked_by="alerts",
             now=now,
-            key=f"{channel} {message_id}",
+            key=_delivery_key(channel, message_id),
         )
         for channel in alert_settings(home).channels
     ]
+
+
+def _delivery_key(channel: str, message_id: str) -> str:
+    return f"{channel} {message_id}"
 
 
 def _summary(new: list[str], known_count: int) -> str:

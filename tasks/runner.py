@@ -13,6 +13,7 @@ from contextlib import ExitStack, contextmanager
 
 from icat_plugin.errors import IcatError, TamperedError, UsageError, storage_failure
 from icat_plugin.home import Home
+from icat_plugin.retrying import BackOff
 from icat_plugin.text import visible
 from tasks.alerts import DELIVERY, clear_alert, raise_alert
 from tasks.database import jobs_folder
@@ -149,7 +150,7 @@ def has_worker(home: Home) -> bool:
 
 
 def back_off(first: float, attempts: int) -> float:
-    return min(first * 2.0 ** (attempts - 1), _LONGEST_BACK_OFF)
+    return BackOff(first, _LONGEST_BACK_OFF).pause_after(attempts)
 
 
 def _explain(job: Job, error: Exception) -> str:

@@ -7,10 +7,11 @@ from urllib.parse import urlsplit
 
 from msgspec import Meta
 
-from icat_plugin.addresses import is_loopback
 from icat_plugin.home import Home
+from icat_plugin.network import is_loopback
 from icat_plugin.settings import Secret, Section, load_section
 from icat_plugin.units import Duration
+from tasks.mail_addresses import MailAddress, parse_addresses
 
 _SMTP_PORTS = {"starttls": 587, "tls": 465, "none": 25}
 
@@ -64,15 +65,27 @@ class AlertSettings(Section, frozen=True):
     ca_file: Path | None = None
 
     def __post_init__(self) -> None:
-        for address in (*self.to, *filter(None, [self.sender])):
-            if "@" not in address.strip("@") or not address.isprintable():
-                raise ValueError(f"{address!r} is not an e-mail address")
+        if self.to and not self.recipients:
+            raise ValueError("to has no e-mail address in it")
+        if self.sender and len(parse_addresses(self.sender)) != 1:
+            raise ValueError("sender must be one e-mail address")
         if self.webhook_url and not _is_url(self.webhook_url, "https", "http"):
             raise ValueError("webhook_url must start with https:// or http://")
         if bool(self.smtp_user) != bool(self.smtp_password):
             raise ValueError("smtp_user and smtp_password go together")
         if self.smtp_user and self.smtp_security == "none" and not is_loopback(self.smtp_host):
             raise ValueError('smtp_security = "none" would send smtp_password in the clear')
+
+    @property
+    def recipients(self) -> list[MailAddress]:
+        """Everyone whom `to` names, each once."""
+        # Joined again, since a variable is split at every comma, even one in a quoted name.
+        return parse_addresses(", ".join(self.to))
+
+    @property
+    def author(self) -> MailAddress:
+        """Whom the mail is from."""
+        return (parse_addresses(self.sender) or self.recipients)[0]
 
     @property
     def port(self) -> int:

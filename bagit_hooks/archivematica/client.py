@@ -5,7 +5,7 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from time import monotonic, sleep
+from time import monotonic
 from typing import TypeVar
 from urllib.parse import quote
 
@@ -15,12 +15,13 @@ import msgspec
 from bagit_hooks.archivematica.records import DOWNLOAD_FAILED, Record, parse_uuid
 from bagit_hooks.archivematica.settings import ArchivematicaSettings
 from icat_plugin.errors import InconclusiveError, UsageError
-from icat_plugin.tls import trusting
+from icat_plugin.network import http_client, is_untrusted, read_body, trusting
+from icat_plugin.retrying import BackOff
 from icat_plugin.units import format_duration
 
 PAGE_SIZE = 1000
-RETRY_PAUSES = (0.25, 1.0)
-_MOST_WALKS = 3
+BACK_OFF = BackOff(first=0.25, longest=1.0, growth=4)
+_MOST_ATTEMPTS = 3
 _LARGEST_REPLY = 64 << 20
 _CONNECT_SECONDS = 10
 _RECORD_SECONDS = 120
@@ -70,13 +71,10 @@ class Client:
         self._is_down = False
         self._silent_until = 0.0
         # No redirect, link or proxy variable is followed, so the key reaches this host alone.
-        self._http = httpx.Client(
-            base_url=f"{address}/api/v2/file/",
-            headers={"Authorization": f"ApiKey {user}:{key}", "Accept-Encoding": "identity"},
-            verify=trusting(ca_file, "archivematica.ca_file"),
-            follow_redirects=False,
-            trust_env=False,
-        )
+        trust = trusting(ca_file, "archivematica.ca_file")
+        self._http = http_client(address, trust, is_direct=True)
+        self._http.base_url = httpx.URL(f"{address}/api/v2/file/")
+        self._http.headers["Authorization"] = f"ApiKey {user}:{key}"
 
     def count(self) -> int:
         """How many AIPs, AICs and replicas are stored."""
@@ -90,7 +88,7 @@ class Client:
         that worse, and none is used. A walk that falls short of the total is made again.
         """
         found: dict[str, Record] = {}
-        for _ in range(_MOST_WALKS):
+        for _ in BACK_OFF.attempts(_MOST_ATTEMPTS):
             total = self._walk(found)
             if len(found) >= total:
                 return found
@@ -187,17 +185,18 @@ class Client:
     def _send(self, request: httpx.Request, passing: tuple[int, ...]) -> httpx.Response:
         """The first reply that is not one of the `passing` faults, or else the last."""
         # While the service is known to be down, an audit of thousands must not pause for each.
-        for pause in () if self._is_down else RETRY_PAUSES:
+        most = 1 if self._is_down else _MOST_ATTEMPTS
+        for attempt in BACK_OFF.attempts(most):
             try:
                 response = self._attempt(request)
             except _DroppedError:
-                pass
-            else:
-                if response.status_code not in passing:
-                    return response
-                response.close()
-            sleep(pause)
-        return self._attempt(request)
+                if attempt == most:
+                    raise
+                continue
+            if attempt == most or response.status_code not in passing:
+                break
+            response.close()
+        return response
 
     def _attempt(self, request: httpx.Request) -> httpx.Response:
         if monotonic() < self._silent_until:
@@ -215,10 +214,9 @@ class Client:
             ) from None
         except httpx.HTTPError as error:
             self._is_down = True
-            is_untrusted = "CERTIFICATE_VERIFY_FAILED" in str(error)
             raise _DroppedError(
                 f"{self._name} cannot be reached: {self._quoted(error)}.",
-                _TRUST_IT if is_untrusted else _CHECK_ADDRESS,
+                _TRUST_IT if is_untrusted(error) else _CHECK_ADDRESS,
             ) from None
         self._is_down = False
         return response
@@ -236,12 +234,10 @@ class Client:
     def _read(self, response: httpx.Response) -> bytes:
         if response.status_code != 200:
             raise self._unexpected(response)
-        data = bytearray()
-        for chunk in self._chunks(response):
-            data += chunk
-            if len(data) > _LARGEST_REPLY:
-                raise self._not_the_service("sent a reply of absurd length")
-        return bytes(data)
+        body = read_body(self._chunks(response), _LARGEST_REPLY)
+        if body is None:
+            raise self._not_the_service("sent a reply of absurd length")
+        return body
 
     def _decode(self, response: httpx.Response, kind: type[T]) -> T:
         try:

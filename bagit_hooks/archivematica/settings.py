@@ -4,8 +4,8 @@ import re
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-from icat_plugin.addresses import is_plain_address
 from icat_plugin.home import Home
+from icat_plugin.network import is_plain_address
 from icat_plugin.settings import Secret, Section, load_section
 from icat_plugin.units import Duration
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from icat_admin.checks import Finding, good, problem, warning
 from icat_plugin.errors import IcatError
 from icat_plugin.home import Home
-from tasks.delivery import Message, deliver, mail_server
+from tasks.delivery import Message, deliver, mail_server, webhook_client
 from tasks.settings import alert_settings
 
 
@@ -20,7 +20,11 @@ def check(home: Home) -> Iterator[Finding]:
             f"Set `to` and `smtp_host`, or `webhook_url`, under [alerts] in {home.settings_file}.",
         )
     if settings.webhook_url:
-        yield good("alerts", "A webhook is set. `icat doctor --send-test` tries it.")
+        try:
+            webhook_client(settings).close()
+            yield good("alerts", "A webhook is set. `icat doctor --send-test` tries it.")
+        except IcatError as error:
+            yield problem("alerts", error)
     if settings.to:
         with mail_server(settings) as server:
             server.noop()

@@ -5,8 +5,8 @@ from urllib.parse import urlsplit
 
 from bagit_hooks.archivematica.settings import load_settings
 from icat_admin.checks import Finding, good, warning
-from icat_plugin.addresses import is_loopback
 from icat_plugin.home import Home
+from icat_plugin.network import is_loopback
 from icat_plugin.text import counted
 
 _TOPIC = "archivematica"

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from icat_plugin.addresses import is_loopback, is_plain_address
 from icat_plugin.catalog_folder import holds_catalog
 from icat_plugin.errors import NotFoundError, TamperedError, UsageError
 from icat_plugin.home import Home
+from icat_plugin.network import is_loopback, is_plain_address
 from icat_plugin.peers import stored
 from icat_plugin.peers.settings import SiteSettings
 from icat_plugin.settings import load_section

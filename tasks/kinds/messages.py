@@ -1,7 +1,9 @@
 """Deliver messages, and write the weekly one."""
 
+from functools import partial
+
 from icat_plugin.home import Home
-from tasks.alerts import DELIVERY
+from tasks.alerts import DELIVERY, note_reached
 from tasks.catalog_state import once_started
 from tasks.kind import Kind, Queue, Run
 from tasks.settings import alert_settings, schedule_settings
@@ -13,7 +15,13 @@ def deliver_message(run: Run) -> None:
     from tasks.delivery import Message, deliver
 
     message = msgspec.convert(run.arguments["message"], Message)
-    deliver(run.home, run.arguments["channel"], message)
+    deliver(
+        run.home,
+        run.arguments["channel"],
+        message,
+        reached=run.arguments.get("reached", ()),
+        on_reached=partial(note_reached, run.home, run.arguments),
+    )
 
 
 def summarise(run: Run) -> None:

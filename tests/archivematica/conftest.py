@@ -3,6 +3,7 @@ import json
 import pytest
 
 from bagit_hooks.archivematica import client
+from icat_plugin.retrying import BackOff
 from tests.archivematica import samples as cast
 from tests.archivematica.site import Site
 from tests.support.storage_service import StorageService
@@ -31,7 +32,7 @@ def recording(reference_data):
 
 @pytest.fixture
 def service(monkeypatch):
-    monkeypatch.setattr(client, "RETRY_PAUSES", (0, 0))
+    monkeypatch.setattr(client, "BACK_OFF", BackOff(0, 0))
     with StorageService() as running:
         for name, value in running.env.items():
             monkeypatch.setenv(name, value)

@@ -75,12 +75,12 @@ def test_a_download_is_repeated_only_for_a_busy_service(client, service, uuids, 
 
 def test_a_stopped_service_costs_one_round_of_pauses(client, service, monkeypatch):
     pauses = []
-    monkeypatch.setattr(client_module, "sleep", pauses.append)
+    monkeypatch.setattr("icat_plugin.retrying.sleep", pauses.append)
     service.stop()
     for _ in range(5):
         with pytest.raises(InconclusiveError, match="cannot be reached"):
             client.count()
-    assert len(pauses) == len(client_module.RETRY_PAUSES)
+    assert len(pauses) == 2
 
 
 def test_a_silent_service_is_waited_for_only_so_long(service):

@@ -22,6 +22,7 @@ from icat_plugin.peers.messages import MAX_BODY_BYTES
 from icat_plugin.peers.surroundings import ENVELOPE_HEADER, Call
 from tasks.jobs import Jobs
 from tests.peers.acts import STRANGER
+from tests.support.proxies import certified, isolate
 from tests.support.servers import Server
 from tests.support.sites import enrol
 
@@ -126,9 +127,53 @@ def test_a_peer_that_answers_a_byte_at_a_time_meets_the_deadline(start):
             connection.sendall(b"x")
 
     with listening(drip) as call:
-        (outcome,) = exchange([call], 0.3)
+        before = set(threading.enumerate())
+        with closing(HttpsTransport(None)) as transport:
+            (outcome,) = transport.exchange([call], 0.3)
+            left = set(threading.enumerate()) - before
     is_over.set()
     assert outcome.reason == "did not answer within 0.3 seconds"
+    assert not left
+
+
+@pytest.mark.parametrize("stall", ["handshake", "body", "proxy"])
+def test_no_sender_outlives_its_call_to_a_slow_peer(tmp_path, monkeypatch, stall):
+    """One that did would write into whichever file was next given its socket's descriptor."""
+    isolate(monkeypatch)
+    tls, is_over = certified(tmp_path / "ca.pem"), threading.Event()
+
+    def serve():
+        with suppress(OSError), listener.accept()[0] as connection:
+            if stall == "body":
+                time.sleep(0.3)  # The socket's own timeout now ends well after the deadline.
+                with tls.wrap_socket(connection, server_side=True) as secure:
+                    is_over.wait(60)
+                    while secure.recv(65536):
+                        pass
+                return
+            connection.sendall(b"HTTP/1.1 200 " if stall == "proxy" else b"\x16\3\3\x40\0")
+            while not is_over.wait(0.02):
+                connection.sendall(b"x")
+
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+        address = f"127.0.0.1:{listener.getsockname()[1]}"
+        if stall == "proxy":
+            monkeypatch.setenv("HTTPS_PROXY", f"http://{address}")
+            address = "far.test"
+        card = Card("peer", f"https://{address}", bytes(32))
+        server = threading.Thread(target=serve, daemon=True)
+        server.start()
+        before = set(threading.enumerate())
+        with closing(HttpsTransport(tmp_path / "ca.pem")) as transport:
+            (outcome,) = transport.exchange([Call(card, "ask", Message(b"{}", bytes(8 << 20)))], 1)
+        left = set(threading.enumerate()) - before
+        with open(tmp_path / "unrelated", "wb"):
+            is_over.set()
+            server.join(60)
+    assert outcome.reason.startswith("did not answer within 1 second")
+    assert not left
+    assert (tmp_path / "unrelated").read_bytes() == b""
 
 
 @pytest.mark.parametrize(

@@ -14,10 +14,14 @@ from tests.support.servers import free_port
 
 
 class Mailbox:
-    """`env` points a site at it. It turns away the first `refusals` messages."""
+    """`env` points a site at it. It turns away the first `refusals` messages.
 
-    def __init__(self, security="starttls", password=None, refusals=0):
-        self.messages = []
+    `refused` gives its answer to each address that it will not take. `readers` has an entry for
+    each address each time that it gets a message. Further options go to the server.
+    """
+
+    def __init__(self, security="starttls", password=None, refusals=0, **further):
+        self.messages, self.readers, self.refused = [], [], {}
         self.refusals = refusals
         self._folder = tempfile.TemporaryDirectory()
         authority, ca_file = trustme.CA(), Path(self._folder.name, "ca.pem")
@@ -28,7 +32,7 @@ class Mailbox:
             "starttls": {"tls_context": context, "require_starttls": True},
             "tls": {"ssl_context": context},
             "none": {},
-        }[security]
+        }[security] | further
         port = free_port()
         self.env = {
             "ICAT_ALERTS_TO": "keeper@example.org",
@@ -47,10 +51,16 @@ class Mailbox:
             self, "127.0.0.1", port, ready_timeout=60, server_hostname="mail.test", **options
         )
 
+    async def handle_RCPT(self, server, session, envelope, address, options):  # noqa: N802
+        if address not in self.refused:
+            envelope.rcpt_tos.append(address)
+        return self.refused.get(address, "250 OK")
+
     async def handle_DATA(self, server, session, envelope):  # noqa: N802 (aiosmtpd's name)
         if self.refusals:
             self.refusals -= 1
             return "451 Try again later"
+        self.readers += envelope.rcpt_tos
         self.messages.append(
             email.message_from_bytes(envelope.content, policy=email.policy.default)
         )

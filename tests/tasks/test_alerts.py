@@ -1,7 +1,3 @@
-import json
-import threading
-from http.server import BaseHTTPRequestHandler, HTTPServer
-
 import pytest
 
 from icat_plugin.errors import UsageError
@@ -9,23 +5,15 @@ from tasks.alerts import DELIVERY, clear_alert, known_faults, raise_alert, repor
 from tasks.queueing import retry
 from tasks.settings import check_settings
 from tests.support.mail import Mailbox
+from tests.support.proxies import receiver
 from tests.support.servers import run_jobs
 
 
 @pytest.fixture
 def webhook(settings):
-    class Receiver(BaseHTTPRequestHandler):
-        def do_POST(self):
-            server.posts.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
-            self.send_response(server.status)
-            self.end_headers()
-
-    with HTTPServer(("127.0.0.1", 0), Receiver) as server:
-        server.posts, server.status = [], 204
-        settings(ICAT_ALERTS_WEBHOOK_URL=f"http://127.0.0.1:{server.server_port}/s3cret")
-        threading.Thread(target=server.serve_forever, args=(0.05,), daemon=True).start()
+    with receiver() as server:
+        settings(ICAT_ALERTS_WEBHOOK_URL=f"http://127.0.0.1:{server.port}/s3cret")
         yield server
-        server.shutdown()
 
 
 def undelivered(site):

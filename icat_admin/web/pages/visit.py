@@ -7,12 +7,13 @@ from typing import NamedTuple
 from urllib.parse import parse_qsl
 
 from starlette.concurrency import run_in_threadpool
-from starlette.requests import ClientDisconnect, Request
+from starlette.requests import Request
 from starlette.responses import RedirectResponse, Response
 from starlette.routing import Route
 
 from icat_admin.web import access
 from icat_admin.web.access import Visitor
+from icat_admin.web.bodies import body_of
 from icat_admin.web.guessing import TooManyGuessesError
 from icat_admin.web.pages.rendering import HEADERS, link, render
 from icat_admin.web.tokens import unauthorized
@@ -84,7 +85,9 @@ class View(NamedTuple):
 
     def route(self, home: Home) -> Route:
         async def endpoint(request: Request) -> Response:
-            response = await run_in_threadpool(_guarded, self, home, request, await _body(request))
+            response = await run_in_threadpool(
+                _guarded, self, home, request, await body_of(request, _LARGEST_FORM)
+            )
             response.headers.update(HEADERS)
             return response
 
@@ -145,19 +148,6 @@ def _failure(visit: Visit, error: IcatError) -> Response:
         )
     _, status, title = next(failure for failure in _FAILURES if isinstance(error, failure[0]))
     return visit.page("failure.html", status, title=title, error=error)
-
-
-async def _body(request: Request) -> bytes | None:
-    """None if it is too long or cut short."""
-    body = b""
-    try:
-        async for chunk in request.stream():
-            body += chunk
-            if len(body) > _LARGEST_FORM:
-                return None
-    except ClientDisconnect:
-        return None
-    return body
 
 
 def _fields(encoded: bytes) -> dict[str, str]:

@@ -1,21 +1,19 @@
 """The peer protocol over HTTP. Every decision is the service's; this only carries bytes."""
 
-import asyncio
 import base64
-from contextlib import suppress
 
 from starlette.concurrency import run_in_threadpool
-from starlette.requests import ClientDisconnect, Request
+from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import BaseRoute, Route
 
+from icat_admin.web.bodies import body_of
 from icat_plugin.home import Home
 from icat_plugin.peers.messages import RefusalCode
 from icat_plugin.peers.service import Answer, Service
 from icat_plugin.peers.surroundings import ENVELOPE_HEADER, PATH_PREFIX
 from tasks.queueing import enqueue
 
-_BODY_SECONDS = 300
 _STATUSES: dict[RefusalCode | None, int] = {
     None: 200,
     "malformed": 400,
@@ -43,7 +41,8 @@ def routes(home: Home) -> list[BaseRoute]:
         visit = await run_in_threadpool(service.admit, action, _head(request))
         if isinstance(visit, Answer):
             return _response(visit)
-        body = await _body(request, visit.envelope.length)
+        # The service refuses whatever is not the signed body.
+        body = await body_of(request, visit.envelope.length) or b""
         return _response(await run_in_threadpool(service.answer, visit, body))
 
     return [Route(PATH_PREFIX + "{action}", converse, methods=["POST"])]
@@ -54,18 +53,6 @@ def _head(request: Request) -> bytes:
         return base64.b64decode(request.headers.get(ENVELOPE_HEADER, ""))
     except ValueError:
         return b""
-
-
-async def _body(request: Request, length: int) -> bytes:
-    """Reads no further than the signed length. Whatever is not that body is then refused."""
-    body = bytearray()
-    with suppress(TimeoutError, ClientDisconnect):
-        async with asyncio.timeout(_BODY_SECONDS):
-            async for chunk in request.stream():
-                body += chunk
-                if len(body) > length:
-                    break
-    return bytes(body)
 
 
 def _response(answer: Answer) -> Response:

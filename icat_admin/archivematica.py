@@ -77,6 +77,7 @@ def sync_outcome(home: Home, *, keep_hours: bool) -> Outcome:
         lines.append(f"Audited {audited} for which the service reports a change.{intact}")
     for check in done.faults:
         lines += [headline(check.result, check.id, check.place), *verdict_lines(check.verdict)]
+        lines += [f"    {check.caution}"] if check.caution else []
     return Outcome(data, [*lines, *_how_to_accept(done.faults)], done.exit_code)
 
 

@@ -11,6 +11,7 @@ _MOST_FILES = 20
 _MOST_EXAMPLES = 5
 # Paths, ids and amounts, by which one cause reads differently for each package.
 _PARTICULARS = re.compile(r"\S*[/0-9]\S*")
+_ADVICE = "Restore it from a good copy, or use `icat accept` or `withdraw` if it was meant."
 _WORDS = {
     "damaged": "damaged",
     "missing": "missing",
@@ -52,9 +53,7 @@ def _describe_copy(check: Check) -> str:
     lines += [f"  {difference.kind}: {difference.path}" for difference in shown]
     if (more := sum(verdict.counts.values()) - len(shown)) > 0:
         lines.append(f"  and {more:,} more")
-    lines.append(
-        "  Restore it from a good copy, or use `icat accept` or `withdraw` if it was meant."
-    )
+    lines.append(f"  {check.caution or _ADVICE}")
     return "\n".join(map(visible, lines))
 
 

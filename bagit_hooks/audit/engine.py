@@ -231,6 +231,12 @@ class _Run:
         if verdict.result != "ok" and self._has_changed(package):
             task = self._task(turn)
             return self._check(turn, task.subject[1], batch.read(task), batch)
+        verdict = self._examiner.look_for_mending(
+            package,
+            copy,
+            verdict,
+            lambda order: batch.read(Task(None, order, turn.size, turn.store)),
+        )
         warnings = (*verdict.warnings, *package.irregular)
         verdict = replace(verdict, warnings=warnings)
         version, marks = package.version.number, tuple(package.marks)

@@ -6,8 +6,18 @@ from typing import Literal
 import msgspec
 
 from bagit_hooks.packages import records
-from bagit_hooks.packages.findings import Verdict, exit_code
+from bagit_hooks.packages.findings import FAULTS, Verdict, exit_code
 from bagit_hooks.packages.records import Mark
+
+_MENDED = (
+    "Do not restore this copy: that would undo the mending. "
+    "Accept it, then make the same repair in any other copies."
+)
+_AS_FOUND = (
+    "The package was recorded as found, so a copy that matches the record is not a valid bag "
+    "either. Check a file against the bag's own manifest before you restore it from there."
+)
+_PARTLY_MENDED = f"Keep the files that now match the manifest: restore only the others. {_AS_FOUND}"
 
 
 class Check(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -26,11 +36,25 @@ class Check(msgspec.Struct, frozen=True, omit_defaults=True):
         return self.verdict.result
 
     @property
+    def is_as_found(self) -> bool:
+        """If so, "ok" means unchanged, and not that the copy is good to restore from."""
+        return records.is_as_found(self.marks)
+
+    @property
+    def caution(self) -> str:
+        """What to know before restoring this copy, if the record itself is of an invalid bag."""
+        if not self.is_as_found or self.result not in FAULTS:
+            return ""
+        if self.verdict.is_only_mended:
+            return _MENDED
+        return _PARTLY_MENDED if self.verdict.mended else _AS_FOUND
+
+    @property
     def fingerprint(self) -> str:
         """Equal for the same fault seen again."""
         verdict = self.verdict
         fault = (self.id, self.place, verdict.result, verdict.counts, verdict.differences)
-        return hashlib.sha256(ascii(fault).encode()).hexdigest()[:32]
+        return hashlib.sha256((ascii(fault) + verdict.archive).encode()).hexdigest()[:32]
 
     def as_json(self) -> dict[str, object]:
         return {
@@ -38,6 +62,7 @@ class Check(msgspec.Struct, frozen=True, omit_defaults=True):
             "place": self.place,
             "result": self.result,
             **self.verdict.as_json(),
+            "caution": self.caution,
             "warnings": self.verdict.warnings,
             "marks": msgspec.to_builtins(self.marks),
         }

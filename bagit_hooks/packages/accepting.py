@@ -13,8 +13,9 @@ from bagit_hooks.packages.amending import Amended, Amender, Amendment, amending,
 from bagit_hooks.packages.findings import Verdict
 from bagit_hooks.packages.holdings import copy_place
 from bagit_hooks.packages.package import Copy, Package
-from bagit_hooks.packages.records import FIRST_ALGORITHM, Event
+from bagit_hooks.packages.records import Event
 from bagit_hooks.packages.session import checked_reason
+from bagit_hooks.packages.verdict import archive_digest
 from bagit_hooks.places.batch import Progress
 from bagit_hooks.places.orders import Reader, Reading, ReadOrder
 from bagit_hooks.places.paths import existing_place, is_path
@@ -122,11 +123,15 @@ class _Acceptor:
                 "Name its new place with --at, or run `icat withdraw` if it was meant to go.",
             )
         if len(present) > 1 and len({_content(one.reading) for one in present}) > 1:
-            places = ", ".join(f"{one.copy.place} ({one.verdict.result})" for one in present)
+            places = ", ".join(
+                f"{one.copy.place} ({_state(package, one.verdict)})" for one in present
+            )
             raise UsageError(f"Its copies differ: {places}.", "Name the right one with --at.")
-        if not present or not _is_new(package, present[0]):
-            return None
-        copy, reading, verdict = present[0]
+        refusals = (self._inadmissible(package, one) for one in _changed(package, seen))
+        return next(filter(None, refusals), None)
+
+    def _inadmissible(self, package: Package, seen: _Seen) -> Amended | None:
+        copy, reading, verdict = seen
         if unread := admission.why_unchecked(reading.facts):
             return Amended(package.id, copy.place, "unchecked", verdict, tuple(unread))
         as_found = self._as_found or package.is_as_found
@@ -139,12 +144,12 @@ class _Acceptor:
 
     def _record(self, package: Package, seen: list[_Seen]) -> Amended:
         deleted = [one for one in seen if one.is_reported_deleted and one.copy in package.copies]
-        source = next((one for one in seen if not one.is_absent), None)
-        is_new = source is not None and _is_new(package, source)
-        if not is_new and not deleted:
+        present = [one for one in seen if not one.is_absent]
+        changed = _changed(package, seen)
+        if not changed and not deleted:
             self._amender.session.leave_unchanged(package)
-            return Amended(package.id, (source or seen[0]).copy.place, "unchanged")
-        proposal = _proposal(package, source if is_new else None, deleted)
+            return Amended(package.id, (present or seen)[0].copy.place, "unchanged")
+        proposal = _proposal(package, changed, deleted)
         if self._is_dry_run:
             _, place, verdict, notes, code = proposal
             return Amended(package.id, place, "review", verdict, warnings=notes, code=code)
@@ -157,18 +162,25 @@ class _Acceptor:
                 event = Event("withdrawn", reason=self._reason, old_place=one.copy.place)
                 session.record(newest, event)
                 newest = self._amender.holdings.get(package.id)
-            if source is None or not is_new:
+            if not changed:
                 return Amended(package.id, deleted[0].copy.place, "withdrawn", deleted[0].verdict)
-            event = self._accepted(newest, source)
+            source = changed[0]
+            event = self._accepted(newest, source, present)
             session.record_version(newest, event, source.reading)
         facts = source.reading.facts
         warnings += [*_left_behind(newest, seen, event), *facts.warnings, *map(str, event.marks)]
         return Amended(package.id, event.place, "accepted", source.verdict, (), tuple(warnings))
 
-    def _accepted(self, package: Package, source: _Seen) -> Event:
+    def _accepted(self, package: Package, source: _Seen, present: list[_Seen]) -> Event:
         """A new place takes over from the old one, if there was just one."""
         copy = source.copy
         is_moving = len(package.copies) == 1 and package.copies[0].place != copy.place
+        # A copy that was not read keeps its digest, so that it cannot change unnoticed.
+        archives = {one.place: one.archive for one in package.copies if one.archive}
+        for one in present:
+            if (digest := archive_digest(one.reading.facts)) or one.copy.archive:
+                archives[one.copy.place] = digest
+        archives.pop(copy.place, None)
         return Event(
             "accepted",
             reason=self._reason,
@@ -176,26 +188,42 @@ class _Acceptor:
             old_place=package.copies[0].place if is_moving else "",
             root=copy.root,
             searched=copy.searched,
+            other_archives={} if is_moving else archives,
             marks=admission.marks_for(source.reading.facts),
         )
 
 
-def _proposal(package: Package, source: _Seen | None, deleted: list[_Seen]) -> Proposal:
-    copy, reading, verdict = source or deleted[0]
+def _proposal(package: Package, changed: list[_Seen], deleted: list[_Seen]) -> Proposal:
+    copy, reading, verdict = (changed or deleted)[0]
     notes = [f"The copy at {one.copy.place} is to be withdrawn." for one in deleted]
     notes += map(str, admission.marks_for(reading.facts))
-    if verdict.warnings:
-        notes.append("The archive was repacked, with the same files.")
+    notes += [
+        f"The archive file at {one.copy.place} is to be recorded as it is now."
+        for one in changed
+        if one.reading.facts.archive
+    ]
     subject = (package.id, len(package.events), copy.place, notes)
-    content = (_content(reading), reading.facts.archive.get(FIRST_ALGORITHM))
+    content = (_content(reading), [archive_digest(one.reading.facts) for one in changed])
     code = hashlib.sha256(ascii((subject, content)).encode()).hexdigest()[:_CODE_DIGITS]
     return Proposal(package.id, copy.place, verdict, tuple(notes), code)
 
 
-def _is_new(package: Package, seen: _Seen) -> bool:
-    """A repacked archive or another place is worth a version too."""
-    verdict = seen.verdict
-    return verdict.result != "ok" or bool(verdict.warnings) or seen.copy not in package.copies
+def _changed(package: Package, seen: list[_Seen]) -> list[_Seen]:
+    """Another place, or an archive with no digest on record, is worth a version too."""
+    return [
+        one
+        for one in seen
+        if not one.is_absent
+        and (one.verdict.result != "ok" or one.verdict.warnings or one.copy not in package.copies)
+    ]
+
+
+def _state(package: Package, verdict: Verdict) -> str:
+    if verdict.is_only_mended:
+        return "mended to match the bag's own manifest"
+    if verdict.result == "ok" and package.is_as_found:
+        return "as found, not a valid bag"
+    return verdict.result
 
 
 def _left_behind(package: Package, seen: list[_Seen], event: Event) -> list[str]:

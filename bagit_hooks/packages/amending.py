@@ -5,6 +5,7 @@ Each reads with no lock held, adds events that say who and why, and ends with on
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Literal
 
 import msgspec
@@ -12,7 +13,7 @@ import msgspec
 from bagit_hooks.packages import admission
 from bagit_hooks.packages.examine import Examiner
 from bagit_hooks.packages.findings import Verdict
-from bagit_hooks.packages.package import Package
+from bagit_hooks.packages.package import Copy, Package
 from bagit_hooks.packages.session import Ending, Session, open_session
 from bagit_hooks.places.batch import Batch, Progress, Task
 from bagit_hooks.places.orders import Reader, Reading, ReadOrder
@@ -75,6 +76,12 @@ class Amender:
 
     def read(self, package: Package, order: ReadOrder) -> Reading:
         return self._batch.read(Task(None, order, package.version.bytes))
+
+    def not_intact(self, package: Package, copy: Copy, verdict: Verdict) -> Amended:
+        """The refusal of a copy that was read without its manifests."""
+        read = partial(self.read, package)
+        verdict = self.examiner.look_for_mending(package, copy, verdict, read)
+        return not_intact(package, copy.place, verdict)
 
     @contextmanager
     def writing(self, package: Package) -> Iterator[Package]:

@@ -1,14 +1,17 @@
 """Judge a copy in its setting: an unmounted store is no deletion, and a reingest no attack."""
 
 import os
+from collections.abc import Callable
 
 from msgspec.structs import replace
 
 from bagit_hooks.packages.findings import FAULTS, Verdict
 from bagit_hooks.packages.holdings import Holdings
+from bagit_hooks.packages.mending import may_be_mended
 from bagit_hooks.packages.package import Copy, Package
+from bagit_hooks.packages.records import FIRST_ALGORITHM
 from bagit_hooks.packages.verdict import judge
-from bagit_hooks.places.orders import Reading
+from bagit_hooks.places.orders import Reading, ReadOrder
 from bagit_hooks.places.paths import SERVICE_PREFIX, is_mounted, is_path, is_present, locate
 from bagit_hooks.places.stores import Stores
 from icat_plugin.errors import IcatError
@@ -31,6 +34,19 @@ class Examiner:
         if is_fault and (report := self._reported_change(copy, verdict)):
             return replace(verdict, result="review", cause=f"{report} {verdict.cause}".rstrip())
         return verdict
+
+    def look_for_mending(
+        self, package: Package, copy: Copy, verdict: Verdict, read: Callable[[ReadOrder], Reading]
+    ) -> Verdict:
+        """Read a copy again, with its manifests, if it may have been mended."""
+        if verdict.result != "damaged" or not may_be_mended(package, verdict):
+            return verdict
+        with read(ReadOrder(copy.place, package.version.algorithms, validate=True)) as reading:
+            again = judge(package, copy, self._holdings.entries(package), reading)
+        if _contents(again) != _contents(verdict):
+            return verdict
+        cause = again.cause if verdict.cause in again.cause else f"{verdict.cause} {again.cause}"
+        return replace(verdict, cause=cause.strip(), mended=again.mended)
 
     def _reported_change(self, copy: Copy, verdict: Verdict) -> str:
         """The reingest or deletion that Archivematica reports. Its silence excuses nothing."""
@@ -71,6 +87,13 @@ class Examiner:
         if absent > 1:
             self._witnesses[root] = None
         return absent > 1
+
+
+def _contents(verdict: Verdict) -> list[tuple[str, str, str | None]]:
+    return [
+        (one.kind, one.path, one.found.digests[FIRST_ALGORITHM] if one.found else None)
+        for one in verdict.differences
+    ]
 
 
 def _linked_folder(place: str) -> str:

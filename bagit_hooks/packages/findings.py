@@ -24,7 +24,11 @@ class Difference(msgspec.Struct, frozen=True, omit_defaults=True):
 
 
 class Verdict(msgspec.Struct, frozen=True, omit_defaults=True):
-    """A renamed file is also among the differences, once as missing and once as untracked."""
+    """A renamed file is also among the differences, once as missing and once as untracked.
+
+    `archive` is the SHA-256 of an archive that has changed while its files have not. `mended`
+    names the differences that put right what was recorded as found.
+    """
 
     result: Result
     cause: str = ""
@@ -32,6 +36,12 @@ class Verdict(msgspec.Struct, frozen=True, omit_defaults=True):
     counts: dict[str, int] = {}
     differences: tuple[Difference, ...] = ()
     renamed: tuple[tuple[str, str], ...] = ()
+    archive: str = ""
+    mended: tuple[str, ...] = ()
+
+    @property
+    def is_only_mended(self) -> bool:
+        return 0 < len(self.mended) == len(self.differences)
 
     def paths(self, kind: DifferenceKind) -> list[str]:
         return [difference.path for difference in self.differences if difference.kind == kind]
@@ -50,6 +60,8 @@ class Verdict(msgspec.Struct, frozen=True, omit_defaults=True):
             "renamed": [{"from": old, "to": new} for old, new in self.renamed],
             "counts": self.counts,
             "cause": self.cause,
+            "changed_archive": self.archive,
+            "mended": list(self.mended),
         }
 
 

@@ -3,18 +3,22 @@
 import os
 from functools import partial
 
+from msgspec.structs import replace
+
 from bagit_hooks.packages import keys
-from bagit_hooks.packages.amending import Amended, Amender, Amendment, amending, attempt, not_intact
+from bagit_hooks.packages.amending import Amended, Amender, Amendment, amending, attempt
 from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.package import Copy, Package
 from bagit_hooks.packages.records import Event
 from bagit_hooks.packages.session import checked_reason
-from bagit_hooks.packages.verdict import is_same_archive, judge, order_for
+from bagit_hooks.packages.verdict import archive_digest, is_same_archive, judge, order_for
 from bagit_hooks.places.batch import Progress
 from bagit_hooks.places.orders import Reader
 from bagit_hooks.places.paths import as_place, existing_place, is_under, locate
 from icat_plugin.errors import NotFoundError, UsageError
 from icat_plugin.home import Home
+
+_IF_REPACKED = "If it was repacked, record it with `icat accept --at` and its new place."
 
 
 def move(
@@ -70,9 +74,15 @@ def _move(
         return Amended(package_id, place, "unchanged")
     arriving = _arriving(package, copy, old, new)
     with amender.read(package, order_for(package, arriving.place)) as reading:
-        verdict = judge(package, None, amender.holdings.entries(package), reading)
+        # An archive takes its digest along, or a move would pass off rot. It may be unpacked.
+        digest, known = archive_digest(reading.facts), package.copy_at(arriving.place)
+        recorded = (known and known.archive) or copy.archive
+        expected = replace(arriving, archive=recorded if digest else "")
+        verdict = judge(package, expected, amender.holdings.entries(package), reading)
     if verdict.result != "ok":
-        return not_intact(package, arriving.place, verdict)
+        refusal = amender.not_intact(package, expected, verdict)
+        advice = [_IF_REPACKED] if verdict.archive else []
+        return replace(refusal, errors=(*refusal.errors, *advice))
     event = Event(
         "moved",
         reason=reason,
@@ -81,6 +91,7 @@ def _move(
         root=arriving.root,
         searched=arriving.searched,
         same_archive=is_same_archive(package.version, reading.facts),
+        archive=digest,
     )
     with amender.writing(package) as newest:
         amender.session.record(newest, event)

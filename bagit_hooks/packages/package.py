@@ -29,12 +29,17 @@ _END_OF_TIME = records.END_OF_TIME * records.MICROSECONDS
 
 
 class Copy(msgspec.Struct, frozen=True):
-    """A place that should hold the package, under the folder `root`."""
+    """A place that should hold the package, under the folder `root`.
+
+    `archive` is the SHA-256 on record for the file there. It is empty for a folder, and for an
+    archive that release 0.1 recorded without one.
+    """
 
     place: str
     root: str = ""
     searched: bool = False
     same_archive: bool = False
+    archive: str = ""
 
 
 @dataclass
@@ -82,7 +87,7 @@ class Package:
 
     @property
     def is_as_found(self) -> bool:
-        return any(mark.kind == "as-found" for mark in self.marks)
+        return records.is_as_found(self.marks)
 
     def version_numbered(self, number: int | None) -> Version:
         """With no number, the current one."""
@@ -180,15 +185,27 @@ def _apply(package: Package, event: Event, snapshot: int, versions: dict[int, En
         entry = versions.get(event.version)
         if entry is None or entry.parts[0].snapshot != snapshot:
             raise ValueError("its version was not written with it")
-        package.versions[event.version] = _decode_version(package, event.version, entry)
+        version = _decode_version(package, event.version, entry)
+        package.copies = [_carried_over(package, copy, event, version) for copy in package.copies]
+        leaving = _leaving(package, event)
+        package.versions[event.version] = version
         del versions[event.version]
     package.copies = [copy for copy in package.copies if copy not in leaving]
     if brings_copy:
-        arriving = Copy(event.place, event.root, event.searched, event.same_archive)
+        archive = package.version.archive_digest if event.same_archive else event.archive
+        arriving = Copy(event.place, event.root, event.searched, event.same_archive, archive)
         others = [copy for copy in package.copies if copy.place != event.place]
         is_source = event.kind == "accepted"
         package.copies = [arriving, *others] if is_source else [*others, arriving]
     package.events.append(event)
+
+
+def _carried_over(package: Package, copy: Copy, event: Event, version: Version) -> Copy:
+    """A copy under a new version. Release 0.1 names no other archives, so new files void them."""
+    kept = copy.archive if version.list_digest == package.version.list_digest else ""
+    archive = event.other_archives.get(copy.place, kept)
+    is_same = bool(archive) and archive == version.archive_digest
+    return replace(copy, archive=archive, same_archive=copy.same_archive or is_same)
 
 
 def _leaving(package: Package, event: Event) -> list[Copy]:

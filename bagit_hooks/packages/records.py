@@ -54,8 +54,15 @@ _MARK_TITLES = {
 }
 
 
+def is_as_found(marks: Iterable[Mark]) -> bool:
+    return any(mark.kind == "as-found" for mark in marks)
+
+
 class Event(msgspec.Struct, frozen=True, omit_defaults=True):
-    """One step in a package's life. `number` and `snapshot` come from its entry, not its value."""
+    """One step in a package's life. `number` and `snapshot` come from its entry, not its value.
+
+    `archive` is the SHA-256 of the file at `place`, and `other_archives` has it for other places.
+    """
 
     kind: EventKind
     who: str = ""
@@ -66,6 +73,8 @@ class Event(msgspec.Struct, frozen=True, omit_defaults=True):
     root: str = ""
     searched: bool = False
     same_archive: bool = False
+    archive: str = ""
+    other_archives: dict[str, str] = {}
     algorithm: str = ""
     marks: tuple[Mark, ...] = ()
     number: int = 0
@@ -89,6 +98,10 @@ class Version(msgspec.Struct, frozen=True, omit_defaults=True):
     listed_width: int = 0
     number: int = 0
     snapshot: int = 0
+
+    @property
+    def archive_digest(self) -> str:
+        return self.archive.get(FIRST_ALGORITHM, "")
 
     @property
     def is_archive_enough(self) -> bool:

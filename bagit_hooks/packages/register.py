@@ -7,14 +7,16 @@ from contextlib import closing, suppress
 from typing import Literal
 
 import msgspec
+from msgspec.structs import replace
 
 from bagit_hooks.packages import admission
+from bagit_hooks.packages.findings import Verdict
 from bagit_hooks.packages.holdings import copy_place
 from bagit_hooks.packages.naming import Candidate, check_id, find_candidates, identify
 from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.records import Event, EventKind, Mark
 from bagit_hooks.packages.session import Ending, Session, checked_reason, open_session
-from bagit_hooks.packages.verdict import compare_files, is_same_archive
+from bagit_hooks.packages.verdict import archive_digest, compare_files, is_same_archive
 from bagit_hooks.places.batch import Batch, Progress, Task
 from bagit_hooks.places.orders import Reader, Reading, ReadOrder
 from bagit_hooks.places.paths import is_path, is_present
@@ -32,6 +34,10 @@ _GROUP_SECONDS = 0.5
 # A bag this large is recorded at once, so that it does not wait behind a read of hours.
 _LARGE_BYTES = 1 << 30
 _AFTERMATH_SECONDS = 30 * 86400
+_PACKED_DIFFERENTLY = (
+    "It holds the same files as the registered archive, but is not the same file. "
+    "If it was meant to be an exact copy, one of the two is damaged."
+)
 
 RegisterResult = Literal["registered", "unchanged", "copy", "refused", "unchecked"]
 
@@ -181,7 +187,7 @@ class _Registrar:
         if verdict.result == "unchecked":
             return _result(package, candidate, "unchecked", errors=admission.why_unchecked(facts))
         if verdict.result != "ok":
-            errors = [_other_content(package, candidate, is_elsewhere=copy is None)]
+            errors = [_other_content(package, candidate, verdict, is_elsewhere=copy is None)]
             errors += [*admission.describe_differences(verdict), *facts.faults]
             return _result(package, candidate, "refused", errors=dict.fromkeys(errors))
         warnings = [*warnings, *facts.warnings, *verdict.warnings]
@@ -195,7 +201,11 @@ class _Registrar:
             return _result(package, candidate, "refused", warnings, facts.faults)
         marks = tuple(mark for mark in admission.marks_for(facts) if mark.kind == "mets")
         same_archive = is_same_archive(package.version, facts)
-        self._session.record(package, self._event("copy", candidate, marks, same_archive))
+        event = self._event("copy", candidate, marks)
+        event = replace(event, same_archive=same_archive, archive=archive_digest(facts))
+        self._session.record(package, event)
+        if event.archive and package.version.archive and not same_archive:
+            warnings.append(_PACKED_DIFFERENTLY)
         warnings += [
             f"Its copy at {other.place} is not there. If this one replaces it, run `icat move`."
             for other in package.copies
@@ -203,20 +213,13 @@ class _Registrar:
         ]
         return _result(package, candidate, "copy", warnings, facts.disagreements, marks)
 
-    def _event(
-        self,
-        kind: EventKind,
-        candidate: Candidate,
-        marks: tuple[Mark, ...],
-        same_archive: bool = False,
-    ) -> Event:
+    def _event(self, kind: EventKind, candidate: Candidate, marks: tuple[Mark, ...]) -> Event:
         return Event(
             kind,
             reason=self._as_found,
             place=candidate.place,
             root=candidate.folder,
             searched=bool(candidate.root),
-            same_archive=same_archive,
             marks=marks,
         )
 
@@ -232,11 +235,15 @@ class _Registrar:
         return (Mark("after-loss", detail),) if is_suspect else ()
 
 
-def _other_content(package: Package, candidate: Candidate, *, is_elsewhere: bool) -> str:
-    at = f" --at {shlex.quote(candidate.place)}" if is_elsewhere else ""
+def _other_content(
+    package: Package, candidate: Candidate, verdict: Verdict, *, is_elsewhere: bool
+) -> str:
+    needs_place = is_elsewhere or len(package.copies) > 1
+    at = f" --at {shlex.quote(candidate.place)}" if needs_place else ""
+    what = "as another archive file" if verdict.archive else "with other content"
     otherwise = " If it is another package, register it with another --id." if is_elsewhere else ""
     return (
-        f"{package.id} is registered with other content. If the change is meant, run "
+        f"{package.id} is registered {what}. If the change is meant, run "
         f"`icat accept {shlex.quote(package.id)}{at} --reason ...`.{otherwise}"
     )
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 
 from bagit_hooks.packages import keys, records
-from bagit_hooks.packages.amending import Amended, Amender, Amendment, amending, attempt, not_intact
+from bagit_hooks.packages.amending import Amended, Amender, Amendment, amending, attempt
 from bagit_hooks.packages.compare import ListedFiles, spelled_alike
 from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.records import Event, Rehash
@@ -59,13 +59,14 @@ def _rehash(amender: Amender, package_id: str, algorithm: str) -> Amended:
     outcome = Amended(package_id, "", "unchanged", warnings=("It was withdrawn.",))
     algorithms = tuple(dict.fromkeys((*package.version.algorithms, algorithm)))
     # Only the recorded archive can give the new whole-file digest, so it is tried first.
-    for copy in sorted(package.copies, key=lambda copy: not copy.same_archive):
+    recorded = package.version.archive_digest
+    for copy in sorted(package.copies, key=lambda c: (c.archive != recorded, not c.same_archive)):
         with amender.read(package, ReadOrder(copy.place, algorithms)) as reading:
             verdict = amender.examiner.examine(package, copy, reading)
             if verdict.result == "ok":
                 _amend(amender, package, algorithm, reading)
                 return Amended(package_id, copy.place, "rehashed", warnings=verdict.warnings)
-        outcome = not_intact(package, copy.place, verdict)
+        outcome = amender.not_intact(package, copy, verdict)
         if verdict.result != "unchecked":
             break
     return outcome

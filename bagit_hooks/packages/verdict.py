@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from bagit_hooks.packages import records
 from bagit_hooks.packages.compare import ListedFiles, compare
 from bagit_hooks.packages.findings import Result, Verdict
+from bagit_hooks.packages.mending import note_mending
 from bagit_hooks.packages.package import Copy, Package
 from bagit_hooks.packages.records import Version
 from bagit_hooks.places.orders import Facts, Reading, ReadOrder
@@ -17,9 +18,14 @@ _PLANTED = (
     "Entries were added to this version in the catalog after it was recorded, "
     "which ICAT never does: somebody else has written there."
 )
-_REPACKED = (
-    "The archive was repacked: its files are intact, but it is not the one that was recorded. "
-    "`icat accept` records it, and makes its audits quick again."
+_CHANGED_ARCHIVE = (
+    "The archive file has changed since it was recorded, though the bag's files in it still match. "
+    "Unless somebody repacked it, the storage has damaged it."
+)
+_UNPACKED = "It was recorded as an archive file and is now a folder, though its files still match."
+_NO_DIGEST = (
+    "No digest of this archive file is on record, so only the bag's files in it were checked. "
+    "`icat accept` records one."
 )
 _REPLACED = "It is not the archive that was recorded, and its files cannot be shown to be intact."
 _TOO_NEW = "A later release has added to this package's record. Upgrade ICAT."
@@ -28,6 +34,7 @@ _TOO_NEW = "A later release has added to this package's record. Upgrade ICAT."
 def order_for(package: Package, place: str, *, deep: bool = False) -> ReadOrder:
     """What must be read to judge the copy at `place`."""
     version, copy = package.version, package.copy_at(place)
+    # Only the version's digest can stand for the files. Anyone can append an event with another.
     is_quick = not deep and version.is_archive_enough and (copy is None or copy.same_archive)
     return ReadOrder(place, version.algorithms, archive=version.archive if is_quick else {})
 
@@ -38,6 +45,19 @@ def is_same_archive(version: Version, facts: Facts) -> bool:
     return records.FIRST_ALGORITHM in shared and all(
         version.archive[name] == facts.archive[name] for name in shared
     )
+
+
+def archive_digest(facts: Facts) -> str:
+    """Empty for a folder, and for a tar that was generated from one."""
+    return facts.archive.get(records.FIRST_ALGORITHM, "")
+
+
+def _is_recorded_archive(version: Version, copy: Copy | None, facts: Facts) -> bool:
+    """Any copy may be restored from the version's archive, however it was packed before."""
+    found = archive_digest(facts)
+    if found == version.archive_digest:
+        return is_same_archive(version, facts)
+    return bool(copy and found and found == copy.archive)
 
 
 def judge(
@@ -75,30 +95,41 @@ def compare_files(
     listed = ListedFiles(package.id, version, entries)
     found = compare(version, listed, reading)
     causes = [] if listed.is_sound else [_PLANTED]
-    is_same = is_same_archive(version, facts)
-    is_replaced = bool(copy and copy.same_archive and version.archive and facts.archive)
-    is_replaced &= not is_same
+    is_same = _is_recorded_archive(version, copy, facts)
+    is_replaced = bool(copy and copy.archive) and not is_same
     # After validation the faults include the manifests', which say nothing about change. Nor do
     # those of the very archive that was recorded as found.
     if not facts.is_complete or not (facts.is_validated or is_same):
         causes += facts.faults[:3]
     result: Result = "ok"
+    warnings: tuple[str, ...] = ()
+    changed_archive = ""
+    # Files beside the bag have no entries, so nothing shows whether they came with a change.
+    strays = () if facts.is_validated else facts.warnings
     if causes or found.counts.keys() - {"unreadable"}:
         result = "damaged"
     elif facts.unreadable or not facts.is_complete:
         causes = list(facts.unreadable.values())[:1] or ["The read ended early."]
         # One flipped bit can look like a compression method that nobody knows.
-        result, causes = ("damaged", [_REPLACED, *causes]) if is_replaced else ("unchecked", causes)
-    # Files beside the bag have no entries, so nothing shows whether they came with the repacking.
-    strays = () if facts.is_validated else facts.warnings
-    return Verdict(
+        was_known = copy and (copy.archive or (copy.same_archive and version.archive))
+        is_damage = was_known and facts.archive and not is_same
+        result, causes = ("damaged", [_REPLACED, *causes]) if is_damage else ("unchecked", causes)
+    elif is_replaced:
+        changed_archive = archive_digest(facts)
+        result, causes = "damaged", [_CHANGED_ARCHIVE if changed_archive else _UNPACKED]
+        warnings = strays
+    elif copy in package.copies and facts.archive and not is_same:
+        warnings = (_NO_DIGEST, *strays)
+    verdict = Verdict(
         result,
         " ".join(causes),
-        (_REPACKED, *strays) if is_replaced and result == "ok" else (),
+        warnings,
         dict(sorted(found.counts.items())),
         tuple(found.differences),
         tuple(found.renamed),
+        changed_archive,
     )
+    return note_mending(package, verdict, reading)
 
 
 def _judge_whole(package: Package, entries: Iterable[Entry], facts: Facts) -> Verdict:

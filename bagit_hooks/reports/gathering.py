@@ -98,8 +98,8 @@ def _copies(package: Package, stores: Stores) -> Iterator[Standing]:
     recorded = {event.place: event.time for event in package.events}
     for copy in package.copies:
         store = stores.of(copy.place, copy.root).name
-        since, is_marked = recorded[copy.place], bool(package.marks)
-        yield Standing(package.id, copy.place, store, package.version, since, is_marked)
+        since, marked = recorded[copy.place], (bool(package.marks), package.is_as_found)
+        yield Standing(package.id, copy.place, store, package.version, since, *marked)
 
 
 def _add_checks(report: Report) -> None:

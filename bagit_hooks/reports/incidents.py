@@ -27,6 +27,7 @@ class Incident:
     times: int = 0
     ended: float = math.inf
     outcome: str = ""
+    caution: str = ""
 
     def end(self, moment: float, outcome: str) -> None:
         if moment < self.ended:
@@ -43,7 +44,8 @@ class Incidents:
         copy = (check.id, check.place)
         incident = self._open.get(copy)
         if check.result == "ok" and incident:
-            self._open.pop(copy).end(check.time, "found intact again.")
+            state = "as it was recorded, which is not a valid bag" if check.is_as_found else ""
+            self._open.pop(copy).end(check.time, f"found {state or 'intact again'}.")
         if check.result not in FAULTS:
             return
         fingerprint = check.fingerprint
@@ -54,6 +56,7 @@ class Incidents:
             self._by_package.setdefault(check.id, []).append(incident)
         incident.last_seen = check.time
         incident.times += 1
+        incident.caution = check.caution
 
     def of_period(self, packages: Iterable[Package], scope: Scope) -> list[Incident]:
         """Those that were open at any time in it. The ones that still are come first."""

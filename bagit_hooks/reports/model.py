@@ -40,6 +40,7 @@ class Standing:
     version: Version
     recorded: float
     is_marked: bool
+    is_as_found: bool
     state: str = "never"
     detail: str = ""
     checked: float = 0

@@ -75,7 +75,7 @@ def _intact_copies(report: Report) -> dict[str, list[Standing]]:
     """For each package that has had a fault, the copies that it could be mended from."""
     intact: dict[str, list[Standing]] = {incident.first.id: [] for incident in report.incidents}
     for copy in report.copies:
-        if copy.state == "ok" and copy.id in intact:
+        if copy.state == "ok" and not copy.is_as_found and copy.id in intact:
             intact[copy.id].append(copy)
     return intact
 

@@ -134,7 +134,7 @@ def _package_event(package: Package, event: Event) -> _Event:
 def _check_event(logged: Logged) -> _Event:
     check, verdict = logged.check, logged.check.verdict
     notes = [f"Result: {check.result}. {verdict.summary()}".rstrip(), *verdict.warnings]
-    notes += map(_difference_note, verdict.differences)
+    notes += filter(None, [check.caution, *map(_difference_note, verdict.differences)])
     return _Event(
         (check.id, check.place, check.time),
         "fixity check",

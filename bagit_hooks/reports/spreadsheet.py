@@ -86,7 +86,9 @@ def _check_rows(logged: Logged) -> Iterator[Row]:
     check = logged.check
     shared: Row = {"package": check.id, "place": check.place, "store": check.store}
     shared |= {"version": check.version, "log": logged.status}
-    detail = " ".join([check.verdict.summary(), *check.verdict.warnings]).strip()
+    detail = " ".join(
+        filter(None, [check.verdict.summary(), check.caution, *check.verdict.warnings])
+    )
     yield _row("check", check.time, result=check.result, detail=detail) | shared
     for difference in check.verdict.differences:
         yield _row("file", check.time) | shared | _difference_cells(difference)

@@ -1,3 +1,4 @@
+from collections import Counter
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
@@ -27,6 +28,11 @@ _VERDICTS = {
     "record it with `icat accept`, `icat move` or `icat withdraw`.",
     "inconclusive": "No damage was found, but not everything could be checked.",
 }
+_DAMAGED_AS_FOUND = (
+    "Something is wrong. Read the advice above before you restore anything. "
+    "`icat accept ID --at PATH` records a copy that was mended or changed on purpose."
+)
+_OK_AS_FOUND = "Nothing that was checked has changed. A copy that is as found is not a valid bag."
 
 
 @click.command("audit")
@@ -82,18 +88,23 @@ def command(
 def _lines(report: "AuditReport", checks: "list[Check]") -> Iterator[str]:
     from icat_admin.summaries import headline, indented, tally, verdict_lines, warning_lines
 
-    intact = {check.id: check.place for check in checks if check.result == "ok"}
+    intact = {one.id: one.place for one in checks if one.result == "ok" and not one.is_as_found}
     # The faults come last, where they stay on the screen.
     for check in sorted(checks, key=lambda check: check.result != "ok"):
-        yield headline(check.result, check.id, "" if check.result == "ok" else check.place)
+        if check.result != "ok":
+            yield headline(check.result, check.id, check.place)
+        else:
+            yield headline("as found" if check.is_as_found else "ok", check.id)
         yield from verdict_lines(check.verdict)
         yield from indented(check.verdict.warnings, "Warning: ")
         yield from indented(check.marks)
-        if check.result != "ok" and check.id in intact:
+        if check.caution:
+            yield f"    {check.caution}"
+        elif check.result != "ok" and check.id in intact:
             yield f"    An intact copy is at {intact[check.id]}"
     if checks:
         yield ""
-        yield f"{counted(len(checks), 'copy', 'copies')} checked: {tally(report.totals)}."
+        yield f"{counted(len(checks), 'copy', 'copies')} checked: {tally(_totals(checks))}."
     else:
         yield "There was nothing to check."
     if report.left:
@@ -105,8 +116,19 @@ def _lines(report: "AuditReport", checks: "list[Check]") -> Iterator[str]:
         yield from indented(report.unregistered)
     yield f"Catalog: {report.catalog}, token {report.token}"
     yield from warning_lines(report.warnings)
-    if checks or report.result != "ok":
+    if any(check.caution for check in checks):
+        yield _DAMAGED_AS_FOUND
+    elif report.result == "ok" and any(check.is_as_found for check in checks):
+        yield _OK_AS_FOUND
+    elif checks or report.result != "ok":
         yield _VERDICTS[report.result]
+
+
+def _totals(checks: "list[Check]") -> Counter[str]:
+    return Counter(
+        "unchanged as found" if check.result == "ok" and check.is_as_found else check.result
+        for check in checks
+    )
 
 
 def _additions(report: "AuditReport") -> str:

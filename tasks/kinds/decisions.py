@@ -61,7 +61,8 @@ def differences_digest(verdict: "Verdict") -> str:
         (one.kind, one.path, one.found and one.found.digests.get("sha256"))
         for one in verdict.differences
     ]
-    return hashlib.sha256(ascii((sorted(verdict.counts.items()), found)).encode()).hexdigest()
+    reviewed = ascii((sorted(verdict.counts.items()), found)) + verdict.archive
+    return hashlib.sha256(reviewed.encode()).hexdigest()
 
 
 def _amend(run: Run, change: Callable[..., "Amendment"]) -> dict[str, Any]:

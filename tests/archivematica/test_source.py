@@ -9,6 +9,8 @@ import pytest
 from bagit_hooks.archivematica import source
 from bagit_hooks.archivematica.spool import spooled
 from tests.archivematica.site import results
+from tests.support.aips import aip, new_uuid, write_aip
+from tests.support.bags import rot_container
 from tests.support.storage_service import LOCATION, Reply, quads
 
 
@@ -59,6 +61,23 @@ def test_the_service_cannot_cover_for_a_changed_or_lost_file_in_a_mount(
 
     mounted.path.unlink()
     assert results(site.audit(code=1)) == {mounted.uuid: "missing"}
+
+
+@pytest.mark.parametrize("is_mounted", [False, True])
+def test_rot_in_an_archives_header_is_damage_even_after_a_reingest(
+    site, service, tmp_path, is_mounted
+):
+    uuid = new_uuid("rotting")
+    archive = write_aip(tmp_path / "aips", uuid, aip(uuid), "tar.gz")
+    service.store(archive, misc_attributes={"reingest_pipeline": None})
+    if is_mounted:
+        site.use_mount()
+        archive = site.put_in_mount(archive, uuid)
+    site.sync()
+    rot_container(archive)
+
+    found = site.audit(code=1)[uuid]
+    assert (found["result"], bool(found["changed_archive"])) == ("damaged", True)
 
 
 def test_with_downloads_off_the_service_cannot_lead_away_from_the_mounts(site, service, mounted):

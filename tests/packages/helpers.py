@@ -1,3 +1,5 @@
+from pathlib import Path
+
 from bagit_hooks.packages.holdings import Holdings
 from icat_plugin.origin import Origin
 from tests.support.bags import make_bag, payload, write_bag
@@ -10,6 +12,10 @@ def results(output):
 def only(output):
     [package] = output["packages"]
     return package
+
+
+def by_place(output):
+    return {Path(package["place"]): package for package in output["packages"]}
 
 
 def bag_of(*names):

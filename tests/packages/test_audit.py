@@ -127,16 +127,6 @@ def test_an_intact_archive_is_unpacked_only_on_request(icat, home, store):
     assert outcomes == ["whole", "listed"]
 
 
-def test_a_repacked_archive_is_a_warning_until_it_is_accepted(icat, store):
-    archive = write_bag(store, "a", container="tar.gz")
-    icat("register", archive)
-    write_bag(store, "a", container="zip").replace(archive)
-
-    assert "repacked" in only(icat("audit"))["warnings"][0]
-    assert results(icat("accept", "a", "--reason", "recompressed")) == {"a": "accepted"}
-    assert only(icat("audit"))["warnings"] == []
-
-
 @pytest.mark.parametrize("kept", [0, 20_000])
 def test_an_archive_cut_short_is_damaged(icat, store, kept):
     archive = write_bag(store, "a", make_bag({"data/x": random_bytes(50_000)}), "tar.gz")
@@ -253,7 +243,7 @@ def test_a_file_planted_beside_the_bag_in_an_archive_is_named(icat, store):
     icat("register", archive)
     archive.write_bytes(tar_bytes(under("a", make_bag()) | {"run-me.sh": b"planted"}))
 
-    assert "run-me.sh" in " ".join(only(icat("audit"))["warnings"])
+    assert "run-me.sh" in " ".join(only(icat("audit", code=1))["warnings"])
 
 
 def test_a_fault_of_the_container_that_was_recorded_as_found_is_no_damage(icat, store):

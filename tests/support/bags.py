@@ -107,6 +107,13 @@ def write_tree(folder, tree):
     return folder
 
 
+def rot_container(path, bit=1):
+    """Flip a bit that belongs to no file: in a header's time, or in a tar's padding."""
+    data = bytearray(path.read_bytes())
+    data[{".gz": 4, ".zip": 10, ".tar": -1}[path.suffix]] ^= bit
+    path.write_bytes(data)
+
+
 def archive_bytes(tree, container):
     if container in COMPRESSORS:
         return COMPRESSORS[container](tar_bytes(tree))

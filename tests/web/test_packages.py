@@ -5,12 +5,13 @@ import zipfile
 import pytest
 
 from bagit_hooks.packages.holdings import Holdings
+from bagit_hooks.packages.register import find_candidates, register
 from icat_admin.web.pages import packages
 from icat_admin.web.pages.rendering import link
 from icat_plugin.origin import Origin
 from tasks.alerts import known_faults
 from tasks.jobs import Jobs
-from tests.support.bags import make_bag, payload, write_bag
+from tests.support.bags import make_bag, payload, rot_container, write_bag
 from tests.web.site import HOSTILE_AS_SHOWN, HOSTILE_NAMES
 
 
@@ -68,6 +69,41 @@ def test_damage_shows_expected_beside_found_and_names_an_intact_copy(site):
     assert difference.expected.digests["sha256"] in expected.text_content()
     assert f"4 bytes{difference.found.digests['sha256']}" in found.text_content()
     assert f"An intact copy is at {spare}" in page.text
+
+
+def test_a_rotten_copy_is_not_offered_for_a_mended_one(site):
+    rotten = make_bag() | {"data/letter.txt": b"Rot."}
+    for folder in (site.store, site.store / "spare"):
+        site.register("letters", rotten, folder, as_found="It came so")
+    mended = write_bag(site.store, "letters")
+    site.audit()
+    marta = site.person()
+    page = marta.get("/package?id=letters")
+    assert "now matches the bag's own manifest" in page.text
+    assert "Do not restore this copy" in page.text
+    assert "An intact copy" not in page.text
+    assert "Unchanged, as found" in page.text
+    assert "Unchanged, as found" in marta.get("/packages").text
+
+    form = marta.follow(page, "Accept")
+    assert "how damage usually looks" not in form.text
+    marta.outcome(marta.press(form, "Accept", reason="Mended"))
+    assert f"An intact copy is at {mended}" in marta.get("/package?id=letters").text
+
+
+def test_a_changed_archive_is_accepted_only_as_it_was_reviewed(site):
+    archive = write_bag(site.store, "letters", container="zip")
+    register(site.home, find_candidates(site.home, [archive]), who="ann")
+    rot_container(archive)
+    site.audit()
+    marta = site.person()
+    form = marta.follow(marta.get("/package?id=letters"), "Accept")
+    assert "only if you know who repacked" in form.text
+    rot_container(archive, bit=2)
+    assert "changed again" in marta.outcome(marta.press(form, "Accept", reason="Meant")).text
+
+    form = marta.follow(marta.get("/package?id=letters"), "Accept")
+    assert "was accepted" in marta.outcome(marta.press(form, "Accept", reason="Meant")).text
 
 
 def test_accepting_records_the_name_and_reason_and_ends_the_alert(site, changed):

@@ -52,7 +52,8 @@ def _outdates_manifests(verdict: Verdict) -> bool:
     """Whether the payload has changed and no manifest has, as when a file rots."""
     paths = [difference.path for difference in verdict.differences]
     return (
-        len(paths) == sum(verdict.counts.values())
+        not verdict.is_only_mended
+        and len(paths) == sum(verdict.counts.values())
         and any(path.startswith("data/") for path in paths)
         and not any(path.startswith("manifest-") for path in paths)
     )

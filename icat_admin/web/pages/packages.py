@@ -11,7 +11,7 @@ from bagit_hooks.audit.ledger import CopyRow, Ledger
 from bagit_hooks.audit.results import Check
 from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.package import Package
-from bagit_hooks.packages.records import Event, RecordedFile
+from bagit_hooks.packages.records import Event, RecordedFile, is_as_found
 from icat_admin.web.pages import words
 from icat_admin.web.pages.survey import catalog_facts, open_ledger, reading_catalog
 from icat_admin.web.pages.visit import Needs, View, Visit, as_error
@@ -31,7 +31,9 @@ class Copy(NamedTuple):
 
     @property
     def is_intact(self) -> bool:
-        return self.row.result == "ok" and not self.row.is_overdue
+        """Whether it is good to restore from."""
+        row = self.row
+        return row.result == "ok" and not row.is_overdue and not is_as_found(row.marks)
 
 
 @dataclass
@@ -166,7 +168,9 @@ def _label(dossier: Dossier) -> words.Label:
     """That of the worst copy. With no record to stand on, a package is never called intact."""
     if dossier.package and dossier.package.is_withdrawn:
         return words.RESULTS["withdrawn"]
-    labels = [words.result_label(row.result, row.is_overdue) for row, _ in dossier.copies]
+    labels = [
+        words.result_label(row.result, row.is_overdue, marks=row.marks) for row, _ in dossier.copies
+    ]
     if not dossier.package or dossier.problems or len(labels) < len(dossier.package.copies):
         labels.append(words.RESULTS["unchecked"])
     return min(labels, key=lambda label: words.WORST_FIRST.index(label.tone))

@@ -1,10 +1,12 @@
 """What the pages call things. Each tone has a shape of its own, so none rests on colour."""
 
+from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
 from msgspec.structs import replace
 
 from bagit_hooks.packages.findings import Verdict
+from bagit_hooks.packages.records import Mark, is_as_found
 from icat_plugin.peers.holdings import Holding
 from icat_plugin.peers.known import PeerState
 from icat_plugin.treappad import Token
@@ -91,10 +93,14 @@ _JOB_HEADLINES = {
 }
 
 
-def result_label(result: str, is_overdue: bool = False, is_on_record: bool = True) -> Label:
+def result_label(
+    result: str, is_overdue: bool = False, is_on_record: bool = True, marks: Iterable[Mark] = ()
+) -> Label:
     """A pass is no longer shown as one once it is old, or the record behind it is in doubt."""
     if is_overdue and result in ("ok", "never"):
         return RESULTS["overdue"]
+    if result == "ok" and is_as_found(marks):
+        return Label("Unchanged, as found", "quiet")
     if result == "ok" and not is_on_record:
         return Label("Last seen intact", "quiet")
     return RESULTS.get(result, Label(result, "warn"))

@@ -1,0 +1,80 @@
+"""Tell a mended file from damage, in a package that was recorded as found. No I/O.
+
+Such a record holds bytes that may have failed the bag's own manifest. A copy that differs from it
+is still `damaged` until it is accepted, but it may be the better one.
+"""
+
+from msgspec.structs import replace
+
+from bagit_hooks.packages.findings import Difference, Verdict
+from bagit_hooks.packages.package import Package
+from bagit_hooks.places.orders import Reading
+from bagit_hooks.reading.names import MANIFEST, PAYLOAD_PREFIX
+from bagit_hooks.reading.results import decode_path
+from icat_plugin.text import counted, visible
+
+_VALID = "This copy is now a valid bag, by the manifests that were recorded."
+
+
+def may_be_mended(package: Package, verdict: Verdict) -> bool:
+    """A manifest that has changed too could have been written to fit, and so shows nothing."""
+    differences = verdict.differences
+    return (
+        package.is_as_found
+        and 0 < len(differences) == sum(verdict.counts.values())
+        and not any(MANIFEST.fullmatch(one.path) for one in differences)
+    )
+
+
+def note_mending(package: Package, verdict: Verdict, reading: Reading) -> Verdict:
+    """The verdict of that reading, with the differences that the bag's manifests speak for."""
+    if not may_be_mended(package, verdict) or not _was_fully_validated(reading):
+        return verdict
+    faults = reading.facts.faults
+    matching = [one.path for one in verdict.differences if _matches_manifest(one, faults)]
+    mended, sentences = set(matching), []
+    if matching:
+        others = f" So does each of {counted(len(matching) - 1, 'other file')}."
+        sentences.append(
+            f"{matching[0]} now matches the bag's own manifest, as it did not when it was "
+            f"recorded.{others if matching[1:] else ''}"
+        )
+    if not faults:
+        sentences.append(_VALID)
+        mended.update(one.path for one in verdict.differences if _was_at_fault(package, one))
+    cause = " ".join([verdict.cause, *sentences]).strip()
+    return replace(verdict, cause=cause, mended=tuple(sorted(mended)))
+
+
+def _was_fully_validated(reading: Reading) -> bool:
+    """Whether each payload file that no fault names was compared with a manifest, and matched.
+
+    A fault starts with the path that it is about. One about the whole bag, such as a missing
+    manifest or a list that was cut short, leaves that open.
+    """
+    facts = reading.facts
+    if not facts.is_validated or not facts.is_complete or facts.unreadable:
+        return False
+    paths = (decode_path(path) for path, _, _ in reading.files())
+    tags = [f"{path} " for path in paths if not path.startswith(PAYLOAD_PREFIX)]
+    starts = (PAYLOAD_PREFIX, *tags)
+    return all(fault.startswith(starts) for fault in facts.faults)
+
+
+def _matches_manifest(difference: Difference, faults: tuple[str, ...]) -> bool:
+    path, expected, found = difference.path, difference.expected, difference.found
+    if found is None or not path.startswith(PAYLOAD_PREFIX):
+        return False
+    # Two contents with one md5 both match a manifest in md5.
+    if expected and expected.digests.items() & found.digests.items():
+        return False
+    # A fault may spell a name that is not plain text in another way.
+    if faults and visible(path) != path:
+        return False
+    return not any(fault.startswith(f"{path} ") for fault in faults)
+
+
+def _was_at_fault(package: Package, difference: Difference) -> bool:
+    """Whether the mark names the file, as one that was unlisted or a tag file that was wrong."""
+    named = f" {difference.path} "
+    return any(named in f" {mark.detail}" for mark in package.marks if mark.kind == "as-found")

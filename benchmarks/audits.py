@@ -2,8 +2,8 @@
 
     python -m benchmarks.audits FOLDER [small large sevenzip bags million sparse] [--scale 0.1]
 
-Each run builds its bags in FOLDER and deletes them afterwards. Rivals read from a warm page cache
-and take turns, so that a noisy machine slows them all alike. Sizes are compared on a cold one.
+Each run builds its bags in FOLDER and deletes them afterwards. Every command starts on a cold page
+cache, as an audit always does. Rivals take turns, so that a noisy machine slows them all alike.
 """
 
 import argparse
@@ -52,10 +52,16 @@ def run(command: Command, folder: Path | None = None) -> Cost:
     return Cost(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / KIB)
 
 
-def race(commands: dict[str, Command]) -> dict[str, float]:
-    """The best time of each command. One whose program is not installed is left out."""
+def race(commands: dict[str, Command], *read: Path) -> dict[str, float]:
+    """The best time of each command, with `read` not cached. A missing program is left out."""
     present = {name: command for name, command in commands.items() if shutil.which(command[0])}
-    rounds = [{name: run(each).seconds for name, each in present.items()} for _ in range(ROUNDS)]
+
+    def cold(command: Command) -> float:
+        for bag in read:
+            forget(bag)
+        return run(command).seconds
+
+    rounds = [{name: cold(each) for name, each in present.items()} for _ in range(ROUNDS)]
     best = {name: min(times[name] for times in rounds) for name in present}
     for name, seconds in best.items():
         print(f"  {name:<34}{seconds:8.2f} s")
@@ -132,7 +138,8 @@ def race_on_directory(folder: Path, bag: Path, files_a_call: int) -> tuple[float
             **{f"bagit --processes={count}": bagit(bag, count) for count in counts},
             "hashdeep": ["hashdeep", "-c", "sha256", f"-j{CORES}", "-r", bag / "data"],
             "openssl": ["sh", "-c", openssl, bag / "data"],
-        }
+        },
+        bag,
     )
     best_bagit = min(best[f"bagit --processes={count}"] for count in counts)
     return best["icat audit"], best["icat start-up"], best_bagit, best["openssl"]
@@ -166,7 +173,9 @@ def sevenzip(folder: Path, scale: float) -> None:
             "icat audit": icat(home, "audit"),
             "bagit": bagit(bag, CORES),
             "openssl, on the archive": ["openssl", "dgst", "-sha256", archive],
-        }
+        },
+        bag,
+        archive,
     )
     speed_up = (unpacking + best["bagit"]) / best["icat audit"]
     judge("times as fast as unpacking and bagit", speed_up, at_least=20)

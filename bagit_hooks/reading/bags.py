@@ -12,7 +12,7 @@ from typing import Protocol, TypeAlias, TypedDict, Unpack, runtime_checkable
 
 from bagit_hooks.reading import names
 from bagit_hooks.reading.archives.formats import UNKNOWN
-from bagit_hooks.reading.archives.sources import FileSource, StoredFile
+from bagit_hooks.reading.archives.sources import FileSource, open_stored
 from bagit_hooks.reading.digests import CHUNK_BYTES, with_sha256
 from bagit_hooks.reading.directory import read_directory
 from bagit_hooks.reading.request import Request
@@ -25,7 +25,7 @@ from bagit_hooks.reading.results import (
     decode_path,
 )
 from bagit_hooks.reading.settings import DEFAULTS, ReadingConfig
-from bagit_hooks.reading.storage import cannot_open, open_base, unreadable
+from bagit_hooks.reading.storage import cannot_open, unreadable
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -89,13 +89,8 @@ def digest_archive(
     request = _request({"algorithms": algorithms, "progress": progress})
     if not stat.S_ISREG(_mode_of(path)):
         raise unreadable(path, "it is not a file")
-    descriptor = open_base(path)
-    try:
-        with ThreadPoolExecutor(len(request.algorithms)) as threads:
-            file = StoredFile(descriptor, str(path))
-            return FileSource(path.name, file, request, threads).finish()
-    finally:
-        os.close(descriptor)
+    with open_stored(path) as file, ThreadPoolExecutor(len(request.algorithms)) as threads:
+        return FileSource(path.name, file, request, threads).finish()
 
 
 def _request(options: ReadOptions) -> Request:

@@ -2,8 +2,12 @@
 
 Threads cannot share this work, since it is mostly the interpreter's own. The helper runs this
 file in isolated mode, so it imports from the standard library only and starts quickly.
+That is why the ways to open a folder and to evict a file, which all readers share, are here.
 """
 
+import contextlib
+import ctypes
+import errno
 import hashlib
 import io
 import marshal
@@ -15,6 +19,14 @@ _SMALL_BYTES = 256 << 10
 # A link fails to open, and a pipe opens without waiting for a writer.
 FILE_FLAGS = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
 _FOLDER_FLAGS = os.O_RDONLY | os.O_NOFOLLOW | os.O_DIRECTORY
+
+CAN_EVICT = hasattr(os, "posix_fadvise")
+# Unlike fsync, Linux's sync_file_range costs nothing for a file that has no unwritten pages.
+_sync_file_range = getattr(ctypes.CDLL(None, use_errno=True), "sync_file_range", None)
+if _sync_file_range:
+    _sync_file_range.argtypes = (ctypes.c_int, ctypes.c_int64, ctypes.c_int64, ctypes.c_uint)
+_WRITE_AND_WAIT = 1 | 2 | 4
+_WRITE_FAILURES = (errno.EIO, errno.ENOSPC, errno.EDQUOT)
 
 # The path, size and joined digests of each file done; and the paths that were left.
 Batch = tuple[list[tuple[bytes, int, bytes]], list[bytes]]
@@ -30,6 +42,28 @@ def open_folder(base: int, path: bytes) -> int:
         finally:
             os.close(parent)
     return folder
+
+
+def write_back_and_evict(file: int) -> None:
+    """Make the next read of a file come from its medium, and not from the page cache.
+
+    Raises:
+        OSError: The cache holds bytes that did not reach the medium, or cannot be emptied.
+    """
+    # The kernel will not evict a page that it has yet to write.
+    failed = _sync_file_range and _sync_file_range(file, 0, 0, _WRITE_AND_WAIT)
+    if failed and (code := ctypes.get_errno()) in _WRITE_FAILURES:
+        raise OSError(code, os.strerror(code))
+    if CAN_EVICT:
+        os.posix_fadvise(file, 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def evict(file: int, start: int = 0, count: int = 0) -> None:
+    """Give back the cache that a read has filled. A count of 0 means "to the end"."""
+    if CAN_EVICT:
+        # No result depends on this.
+        with contextlib.suppress(OSError):
+            os.posix_fadvise(file, start, count, os.POSIX_FADV_DONTNEED)
 
 
 def hash_small_files(base: int, paths: list[bytes], algorithms: tuple[str, ...]) -> Batch:
@@ -68,8 +102,10 @@ def _read_if_small(folder: int, name: bytes) -> bytes | None:
         size = status.st_size
         if size > _SMALL_BYTES or not stat.S_ISREG(status.st_mode):
             return None
+        write_back_and_evict(file)
         # One call takes it all, and the spare byte shows a file that has grown.
         content = os.read(file, size + 1)
+        evict(file)
         return content if len(content) == size else None
     finally:
         os.close(file)

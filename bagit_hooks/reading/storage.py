@@ -15,7 +15,7 @@ from bagit_hooks.reading.results import (
     decode_path,
     encode_path,
 )
-from bagit_hooks.reading.small_files import FILE_FLAGS, open_folder
+from bagit_hooks.reading.small_files import FILE_FLAGS, evict, open_folder, write_back_and_evict
 from icat_plugin.errors import IcatError, NotFoundError
 
 CHANGED = "it changed during the read"
@@ -85,7 +85,7 @@ def list_folder(base: int, path: str) -> Iterator[tuple[str, int]]:
 
 
 class OpenFile:
-    """A regular file inside a bag."""
+    """A regular file inside a bag, read from its medium and not left in the page cache."""
 
     def __init__(self, base: int, path: bytes) -> None:
         self._path = decode_path(path)
@@ -103,6 +103,7 @@ class OpenFile:
         return self
 
     def __exit__(self, *_: object) -> None:
+        evict(self._file)
         os.close(self._file)
 
     @property
@@ -113,12 +114,18 @@ class OpenFile:
         before = self._status()
         if not stat.S_ISREG(before.st_mode):
             raise ReadError(self._path)
+        try:
+            write_back_and_evict(self._file)
+        except OSError as error:
+            raise ReadError(self._path, error) from None
         done = reported = 0
         # A file that keeps growing must not keep the read going.
         while done <= before.st_size and (chunk := self._read()):
             yield chunk
             done += len(chunk)
             if done - reported >= _REPORT_BYTES:
+                # From the start, since the kernel keeps a group of pages that a range only cuts.
+                evict(self._file, 0, done)
                 progress(done - reported)
                 reported = done
         progress(done - reported)

@@ -54,7 +54,7 @@ def test_an_archive_that_py7zr_wrote_is_read(tmp_path, read):
 
 
 def test_the_program_does_the_work_where_it_is_installed(tmp_path, monkeypatch):
-    monkeypatch.delattr(sevenzip, "_decoded")
+    monkeypatch.delattr(sevenzip, "unpacked")
     assert_valid(read_bag(write_bag(tmp_path, "-any [name]*", BAG, "7z")), BAG)
 
 

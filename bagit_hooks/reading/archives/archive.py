@@ -1,6 +1,5 @@
 """Read a bag that is an archive, from a file or from a stream."""
 
-import os
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import closing
@@ -19,22 +18,18 @@ from bagit_hooks.reading.archives.members import (
     ProgramFailedError,
     UnsupportedError,
 )
-from bagit_hooks.reading.archives.sources import FileSource, Source, StoredFile
+from bagit_hooks.reading.archives.sources import FileSource, Source, StoredFile, open_stored
 from bagit_hooks.reading.archives.tar import Tar
 from bagit_hooks.reading.digests import USUAL_ALGORITHMS, with_sha256
 from bagit_hooks.reading.names import inside_path
 from bagit_hooks.reading.request import LimitError, Request
 from bagit_hooks.reading.results import BagReading, Problem
 from bagit_hooks.reading.spill import Spool
-from bagit_hooks.reading.storage import open_base
 
 
 def read_archive_file(path: Path, request: Request) -> BagReading:
-    descriptor = open_base(path)
-    try:
-        return _read_file(StoredFile(descriptor, str(path)), path.name, request)
-    finally:
-        os.close(descriptor)
+    with open_stored(path) as file:
+        return _read_file(file, path.name, request)
 
 
 def read_archive_stream(chunks: Iterator[bytes], name: str, request: Request) -> BagReading:
@@ -104,6 +99,8 @@ class _Pass:
                     contents.add(member)
         except (BadArchiveError, UnsupportedError, LimitError) as error:
             stop = error
+        except MemoryError:
+            stop = UnsupportedError("needs more memory to unpack than is free")
         self.needed_algorithms = contents.needed_algorithms()
         reading = contents.as_reading(self._container)
         if isinstance(stop, LimitError):
@@ -133,6 +130,8 @@ class _Pass:
             return SevenZip(source, use_7z)
         if formats.is_openpgp(self._start):
             raise BadArchiveError("is encrypted with OpenPGP (GPG); decrypt it first")
+        if name := formats.unread_format(self._start):
+            raise UnsupportedError(f"is packed with {name}, which ICAT cannot read")
         if not self._start:
             raise BadArchiveError("is an empty file")
         raise BadArchiveError("is not a 7z, zip or tar archive, or is damaged at its start")

@@ -2,17 +2,26 @@
 
 import bz2
 import lzma
+import sys
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from typing import Protocol
 
-from bagit_hooks.reading.archives.members import CUT_SHORT, BadArchiveError, ChunkReader
+from bagit_hooks.reading.archives.members import (
+    CUT_SHORT,
+    BadArchiveError,
+    ChunkReader,
+    UnsupportedError,
+)
 from bagit_hooks.reading.digests import CHUNK_BYTES
 
 _GZIP = zlib.MAX_WBITS + 16
 RAW_DEFLATE = -zlib.MAX_WBITS
+LZMA_OPTIONS = "uses an LZMA filter or option that the liblzma of this machine lacks"
 _INPUT_BYTES = 256 << 10
 _SALVAGE_STEP = 4
+# Python tells liblzma's errors apart only by their text.
+_LZMA_LACKS = ("Invalid or unsupported options", "Unsupported integrity check")
 
 
 class Decompressor(Protocol):
@@ -90,13 +99,18 @@ def decompressed(chunks: Iterable[bytes], new: Callable[[], Decompressor]) -> It
             data = more.lstrip(b"\0")
 
 
-def one_stream(data: bytes, source: ChunkReader, decompressor: Decompressor) -> Iterator[bytes]:
-    """The stream that starts with `data` and goes on in `source`."""
-    while True:
+def one_stream(
+    data: bytes, source: ChunkReader, decompressor: Decompressor, most: int = sys.maxsize
+) -> Iterator[bytes]:
+    """The stream that starts with `data` and goes on in `source`, up to `most` bytes of it."""
+    while most:
         try:
-            output = decompressor.decompress(data, CHUNK_BYTES)
+            output = decompressor.decompress(data, min(most, CHUNK_BYTES))
         except (OSError, zlib.error, lzma.LZMAError) as error:
+            if str(error) in _LZMA_LACKS:
+                raise UnsupportedError(LZMA_OPTIONS) from None
             raise BadArchiveError(f"is damaged: it cannot be decompressed ({error})") from None
+        most -= len(output)
         if output:
             yield output
         if decompressor.eof:

@@ -18,6 +18,15 @@ _SIGNATURES = {
     b"BZh": "tar.bz2",
     b"\xfd7zXZ\x00": "tar.xz",
 }
+_UNREAD_FORMATS = {
+    b"\x28\xb5\x2f\xfd": "Zstandard",
+    b"\x04\x22\x4d\x18": "LZ4",
+    b"LZIP": "lzip",
+    b"\x89LZO": "lzop",
+    b"\x1f\x9d": "compress",
+    b"\x5d\x00\x00": "LZMA alone",
+    b"Rar!\x1a\x07": "RAR",
+}
 # An OpenPGP message starts with a session key packet, old style or new, or with its armour.
 _OPENPGP = re.compile(
     rb"(?:\x84.|\x85..|\xc1[\0-\xbf]|\xc1[\xc0-\xdf].)[\3\6]"
@@ -33,6 +42,11 @@ def container_of(start: bytes) -> str:
     if is_tar_header(start):
         return "tar"
     return next((name for mark, name in _SIGNATURES.items() if start.startswith(mark)), UNKNOWN)
+
+
+def unread_format(start: bytes) -> str | None:
+    """The name of the file's format, if it is one that ICAT knows of but cannot unpack."""
+    return next((name for mark, name in _UNREAD_FORMATS.items() if start.startswith(mark)), None)
 
 
 def is_tar_header(start: bytes) -> bool:

@@ -11,30 +11,23 @@ from contextlib import ExitStack
 from functools import partial
 from typing import IO, cast
 
-from py7zr.compressor import SevenZipDecompressor
-from py7zr.exceptions import UnsupportedCompressionMethodError
-
 from bagit_hooks.reading.archives.members import (
-    BadArchiveError,
     BadMemberError,
     ChunkReader,
     Index,
     Kind,
     Member,
     ProgramFailedError,
-    UnsupportedError,
     checked,
     with_slashes,
 )
+from bagit_hooks.reading.archives.sevenzip_blocks import unpacked
 from bagit_hooks.reading.archives.sevenzip_index import Block, Content, read_index
 from bagit_hooks.reading.archives.sources import FileSource, StoredFile
 from bagit_hooks.reading.digests import CHUNK_BYTES
 from bagit_hooks.reading.names import why_not_a_file
-from icat_plugin.errors import IcatError
 
 _PROGRAMS = ("7z", "7zz", "7za")
-_FEED_BYTES = 64 << 10
-_TRICKLE_BYTES = 64
 
 
 class SevenZip:
@@ -78,7 +71,7 @@ class SevenZip:
     def _from_decoder(self, content: Content) -> Iterator[bytes]:
         if content.block is not self._block:
             self._block = content.block
-            self._reader = ChunkReader(_decoded(content.block, self._source.file))
+            self._reader = ChunkReader(unpacked(content.block, self._source.file))
         yield from self._checked(content, content.offset)
 
     def _checked(self, content: Content, start: int) -> Iterator[bytes]:
@@ -108,43 +101,3 @@ def _run(program: str, file: StoredFile, stack: ExitStack) -> Iterator[bytes]:
     stack.enter_context(process)
     stack.callback(process.kill)
     return iter(partial(cast(IO[bytes], process.stdout).read, CHUNK_BYTES), b"")
-
-
-def _decoded(block: Block, file: StoredFile) -> Iterator[bytes]:
-    if block.is_copy:
-        yield from file.chunks(block.start, block.start + block.packed_size)
-        return
-    feed, folder, left = _Feed(file, block.start), block.folder, block.size
-    try:
-        decoder = SevenZipDecompressor(folder.coders, block.packed_size, folder.unpacksizes, None)
-        while left:
-            position, wanted = feed.position, min(left, CHUNK_BYTES)
-            output = bytes(decoder.decompress(feed, wanted))
-            if not output and feed.position == position:
-                return
-            feed.is_needed = len(output) < wanted // 2
-            left -= len(output)
-            yield output
-    except UnsupportedCompressionMethodError:
-        message = "uses a compression method that only the 7z program can unpack, if any can"
-        raise UnsupportedError(message) from None
-    except (IcatError, MemoryError):
-        raise
-    except Exception as error:  # noqa: BLE001 - each decoder has its own kind of error
-        raise BadArchiveError(str(error)) from None
-
-
-class _Feed:
-    """py7zr reads on every call, needed or not, and would pile the whole archive up in memory."""
-
-    def __init__(self, file: StoredFile, start: int) -> None:
-        self._file = file
-        self.position = start
-        self.is_needed = True
-
-    def read(self, count: int) -> bytes:
-        # Never nothing, which some decoders take for the end.
-        most = _FEED_BYTES if self.is_needed else _TRICKLE_BYTES
-        data = self._file.read_at(self.position, min(count, most))
-        self.position += len(data)
-        return data

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any, BinaryIO, NamedTuple, cast
 
 from py7zr import archiveinfo
-from py7zr.exceptions import PasswordRequired
+from py7zr.exceptions import PasswordRequired, UnsupportedCompressionMethodError
 from py7zr.properties import PROPERTY
 
 from bagit_hooks.reading.archives.members import (
@@ -23,7 +23,7 @@ from icat_plugin.errors import IcatError
 
 _START_HEADER_BYTES = 32
 _AES = b"\x06\xf1\x07\x01"
-_COPY = b"\x00"
+COPY = b"\x00"
 _HAS_UNIX_MODE = 0x8000
 # 7-Zip keeps a byte of a name that is not UTF-8 as one of these private characters.
 _ESCAPED_BYTE = re.compile("[\uef80-\uefff]")
@@ -42,7 +42,7 @@ class Block(NamedTuple):
 
     @property
     def is_copy(self) -> bool:
-        return [coder["method"] for coder in self.folder.coders] == [_COPY]
+        return [coder["method"] for coder in self.folder.coders] == [COPY]
 
 
 class Content(NamedTuple):
@@ -63,7 +63,9 @@ def read_index(file: StoredFile) -> list[Entry]:
         return list(_entries(_read_header(file)))
     except PasswordRequired:
         raise BadArchiveError(ENCRYPTED) from None
-    except (BadArchiveError, IcatError, MemoryError):
+    except UnsupportedCompressionMethodError:
+        raise UnsupportedError("has an index packed by a method that ICAT cannot read") from None
+    except (BadArchiveError, UnsupportedError, IcatError, MemoryError):
         raise
     except Exception as error:  # noqa: BLE001 - py7zr fails in many ways on a damaged index
         if "exceeds limit" in str(error):
@@ -136,6 +138,13 @@ def _with_escaped_bytes(name: str) -> str:
 
 class _Header(archiveinfo.Header):
     def _extract_header_info(self, fp: BinaryIO) -> None:
+        """The index has passed its checksum by now, so what cannot be parsed is not damage."""
+        try:
+            self._read_sections(fp)
+        except Exception as error:  # noqa: BLE001 - py7zr refuses what it lacks in many ways
+            raise UnsupportedError(f"has an index that ICAT cannot read ({error})") from None
+
+    def _read_sections(self, fp: BinaryIO) -> None:
         section = fp.read(1)
         if section == PROPERTY.MAIN_STREAMS_INFO:
             self.main_streams = archiveinfo.StreamsInfo.retrieve(fp)

@@ -3,11 +3,18 @@
 import os
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
+from contextlib import contextmanager
+from pathlib import Path
 
 from bagit_hooks.reading.digests import CHUNK_BYTES, Hasher, digest_slices
 from bagit_hooks.reading.request import Request
 from bagit_hooks.reading.results import ArchiveDigests
-from bagit_hooks.reading.storage import CHANGED, fingerprint, reason_for, unreadable
+from bagit_hooks.reading.small_files import evict, write_back_and_evict
+from bagit_hooks.reading.storage import CHANGED, fingerprint, open_base, reason_for, unreadable
+
+# The unpacker and the whole-file hash share the cached bytes near the place that has been reached.
+_CACHED_BEHIND = 8 << 20
+_CACHED_AHEAD = 128 << 20
 
 
 class Source:
@@ -43,8 +50,9 @@ class Source:
 class StoredFile:
     """An open archive. Its I/O errors are no OSError, so no library takes them for damage."""
 
-    def __init__(self, descriptor: int, place: str) -> None:
+    def __init__(self, descriptor: int, place: str, *, spares_cache: bool = False) -> None:
         self.descriptor = descriptor
+        self._spares_cache = spares_cache
         self._place = place
         self._position = 0
         self._before = self._status()
@@ -69,6 +77,14 @@ class StoredFile:
     def chunks(self, start: int, end: int) -> Iterator[bytes]:
         for position in range(start, min(end, self.size), CHUNK_BYTES):
             yield self.read_at(position, min(CHUNK_BYTES, end - position))
+
+    def whole(self) -> Iterator[bytes]:
+        """Every chunk. What lies far from the latest is evicted, whoever has read it."""
+        for position in range(0, self.size, CHUNK_BYTES):
+            if self._spares_cache and position > _CACHED_BEHIND and not position % _CACHED_BEHIND:
+                evict(self.descriptor, 0, position - _CACHED_BEHIND)
+                evict(self.descriptor, position + _CACHED_AHEAD)
+            yield self.read_at(position, CHUNK_BYTES)
 
     def check_unchanged(self) -> None:
         if fingerprint(self._status()) != fingerprint(self._before):
@@ -101,9 +117,24 @@ class StoredFile:
         return True
 
 
+@contextmanager
+def open_stored(path: Path) -> Iterator[StoredFile]:
+    """Open an archive so that its bytes come from the medium, also for the 7z program."""
+    descriptor = open_base(path)
+    try:
+        try:
+            write_back_and_evict(descriptor)
+        except OSError as error:
+            raise unreadable(path, reason_for(error)) from None
+        yield StoredFile(descriptor, str(path), spares_cache=True)
+    finally:
+        evict(descriptor)
+        os.close(descriptor)
+
+
 class FileSource(Source):
     def __init__(self, name: str, file: StoredFile, request: Request, threads: Executor) -> None:
-        super().__init__(name, file.chunks(0, file.size), request, threads)
+        super().__init__(name, file.whole(), request, threads)
         self.file = file
         self.size = file.size
 

@@ -10,7 +10,12 @@ from collections.abc import Callable, Generator, Iterator
 from functools import partial
 from typing import IO, TypeVar, cast
 
-from bagit_hooks.reading.archives.decompression import RAW_DEFLATE, Inflater, one_stream
+from bagit_hooks.reading.archives.decompression import (
+    LZMA_OPTIONS,
+    RAW_DEFLATE,
+    Inflater,
+    one_stream,
+)
 from bagit_hooks.reading.archives.members import (
     ENCRYPTED,
     BadArchiveError,
@@ -33,6 +38,8 @@ _IS_ENCRYPTED = 0x1
 _NAME_IS_UTF8 = 0x800
 _MADE_ON_UNIX = 3
 _UNICODE_PATH_FIELD = 0x7075
+_MOST_LITERAL_BITS = 4
+_UNKNOWN_SIZE = b"\xff" * 8
 _DEFLATE64 = 9
 # Deflate64 can expand 30,000 times, and its decoder takes no bound.
 _DEFLATE64_STEP = 1024
@@ -44,6 +51,8 @@ class Zip:
         self._source = source
         try:
             self._zip = zipfile.ZipFile(cast(IO[bytes], source.file))
+        except NotImplementedError as error:
+            raise _unsupported(error) from None
         except _PARSER_ERRORS as error:
             message = f"is damaged or cut short: its index cannot be read ({error})"
             raise BadArchiveError(message) from None
@@ -85,8 +94,14 @@ class Zip:
 def _as_damage(action: Callable[[], T]) -> T:
     try:
         return action()
+    except NotImplementedError as error:
+        raise _unsupported(error) from None
     except _PARSER_ERRORS as error:
         raise BadArchiveError(str(error)) from None
+
+
+def _unsupported(error: NotImplementedError) -> UnsupportedError:
+    return UnsupportedError(f"uses a part of the zip format that ICAT cannot read ({error})")
 
 
 def _stored(packed: ChunkReader, size: int) -> Iterator[bytes]:
@@ -104,8 +119,13 @@ def _bzip2(packed: ChunkReader, _size: int) -> Iterator[bytes]:
 def _lzma(packed: ChunkReader, size: int) -> Iterator[bytes]:
     """Zip's header is a version, a length and the properties; an .lzma file's, those and a size."""
     properties = b"".join(packed.up_to(9))[4:]
-    header = properties + size.to_bytes(8, "little")
-    return one_stream(header, packed, lzma.LZMADecompressor(lzma.FORMAT_ALONE))
+    # The first byte is (pb * 5 + lp) * 9 + lc. 7-Zip allows more literal bits than liblzma does.
+    pb_and_lp, lc = divmod(properties[0], 9)
+    if pb_and_lp < 5 * 5 and lc + pb_and_lp % 5 > _MOST_LITERAL_BITS:
+        raise UnsupportedError(LZMA_OPTIONS)
+    # The stream may have an end mark, which liblzma 5.2.5 rejects if it is also told the size.
+    decompressor = lzma.LZMADecompressor(lzma.FORMAT_ALONE)
+    return one_stream(properties + _UNKNOWN_SIZE, packed, decompressor, size)
 
 
 def _deflated64(packed: ChunkReader, _size: int) -> Iterator[bytes]:

@@ -15,6 +15,7 @@ run: $(VENV)/.runtime
 
 test: $(VENV)/.dev
 	@scripts/install-programs redis-server chromium 7z pbzip2 pigz
+	@scripts/install-from-conda old-libraries sqlite=3.34.0 xz=5.2.5
 	$(BIN)/tox run
 
 torture: $(VENV)/.dev
@@ -32,7 +33,7 @@ lock: $(VENV)/.runtime
 		--extra dev --extra bench pyproject.toml --output-file requirements.lock
 
 clean:
-	rm -rf $(VENV) .tox dist
+	rm -rf $(VENV) .conda .tox dist
 
 $(VENV)/.runtime: pyproject.toml requirements.lock
 	@PYTHON=$(PYTHON) scripts/make-venv $(VENV)

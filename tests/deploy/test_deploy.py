@@ -71,6 +71,12 @@ def test_systemd_finds_no_fault_in_the_units(tmp_path):
     assert (done.returncode, re.findall(rb".*icat.*", done.stdout + done.stderr)) == (0, [])
 
 
+def test_no_service_receives_a_later_mount_which_would_be_writable():
+    services = [unit.read_text().splitlines() for unit in (DEPLOY / "systemd").glob("*.service")]
+    assert len(services) == 3
+    assert all({"ProtectSystem=strict", "MountFlags=private"} <= set(lines) for lines in services)
+
+
 def test_the_units_run_commands_that_exist(tmp_path):
     units = "".join(unit.read_text() for unit in (DEPLOY / "systemd").iterdir())
     commands = re.findall(r"^Exec\w+=/opt/icat/bin/icat (.*)", units, re.MULTILINE)

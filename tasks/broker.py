@@ -4,7 +4,9 @@ import functools
 import logging
 import ssl
 import threading
+import time
 from collections.abc import Sequence
+from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
 from icat_plugin.errors import IcatError
@@ -12,6 +14,7 @@ from icat_plugin.home import Home
 from tasks.database import jobs_folder
 from tasks.jobs import Job
 from tasks.settings import BrokerSettings, broker_settings
+from tasks.site_code import site_code
 
 if TYPE_CHECKING:
     from celery import Celery
@@ -19,10 +22,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_WAKE_WAIT_SECONDS = 0.6
-_WAKE_TIMEOUT_SECONDS = 2.0
-_MOST_WAKES_UNDER_WAY = 8
-_wakes_under_way = threading.BoundedSemaphore(_MOST_WAKES_UNDER_WAY)
+_WAKE_SECONDS = 0.6
 # Celery's modules import one another in circles, which fails if two threads begin at once.
 _one_sender = threading.Lock()
 _FILE_TRANSPORT = "tasks.file_transport:Transport"
@@ -34,8 +34,13 @@ def celery_name(name: str) -> str:
     return f"icat.{name}"
 
 
-def broker_config(home: Home) -> dict[str, Any]:
-    """Celery's settings for this site's broker."""
+def key_prefix(site: str) -> str:
+    """What starts the name of each key and channel in Redis that belongs to this site code."""
+    return f"icat:{site}:"
+
+
+def broker_config(home: Home, site: str | None = None) -> dict[str, Any]:
+    """Celery's settings for the broker of this home's site, or of the site with the given code."""
     settings = broker_settings(home)
     if not settings.url:
         folder = str(jobs_folder(home) / "messages")
@@ -45,6 +50,8 @@ def broker_config(home: Home) -> dict[str, Any]:
     else:
         url, transport = settings.url.reveal(), "redis"
         options = {"socket_timeout": 10, "socket_connect_timeout": 10, "socket_keepalive": True}
+        # It covers Celery's remote control too, so another program's `shutdown` is not heard.
+        options["global_keyprefix"] = key_prefix(site or site_code(home))
     # Unlike broker_url, these two do not give way to another program's CELERY_BROKER_URL.
     return {
         "broker_read_url": url,
@@ -91,26 +98,32 @@ def send(connection: "Connection", task: str, queue: str, *arguments: object) ->
 
 
 def wake(home: Home, jobs: Sequence[Job]) -> None:
-    """Tell the workers of jobs that are recorded already. If this fails, the sweep finds them.
-
-    A thread does it, because a name lookup or a frozen server can outlast any socket's time-out.
-    """
-    if jobs and _wakes_under_way.acquire(blocking=False):
-        sender = threading.Thread(target=_send_wakes, args=(home, jobs), daemon=True)
-        sender.start()
-        sender.join(_WAKE_WAIT_SECONDS)
-
-
-def _send_wakes(home: Home, jobs: Sequence[Job]) -> None:
+    """Tell the workers of jobs that are recorded already. If this fails, the sweep finds them."""
+    asked = time.monotonic()
+    if not jobs or not _one_sender.acquire(timeout=_WAKE_SECONDS):
+        return
     try:
-        with _one_sender, connect(home, _WAKE_TIMEOUT_SECONDS) as connection:
-            for job in jobs:
-                send(connection, job.kind, job.queue, job.id)
+        _send_wakes(home, jobs, _WAKE_SECONDS - (time.monotonic() - asked))
     except Exception as error:  # noqa: BLE001 (each transport has errors of its own)
         cause = error if isinstance(error, IcatError | OSError) else type(error).__name__
         log.warning("The broker was not reached (%s). The job is saved and will still run.", cause)
     finally:
-        _wakes_under_way.release()
+        _one_sender.release()
+
+
+def _send_wakes(home: Home, jobs: Sequence[Job], seconds: float) -> None:
+    _ = _publisher().amqp  # Loading Celery must not use up the broker's time.
+    connection = connect(home, seconds)
+    with ExitStack() as opened:
+        if connection.transport_cls == "redis":
+            from tasks.redis_deadline import transport_until
+
+            deadline = time.monotonic() + seconds
+            transport = opened.enter_context(transport_until(deadline))
+            connection.transport_cls = transport  # type: ignore[assignment]  # A class works too.
+        opened.enter_context(connection)
+        for job in jobs:
+            send(connection, job.kind, job.queue, job.id)
 
 
 @functools.cache

@@ -30,10 +30,10 @@ _BEAT_SECONDS = 5.0
 _SPARE_THREADS = 2  # For ticks, and for messages that find every slot taken.
 
 
-def base_app(home: Home, queues: Sequence[str], threads: int) -> Celery:
+def base_app(home: Home, queues: Sequence[str], threads: int, site: str | None = None) -> Celery:
     app = Celery("icat", fixups=[])
     app.conf.update(
-        broker_config(home),
+        broker_config(home, site),
         broker_connection_retry_on_startup=True,
         broker_connection_max_retries=None,
         accept_content=["json"],
@@ -68,7 +68,7 @@ def site_app(home: Home, queues: Sequence[Queue] = tuple(Queue)) -> Celery:
     def start_sweeping(sender: Any, **_: Any) -> None:
         if sender.app is app:
             served = [q for q in queues if celery_name(q) in app.amqp.queues.consume_from]
-            threading.Thread(target=_keep_sweeping, args=(runner, served), daemon=True).start()
+            run_beside_worker(lambda: _keep_sweeping(runner, served), runner.stopping)
 
     app.conf.beat_schedule = {
         "tick": {"task": tick.name, "schedule": _BEAT_SECONDS, "options": {"expires": 60}}
@@ -78,6 +78,18 @@ def site_app(home: Home, queues: Sequence[Queue] = tuple(Queue)) -> Celery:
     signals.worker_init.connect(start_sweeping, weak=False)
     stop_promptly(runner.stopping)
     return app
+
+
+def run_beside_worker(work: Callable[[], None], stopping: threading.Event) -> None:
+    """Run `work` in a thread, which the worker stops and waits for as it ends."""
+    thread = threading.Thread(target=work, daemon=True)
+
+    def finish(**_: Any) -> None:
+        stopping.set()
+        thread.join()
+
+    thread.start()
+    signals.worker_shutdown.connect(finish, weak=False)
 
 
 def stop_promptly(stopping: threading.Event) -> None:
@@ -119,20 +131,24 @@ def _task_for(runner: Runner, kind: Kind) -> Callable[[int], None]:
 
 def _keep_sweeping(runner: Runner, queues: Sequence[Queue]) -> None:
     interval = job_settings(runner.home).sweep
+    drains: list[threading.Thread] = []
     with ExitStack() as shown:
         _logging_failure(shown.enter_context, shown_at_work(runner.home))
-        schedule.repeat(lambda: _sweep(runner, queues), interval, runner.stopping)
+        schedule.repeat(lambda: _sweep(runner, queues, drains), interval, runner.stopping)
+        for drain in drains:
+            drain.join()
 
 
-def _sweep(runner: Runner, queues: Sequence[Queue]) -> None:
+def _sweep(runner: Runner, queues: Sequence[Queue], drains: list[threading.Thread]) -> None:
     """Start the jobs that no message will: delayed, orphaned, or sent to a broker that is down."""
+    drains[:] = [drain for drain in drains if drain.is_alive()]
     for queue in queues:
         runner.reclaim(queue)
         if runner.jobs.has_due(queue):
             check_settings(runner.home)  # Raised here, a lasting mistake is logged only once.
-            threading.Thread(
-                target=_logging_failure, args=(runner.drain, queue), daemon=False
-            ).start()
+            drain = threading.Thread(target=_logging_failure, args=(runner.drain, queue))
+            drain.start()
+            drains.append(drain)
 
 
 def _logging_failure(step: Callable[..., object], *arguments: object) -> None:

@@ -20,6 +20,7 @@ from icat_plugin.text import visible
 from tasks.broker import connect, send
 from tasks.hashing import link
 from tasks.settings import broker_settings
+from tasks.site_code import site_code
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +34,7 @@ class SharedReader:
 
     def __init__(self, home: Home) -> None:
         self._home = home
+        self._site = site_code(home)
         self._read_here = local_reader(home)
         self._client = link.open_redis(broker_settings(home))
         self._lock = threading.Lock()
@@ -49,7 +51,7 @@ class SharedReader:
         if now < self._redis_benched_until:
             return {}
         try:
-            live = link.Roster(self._client).slots()
+            live = link.Roster(self._client, self._site).slots()
         except RedisError as error:
             log.warning("Redis was not reached, so this host reads alone for now: %s", error)
             self._redis_benched_until = time.monotonic() + _BENCH_SECONDS
@@ -88,7 +90,7 @@ class SharedReader:
 
     def _read_at(self, worker: str, order: ReadOrder, on_bytes: OnBytes) -> Reading:
         ticket = uuid.uuid4().hex
-        with closing(link.Stream(self._client, ticket)) as stream:
+        with closing(link.Stream(self._client, self._site, ticket)) as stream:
             stream.open()
             with connect(self._home, link.SILENCE_SECONDS) as connection:
                 encoded = wire.encode_order(order).decode()

@@ -13,7 +13,7 @@ import redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
-from tasks.broker import tls_options
+from tasks.broker import key_prefix, tls_options
 from tasks.settings import BrokerSettings
 
 BYTES_READ = b"B"  # How many more, in decimal. With 0 it only shows that the worker lives.
@@ -23,7 +23,8 @@ FAILURE = b"F"  # Why the worker gave up.
 
 BEAT_SECONDS = 1.0
 SILENCE_SECONDS = 10
-_ROSTER = "icat:v1:hashers"
+_ROSTER = "icat:v2:hashers"
+_ROSTER_OF_RELEASE_0_1 = "icat:v1:hashers"  # Its workers read for any site, so none is used.
 _WINDOW_FRAMES = 4
 _ABANDONED_SECONDS = 120
 _ROOM_POLL_SECONDS = 0.02
@@ -50,33 +51,53 @@ def queue_of(worker: str) -> str:
 
 
 class Roster:
-    """Who is at work, by Redis's clock, so that the machines' own need not agree."""
+    """Who is at work for a site, by Redis's clock, so that the machines' own need not agree."""
 
-    def __init__(self, client: Any) -> None:
+    def __init__(self, client: Any, site: str) -> None:
         self._client = client
+        self._site = site
 
     def sign_in(self, worker: str, slots: int) -> None:
         now = self._client.time()[0]
         self._client.zremrangebyscore(_ROSTER, 0, now)
-        self._client.zadd(_ROSTER, {f"{slots} {worker}": now + SILENCE_SECONDS})
+        self._client.zadd(_ROSTER, {f"{self._site} {slots} {worker}": now + SILENCE_SECONDS})
 
     def sign_out(self, worker: str, slots: int) -> None:
         with suppress(redis.RedisError):
-            self._client.zrem(_ROSTER, f"{slots} {worker}")
+            self._client.zrem(_ROSTER, f"{self._site} {slots} {worker}")
 
     def slots(self) -> dict[str, int]:
-        """How many packages each live worker reads at once."""
-        members = self._client.zrangebyscore(_ROSTER, self._client.time()[0], "+inf")
-        pairs = (member.decode(errors="replace").partition(" ") for member in members)
-        return {worker: int(slots) for slots, _, worker in pairs if slots.isdecimal()}
+        """How many packages each live worker of this site reads at once."""
+        return {worker: slots for site, slots, worker in self._workers() if site == self._site}
+
+    def count_of_other_sites(self) -> int:
+        """How many live workers read for other sites."""
+        return sum(site != self._site for site, _, _ in self._workers())
+
+    def count_of_release_0_1(self) -> int:
+        """How many live workers run release 0.1, and so name no site."""
+        return len(self._live(_ROSTER_OF_RELEASE_0_1))
+
+    def _workers(self) -> Iterator[tuple[str, int, str]]:
+        for member in self._live(_ROSTER):
+            match member.split(" ", 2):
+                case [site, slots, worker] if slots.isdecimal():
+                    yield site, int(slots), worker
+
+    def _live(self, roster: str) -> list[str]:
+        members = self._client.zrangebyscore(roster, self._client.time()[0], "+inf")
+        return [member.decode(errors="replace") for member in members]
 
 
 class Stream:
-    """The frames of one read. It lasts only while the host keeps saying that it wants them."""
+    """The frames of one read. It lasts only while the host keeps saying that it wants them.
 
-    def __init__(self, client: Any, ticket: str) -> None:
+    Each side names it with its own site code, so a worker cannot answer another site's order.
+    """
+
+    def __init__(self, client: Any, site: str, ticket: str) -> None:
         self._client = client
-        self._frames = f"icat:v1:reading:{ticket}"
+        self._frames = f"{key_prefix(site)}reading:{ticket}"
         self._wanted = f"{self._frames}:wanted"
 
     def open(self) -> None:
@@ -117,5 +138,5 @@ class Stream:
         pipeline.exists(self._wanted).expire(self._frames, _ABANDONED_SECONDS).llen(self._frames)
         is_wanted, _, waiting = pipeline.execute()
         if not is_wanted:
-            raise BrokenLinkError("the host no longer wants the read")
+            raise BrokenLinkError("this site's host is not waiting for it")
         return int(waiting)

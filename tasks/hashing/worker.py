@@ -21,7 +21,8 @@ from tasks.broker import celery_name
 from tasks.hashing import link
 from tasks.schedule import repeat
 from tasks.settings import broker_settings, job_settings
-from tasks.worker import base_app, stop_promptly
+from tasks.site_code import code_to_serve
+from tasks.worker import base_app, run_beside_worker, stop_promptly
 
 log = logging.getLogger(__name__)
 
@@ -35,35 +36,42 @@ def hashing_app(home: Home) -> Celery:
             "A hash-only worker gets its work through Redis, and none is set.",
             "Set ICAT_BROKER_URL to the Redis that the catalog's host uses.",
         )
+    site = code_to_serve(home)
     name, slots = f"{socket.gethostname()}-{uuid.uuid4().hex[:8]}", job_settings(home).parallel
     client, read, stopping = link.open_redis(settings), local_reader(home), threading.Event()
-    roster = link.Roster(client)
+    roster = link.Roster(client, site)
     # Each of the host's jobs may fill the slots, and a read kept waiting would be taken for lost.
-    app = base_app(home, [link.queue_of(name)], slots * 8)
+    app = base_app(home, [link.queue_of(name)], slots * 8, site)
 
     @app.task(name=celery_name("read"), shared=False)
     def read_package(ticket: str, order: str) -> None:
-        answer(link.Stream(client, ticket), read, order)
+        answer(link.Stream(client, site, ticket), read, order)
+
+    def stay_signed_in() -> None:
+        log.info("This worker reads for %s.", site)
+        repeat(lambda: roster.sign_in(name, slots), link.BEAT_SECONDS, stopping)
+        roster.sign_out(name, slots)
 
     def sign_in(**_: Any) -> None:
-        arguments = (lambda: roster.sign_in(name, slots), link.BEAT_SECONDS, stopping)
-        threading.Thread(target=repeat, args=arguments, daemon=True).start()
+        run_beside_worker(stay_signed_in, stopping)
 
     stop_promptly(stopping)
     signals.worker_ready.connect(sign_in, weak=False)
-    signals.worker_shutting_down.connect(lambda **_: roster.sign_out(name, slots), weak=False)
     return app
 
 
 def answer(stream: link.Stream, read: Reader, encoded_order: str) -> None:
     finished = threading.Event()
-    threading.Thread(target=_show_life, args=(stream, finished), daemon=True).start()
+    heartbeat = threading.Thread(target=_show_life, args=(stream, finished))
+    heartbeat.start()
     try:
+        stream.waiting()  # Raises unless this site's host gave the order, and still waits.
         stream.push(*_send_reading(stream, read, encoded_order))
     except (link.BrokenLinkError, RedisError) as error:
         log.warning("A read was dropped: %s.", error)
     finally:
         finished.set()
+        heartbeat.join()
 
 
 def _send_reading(stream: link.Stream, read: Reader, encoded_order: str) -> tuple[bytes, bytes]:

@@ -9,6 +9,7 @@ from bagit_hooks.places.orders import Facts, Reading, ReadOrder
 from tasks.hashing import host, link, worker
 from tasks.queueing import enqueue, queue_registration
 from tasks.settings import broker_settings
+from tasks.site_code import site_code
 from tests.support.command import icat
 from tests.support.servers import Worker, finished, run_jobs, running, wait_for
 
@@ -20,16 +21,16 @@ def client(site, redis):
 
 
 @pytest.fixture
-def answered_by(client, monkeypatch):
+def answered_by(site, client, monkeypatch):
     """Put a worker on the roster that answers each order with the given reader, in a thread."""
 
     def install(read):
         def send(connection, task, queue, ticket, order):
-            arguments = (link.Stream(client, ticket), read, order)
+            arguments = (link.Stream(client, site_code(site.home), ticket), read, order)
             threading.Thread(target=worker.answer, args=arguments).start()
 
         monkeypatch.setattr(host, "send", send)
-        link.Roster(client).sign_in("elsewhere", 1)
+        link.Roster(client, site_code(site.home)).sign_in("elsewhere", 1)
 
     return install
 
@@ -38,9 +39,13 @@ def test_two_workers_share_the_work_and_killing_one_loses_no_package(site, clien
     names = [f"bag-{number}" for number in range(12)]
     for name in names:
         site.add_bag(name, 100_000)
-    readers = [Worker(tmp_path / f"remote-{number}", "--hash-only") for number in (1, 2)]
+    told = {"ICAT_BROKER_SITE": site_code(site.home)}
+    readers = [Worker(tmp_path / f"remote-{number}", "--hash-only", env=told) for number in (1, 2)]
     with running(*readers, Worker(site.home)):
-        wait_for(lambda: len(link.Roster(client).slots()) == 2, "both workers to sign in")
+        wait_for(
+            lambda: len(link.Roster(client, site_code(site.home)).slots()) == 2,
+            "both workers to sign in",
+        )
         (enrolment,) = queue_registration(site.home, [site.store], None, "test")
         assert finished(site.home, enrolment.id).result["totals"] == {"registered": 12}
         enrolled = [reader.log.count("Reading ") for reader in readers]
@@ -66,7 +71,7 @@ def test_a_long_file_list_passes_in_pieces_and_redis_never_holds_it(site, client
     with closing(host.SharedReader(site.home)) as read, read(ReadOrder("/a"), print) as reading:
         assert list(reading.files()) == rows
     assert client.info("memory")["used_memory_peak"] < 12 * wire.CHUNK_BYTES
-    assert client.keys("icat:v1:reading:*") == []
+    assert client.keys("*:reading:*") == []
 
 
 def test_the_host_sets_the_pace_of_a_workers_read(site, answered_by):

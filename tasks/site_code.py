@@ -31,6 +31,12 @@ def site_code(home: Home) -> str:
     return f"site-{hashlib.sha256(seed).hexdigest()[:16]}"
 
 
+def holds_a_site(home: Home) -> bool:
+    """Whether a site lives in this home. That of a hash-only worker has only settings."""
+    marks = (home.catalog, home.path / "site.json", jobs_folder(home))
+    return any(map(home.files.exists, marks))
+
+
 def code_to_serve(home: Home) -> str:
     """The code of the site that a hash-only worker reads for.
 
@@ -39,7 +45,7 @@ def code_to_serve(home: Home) -> str:
     """
     if given := broker_settings(home).site:
         return given
-    if home.files.exists(home.catalog):
+    if holds_a_site(home):
         return site_code(home)
     raise UsageError(
         "A hash-only worker must be told which site it reads for.",

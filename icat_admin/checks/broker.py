@@ -10,7 +10,7 @@ from icat_plugin.home import Home
 from icat_plugin.text import counted
 from icat_plugin.units import format_duration
 from tasks.settings import broker_settings
-from tasks.site_code import site_code
+from tasks.site_code import holds_a_site, site_code
 
 _CLOCK_TOLERANCE_SECONDS = 60
 
@@ -25,7 +25,7 @@ def check(home: Home) -> Iterator[Finding]:
     from tasks.hashing.link import Roster, open_redis
 
     # A code made up on a hash-only machine would be taken for that of the catalog's host.
-    site = site_code(home) if home.files.exists(home.catalog) else settings.site
+    site = site_code(home) if holds_a_site(home) else settings.site
     try:
         with closing(open_redis(settings)) as client:
             roster = Roster(client, site)
@@ -44,7 +44,7 @@ def check(home: Home) -> Iterator[Finding]:
         yield good("broker", "Redis answers.")
         yield warning(
             "broker",
-            "This home has no catalog, and so no site code.",
+            "This home holds no site, and so has no site code.",
             "On the catalog's host, run `icat init`. On a hash-only machine, set ICAT_BROKER_SITE "
             "to the code that `icat doctor` shows on the host.",
         )

@@ -149,10 +149,16 @@ def test_a_home_keeps_its_code_when_moved_and_a_copy_gets_another(site, tmp_path
 def test_a_worker_with_no_catalog_must_be_given_a_real_code(site, redis, settings, capsys):
     assert broker_findings(site.home, capsys) == [
         ("ok", "Redis answers."),
-        ("warning", "This home has no catalog, and so no site code."),
+        ("warning", "This home holds no site, and so has no site code."),
     ]
     run = icat(site.home.path, "worker", "--hash-only")
     assert (run.code, "ICAT_BROKER_SITE" in run.err) == (2, True)
     settings(ICAT_BROKER_SITE="archive")
     with pytest.raises(UsageError, match="site code that `icat doctor` shows"):
         code_to_serve(site.home)
+
+
+def test_a_new_site_shows_its_code_before_the_first_bag(site, redis, capsys):
+    set_up_site(site.home, "archive")
+    ((result, message),) = broker_findings(site.home, capsys)
+    assert (result, site_code(site.home) in message) == ("ok", True)

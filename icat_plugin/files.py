@@ -72,6 +72,11 @@ class File:
                     raise
         os.fsync(self._descriptor)
 
+    def evict(self) -> None:
+        """Drop the synced bytes from the page cache, so that the next read comes from the disk."""
+        if hasattr(os, "posix_fadvise"):
+            os.posix_fadvise(self._descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+
     def close(self) -> None:
         descriptor, self._descriptor = self._descriptor, -1
         # The number may be reused, so a late read must not reach it.

@@ -1,9 +1,10 @@
 """Checks of a whole catalog, from the quick one that every verify makes to a full replay."""
 
 from collections.abc import Callable
+from contextlib import closing, suppress
 from hashlib import sha256
 
-from icat_plugin.errors import TamperedError
+from icat_plugin.errors import TamperedError, UsageError
 from icat_plugin.treappad.hashing import damaged
 from icat_plugin.treappad.merge import merge
 from icat_plugin.treappad.pad import Pad
@@ -74,6 +75,7 @@ def check_growth(pad: Pad, after: int, progress: Progress | None = None) -> None
 def check_deep(pad: Pad, progress: Progress | None = None) -> None:
     """Read every byte, replay every snapshot, and read every entry of the newest."""
     pad.nodes.forget()
+    _evict(pad)
     pad.check_journal()
     pad.check_pending()
     for number in range(pad.token.number + 1):
@@ -81,6 +83,14 @@ def check_deep(pad: Pad, progress: Progress | None = None) -> None:
     check_growth(pad, 0, progress)
     if sum(1 for _ in pad.tree().scan()) != pad.tree().count:
         raise damaged("the newest tree does not hold as many entries as its record says")
+
+
+def _evict(pad: Pad) -> None:
+    """Drop the catalog from the page cache, where a good copy would hide rot on the disk."""
+    for name in pad.files.names(pad.folder):
+        # If the catalog needs a file that cannot be opened, reading it will say so.
+        with suppress(OSError, UsageError), closing(pad.files.open(pad.folder / name)) as file:
+            file.evict()
 
 
 def _check_bytes(pad: Pad, number: int) -> None:

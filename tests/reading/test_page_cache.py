@@ -10,6 +10,7 @@ import subprocess
 import pytest
 
 from bagit_hooks.reading import UnreadableError, digest_archive, directory, read_bag
+from icat_plugin import Catalog
 from tests.reading.checks import WITHOUT_7Z, assert_valid, with_workers
 from tests.support.bags import make_bag, pack_with_7z, random_bytes, write_bag, write_tree
 from tests.support.command import icat
@@ -98,6 +99,17 @@ def test_an_audit_reads_the_disk(tmp_path, container):
     path, home = write_bag(tmp_path / "store", "bag", LARGE, container), tmp_path / "home"
     assert icat(home, "register", path).code == 0
     assert from_disk(path, lambda _: icat(home, "audit", "--json")).json["totals"] == {"ok": 1}
+
+
+def test_a_deep_verify_reads_the_catalog_from_the_disk(tmp_path):
+    with Catalog.create(tmp_path) as catalog:
+        for number in range(100):
+            catalog.put(b"%d" % number, random_bytes(10_000, b"%d" % number))
+        catalog.seal()
+        catalog.verify(deep=True)
+        size, before = warm(tmp_path / "catalog"), read_from_disk()
+        catalog.verify(deep=True)
+        assert read_from_disk() - before >= size > 1_000_000
 
 
 @pytest.mark.parametrize(("tree", "container"), [(SMALL, "directory"), (LARGE, "tar")])

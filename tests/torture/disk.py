@@ -100,6 +100,9 @@ class _OpenFile:
         while content.unsynced:
             content.durable = _changed(content.durable, *content.unsynced.pop(0))
 
+    def evict(self):
+        pass
+
     def close(self):
         self._content = None
 

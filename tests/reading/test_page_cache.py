@@ -1,10 +1,7 @@
 """A read comes from the medium, and does not fill the page cache. The kernel's counts show it."""
 
-import ctypes
 import errno
-import mmap
 import os
-import resource
 import subprocess
 
 import pytest
@@ -14,65 +11,22 @@ from icat_plugin import Catalog
 from tests.reading.checks import WITHOUT_7Z, assert_valid, with_workers
 from tests.support.bags import make_bag, pack_with_7z, random_bytes, write_bag, write_tree
 from tests.support.command import icat
+from tests.support.page_cache import (
+    MIB,
+    cached,
+    from_disk,
+    read_from_disk,
+    skip_unless_on_disk,
+    warm,
+)
 
-MIB = 1 << 20
 LARGE = make_bag({"data/film": random_bytes(6 * MIB)})
 SMALL = make_bag({f"data/{n}": random_bytes(20_000, b"%d" % n) for n in range(300)})
 
 
-def read_from_disk():
-    """The bytes that this process and its ended children have made a block device read."""
-    whom = (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
-    return 512 * sum(resource.getrusage(who).ru_inblock for who in whom)
-
-
-def files_at(path):
-    return [each for each in [path, *path.rglob("*")] if each.is_file()]
-
-
-def cached(path):
-    """How many bytes of the files at `path` are in the page cache."""
-    total = 0
-    for name in files_at(path):
-        with name.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY) as view:
-            pages = ctypes.create_string_buffer(-(-len(view) // mmap.PAGESIZE))
-            start = ctypes.c_void_p(ctypes.addressof(ctypes.c_char.from_buffer(view)))
-            assert ctypes.CDLL(None).mincore(start, ctypes.c_size_t(len(view)), pages) == 0
-            total += mmap.PAGESIZE * sum(page & 1 for page in pages.raw)
-    return total
-
-
-def warm(path):
-    """Put the files on the disk and in the cache, and give their size."""
-    size = 0
-    for name in files_at(path):
-        with name.open("rb") as file:
-            os.fsync(file.fileno())
-            size += len(file.read())
-    return size
-
-
 @pytest.fixture(scope="module", autouse=True)
 def _needs_a_disk(tmp_path_factory):
-    probe = tmp_path_factory.mktemp("disk") / "probe"
-    probe.write_bytes(random_bytes(MIB))
-    warm(probe)
-    before = read_from_disk()
-    with probe.open("rb") as file:
-        if hasattr(os, "posix_fadvise"):
-            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-        file.read()
-    if read_from_disk() - before < MIB:
-        pytest.skip("the temporary folder is not on a disk whose reads the kernel counts")
-
-
-def from_disk(path, read):
-    """Run `read` on a cached bag. It must read every byte from disk, and leave none cached."""
-    size, before = warm(path), read_from_disk()
-    result = read(path)
-    assert size <= read_from_disk() - before
-    assert cached(path) < size / 10
-    return result
+    skip_unless_on_disk(tmp_path_factory.mktemp("disk"))
 
 
 @pytest.mark.parametrize("container", ["directory", "tar", "tar.gz", "zip"])

@@ -1,5 +1,6 @@
 import threading
 from contextlib import closing
+from pathlib import Path
 
 import pytest
 
@@ -11,6 +12,7 @@ from tasks.queueing import enqueue, queue_registration
 from tasks.settings import broker_settings
 from tasks.site_code import site_code
 from tests.support.command import icat
+from tests.support.page_cache import MIB, cached, skip_unless_on_disk, warm
 from tests.support.servers import Worker, finished, run_jobs, running, wait_for
 
 
@@ -63,6 +65,24 @@ def test_two_workers_share_the_work_and_killing_one_loses_no_package(site, clien
     with Ledger(site.home) as ledger:
         assert sorted(check.id for check in ledger.checks()) == sorted(names)
     assert not (tmp_path / "remote-2").exists()
+
+
+def test_a_worker_reads_the_disk_and_not_its_page_cache(site, client, tmp_path):
+    skip_unless_on_disk(tmp_path)
+    bag, code = site.add_bag("film", 8 * MIB), site_code(site.home)
+
+    def read_from_disk(pid):
+        process = Path(f"/proc/{pid}")
+        own = int((process / "io").read_text().partition("read_bytes:")[2].split()[0])
+        children = (process / f"task/{pid}/children").read_text().split()
+        return own + sum(map(read_from_disk, children))
+
+    with Worker(tmp_path / "remote", "--hash-only", env={"ICAT_BROKER_SITE": code}) as reader:
+        wait_for(link.Roster(client, code).slots, "the worker to sign in")
+        size, before = warm(bag), read_from_disk(reader.pid)
+        with closing(host.SharedReader(site.home)) as read, read(ReadOrder(str(bag)), print):
+            assert read_from_disk(reader.pid) - before >= size
+    assert cached(bag) < size / 10
 
 
 def test_a_long_file_list_passes_in_pieces_and_redis_never_holds_it(site, client, answered_by):

@@ -162,4 +162,5 @@ DECISIONS = {
 BACKED_UP = {
     "catalog_folder.py, swap_in: files.sync_folder again": "the sync of the rename's target folder",
     "catalog_folder.py, swap_in: files.sync_folder again again": "the sync of its source folder",
+    "catalog_folder.py, _move: home.files.sync_folder again": "the sync of the target folder",
 }

@@ -18,7 +18,7 @@ from icat_plugin.treappad.checks import check_deep
 from icat_plugin.treappad.pad import first_record
 from tests.support.pads import SALT, TIME, sealed
 from tests.torture.disk import Died, Disk
-from tests.torture.sites import ROOT, established, pad_of, values
+from tests.torture.sites import ROOT, MovedHome, established, pad_of, values
 
 FIRST = first_record("Example", SALT, TIME)
 
@@ -111,6 +111,41 @@ def test_a_swap_of_catalogs_never_loses_the_old_one_and_is_durable_when_done():
     swap(home)
     home.files.cut_power()
     assert places(home) == swapped
+
+
+def moved_with_rebuilt():
+    home = MovedHome(ROOT / "home", Disk())
+    home.files.ensure_folder(home.path)
+    for folder, which in ((home.catalog, b"old"), (home.catalog / "built" / "catalog", b"new")):
+        Pad.create(home.files, folder, FIRST, SALT).close()
+        home.files.put(folder / "which", which)
+    return home
+
+
+def test_a_swap_in_a_moved_folder_never_mixes_the_catalogs_and_is_durable_when_done():
+    def swap_there(home):
+        swap_in(home, home.catalog / "built" / "catalog")
+
+    def names(home, folder):
+        return {path.name for path in home.files.contents(folder) if path.parent == folder}
+
+    def is_swapped(home):
+        kept = home.catalog / "catalog.replaced-1"
+        which = home.files.read_bytes(home.catalog / "which", 3)
+        assert names(home, home.catalog) == whole
+        if which == b"new":
+            assert (names(home, kept), home.files.read_bytes(kept / "which", 3)) == (whole, b"old")
+        return which == b"new"
+
+    chance, done = random.Random(0), moved_with_rebuilt()
+    whole = names(done, done.catalog)
+    for home in deaths(moved_with_rebuilt, swap_there, times=20):
+        home.files.cut_power(chance)
+        Origin.open(home).close()
+        is_swapped(home)
+    swap_there(done)
+    done.files.cut_power()
+    assert is_swapped(done)
 
 
 def test_receipts_are_durable():

@@ -91,6 +91,7 @@ def test_every_token_since_the_sealing_vouches_and_no_other_does(office):
 
     assert [check(token, 0)["result"] for token in tokens[1:]] == ["ok"] * 3
     assert "added after snapshot 2" in " ".join(check(tokens[2], 0)["not_shown"])
+    assert "every loss and fork" in " ".join(check(tokens[2], 0)["not_shown"])
     assert "added after snapshot 2" not in " ".join(check(tokens[3], 0)["not_shown"])
     assert check(tokens[0], 3)["result"] == check(office.token, 3)["result"] == "inconclusive"
     assert check("2:" + "0" * 64, 1)["result"] == "tampered"

@@ -16,6 +16,7 @@ import stat
 import sys
 
 _SMALL_BYTES = 256 << 10
+_FILES_AT_ONCE = 16
 # A link fails to open, and a pipe opens without waiting for a writer.
 FILE_FLAGS = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
 _FOLDER_FLAGS = os.O_RDONLY | os.O_NOFOLLOW | os.O_DIRECTORY
@@ -69,46 +70,46 @@ def evict(file: int, start: int = 0, count: int = 0) -> None:
 def hash_small_files(base: int, paths: list[bytes], algorithms: tuple[str, ...]) -> Batch:
     """A file that is large, or gives any trouble, is left for a more careful reader."""
     blanks = [hashlib.new(name, usedforsecurity=False) for name in algorithms]
-    rows, left = [], []
-    folder, folder_path = os.dup(base), b""
-    try:
-        for path in paths:
-            parent, _, name = path.rpartition(b"/")
-            try:
-                if parent != folder_path:
-                    previous, folder, folder_path = folder, open_folder(base, parent), parent
-                    os.close(previous)
-                content = _read_if_small(folder, name)
-            except OSError:
-                content = None
-            if content is None:
-                left.append(path)
-                continue
+    rows = []
+    for start in range(0, len(paths), _FILES_AT_ONCE):
+        for path, content in _read_together(base, paths[start : start + _FILES_AT_ONCE]):
             digests = b""
             for blank in blanks:
                 state = blank.copy()
                 state.update(content)
                 digests += state.digest()
             rows.append((path, len(content), digests))
-    finally:
-        os.close(folder)
-    return rows, left
+    done = {path for path, _, _ in rows}
+    return rows, [path for path in paths if path not in done]
 
 
-def _read_if_small(folder: int, name: bytes) -> bytes | None:
-    file = os.open(name, FILE_FLAGS, dir_fd=folder)
-    try:
-        status = os.fstat(file)
-        size = status.st_size
-        if size > _SMALL_BYTES or not stat.S_ISREG(status.st_mode):
-            return None
-        write_back_and_evict(file)
-        # One call takes it all, and the spare byte shows a file that has grown.
-        content = os.read(file, size + 1)
-        evict(file)
-        return content if len(content) == size else None
-    finally:
-        os.close(file)
+def _read_together(base: int, paths: list[bytes]) -> list[tuple[bytes, bytes]]:
+    """The path and content of each small file. The disk gets all the requests before any wait."""
+    requested, contents = [], []
+    folder, folder_path = base, b""
+    with contextlib.ExitStack() as opened:
+        for path in paths:
+            parent, _, name = path.rpartition(b"/")
+            with contextlib.suppress(OSError):
+                if parent != folder_path:
+                    folder, folder_path = open_folder(base, parent), parent
+                    opened.callback(os.close, folder)
+                file = os.open(name, FILE_FLAGS, dir_fd=folder)
+                opened.callback(os.close, file)
+                status = os.fstat(file)
+                if status.st_size <= _SMALL_BYTES and stat.S_ISREG(status.st_mode):
+                    write_back_and_evict(file)
+                    if CAN_EVICT:
+                        os.posix_fadvise(file, 0, status.st_size, os.POSIX_FADV_WILLNEED)
+                    requested.append((path, file, status.st_size))
+        for path, file, size in requested:
+            with contextlib.suppress(OSError):
+                # One call takes it all, and the spare byte shows a file that has grown.
+                content = os.read(file, size + 1)
+                evict(file)
+                if len(content) == size:
+                    contents.append((path, content))
+    return contents
 
 
 def send(pipe: io.BufferedIOBase, value: list[bytes] | Batch) -> None:

@@ -5,12 +5,17 @@ from typing import Protocol
 
 from msgspec.structs import replace
 
-from bagit_hooks.audit.engine import AuditRequest, audit
-from bagit_hooks.audit.results import AuditReport
-from bagit_hooks.packages.register import Registered, find_candidates, register
-from bagit_hooks.packages.session import local_user
-from icat_plugin.errors import InconclusiveError, TamperedError, UsageError, naming_storage_failures
-from icat_plugin.home import Home, HomeLike
+from bagit_hooks.audit_log.results import AuditReport
+from bagit_hooks.operations.audit import AuditRequest, audit
+from bagit_hooks.operations.register import Registered, find_candidates, register
+from bagit_hooks.operations.session import local_user
+from icat_plugin.base.errors import (
+    InconclusiveError,
+    TamperedError,
+    UsageError,
+    naming_storage_failures,
+)
+from icat_plugin.base.home import Home, HomeLike
 
 
 class Bag(Protocol):

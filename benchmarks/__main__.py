@@ -7,7 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from icat_plugin.treappad.layout import DEFAULT_SKIP, MAX_SKIP
+from icat_plugin.treappad.format.layout import DEFAULT_SKIP, MAX_SKIP
 
 
 def run(module: str, *arguments: object) -> None:

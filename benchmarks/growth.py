@@ -14,7 +14,7 @@ from statistics import fmean, median
 
 from benchmarks.workload import folder_size, hash_time, peak_memory_mib, url_entries, url_key
 from icat_plugin import Catalog
-from icat_plugin.treappad.layout import DEFAULT_SKIP
+from icat_plugin.treappad.format.layout import DEFAULT_SKIP
 
 Row = dict[str, float]
 _HASHES = 40_000

@@ -21,9 +21,9 @@ from benchmarks import audits
 from benchmarks.workload import VALUE_SIZE, hash_time, url_entries, url_key
 from icat_admin.demo.stage import archive_with_peers
 from icat_plugin import Catalog
-from icat_plugin.files import DISK
+from icat_plugin.base.files import DISK
 from icat_plugin.origin import Origin
-from icat_plugin.peers.known import last_agreed
+from icat_plugin.peers.witnessing.known import last_agreed
 from icat_plugin.treappad import Pad
 
 _BAG_FILES = 50_000

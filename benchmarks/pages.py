@@ -15,16 +15,16 @@ from pathlib import Path
 
 import httpx
 
-from bagit_hooks.audit.ledger import Ledger
-from bagit_hooks.audit.results import Check
+from bagit_hooks.audit_log.log import Ledger
+from bagit_hooks.audit_log.results import Check
+from bagit_hooks.operations.session import open_session
 from bagit_hooks.packages import records
-from bagit_hooks.packages.findings import Verdict
 from bagit_hooks.packages.records import Event
-from bagit_hooks.packages.session import open_session
-from bagit_hooks.places.reading import ReadOrder, read_place
+from bagit_hooks.packages.results import Verdict
+from bagit_hooks.stores.reading import ReadOrder, read_place
 from icat_admin.web.app import create_app
 from icat_admin.web.tokens import admin_token
-from icat_plugin.home import Home
+from icat_plugin.base.home import Home
 
 SAMPLE = Path(__file__).parents[1] / "fixtures" / "allotment-society"
 BATCH = 1000

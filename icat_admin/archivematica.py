@@ -9,21 +9,21 @@ from urllib.parse import urlsplit
 from bagit_hooks.archivematica.changes import CAUTION
 from bagit_hooks.archivematica.client import connect
 from bagit_hooks.archivematica.settings import load_settings
-from bagit_hooks.archivematica.sync import sync
-from bagit_hooks.audit.results import Check
-from bagit_hooks.packages.session import local_user
+from bagit_hooks.audit_log.results import Check
+from bagit_hooks.operations.session import local_user
+from bagit_hooks.operations.sync import sync
 from icat_admin.checks.archivematica import findings
 from icat_admin.output import Outcome
 from icat_admin.progress import byte_progress
 from icat_admin.summaries import headline, registration_outcome, verdict_lines, warning_lines
 from icat_admin.web.settings import web_settings
-from icat_plugin.errors import UsageError
-from icat_plugin.home import Home
-from icat_plugin.network import is_loopback, is_plain_address
-from icat_plugin.peers.site import is_set_up, load_site
-from icat_plugin.text import counted
+from icat_plugin.base.errors import UsageError
+from icat_plugin.base.home import Home
+from icat_plugin.base.network import is_loopback, is_plain_address
+from icat_plugin.base.text import counted
+from icat_plugin.peers.identity.site import is_set_up, load_site
+from tasks.engine.queueing import enqueue
 from tasks.kinds.archivematica import SYNC
-from tasks.queueing import enqueue
 
 _EVENTS = {"post_store_aip": "Post-store AIP", "post_store_aic": "Post-store AIC"}
 _TOKEN = "<the value of ICAT_HOOK_TOKEN>"

@@ -9,8 +9,14 @@ import click
 
 from icat_admin import commands
 from icat_admin.output import home_option, report_failure
-from icat_plugin.discovery import module_names
-from icat_plugin.errors import EXIT_USAGE, IcatError, InconclusiveError, UsageError, storage_failure
+from icat_plugin.base.discovery import module_names
+from icat_plugin.base.errors import (
+    EXIT_USAGE,
+    IcatError,
+    InconclusiveError,
+    UsageError,
+    storage_failure,
+)
 
 _EXIT_INTERRUPTED = 130
 

@@ -11,9 +11,9 @@ from typing import Any
 import click
 
 from icat_admin.settings import check_settings
-from icat_plugin.errors import EXIT_OK, IcatError, TamperedError
-from icat_plugin.home import Home
-from icat_plugin.text import visible
+from icat_plugin.base.errors import EXIT_OK, IcatError, TamperedError
+from icat_plugin.base.home import Home
+from icat_plugin.base.text import visible
 
 _SPOOL_BYTES = 1 << 20
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Self
 
-from icat_plugin.text import visible
+from icat_plugin.base.text import visible
 
 # Work that ends sooner shows no bar, and does not pay for importing one.
 _QUIET_SECONDS = 0.3

@@ -2,33 +2,33 @@
 
 import pkgutil
 
-from icat_plugin.home import Home
+from icat_plugin.base.home import Home
 
 # Named and not imported: a section that the site does not use costs nothing.
 SECTION_TYPES = {
     "admin": "icat_admin.web.settings:TokenSettings",
     "alerts": "tasks.settings:AlertSettings",
     "archivematica": "bagit_hooks.archivematica.settings:ArchivematicaSettings",
-    "audit": "bagit_hooks.audit.settings:AuditSettings",
+    "audit": "bagit_hooks.stores.settings:AuditSettings",
     "broker": "tasks.settings:BrokerSettings",
     "hook": "icat_admin.web.settings:TokenSettings",
     "jobs": "tasks.settings:JobSettings",
-    "limits": "bagit_hooks.reading.settings:Limits",
-    "paths": "icat_plugin.paths:PathSettings",
-    "peers": "icat_plugin.peers.settings:PeerSettings",
-    "reading": "bagit_hooks.reading.settings:ReadingSettings",
+    "limits": "bagit_hooks.reading.request:Limits",
+    "paths": "icat_plugin.base.paths:PathSettings",
+    "peers": "icat_plugin.peers.identity.settings:PeerSettings",
+    "reading": "bagit_hooks.reading.request:ReadingSettings",
     "schedule": "tasks.settings:ScheduleSettings",
-    "site": "icat_plugin.peers.settings:SiteSettings",
+    "site": "icat_plugin.peers.identity.settings:SiteSettings",
     "web": "icat_admin.web.settings:WebSettings",
 }
 
 
 def check_settings(home: Home) -> None:
-    from icat_plugin.settings import load_section, sections_in_use
+    from icat_plugin.base.settings import load_section, sections_in_use
 
     for name in sorted(sections_in_use(home)):
         if name == "stores":
-            from bagit_hooks.places.settings import load_stores
+            from bagit_hooks.stores.settings import load_stores
 
             load_stores(home)
         else:

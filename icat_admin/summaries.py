@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING
 import msgspec
 
 from icat_admin.output import Outcome
-from icat_plugin.text import counted
+from icat_plugin.base.text import counted
 
 if TYPE_CHECKING:
-    from bagit_hooks.packages.amending import Amendment
-    from bagit_hooks.packages.findings import Verdict
-    from bagit_hooks.packages.register import Registered, Registration
-    from bagit_hooks.packages.session import Ending
+    from bagit_hooks.operations.amending import Amendment
+    from bagit_hooks.operations.register import Registered, Registration
+    from bagit_hooks.operations.session import Ending
+    from bagit_hooks.packages.results import Verdict
 
 # --json has the rest.
 _MAX_LINES = 50

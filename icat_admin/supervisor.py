@@ -10,10 +10,10 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 
-from icat_plugin.home import Home
-from tasks.jobs import Jobs
-from tasks.kind import Queue
-from tasks.schedule import repeat
+from icat_plugin.base.home import Home
+from icat_plugin.jobs.kind import Queue
+from icat_plugin.jobs.table import Jobs
+from tasks.engine.schedule import repeat
 
 log = logging.getLogger(__name__)
 

@@ -5,7 +5,7 @@ The names in `__all__` are the public ones. The modules are private and may chan
 
 from typing import TYPE_CHECKING
 
-from icat_plugin.errors import (
+from icat_plugin.base.errors import (
     IcatError,
     InconclusiveError,
     KeyExistsError,

@@ -6,16 +6,16 @@ from typing import Generic, Self, TypeVar, overload
 
 import msgspec
 
-from icat_plugin.errors import (
+from icat_plugin.base.errors import (
     InconclusiveError,
     UsageError,
     naming_storage_failures,
     storage_failure,
 )
-from icat_plugin.home import Home, HomeLike
+from icat_plugin.base.home import Home, HomeLike
 from icat_plugin.origin import Origin
 from icat_plugin.treappad import Token, Tree, prefix_end
-from icat_plugin.treappad.layout import DEFAULT_SKIP
+from icat_plugin.treappad.format.layout import DEFAULT_SKIP
 
 _KeyT = TypeVar("_KeyT", str, bytes)
 
@@ -66,7 +66,7 @@ class Catalog:
         A sound catalog is left alone. Snapshots that no source has are given up only with
         `accept_loss`. Close the home's other handles first.
         """
-        from icat_plugin.peers.recovery import recover
+        from icat_plugin.recovery.restore import recover
 
         return recover(Home.find(home), accept_loss).token
 

@@ -9,8 +9,8 @@ import re
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 
-from icat_plugin.home import Home
-from icat_plugin.peers import stored
+from icat_plugin.base import stored
+from icat_plugin.base.home import Home
 from icat_plugin.treappad import Pad, Record
 
 _RECOVERED = "catalog.recovered"

@@ -5,22 +5,22 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Literal, Self
 
+from icat_plugin.base.errors import NotFoundError, TamperedError, UsageError
+from icat_plugin.base.home import Home
 from icat_plugin.catalog_folder import finish_swap, holds_catalog, start_catalog
-from icat_plugin.errors import NotFoundError, TamperedError, UsageError
-from icat_plugin.home import Home
-from icat_plugin.outcomes import Sealing, Verification
-from icat_plugin.peers.notices import losses, noted_peers, notes_to_record
-from icat_plugin.peers.roster import Roster, load_roster, roster_file
-from icat_plugin.peers.site import set_up_site
-from icat_plugin.peers.surroundings import REAL, Surroundings
+from icat_plugin.peers.identity.roster import Roster, load_roster, roster_file
+from icat_plugin.peers.identity.site import set_up_site
+from icat_plugin.peers.protocol.environment import REAL, Surroundings
+from icat_plugin.peers.protocol.notes import losses, noted_peers, notes_to_record
+from icat_plugin.peers.witnessing.outcomes import Sealing, Verification
 from icat_plugin.treappad import Pad, Token
 from icat_plugin.treappad.checks import Progress, check_deep, check_expected, check_recent
-from icat_plugin.treappad.hashing import SALT_SIZE
-from icat_plugin.treappad.layout import DEFAULT_SKIP
+from icat_plugin.treappad.format.hashing import SALT_SIZE
+from icat_plugin.treappad.format.layout import DEFAULT_SKIP
 from icat_plugin.treappad.pad import first_record
 
 if TYPE_CHECKING:
-    from icat_plugin.peers.witnessing import Witnessing
+    from icat_plugin.peers.witnessing.sealing import Witnessing
 
 __all__ = ["CatalogExistsError", "Origin", "Sealing", "Verification"]
 
@@ -116,8 +116,8 @@ class Origin:
     @contextmanager
     def _witnessing(self, roster: Roster) -> Iterator["Witnessing"]:
         # Imported late, so that a site without peers never loads cryptography or HTTP.
-        from icat_plugin.peers.client import connect
-        from icat_plugin.peers.witnessing import Witnessing
+        from icat_plugin.peers.protocol.client import connect
+        from icat_plugin.peers.witnessing.sealing import Witnessing
 
         with connect(self.home, self._around) as client:
             yield Witnessing(self.home, self.pad, roster, client)

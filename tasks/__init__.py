@@ -11,8 +11,8 @@ def __getattr__(name: str) -> Any:
     """Build `tasks.app` when `celery -A tasks` asks for it, so that ingest code never pays."""
     if name != "app":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from icat_plugin.home import Home
-    from tasks.worker import site_app
+    from icat_plugin.base.home import Home
+    from tasks.engine.worker import site_app
 
     globals()["app"] = app = site_app(Home.find())
     return app

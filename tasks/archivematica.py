@@ -6,28 +6,27 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from bagit_hooks.archivematica.failures import failing_downloads
 from bagit_hooks.archivematica.records import place_of
 from bagit_hooks.archivematica.settings import load_settings
-from bagit_hooks.archivematica.sync import Sync, SyncBusyError, announced, sync
-from bagit_hooks.audit.engine import AuditRequest, audit
-from bagit_hooks.audit.ledger import Ledger
+from bagit_hooks.audit_log.log import Ledger
+from bagit_hooks.operations.audit import AuditRequest, audit
+from bagit_hooks.operations.register import Registered
+from bagit_hooks.operations.sync import Sync, SyncBusyError, announced, failing_downloads, sync
 from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.package import Package
-from bagit_hooks.packages.register import Registered
-from bagit_hooks.places.paths import SERVICE_PREFIX
-from bagit_hooks.places.stores import Stores
-from icat_plugin.errors import NotFoundError
-from icat_plugin.home import Home
+from bagit_hooks.stores.paths import SERVICE_PREFIX
+from bagit_hooks.stores.settings import Stores
+from icat_plugin.base.errors import NotFoundError
+from icat_plugin.base.home import Home
+from icat_plugin.base.text import counted, visible
+from icat_plugin.jobs.kind import LaterError, Run
 from icat_plugin.origin import Origin
-from icat_plugin.text import counted, visible
-from tasks.alerts import report_faults
+from tasks.alerts.announce import report_faults
 from tasks.auditing import announce_results
 from tasks.bulk_reading import bulk_reading
 from tasks.catalog_state import announcing_tampering
+from tasks.engine.queueing import request_seal
 from tasks.ingest import conclude, record
-from tasks.kind import LaterError, Run
-from tasks.queueing import request_seal
 
 _BUSY_SECONDS = 60
 _SHORTEST_PAUSE_SECONDS = 1.0

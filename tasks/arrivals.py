@@ -9,8 +9,8 @@ import sqlite3
 from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
-from icat_plugin.home import Home
-from tasks.database import reading, writing
+from icat_plugin.base.home import Home
+from icat_plugin.jobs.database import reading, writing
 
 
 class Arrival(NamedTuple):

@@ -4,22 +4,22 @@ import math
 import time
 from typing import Any
 
-from bagit_hooks.audit.engine import AuditBusyError, AuditRequest, audit
-from bagit_hooks.audit.ledger import Ledger
-from bagit_hooks.audit.results import Check
+from bagit_hooks.audit_log.log import Ledger
+from bagit_hooks.audit_log.results import Check
+from bagit_hooks.operations.audit import AuditBusyError, AuditRequest, audit
 from bagit_hooks.packages.additions import additions
-from bagit_hooks.packages.findings import FAULTS
-from icat_plugin.errors import InconclusiveError, NotFoundError
-from icat_plugin.home import Home
+from bagit_hooks.packages.results import FAULTS
+from icat_plugin.base.errors import InconclusiveError, NotFoundError
+from icat_plugin.base.home import Home
+from icat_plugin.base.text import visible
+from icat_plugin.jobs.database import jobs_folder
+from icat_plugin.jobs.kind import LaterError, Run
+from icat_plugin.jobs.table import UNFINISHED, Jobs
 from icat_plugin.origin import Origin
-from icat_plugin.text import visible
-from tasks.alerts import clear_alert, known_faults, raise_alert, report_faults, report_news
-from tasks.audit_messages import describe_faults, subject_for
+from tasks.alerts.announce import clear_alert, known_faults, raise_alert, report_faults, report_news
+from tasks.alerts.audit_messages import describe_faults, subject_for
 from tasks.bulk_reading import bulk_reading
 from tasks.catalog_state import announcing_tampering
-from tasks.database import jobs_folder
-from tasks.jobs import UNFINISHED, Jobs
-from tasks.kind import LaterError, Run
 
 # A run that is still going this long after it first found damage sends an early summary.
 EARLY_ALERT_SECONDS = 300

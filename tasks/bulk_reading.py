@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from typing import Any
 
-from tasks.kind import Run
+from icat_plugin.jobs.kind import Run
 from tasks.settings import broker_settings, job_settings
 
 

@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from icat_plugin.base.errors import TamperedError
+from icat_plugin.base.home import Home
 from icat_plugin.catalog_folder import holds_catalog
-from icat_plugin.errors import TamperedError
-from icat_plugin.home import Home
-from tasks.alerts import CATALOG_TAMPERED, raise_alert
-from tasks.kind import AnnouncedError
+from icat_plugin.jobs.kind import AnnouncedError
+from tasks.alerts.announce import CATALOG_TAMPERED, raise_alert
 
 
 def has_started(home: Home) -> bool:

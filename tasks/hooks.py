@@ -3,7 +3,7 @@
 import os
 from typing import TYPE_CHECKING
 
-from icat_plugin.home import Home, HomeLike
+from icat_plugin.base.home import Home, HomeLike
 
 if TYPE_CHECKING:
     from bagit_hooks.hooks import Bag
@@ -16,7 +16,7 @@ def on_bag_ingested(bag: "str | os.PathLike[str] | Bag", home: HomeLike = None) 
 
     Returns the job's id. Raises `IcatError` if the path does not exist or the job cannot be saved.
     """
-    from tasks.queueing import queue_registration
+    from tasks.engine.queueing import queue_registration
 
     path = bag if isinstance(bag, str | os.PathLike) else bag.path
     return queue_registration(Home.find(home), [path], None, _ASKED_BY)[0].id
@@ -24,6 +24,6 @@ def on_bag_ingested(bag: "str | os.PathLike[str] | Bag", home: HomeLike = None) 
 
 def on_fixity_check(id: str, home: HomeLike = None) -> int:  # noqa: A002
     """Queue an audit of one package. Returns the job's id."""
-    from tasks.queueing import enqueue
+    from tasks.engine.queueing import enqueue
 
     return enqueue(Home.find(home), "audit", {"ids": [str(id)]}, asked_by=_ASKED_BY).id

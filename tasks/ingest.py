@@ -9,26 +9,25 @@ from typing import Any
 
 import msgspec
 
-from bagit_hooks.packages.register import (
+from bagit_hooks.operations.register import (
     Candidate,
     Registered,
     Registration,
     find_candidates,
     register,
 )
-from bagit_hooks.places.paths import is_path
-from bagit_hooks.places.settings import Store
-from bagit_hooks.places.stores import Stores
 from bagit_hooks.reading import expected_bytes
-from icat_plugin.errors import InconclusiveError, NotFoundError
-from icat_plugin.home import Home
-from icat_plugin.text import counted, visible
-from tasks.alerts import known_faults, report_faults, report_news
+from bagit_hooks.stores.paths import is_path
+from bagit_hooks.stores.settings import Store, Stores
+from icat_plugin.base.errors import InconclusiveError, NotFoundError
+from icat_plugin.base.home import Home
+from icat_plugin.base.text import counted, visible
+from icat_plugin.jobs.kind import AnnouncedError, LaterError, Run
+from tasks.alerts.announce import known_faults, report_faults, report_news
 from tasks.arrivals import watch_afresh
 from tasks.bulk_reading import bulk_reading
 from tasks.catalog_state import announcing_tampering
-from tasks.kind import AnnouncedError, LaterError, Run
-from tasks.queueing import request_seal
+from tasks.engine.queueing import request_seal
 
 _SCOPE = "ingest"
 _MOST_LISTED = 1000

@@ -7,11 +7,11 @@ from urllib.parse import urlsplit
 
 from msgspec import Meta
 
-from icat_plugin.home import Home
-from icat_plugin.network import is_loopback
-from icat_plugin.settings import Secret, Section, load_section
-from icat_plugin.units import Duration
-from tasks.mail_addresses import MailAddress, parse_addresses
+from icat_plugin.base.home import Home
+from icat_plugin.base.network import is_loopback
+from icat_plugin.base.settings import Secret, Section, load_section
+from icat_plugin.base.units import Duration
+from tasks.alerts.mail_addresses import MailAddress, parse_addresses
 
 _SMTP_PORTS = {"starttls": 587, "tls": 465, "none": 25}
 

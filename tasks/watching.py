@@ -7,23 +7,22 @@ from pathlib import Path
 from typing import Any
 
 from bagit_hooks.packages.holdings import Holdings
-from bagit_hooks.places.settings import Store
-from bagit_hooks.places.stores import Stores
 from bagit_hooks.reading import find_bags
-from icat_plugin.errors import NotFoundError
-from icat_plugin.home import Home
+from bagit_hooks.stores.settings import Store, Stores
+from icat_plugin.base.errors import NotFoundError
+from icat_plugin.base.home import Home
+from icat_plugin.base.text import visible
+from icat_plugin.jobs.database import writing
+from icat_plugin.jobs.kind import LaterError, Run
+from icat_plugin.jobs.table import add_job
 from icat_plugin.origin import Origin
-from icat_plugin.text import visible
-from tasks.alerts import report_faults
+from tasks.alerts.announce import report_faults
 from tasks.arrivals import Arrival, fingerprint, load_arrivals, observe, save_changes, watch_afresh
-from tasks.broker import wake
 from tasks.catalog_state import announcing_tampering, has_started
-from tasks.database import writing
+from tasks.engine.broker import wake
+from tasks.engine.queueing import request_seal
 from tasks.ingest import arrived_in, conclude, forget_removed_refusals, record
-from tasks.jobs import add_job
-from tasks.kind import LaterError, Run
 from tasks.kinds import kind_named
-from tasks.queueing import request_seal
 
 _WHO = "watched store"
 # More than this at once is a store being enrolled, which must not hold up new bags.

@@ -17,7 +17,7 @@ from icat_plugin import (
     TamperedError,
     UsageError,
 )
-from icat_plugin.treappad import Pad, epoch, journal
+from icat_plugin.treappad import Pad, epoch
 from tests.support.pads import FAST, append_forgery
 
 
@@ -101,7 +101,7 @@ def failing_items():
 )
 def test_put_many_is_all_or_nothing(catalog, home, monkeypatch, items, error):
     monkeypatch.setattr(epoch, "_BATCH_BYTES", 2000)
-    monkeypatch.setattr(journal, "BUFFER_SIZE", 1000)
+    monkeypatch.setattr(epoch, "BUFFER_SIZE", 1000)
     catalog.put("kept", b"")
     with pytest.raises(error):
         catalog.put_many(items())

@@ -8,12 +8,13 @@ from contextlib import closing
 
 import pytest
 
-from icat_plugin import UsageError, sqlite
-from icat_plugin.files import DISK, LinkError
-from icat_plugin.home import Home
-from tasks.jobs import Jobs
-from tasks.kind import Queue
-from tasks.runner import Runner
+from icat_plugin import UsageError
+from icat_plugin.base import sqlite
+from icat_plugin.base.files import DISK, LinkError
+from icat_plugin.base.home import Home
+from icat_plugin.jobs.kind import Queue
+from icat_plugin.jobs.table import Jobs
+from tasks.engine.runner import Runner
 from tests.support.bags import write_bag
 from tests.support.command import icat
 

@@ -1,10 +1,10 @@
-"""The rules of `icat_plugin.network` that need no server."""
+"""The rules of `icat_plugin.base.network` that need no server."""
 
 import ssl
 
 import pytest
 
-from icat_plugin.network import is_untrusted, proxy_variable, read_body
+from icat_plugin.base.network import is_untrusted, proxy_variable, read_body
 from tests.support.proxies import isolate
 
 

@@ -5,13 +5,13 @@ from contextlib import closing
 
 import pytest
 
-from icat_plugin.errors import InconclusiveError
-from icat_plugin.home import Home
-from icat_plugin.peers import envelope
-from icat_plugin.peers.cards import Card
-from icat_plugin.peers.https import HttpsTransport
-from icat_plugin.peers.surroundings import Absence, Call
-from tasks.delivery import Message, deliver
+from icat_plugin.base.errors import InconclusiveError
+from icat_plugin.base.home import Home
+from icat_plugin.peers.identity.site import Card
+from icat_plugin.peers.protocol import messages
+from icat_plugin.peers.protocol.environment import Absence, Call
+from icat_plugin.peers.protocol.https import HttpsTransport
+from tasks.alerts.delivery import Message, deliver
 from tests.support.proxies import FAR_HOST, certified, isolate, proxy, receiver
 
 
@@ -57,7 +57,7 @@ def to_webhook(tmp_path, tls, monkeypatch):
 @pytest.fixture
 def to_peer(tmp_path, tls):
     def post(url):
-        call = Call(Card("peer", url, bytes(32)), "ask", envelope.Message(b"{}", b"{}"))
+        call = Call(Card("peer", url, bytes(32)), "ask", messages.Message(b"{}", b"{}"))
         with closing(HttpsTransport(tmp_path / "ca.pem")) as transport:
             (outcome,) = transport.exchange([call], 60)
         return outcome.reason if isinstance(outcome, Absence) else None

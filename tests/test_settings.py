@@ -6,10 +6,10 @@ from pathlib import Path
 import pytest
 
 from icat_plugin import UsageError
-from icat_plugin.home import Home
-from icat_plugin.settings import Secret, Section, load_section, load_sections
-from icat_plugin.text import visible
-from icat_plugin.units import Duration, Size
+from icat_plugin.base.home import Home
+from icat_plugin.base.settings import Secret, Section, load_section, load_sections
+from icat_plugin.base.text import visible
+from icat_plugin.base.units import Duration, Size
 from tests.support.command import icat
 
 

@@ -9,11 +9,11 @@ from bagit_hooks.archivematica.client import Client, connect
 from bagit_hooks.archivematica.mets import Event, MalformedError, read_events
 from bagit_hooks.archivematica.records import Record
 from bagit_hooks.archivematica.settings import load_settings
-from bagit_hooks.packages.findings import Difference, Verdict
+from bagit_hooks.packages.results import Difference, Verdict
 from bagit_hooks.reading.names import UUID_PATTERN
-from icat_plugin.errors import InconclusiveError
-from icat_plugin.home import Home
-from icat_plugin.text import counted
+from icat_plugin.base.errors import InconclusiveError
+from icat_plugin.base.home import Home
+from icat_plugin.base.text import counted
 
 CAUTION = "Caution:"
 _EVENT_KINDS = ("reingestion", "deletion")

@@ -14,10 +14,10 @@ import msgspec
 
 from bagit_hooks.archivematica.records import DOWNLOAD_FAILED, Record, parse_uuid
 from bagit_hooks.archivematica.settings import ArchivematicaSettings
-from icat_plugin.errors import InconclusiveError, UsageError
-from icat_plugin.network import http_client, is_untrusted, read_body, trusting
-from icat_plugin.retrying import BackOff
-from icat_plugin.units import format_duration
+from icat_plugin.base.errors import InconclusiveError, UsageError
+from icat_plugin.base.network import http_client, is_untrusted, read_body, trusting
+from icat_plugin.base.retrying import BackOff
+from icat_plugin.base.units import format_duration
 
 PAGE_SIZE = 1000
 BACK_OFF = BackOff(first=0.25, longest=1.0, growth=4)

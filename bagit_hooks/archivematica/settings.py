@@ -4,10 +4,10 @@ import re
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-from icat_plugin.home import Home
-from icat_plugin.network import is_plain_address
-from icat_plugin.settings import Secret, Section, load_section
-from icat_plugin.units import Duration
+from icat_plugin.base.home import Home
+from icat_plugin.base.network import is_plain_address
+from icat_plugin.base.settings import Secret, Section, load_section
+from icat_plugin.base.units import Duration
 
 _HOUR = Duration.parse("1h")
 _SIX_HOURS = Duration.parse("6h")

@@ -1,17 +1,125 @@
-"""The bytes at an `archivematica:` place."""
+"""Get the bytes of a package that the service holds: from a mount, or as a download."""
 
+import os
+import shutil
+import stat
+import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from itertools import chain
+from pathlib import Path, PurePosixPath
 
 from bagit_hooks.archivematica.client import Body, connect
-from bagit_hooks.archivematica.mounts import mounted_path
-from bagit_hooks.archivematica.settings import load_settings
-from bagit_hooks.archivematica.spool import spool_folder, spooled
-from bagit_hooks.places.orders import Fetched, OnBytes
+from bagit_hooks.archivematica.records import Record
+from bagit_hooks.archivematica.settings import Mount, load_settings
 from bagit_hooks.reading.archives import formats
-from icat_plugin.errors import InconclusiveError, NotFoundError
-from icat_plugin.home import Home
+from bagit_hooks.reading.archives.formats import TAR_BLOCK, is_openpgp
+from bagit_hooks.stores.orders import Fetched, OnBytes
+from bagit_hooks.stores.paths import is_mounted
+from icat_plugin.base.errors import InconclusiveError, NotFoundError
+from icat_plugin.base.files import DISK
+from icat_plugin.base.home import Home
+from icat_plugin.base.units import format_size
+
+
+def mounted_path(mounts: list[Mount], record: Record) -> Path | None:
+    """None if the package lies outside the mounts, or only the service can decrypt it.
+
+    A package that should be in a mount is never sought elsewhere: a download could be anything.
+    """
+    theirs = PurePosixPath(record.current_full_path)
+    mount = next((mount for mount in mounts if theirs.is_relative_to(mount.theirs)), None)
+    if mount is None:
+        return None
+    inner = theirs.relative_to(mount.theirs)
+    # Else the service could pass off a master as its lost replica, or have any file read.
+    is_own = is_filed_under(record.uuid, str(theirs))
+    if not is_own or ".." in inner.parts or "\0" in str(inner):
+        raise InconclusiveError(
+            f"The Storage Service puts the package at {theirs}, which is not a path of its own.",
+            "Find out who changed the service's database.",
+        )
+    path = mount.ours / inner
+    try:
+        is_file = stat.S_ISREG(path.stat().st_mode)
+    except (FileNotFoundError, NotADirectoryError):
+        raise _absence(mount, path, record) from None
+    return None if is_file and record.encrypted and _is_ciphertext(path) else path
+
+
+def is_filed_under(uuid: str, path: str) -> bool:
+    """The service spells a package's UUID out in its path, as eight folders."""
+    return uuid.replace("-", "") in path.replace("/", "").replace("-", "")
+
+
+def _absence(mount: Mount, path: Path, record: Record) -> InconclusiveError | NotFoundError:
+    # Each of the service's locations under a mount may be a file system of its own.
+    location = Path(*path.parts[: -len(PurePosixPath(record.current_path).parts) or None])
+    location = location if location.is_relative_to(mount.ours) else mount.ours
+    if not is_mounted(location):
+        return InconclusiveError(
+            f"The store {location} is absent or empty.", "Mount it, or check archivematica.mounts."
+        )
+    if record.status == "MOVING":
+        return InconclusiveError("The Storage Service is moving the package.", "Try again later.")
+    return NotFoundError(f"The Storage Service lists the package, but {path} is not there.")
+
+
+def _is_ciphertext(path: Path) -> bool:
+    with path.open("rb") as file:
+        return is_openpgp(file.read(TAR_BLOCK))
+
+
+_PREFIX = "icat-download-"
+# Left free, so that a download cannot starve the catalog or another program of space.
+_RESERVE = 64 << 20
+_CHECK_EVERY = 16 << 20
+
+
+def spool_folder(configured: Path | None) -> Path:
+    return configured or Path(tempfile.gettempdir())
+
+
+@contextmanager
+def spooled(folder: Path, chunks: Iterable[bytes], expected: int) -> Iterator[Path]:
+    """A file that only this user can read, since it may hold a decrypted package."""
+    DISK.ensure_folder(folder)
+    _remove_leftovers(folder)
+    _check_space(folder, expected)
+    path = folder / f"{_PREFIX}{os.urandom(8).hex()}"
+    with ExitStack() as stack:
+        created = stack.enter_context(closing(DISK.open(path, write=True, new=True, private=True)))
+        stack.callback(DISK.remove, path)
+        stack.enter_context(DISK.lock(path))
+        file = stack.enter_context(created.stream())
+        checked = 0
+        for chunk in chunks:
+            file.write(chunk)
+            # Other downloads share the space, and the expected size is the service's word.
+            if file.tell() - checked > _CHECK_EVERY:
+                checked = file.tell()
+                _check_space(folder, max(expected - checked, 0))
+        file.flush()
+        yield path
+
+
+def _check_space(folder: Path, needed: int) -> None:
+    free = shutil.disk_usage(folder).free
+    if free < needed + _RESERVE:
+        raise InconclusiveError(
+            f"The download needs {format_size(needed + _RESERVE)} of free space in {folder}, "
+            f"which has {format_size(free)}.",
+            "Free some, or name a larger folder in archivematica.spool.",
+        )
+
+
+def _remove_leftovers(folder: Path) -> None:
+    """A killed process leaves its file, but not its lock. An empty one may not be locked yet."""
+    for path in (folder / name for name in DISK.names(folder) if name.startswith(_PREFIX)):
+        with suppress(OSError):
+            if (found := DISK.status(path)) and found.st_size and stat.S_ISREG(found.st_mode):
+                with DISK.lock(path, wait=False):
+                    DISK.remove(path)
 
 
 @contextmanager

@@ -9,9 +9,9 @@ work out whichever token its user happens to have kept.
 from collections.abc import Container, Iterable, Iterator
 from dataclasses import dataclass
 
-from icat_plugin.treappad import Record, Token, skiplist
-from icat_plugin.treappad.hashing import FORMAT_VERSION, HASH_SIZE
-from icat_plugin.treappad.wire import Cursor
+from icat_plugin.treappad import Record, Token
+from icat_plugin.treappad.format import skiplist
+from icat_plugin.treappad.format.hashing import FORMAT_VERSION, HASH_SIZE, Cursor
 
 _CLOSED, _OPENED = b"\x00", b"\x01"
 

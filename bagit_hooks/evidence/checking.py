@@ -12,13 +12,13 @@ from bagit_hooks.evidence.contents import Statement, altered
 from bagit_hooks.packages import keys, records
 from bagit_hooks.packages.compare import ListedFiles
 from bagit_hooks.packages.package import Package, assemble
-from icat_plugin.errors import TamperedError, newer_format
-from icat_plugin.peers.cards import Card
-from icat_plugin.peers.notices import notes_of
-from icat_plugin.peers.statements import Receipt, check_receipt
+from icat_plugin.base.errors import TamperedError, newer_format
+from icat_plugin.peers.identity.site import Card
+from icat_plugin.peers.protocol.notes import notes_of
+from icat_plugin.peers.protocol.statements import Receipt, check_receipt
 from icat_plugin.treappad import Entry, Record, Token
-from icat_plugin.treappad.notes import PeersNote
-from icat_plugin.treappad.proofs import check_members
+from icat_plugin.treappad.format.proofs import check_members
+from icat_plugin.treappad.format.records import PeersNote
 
 # All but the list of files is read whole. The history reaches this at two million snapshots.
 MAX_PART_BYTES = 64 << 20

@@ -18,13 +18,13 @@ from bagit_hooks.evidence.checking import noted_cards, signer_of
 from bagit_hooks.evidence.contents import Statement
 from bagit_hooks.packages import keys
 from bagit_hooks.packages.compare import ListedFiles
-from bagit_hooks.packages.findings import exit_code
 from bagit_hooks.packages.holdings import Holdings
-from icat_plugin.errors import TamperedError, UsageError
-from icat_plugin.home import Home
+from bagit_hooks.packages.results import exit_code
+from icat_plugin.base.errors import TamperedError, UsageError
+from icat_plugin.base.home import Home
 from icat_plugin.origin import Origin
-from icat_plugin.peers.known import receipts_at, receipts_for
-from icat_plugin.peers.statements import Receipt
+from icat_plugin.peers.protocol.statements import Receipt
+from icat_plugin.peers.witnessing.known import receipts_at, receipts_for
 from icat_plugin.treappad import Pad
 
 # A proof is made and checked in memory, so a long list of files is cut into several.

@@ -8,14 +8,14 @@ from pathlib import Path
 from bagit_hooks.evidence import contents
 from bagit_hooks.evidence.checking import Evidence, Payload, check_evidence
 from bagit_hooks.evidence.vouching import Conclusion, conclude
-from bagit_hooks.packages.findings import Verdict
+from bagit_hooks.packages.results import Verdict
 from bagit_hooks.packages.verdict import judge, order_for
-from bagit_hooks.places.paths import existing_place
-from bagit_hooks.places.reading import read_place
 from bagit_hooks.reading import BagReading, expected_bytes, read_bag
-from icat_plugin.errors import InconclusiveError, UsageError
-from icat_plugin.home import Home
-from icat_plugin.peers.cards import Card
+from bagit_hooks.stores.paths import existing_place
+from bagit_hooks.stores.reading import read_place
+from icat_plugin.base.errors import InconclusiveError, UsageError
+from icat_plugin.base.home import Home
+from icat_plugin.peers.identity.site import Card
 from icat_plugin.treappad import Token
 
 _PAYLOAD = "data/"

@@ -11,15 +11,15 @@ from typing import Literal
 from bagit_hooks.evidence.checking import Evidence, signer_of
 from bagit_hooks.evidence.contents import Statement
 from bagit_hooks.packages.additions import describe_event
-from bagit_hooks.packages.findings import FAULTS, Verdict, exit_code
+from bagit_hooks.packages.results import FAULTS, Verdict, exit_code
 from bagit_hooks.reports.times import format_utc
-from icat_plugin.errors import TamperedError
-from icat_plugin.peers.cards import Card
-from icat_plugin.peers.statements import Receipt
-from icat_plugin.text import counted
+from icat_plugin.base.errors import TamperedError
+from icat_plugin.base.text import counted
+from icat_plugin.base.units import format_size
+from icat_plugin.peers.identity.site import Card
+from icat_plugin.peers.protocol.statements import Receipt
 from icat_plugin.treappad import Token
-from icat_plugin.treappad.notes import ForkNote, LossNote
-from icat_plugin.units import format_size
+from icat_plugin.treappad.format.records import ForkNote, LossNote
 
 _ONLY_ITSELF = (
     "That this is the real catalog of {site}: the evidence vouches only for itself. Pass a token "

@@ -9,7 +9,7 @@ from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.records import Event
 from icat_plugin.origin import Origin
-from icat_plugin.peers.notices import notices
+from icat_plugin.peers.protocol.notes import notices
 
 
 class Addition(msgspec.Struct, frozen=True):

@@ -12,7 +12,6 @@ from itertools import groupby, takewhile
 from typing import NamedTuple
 
 from bagit_hooks.packages import keys
-from bagit_hooks.packages.findings import MAX_LISTED, Difference, DifferenceKind
 from bagit_hooks.packages.records import (
     FIRST_ALGORITHM,
     SIZE,
@@ -21,10 +20,11 @@ from bagit_hooks.packages.records import (
     decode_state,
     value_width,
 )
-from bagit_hooks.places.orders import Facts, Reading
+from bagit_hooks.packages.results import MAX_LISTED, Difference, DifferenceKind
 from bagit_hooks.reading.results import decode_path, encode_path
 from bagit_hooks.reading.spill import SortedRecords
-from icat_plugin.treappad.entries import Entry
+from bagit_hooks.stores.orders import Facts, Reading
+from icat_plugin.treappad.format.entries import Entry
 
 _CONTENT_WIDTH = value_width([FIRST_ALGORITHM])
 _RECORDED, _FOUND = b"r", b"f"

@@ -6,12 +6,12 @@ from itertools import chain
 from bagit_hooks.packages import keys
 from bagit_hooks.packages.package import Package, assemble
 from bagit_hooks.packages.records import FORMAT, RecordedFile, Version, decode_file
-from bagit_hooks.places.paths import is_under, locate
 from bagit_hooks.reading.results import encode_path
-from icat_plugin.errors import NotFoundError
-from icat_plugin.text import counted
+from bagit_hooks.stores.paths import is_under, locate
+from icat_plugin.base.errors import NotFoundError
+from icat_plugin.base.text import counted
 from icat_plugin.treappad import Entry, Pad
-from icat_plugin.treappad.entries import key_after
+from icat_plugin.treappad.format.entries import key_after
 
 
 class Holdings:

@@ -7,7 +7,7 @@ import re
 import unicodedata
 
 from bagit_hooks.reading.results import decode_path, encode_path
-from icat_plugin.treappad.entries import prefix_end
+from icat_plugin.treappad.format.entries import prefix_end
 
 Range = tuple[bytes, bytes]
 

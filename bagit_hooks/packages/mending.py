@@ -6,12 +6,12 @@ is still `damaged` until it is accepted, but it may be the better one.
 
 from msgspec.structs import replace
 
-from bagit_hooks.packages.findings import Difference, Verdict
 from bagit_hooks.packages.package import Package
-from bagit_hooks.places.orders import Reading
+from bagit_hooks.packages.results import Difference, Verdict
 from bagit_hooks.reading.names import MANIFEST, PAYLOAD_PREFIX
 from bagit_hooks.reading.results import decode_path
-from icat_plugin.text import counted, visible
+from bagit_hooks.stores.orders import Reading
+from icat_plugin.base.text import counted, visible
 
 _VALID = "This copy is now a valid bag, by the manifests that were recorded."
 

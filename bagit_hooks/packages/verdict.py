@@ -7,12 +7,12 @@ from msgspec.structs import replace
 
 from bagit_hooks.packages import records
 from bagit_hooks.packages.compare import ListedFiles, compare
-from bagit_hooks.packages.findings import Result, Verdict
 from bagit_hooks.packages.mending import note_mending
 from bagit_hooks.packages.package import Copy, Package
 from bagit_hooks.packages.records import Version
-from bagit_hooks.places.orders import Facts, Reading, ReadOrder
-from icat_plugin.treappad.entries import Entry
+from bagit_hooks.packages.results import Result, Verdict
+from bagit_hooks.stores.orders import Facts, Reading, ReadOrder
+from icat_plugin.treappad.format.entries import Entry
 
 _PLANTED = (
     "Entries were added to this version in the catalog after it was recorded, "

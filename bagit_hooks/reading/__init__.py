@@ -4,6 +4,7 @@ from bagit_hooks.reading.archives.formats import bag_name
 from bagit_hooks.reading.bags import digest_archive, read_bag, read_stream
 from bagit_hooks.reading.digests import ALGORITHMS, algorithm_name
 from bagit_hooks.reading.names import METS_PATTERN
+from bagit_hooks.reading.request import DEFAULTS, Limits, ReadingConfig, ReadingSettings
 from bagit_hooks.reading.results import (
     ArchiveDigests,
     BagFile,
@@ -16,7 +17,6 @@ from bagit_hooks.reading.results import (
     encode_path,
 )
 from bagit_hooks.reading.search import expected_bytes, find_bags
-from bagit_hooks.reading.settings import DEFAULTS, Limits, ReadingConfig, ReadingSettings
 
 __all__ = [
     "ALGORITHMS",

@@ -15,7 +15,7 @@ from bagit_hooks.reading.archives.formats import UNKNOWN
 from bagit_hooks.reading.archives.sources import FileSource, open_stored
 from bagit_hooks.reading.digests import CHUNK_BYTES, with_sha256
 from bagit_hooks.reading.directory import read_directory
-from bagit_hooks.reading.request import Request
+from bagit_hooks.reading.request import DEFAULTS, ReadingConfig, Request
 from bagit_hooks.reading.results import (
     ArchiveDigests,
     BagReading,
@@ -24,7 +24,6 @@ from bagit_hooks.reading.results import (
     Progress,
     decode_path,
 )
-from bagit_hooks.reading.settings import DEFAULTS, ReadingConfig
 from bagit_hooks.reading.storage import cannot_open, unreadable
 
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -116,7 +115,7 @@ def _concluded(reading: BagReading, request: Request) -> BagReading:
     reading.unreadable.sort()
     _find_mets(reading)
     if request.validate:
-        from bagit_hooks.reading.validation import validate
+        from bagit_hooks.reading.bagit.validation import validate
 
         validate(reading, request.config.limits)
     return reading

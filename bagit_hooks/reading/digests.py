@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from concurrent.futures import Executor, Future
 from functools import partial
 
-from icat_plugin.errors import UsageError
+from icat_plugin.base.errors import UsageError
 
 ALGORITHMS = (
     "blake2b",

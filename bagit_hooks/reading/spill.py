@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from itertools import chain
 from typing import TYPE_CHECKING, BinaryIO, NamedTuple
 
-from icat_plugin.errors import InconclusiveError
+from icat_plugin.base.errors import InconclusiveError
 
 if TYPE_CHECKING:
     from _typeshed import WriteableBuffer

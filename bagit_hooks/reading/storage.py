@@ -16,7 +16,7 @@ from bagit_hooks.reading.results import (
     encode_path,
 )
 from bagit_hooks.reading.small_files import FILE_FLAGS, evict, open_folder, write_back_and_evict
-from icat_plugin.errors import IcatError, NotFoundError
+from icat_plugin.base.errors import IcatError, NotFoundError
 
 CHANGED = "it changed during the read"
 _REPORT_BYTES = 4 << 20

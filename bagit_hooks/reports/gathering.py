@@ -6,23 +6,22 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from bagit_hooks.audit.ledger import Ledger
-from bagit_hooks.audit.plan import is_overdue
+from bagit_hooks.audit_log.log import Ledger
+from bagit_hooks.audit_log.schedule import is_overdue
 from bagit_hooks.packages import keys
 from bagit_hooks.packages.additions import catalog_additions
 from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.package import Package, assemble
-from bagit_hooks.places.settings import SERVICE_STORE
-from bagit_hooks.places.stores import Stores
 from bagit_hooks.reports.incidents import Incidents
 from bagit_hooks.reports.log import open_log
 from bagit_hooks.reports.model import STATES, Report, Standing
 from bagit_hooks.reports.scope import Scope
 from bagit_hooks.reports.times import DAY
-from icat_plugin.errors import NotFoundError, UsageError
-from icat_plugin.home import Home
+from bagit_hooks.stores.settings import SERVICE_STORE, Stores
+from icat_plugin.base.errors import NotFoundError, UsageError
+from icat_plugin.base.home import Home
 from icat_plugin.origin import Origin
-from icat_plugin.peers.known import peer_states
+from icat_plugin.peers.witnessing.known import peer_states
 from icat_plugin.treappad import Pad, Token
 
 

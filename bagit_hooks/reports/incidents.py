@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 from msgspec.structs import replace
 
-from bagit_hooks.audit.results import Check
+from bagit_hooks.audit_log.results import Check
 from bagit_hooks.packages.additions import describe_event
-from bagit_hooks.packages.findings import FAULTS
 from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.records import Event
+from bagit_hooks.packages.results import FAULTS
 from bagit_hooks.reports.scope import Scope
 
 # The formats that list every check list all its files too.

@@ -8,12 +8,12 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from bagit_hooks.audit.ledger import Ledger
-from bagit_hooks.audit.results import Check
-from bagit_hooks.audit.runs import Run, check_log, runs_started_since
+from bagit_hooks.audit_log.log import Ledger
+from bagit_hooks.audit_log.results import Check
+from bagit_hooks.audit_log.runs import Run, check_log, runs_started_since
 from bagit_hooks.packages import records
 from bagit_hooks.reports.scope import Scope
-from icat_plugin.text import counted
+from icat_plugin.base.text import counted
 from icat_plugin.treappad import Pad
 
 # "uncovered" is a result of a run that has left no digest.

@@ -5,19 +5,19 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from bagit_hooks.audit.results import Check
+from bagit_hooks.audit_log.results import Check
 from bagit_hooks.packages.additions import Addition, package_additions
-from bagit_hooks.packages.findings import FAULTS, exit_code
 from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.records import Version
+from bagit_hooks.packages.results import FAULTS, exit_code
 from bagit_hooks.reports.incidents import Incident
 from bagit_hooks.reports.log import AuditLog, Logged
 from bagit_hooks.reports.scope import Scope
+from icat_plugin.base.text import counted
 from icat_plugin.origin import Verification
-from icat_plugin.peers.known import PeerState
-from icat_plugin.text import counted
+from icat_plugin.peers.witnessing.known import PeerState
 from icat_plugin.treappad import Record, Token
-from icat_plugin.treappad.notes import SiteNote
+from icat_plugin.treappad.format.records import SiteNote
 
 # Worst first. "never" is the state of a copy that has no result.
 STATES = {

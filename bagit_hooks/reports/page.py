@@ -9,11 +9,11 @@ from typing import IO
 import jinja2
 from markupsafe import Markup
 
-from bagit_hooks.packages.findings import FAULTS
+from bagit_hooks.packages.results import FAULTS
 from bagit_hooks.reports.model import STATES, Report, Standing
 from bagit_hooks.reports.times import DAY
-from icat_plugin.text import counted, visible
-from icat_plugin.units import format_duration, format_size
+from icat_plugin.base.text import counted, visible
+from icat_plugin.base.units import format_duration, format_size
 
 # Paper has its limits, and the CSV report has none. Faults and additions are never cut short.
 MAX_LISTED_COPIES = 1000

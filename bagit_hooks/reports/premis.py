@@ -9,13 +9,13 @@ from typing import IO
 from lxml import etree
 
 from bagit_hooks.packages.additions import describe_event
-from bagit_hooks.packages.findings import Difference
 from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.records import Event, FileState
+from bagit_hooks.packages.results import Difference
 from bagit_hooks.reports.log import Logged
 from bagit_hooks.reports.model import Report
 from bagit_hooks.reports.times import format_utc
-from icat_plugin.text import visible
+from icat_plugin.base.text import visible
 
 PREMIS = "http://www.loc.gov/premis/v3"
 _XSI = "http://www.w3.org/2001/XMLSchema-instance"

@@ -9,7 +9,7 @@ from bagit_hooks.reports.page import write_html
 from bagit_hooks.reports.premis import write_premis
 from bagit_hooks.reports.scope import Scope
 from bagit_hooks.reports.spreadsheet import write_csv
-from icat_plugin.home import Home
+from icat_plugin.base.home import Home
 from icat_plugin.treappad import Token
 
 

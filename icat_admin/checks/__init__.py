@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
-from icat_plugin.discovery import modules_in
-from icat_plugin.errors import EXIT_OK, IcatError, storage_failure
-from icat_plugin.home import Home
+from icat_plugin.base.discovery import modules_in
+from icat_plugin.base.errors import EXIT_OK, IcatError, storage_failure
+from icat_plugin.base.home import Home
 
 
 @dataclass(frozen=True)

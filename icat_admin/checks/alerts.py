@@ -5,9 +5,9 @@ import uuid
 from collections.abc import Iterator
 
 from icat_admin.checks import Finding, good, problem, warning
-from icat_plugin.errors import IcatError
-from icat_plugin.home import Home
-from tasks.delivery import Message, deliver, mail_server, webhook_client
+from icat_plugin.base.errors import IcatError
+from icat_plugin.base.home import Home
+from tasks.alerts.delivery import Message, deliver, mail_server, webhook_client
 from tasks.settings import alert_settings
 
 

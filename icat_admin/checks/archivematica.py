@@ -5,9 +5,9 @@ from urllib.parse import urlsplit
 
 from bagit_hooks.archivematica.settings import load_settings
 from icat_admin.checks import Finding, good, warning
-from icat_plugin.home import Home
-from icat_plugin.network import is_loopback
-from icat_plugin.text import counted
+from icat_plugin.base.home import Home
+from icat_plugin.base.network import is_loopback
+from icat_plugin.base.text import counted
 
 _TOPIC = "archivematica"
 
@@ -21,7 +21,7 @@ def check(home: Home) -> Iterator[Finding]:
 def findings(home: Home) -> Iterator[Finding]:
     """Raises if the service cannot be used."""
     from bagit_hooks.archivematica.client import connect
-    from bagit_hooks.places.paths import is_mounted
+    from bagit_hooks.stores.paths import is_mounted
     from icat_admin.web.tokens import hook_token
 
     settings = load_settings(home)

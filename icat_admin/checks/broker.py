@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from contextlib import closing
 
 from icat_admin.checks import Finding, good, warning
-from icat_plugin.errors import InconclusiveError
-from icat_plugin.home import Home
-from icat_plugin.text import counted
-from icat_plugin.units import format_duration
+from icat_plugin.base.errors import InconclusiveError
+from icat_plugin.base.home import Home
+from icat_plugin.base.text import counted
+from icat_plugin.base.units import format_duration
+from tasks.engine.site_code import holds_a_site, site_code
 from tasks.settings import broker_settings
-from tasks.site_code import holds_a_site, site_code
 
 _CLOCK_TOLERANCE_SECONDS = 60
 

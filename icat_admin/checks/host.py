@@ -8,10 +8,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from icat_admin.checks import Finding, good, problem, warning
-from icat_plugin.errors import InconclusiveError, NotFoundError, UsageError
-from icat_plugin.home import Home
+from icat_plugin.base.errors import InconclusiveError, NotFoundError, UsageError
+from icat_plugin.base.home import Home
+from icat_plugin.base.units import format_duration, format_size
 from icat_plugin.origin import Origin
-from icat_plugin.units import format_duration, format_size
 
 _TOO_LITTLE_BYTES = 100 * 10**6
 _LITTLE_BYTES = 2 * 10**9

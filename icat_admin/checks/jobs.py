@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 
 from icat_admin.checks import Finding, good, warning
-from icat_plugin.home import Home
-from icat_plugin.text import counted
-from icat_plugin.units import format_duration
-from tasks.alerts import known_faults
-from tasks.jobs import Jobs
-from tasks.runner import has_worker
+from icat_plugin.base.home import Home
+from icat_plugin.base.text import counted
+from icat_plugin.base.units import format_duration
+from icat_plugin.jobs.table import Jobs
+from tasks.alerts.announce import known_faults
+from tasks.engine.runner import has_worker
 
 _MOST_FAULTS = 20
 

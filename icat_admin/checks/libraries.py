@@ -6,8 +6,8 @@ import sqlite3
 from collections.abc import Iterator
 
 from icat_admin.checks import Finding, good, problem, warning
-from icat_plugin.errors import UsageError
-from icat_plugin.home import Home
+from icat_plugin.base.errors import UsageError
+from icat_plugin.base.home import Home
 
 _TOPIC = "libraries"
 # ICAT's queries use iif(), which came with this version.

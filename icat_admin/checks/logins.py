@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from icat_admin.checks import Finding, good
 from icat_admin.web.logins import load_logins
 from icat_admin.web.tokens import admin_token, admin_token_file
-from icat_plugin.home import Home
-from icat_plugin.text import counted
+from icat_plugin.base.home import Home
+from icat_plugin.base.text import counted
 
 
 def check(home: Home) -> Iterator[Finding]:

@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 
 from icat_admin.checks import Finding, good, problem, warning
-from icat_plugin.errors import InconclusiveError, TamperedError
-from icat_plugin.home import Home
-from icat_plugin.peers.policy import choose_policy, preserver_shortage
-from icat_plugin.peers.roster import Roster, load_roster
-from icat_plugin.peers.settings import peer_settings
-from icat_plugin.text import counted
-from icat_plugin.units import format_duration, format_size
+from icat_plugin.base.errors import InconclusiveError, TamperedError
+from icat_plugin.base.home import Home
+from icat_plugin.base.text import counted
+from icat_plugin.base.units import format_duration, format_size
+from icat_plugin.peers.identity.roster import Roster, load_roster
+from icat_plugin.peers.identity.settings import peer_settings
+from icat_plugin.peers.witnessing.rules import choose_policy, preserver_shortage
 
 _NOTABLE_SKEW_SECONDS = 60
 
@@ -39,9 +39,9 @@ def _check_policy(home: Home, roster: Roster) -> Iterator[Finding]:
 
 
 def _check_answers(home: Home, roster: Roster) -> Iterator[Finding]:
-    from icat_plugin.peers.client import connect
-    from icat_plugin.peers.surroundings import REAL, Absence
-    from icat_plugin.peers.tally import believable
+    from icat_plugin.peers.protocol.client import connect
+    from icat_plugin.peers.protocol.environment import REAL, Absence
+    from icat_plugin.peers.witnessing.rules import believable
 
     with connect(home, REAL) as client:
         replies = client.ask(roster.peers)
@@ -67,7 +67,7 @@ def _check_answers(home: Home, roster: Roster) -> Iterator[Finding]:
 
 
 def _check_origins(home: Home) -> Iterator[Finding]:
-    from icat_plugin.peers.holdings import holdings
+    from icat_plugin.peers.serving.origins import holdings
 
     for held in holdings(home):
         for fault in held.problems:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from icat_admin.checks import Finding, good
 from icat_admin.settings import check_settings
-from icat_plugin.home import Home
+from icat_plugin.base.home import Home
 
 
 def check(home: Home) -> Iterator[Finding]:

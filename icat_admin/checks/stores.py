@@ -4,15 +4,14 @@ import os
 from collections.abc import Iterator
 from contextlib import suppress
 
-from bagit_hooks.audit.ledger import Ledger
-from bagit_hooks.places.settings import Store
-from bagit_hooks.places.stores import Stores
+from bagit_hooks.audit_log.log import Ledger
+from bagit_hooks.stores.settings import Store, Stores
 from icat_admin.checks import Finding, good, problem, warning
-from icat_plugin.errors import IcatError, InconclusiveError
-from icat_plugin.home import Home
+from icat_plugin.base.errors import IcatError, InconclusiveError
+from icat_plugin.base.home import Home
+from icat_plugin.base.text import counted
+from icat_plugin.base.units import format_duration, format_size
 from icat_plugin.origin import Origin
-from icat_plugin.text import counted
-from icat_plugin.units import format_duration, format_size
 
 _MINUTES_A_DAY = 1440
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import click
 
 from icat_admin.output import tell
-from icat_plugin.errors import UsageError
+from icat_plugin.base.errors import UsageError
 
 yes_option = click.option("--yes", is_flag=True, help="Do not ask before going on.")
 

@@ -5,8 +5,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
-from icat_plugin.errors import NotFoundError, UsageError
-from icat_plugin.files import DISK
+from icat_plugin.base.errors import NotFoundError, UsageError
+from icat_plugin.base.files import DISK
 
 
 @contextmanager

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, BinaryIO
 import click
 
 if TYPE_CHECKING:
-    from icat_plugin.peers.cards import Card
+    from icat_plugin.peers.identity.site import Card
     from icat_plugin.treappad import Token
 
 
 def read_card(file: BinaryIO) -> "Card":
-    from icat_plugin.peers.cards import MAX_CARD_BYTES, parse_card
+    from icat_plugin.peers.identity.site import MAX_CARD_BYTES, parse_card
 
     return parse_card(file.read(MAX_CARD_BYTES + 1), str(file.name))
 

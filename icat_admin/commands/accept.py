@@ -5,11 +5,11 @@ import click
 
 from icat_admin.commands._confirming import yes_option
 from icat_admin.output import Outcome, reporting, tell
-from icat_plugin.errors import UsageError
-from icat_plugin.home import Home
+from icat_plugin.base.errors import UsageError
+from icat_plugin.base.home import Home
 
 if TYPE_CHECKING:
-    from bagit_hooks.packages.accepting import Proposal
+    from bagit_hooks.operations.accept import Proposal
 
 
 @click.command("accept")
@@ -37,8 +37,8 @@ def command(
 
     On a terminal it shows what differs and asks first. Earlier versions stay in the catalog.
     """
-    from bagit_hooks.packages.accepting import accept
-    from bagit_hooks.packages.session import local_user
+    from bagit_hooks.operations.accept import accept
+    from bagit_hooks.operations.session import local_user
     from icat_admin.progress import byte_progress
     from icat_admin.summaries import amendment_outcome
 

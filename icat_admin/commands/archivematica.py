@@ -3,8 +3,8 @@
 import click
 
 from icat_admin.output import Outcome, reporting
-from icat_plugin.errors import UsageError
-from icat_plugin.home import Home
+from icat_plugin.base.errors import UsageError
+from icat_plugin.base.home import Home
 
 
 @click.group("archivematica")

@@ -6,12 +6,12 @@ import click
 
 from icat_admin.commands._options import expect_option
 from icat_admin.output import Outcome, reporting, tampering, tell
-from icat_plugin.errors import TamperedError
-from icat_plugin.home import Home
-from icat_plugin.text import counted
+from icat_plugin.base.errors import TamperedError
+from icat_plugin.base.home import Home
+from icat_plugin.base.text import counted
 
 if TYPE_CHECKING:
-    from bagit_hooks.audit.results import AuditReport, Check
+    from bagit_hooks.audit_log.results import AuditReport, Check
     from icat_plugin.treappad import Token
 
 _ADDITIONS = {
@@ -56,8 +56,8 @@ def command(
     """
     from dataclasses import replace
 
-    from bagit_hooks.audit.engine import AuditBusyError, AuditRequest, audit
-    from bagit_hooks.packages.session import local_user
+    from bagit_hooks.operations.audit import AuditBusyError, AuditRequest, audit
+    from bagit_hooks.operations.session import local_user
     from icat_admin.progress import byte_progress
 
     checks: list[Check] = []

@@ -8,8 +8,8 @@ import click
 
 from icat_admin.commands._options import expect_option, read_card
 from icat_admin.output import Outcome, reporting_unchecked, tampering
-from icat_plugin.errors import TamperedError
-from icat_plugin.home import Home
+from icat_plugin.base.errors import TamperedError
+from icat_plugin.base.home import Home
 
 if TYPE_CHECKING:
     from bagit_hooks.evidence.vouching import Conclusion

@@ -5,8 +5,8 @@ from pathlib import Path
 import click
 
 from icat_admin.output import Outcome, reporting_unchecked
-from icat_plugin.home import Home
-from icat_plugin.text import visible
+from icat_plugin.base.home import Home
+from icat_plugin.base.text import visible
 
 
 @click.command("demo")

@@ -3,9 +3,9 @@
 import click
 
 from icat_admin.output import Outcome, reporting_unchecked
-from icat_plugin.errors import EXIT_OK
-from icat_plugin.home import Home
-from icat_plugin.text import counted
+from icat_plugin.base.errors import EXIT_OK
+from icat_plugin.base.home import Home
+from icat_plugin.base.text import counted
 
 
 @click.command("doctor")

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 import click
 
 from icat_admin.output import Outcome, reporting
-from icat_plugin.errors import NotFoundError
-from icat_plugin.home import Home
+from icat_plugin.base.errors import NotFoundError
+from icat_plugin.base.home import Home
 
 if TYPE_CHECKING:
     from bagit_hooks.packages.holdings import Holdings

@@ -1,7 +1,7 @@
 import click
 
 from icat_admin.output import Outcome, reporting
-from icat_plugin.home import Home
+from icat_plugin.base.home import Home
 
 
 @click.command("init")
@@ -13,7 +13,7 @@ def command(home: Home, name: str | None, url: str | None) -> Outcome:
 
     The first `icat register` does this too, and it alone starts the catalog.
     """
-    from icat_plugin.peers.site import set_up_site
+    from icat_plugin.peers.identity.site import set_up_site
 
     site = set_up_site(home, name, url)
     lines = [

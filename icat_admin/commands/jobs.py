@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from icat_admin.output import Outcome, reporting
-from icat_plugin.home import Home
-from icat_plugin.units import format_duration
+from icat_plugin.base.home import Home
+from icat_plugin.base.units import format_duration
 
 if TYPE_CHECKING:
-    from tasks.jobs import Job, State
+    from icat_plugin.jobs.table import Job, State
 
 _STATES = ["queued", "running", "done", "failed", "cancelled"]
 
@@ -34,7 +34,7 @@ def command() -> None:
 @reporting
 def list_jobs(home: Home, states: tuple["State", ...], limit: int) -> Outcome:
     """List jobs, newest first. `icat jobs` alone does the same."""
-    from tasks.jobs import Jobs
+    from icat_plugin.jobs.table import Jobs
 
     table = Jobs(home)
     jobs, counts, now = table.recent(states, limit=limit), table.counts(), time.time()
@@ -49,7 +49,7 @@ def list_jobs(home: Home, states: tuple["State", ...], limit: int) -> Outcome:
 @reporting
 def retry_job(home: Home, job_id: int) -> Outcome:
     """Run a failed, cancelled or waiting job now."""
-    from tasks.queueing import retry
+    from tasks.engine.queueing import retry
 
     return _outcome(retry(home, job_id))
 
@@ -59,7 +59,7 @@ def retry_job(home: Home, job_id: int) -> Outcome:
 @reporting
 def cancel_job(home: Home, job_id: int) -> Outcome:
     """Cancel a job. What it has recorded so far is kept."""
-    from tasks.jobs import Jobs
+    from icat_plugin.jobs.table import Jobs
 
     return _outcome(Jobs(home).cancel(job_id))
 

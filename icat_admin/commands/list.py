@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 import click
 
 from icat_admin.output import Outcome, reporting
-from icat_plugin.errors import NotFoundError, UsageError
-from icat_plugin.home import Home
-from icat_plugin.text import counted
+from icat_plugin.base.errors import NotFoundError, UsageError
+from icat_plugin.base.home import Home
+from icat_plugin.base.text import counted
 
 if TYPE_CHECKING:
     from bagit_hooks.packages.holdings import Holdings
@@ -54,7 +54,7 @@ def _describe(package: "Package") -> dict[str, object]:
 
 def _package_lines(packages: "Holdings") -> Iterator[str]:
     from icat_admin.summaries import indented, warning_lines
-    from icat_plugin.units import format_size
+    from icat_plugin.base.units import format_size
 
     total = 0
     for package in packages:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import click
 
 from icat_admin.output import Outcome, reporting
-from icat_plugin.home import Home
+from icat_plugin.base.home import Home
 
 if TYPE_CHECKING:
     from icat_admin.web.logins import Login, Role

@@ -1,7 +1,7 @@
 import click
 
 from icat_admin.output import Outcome, reporting
-from icat_plugin.home import Home
+from icat_plugin.base.home import Home
 
 
 @click.command("move")
@@ -14,8 +14,8 @@ def command(home: Home, old: str, new: str, reason: str) -> Outcome:
 
     Move the files first. Each package is recorded at NEW only if it is intact there.
     """
-    from bagit_hooks.packages.moving import move
-    from bagit_hooks.packages.session import local_user
+    from bagit_hooks.operations.move import move
+    from bagit_hooks.operations.session import local_user
     from icat_admin.progress import byte_progress
     from icat_admin.summaries import amendment_outcome
 

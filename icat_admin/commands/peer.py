@@ -11,15 +11,15 @@ import click
 from icat_admin.commands._confirming import confirm, yes_option
 from icat_admin.commands._options import read_card
 from icat_admin.output import Outcome, reporting, tell
-from icat_plugin.errors import EXIT_DAMAGE, EXIT_OK
-from icat_plugin.home import Home
-from icat_plugin.units import format_duration, format_size
+from icat_plugin.base.errors import EXIT_DAMAGE, EXIT_OK
+from icat_plugin.base.home import Home
+from icat_plugin.base.units import format_duration, format_size
 
 if TYPE_CHECKING:
-    from icat_plugin.peers.cards import Card
-    from icat_plugin.peers.holdings import Holding
-    from icat_plugin.peers.known import PeerState
-    from icat_plugin.peers.roster import Peer, Role
+    from icat_plugin.peers.identity.roster import Peer, Role
+    from icat_plugin.peers.identity.site import Card
+    from icat_plugin.peers.serving.origins import Holding
+    from icat_plugin.peers.witnessing.known import PeerState
 
 _card_argument = click.argument("card_file", type=click.File("rb"))
 _role_option = click.option(
@@ -41,9 +41,8 @@ def print_card(home: Home) -> Outcome:
     """Print this site's card: name, URL and public key."""
     import msgspec
 
-    from icat_plugin.peers.cards import card_bytes
-    from icat_plugin.peers.keys import Signer
-    from icat_plugin.peers.site import set_up_site
+    from icat_plugin.peers.identity.keys import Signer
+    from icat_plugin.peers.identity.site import card_bytes, set_up_site
 
     set_up_site(home)
     card = Signer.load(home).card
@@ -57,10 +56,10 @@ def print_card(home: Home) -> Outcome:
 @reporting
 def add(home: Home, card_file: BinaryIO, role: "Role") -> Outcome:
     """At the origin: rely on the site whose card this is."""
-    from icat_plugin.peers.enrolment import add_peer
-    from icat_plugin.peers.policy import choose_policy
-    from icat_plugin.peers.roster import load_roster
-    from icat_plugin.peers.settings import peer_settings
+    from icat_plugin.enrolment import add_peer
+    from icat_plugin.peers.identity.roster import load_roster
+    from icat_plugin.peers.identity.settings import peer_settings
+    from icat_plugin.peers.witnessing.rules import choose_policy
 
     card = read_card(card_file)
     _confirm_new_key(load_roster(home).peer(card.name), card)
@@ -79,8 +78,8 @@ def add(home: Home, card_file: BinaryIO, role: "Role") -> Outcome:
 @reporting
 def accept(home: Home, card_file: BinaryIO, role: "Role") -> Outcome:
     """At the peer: serve the origin whose card this is, or take its new key."""
-    from icat_plugin.peers.enrolment import accept_origin
-    from icat_plugin.peers.roster import load_roster
+    from icat_plugin.enrolment import accept_origin
+    from icat_plugin.peers.identity.roster import load_roster
 
     card = read_card(card_file)
     _confirm_new_key(load_roster(home).origin(card.name), card)
@@ -93,8 +92,8 @@ def accept(home: Home, card_file: BinaryIO, role: "Role") -> Outcome:
 @reporting
 def list_sites(home: Home) -> Outcome:
     """Show this site's peers, and the origins that it serves. Asks nobody."""
-    from icat_plugin.peers.holdings import holdings
-    from icat_plugin.peers.known import peer_states
+    from icat_plugin.peers.serving.origins import holdings
+    from icat_plugin.peers.witnessing.known import peer_states
 
     peers, origins = peer_states(home), holdings(home)
     lines = []
@@ -112,8 +111,8 @@ def list_sites(home: Home) -> Outcome:
 @reporting
 def remove(home: Home, name: str, origin: bool) -> Outcome:
     """Stop relying on a peer, or stop serving an origin. What is held for it is kept."""
-    from icat_plugin.peers.roster import change_roster, load_roster
-    from icat_plugin.peers.verifier import Verifier
+    from icat_plugin.peers.identity.roster import change_roster, load_roster
+    from icat_plugin.peers.serving.verifier import Verifier
 
     if origin or not load_roster(home).peer(name):
         change_roster(home, lambda roster: roster.without_origin(name))
@@ -129,8 +128,8 @@ def remove(home: Home, name: str, origin: bool) -> Outcome:
 @reporting
 def new_key(home: Home, yes: bool) -> Outcome:
     """Replace this site's key, after it was lost or stolen."""
-    from icat_plugin.peers.keys import Signer
-    from icat_plugin.peers.site import replace_key
+    from icat_plugin.peers.identity.keys import Signer
+    from icat_plugin.peers.identity.site import replace_key
 
     warning = "No other site will believe this one until it has enrolled the new card."
     confirm([warning], "Replace the key?", yes)
@@ -149,7 +148,7 @@ def new_key(home: Home, yes: bool) -> Outcome:
 @reporting
 def acknowledge(home: Home, yes: bool) -> Outcome:
     """At the origin: stand by this catalog, despite the fork or loss that `verify` reports."""
-    from icat_plugin.peers import enrolment
+    from icat_plugin import enrolment
 
     found = enrolment.find_irregularities(home)
     lines = ["There is nothing to acknowledge."]
@@ -167,7 +166,7 @@ def acknowledge(home: Home, yes: bool) -> Outcome:
 @reporting
 def leave_fork(home: Home, name: str, yes: bool) -> Outcome:
     """At the peer: set aside the history held for an origin, so that it can send another."""
-    from icat_plugin.peers import holdings
+    from icat_plugin.peers.serving import origins as holdings
 
     warning = (
         f"This site will stop vouching for what {name} has sealed so far. A forger would ask for "
@@ -183,7 +182,7 @@ def leave_fork(home: Home, name: str, yes: bool) -> Outcome:
 @reporting
 def scrub(home: Home) -> Outcome:
     """At the peer: read all that is held for others, and mend what has rotted."""
-    from icat_plugin.peers import holdings
+    from icat_plugin.peers.serving import origins as holdings
 
     rotted = holdings.scrub(home)
     lines = [f"{name}: {' '.join(faults) or 'sound'}" for name, faults in rotted.items()]

@@ -5,8 +5,8 @@ from pathlib import Path
 import click
 
 from icat_admin.output import Outcome, reporting
-from icat_plugin.home import Home
-from icat_plugin.text import counted
+from icat_plugin.base.home import Home
+from icat_plugin.base.text import counted
 
 
 @click.command("prove")

@@ -4,11 +4,11 @@ import click
 
 from icat_admin.commands._confirming import confirm, yes_option
 from icat_admin.output import Outcome, reporting
-from icat_plugin.home import Home
-from icat_plugin.text import counted
+from icat_plugin.base.home import Home
+from icat_plugin.base.text import counted
 
 if TYPE_CHECKING:
-    from icat_plugin.peers.recovery import Plan
+    from icat_plugin.recovery.restore import Plan
 
 
 @click.command("recover")
@@ -22,11 +22,11 @@ def command(home: Home, yes: bool, accept_loss: bool, queue: bool) -> Outcome:
     It says what will happen first, leaves a sound catalog alone, keeps the old files, and goes on
     where it stopped if it is interrupted.
     """
-    from bagit_hooks.packages.session import local_user
+    from bagit_hooks.operations.session import local_user
     from icat_admin.progress import step_progress
-    from icat_plugin.peers.recovery import plan_recovery, recover
+    from icat_plugin.recovery.restore import plan_recovery, recover
+    from tasks.engine.queueing import enqueue
     from tasks.kinds.peers import after_recovery
-    from tasks.queueing import enqueue
 
     def approve(plan: "Plan") -> None:
         confirm(plan.lines, "Recover the catalog?", yes)

@@ -1,8 +1,8 @@
 import click
 
 from icat_admin.output import Outcome, reporting
-from icat_plugin.errors import UsageError
-from icat_plugin.home import Home
+from icat_plugin.base.errors import UsageError
+from icat_plugin.base.home import Home
 
 
 @click.command("register")
@@ -29,9 +29,9 @@ def command(
     PATH is a bag, as a folder or an archive, or a folder to search for bags. One bad bag does
     not stop the rest, and repeating the command changes nothing.
     """
-    from bagit_hooks.packages.naming import check_id, find_candidates
-    from bagit_hooks.packages.register import register
-    from bagit_hooks.packages.session import local_user
+    from bagit_hooks.operations.naming import check_id, find_candidates
+    from bagit_hooks.operations.register import register
+    from bagit_hooks.operations.session import local_user
     from icat_admin.progress import byte_progress
     from icat_admin.summaries import registration_outcome
 
@@ -57,7 +57,7 @@ def command(
 
 
 def _queue(home: Home, paths: tuple[str, ...], package_id: str | None, who: str) -> Outcome:
-    from tasks.queueing import queue_registration
+    from tasks.engine.queueing import queue_registration
 
     jobs = queue_registration(home, paths, package_id, who)
     lines = [f"Queued as job {job.id}: {path}" for job, path in zip(jobs, paths, strict=True)]

@@ -1,7 +1,7 @@
 import click
 
 from icat_admin.output import Outcome, reporting
-from icat_plugin.home import Home
+from icat_plugin.base.home import Home
 
 
 @click.command("rehash")
@@ -13,8 +13,8 @@ def command(home: Home, ids: tuple[str, ...], algorithm: str) -> Outcome:
 
     With no ID it takes every package. The old digests stay, and audits check them all.
     """
-    from bagit_hooks.packages.rehashing import rehash
-    from bagit_hooks.packages.session import local_user
+    from bagit_hooks.operations.rehash import rehash
+    from bagit_hooks.operations.session import local_user
     from icat_admin.progress import byte_progress
     from icat_admin.summaries import amendment_outcome
 

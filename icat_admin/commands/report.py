@@ -7,7 +7,7 @@ import click
 
 from icat_admin.commands._options import expect_option
 from icat_admin.output import Outcome, reporting
-from icat_plugin.home import Home
+from icat_plugin.base.home import Home
 
 if TYPE_CHECKING:
     from icat_plugin.treappad import Token
@@ -38,7 +38,7 @@ def command(
     expect: "Token | None",
 ) -> Outcome:
     """Write the fixity report, for a period or a store."""
-    from bagit_hooks.packages.session import local_user
+    from bagit_hooks.operations.session import local_user
     from bagit_hooks.reports.scope import parse_scope
     from bagit_hooks.reports.writing import FORMATS, write_report
     from icat_admin.commands._drafts import drafted

@@ -1,8 +1,8 @@
 import click
 
 from icat_admin.output import Outcome, reporting
-from icat_plugin.errors import EXIT_INCONCLUSIVE, EXIT_OK
-from icat_plugin.home import Home
+from icat_plugin.base.errors import EXIT_INCONCLUSIVE, EXIT_OK
+from icat_plugin.base.home import Home
 
 
 @click.command("seal")

@@ -4,12 +4,12 @@ from typing import TYPE_CHECKING
 import click
 
 from icat_admin.output import Outcome, reporting
-from icat_plugin.errors import NotFoundError
-from icat_plugin.home import Home
-from icat_plugin.text import counted
+from icat_plugin.base.errors import NotFoundError
+from icat_plugin.base.home import Home
+from icat_plugin.base.text import counted
 
 if TYPE_CHECKING:
-    from bagit_hooks.audit.ledger import Coverage, Page
+    from bagit_hooks.audit_log.log import Coverage, Page
 
 _MAX_NAMED = 20
 
@@ -20,11 +20,11 @@ def command(home: Home) -> Outcome:
     """Show what is known locally. It reads no package and asks no peer."""
     import msgspec
 
-    from bagit_hooks.audit.ledger import Ledger
-    from bagit_hooks.packages.findings import FAULTS
+    from bagit_hooks.audit_log.log import Ledger
+    from bagit_hooks.packages.results import FAULTS
     from icat_admin.summaries import agreement_lines, warning_lines, when
     from icat_plugin.origin import Origin
-    from icat_plugin.peers.known import last_agreed
+    from icat_plugin.peers.witnessing.known import last_agreed
 
     try:
         origin = Origin.open(home)
@@ -63,7 +63,7 @@ def command(home: Home) -> Outcome:
 
 def _coverage_lines(coverage: "Coverage", pages: "dict[str, Page]") -> Iterator[str]:
     from icat_admin.summaries import headline, tally, when
-    from icat_plugin.units import format_size
+    from icat_plugin.base.units import format_size
 
     yield (
         f"{counted(coverage.packages, 'package')} in {counted(coverage.copies, 'copy', 'copies')}: "

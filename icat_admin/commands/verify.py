@@ -4,8 +4,8 @@ import click
 
 from icat_admin.commands._options import expect_option
 from icat_admin.output import Outcome, reporting, tampering
-from icat_plugin.errors import EXIT_INCONCLUSIVE, EXIT_OK, TamperedError
-from icat_plugin.home import Home
+from icat_plugin.base.errors import EXIT_INCONCLUSIVE, EXIT_OK, TamperedError
+from icat_plugin.base.home import Home
 
 if TYPE_CHECKING:
     from icat_plugin.treappad import Token

@@ -1,7 +1,7 @@
 import click
 
 from icat_admin.output import Outcome, reporting
-from icat_plugin.home import Home
+from icat_plugin.base.home import Home
 
 
 @click.command("withdraw")
@@ -16,8 +16,8 @@ def command(home: Home, ids: tuple[str, ...], reason: str, at: str | None) -> Ou
 
     It is no longer audited. Its entries stay in the catalog, and no file is touched.
     """
-    from bagit_hooks.packages.session import local_user
-    from bagit_hooks.packages.withdrawing import withdraw
+    from bagit_hooks.operations.session import local_user
+    from bagit_hooks.operations.withdraw import withdraw
     from icat_admin.summaries import amendment_outcome
 
     return amendment_outcome(withdraw(home, ids, who=local_user(), reason=reason, at=at))

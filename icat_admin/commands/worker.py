@@ -24,8 +24,8 @@ def command(home: str | None, queues: tuple[str, ...], hash_only: bool, supervis
     """Run a worker alone, with no web server or schedule."""
     from icat_admin.commands._logs import log_to_standard_error
     from icat_admin.supervisor import end_with_supervisor
-    from tasks.kind import Queue
-    from tasks.worker import run_worker, site_app
+    from icat_plugin.jobs.kind import Queue
+    from tasks.engine.worker import run_worker, site_app
 
     log_to_standard_error()
     if supervised:

@@ -9,12 +9,12 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TypeVar
 
-from icat_plugin.errors import InconclusiveError
-from icat_plugin.home import Home
-from icat_plugin.peers.enrolment import accept_origin, add_peer
-from icat_plugin.peers.keys import Signer
-from icat_plugin.peers.roster import Role
-from icat_plugin.peers.site import set_up_site
+from icat_plugin.base.errors import InconclusiveError
+from icat_plugin.base.home import Home
+from icat_plugin.enrolment import accept_origin, add_peer
+from icat_plugin.peers.identity.keys import Signer
+from icat_plugin.peers.identity.roster import Role
+from icat_plugin.peers.identity.site import set_up_site
 
 ARCHIVE = "city-archive"
 PEERS: dict[str, Role] = {

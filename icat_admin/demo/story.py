@@ -7,10 +7,10 @@ from pathlib import Path
 import bagit
 
 from icat_admin.demo.stage import ARCHIVE, PEERS, archive_with_peers, run_icat, wait_for
-from icat_plugin.errors import EXIT_DAMAGE, EXIT_OK, InconclusiveError
-from icat_plugin.home import Home
+from icat_plugin.base.errors import EXIT_DAMAGE, EXIT_OK, InconclusiveError
+from icat_plugin.base.home import Home
 from icat_plugin.origin import Origin
-from icat_plugin.peers.site import set_up_site
+from icat_plugin.peers.identity.site import set_up_site
 
 _BAGS = {
     "council-minutes": {

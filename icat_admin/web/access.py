@@ -18,9 +18,9 @@ from starlette.requests import HTTPConnection
 from icat_admin.web.guessing import Guesses
 from icat_admin.web.logins import MAX_NAME_LENGTH, Login, authenticate, folded, load_logins
 from icat_admin.web.tokens import admin_token, has_admin_token
-from icat_plugin.errors import IcatError
-from icat_plugin.home import Home
-from icat_plugin.text import visible
+from icat_plugin.base.errors import IcatError
+from icat_plugin.base.home import Home
+from icat_plugin.base.text import visible
 
 SESSION_SECONDS = 12 * 3600
 _MOST_SESSIONS = 10_000

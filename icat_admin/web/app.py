@@ -7,16 +7,16 @@ from starlette.requests import Request
 from starlette.responses import JSONResponse
 
 from icat_admin.web import routes
-from icat_plugin.discovery import modules_in
-from icat_plugin.errors import (
+from icat_plugin.base.discovery import modules_in
+from icat_plugin.base.errors import (
     IcatError,
     InconclusiveError,
     NotFoundError,
     TamperedError,
     storage_failure,
 )
-from icat_plugin.home import Home
-from icat_plugin.text import visible
+from icat_plugin.base.home import Home
+from icat_plugin.base.text import visible
 
 _STATUSES = {NotFoundError: 404, TamperedError: 409, InconclusiveError: 503}
 

@@ -4,7 +4,7 @@ import asyncio
 
 from starlette.requests import ClientDisconnect, Request
 
-from icat_plugin.network import receive_body
+from icat_plugin.base.network import receive_body
 
 _BODY_SECONDS = 300
 

@@ -11,8 +11,8 @@ from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
-from icat_plugin.errors import UsageError
-from icat_plugin.units import format_duration
+from icat_plugin.base.errors import UsageError
+from icat_plugin.base.units import format_duration
 
 WINDOW_SECONDS = 15 * 60
 PER_NAME_AND_ADDRESS = 5

@@ -13,9 +13,9 @@ from typing import Literal
 import msgspec
 from msgspec.structs import replace
 
-from icat_plugin.errors import InconclusiveError, NotFoundError, UsageError
-from icat_plugin.home import Home
-from icat_plugin.peers import stored
+from icat_plugin.base import stored
+from icat_plugin.base.errors import InconclusiveError, NotFoundError, UsageError
+from icat_plugin.base.home import Home
 
 Role = Literal["administrator", "read-only"]
 MAX_NAME_LENGTH = 64

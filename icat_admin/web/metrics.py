@@ -6,14 +6,14 @@ from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from bagit_hooks.audit.ledger import Ledger
-from icat_plugin.errors import IcatError, NotFoundError
-from icat_plugin.home import Home
+from bagit_hooks.audit_log.log import Ledger
+from icat_plugin.base.errors import IcatError, NotFoundError
+from icat_plugin.base.home import Home
+from icat_plugin.base.text import visible
+from icat_plugin.jobs.table import Jobs
 from icat_plugin.origin import Origin
-from icat_plugin.peers.known import last_agreed
-from icat_plugin.text import visible
-from tasks.alerts import CATALOG_TAMPERED, is_alert_open, known_faults
-from tasks.jobs import Jobs
+from icat_plugin.peers.witnessing.known import last_agreed
+from tasks.alerts.announce import CATALOG_TAMPERED, is_alert_open, known_faults
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _RESULTS = ("ok", "damaged", "missing", "review", "unchecked", "never")

@@ -14,10 +14,10 @@ from icat_admin.supervisor import supervised_workers
 from icat_admin.web.app import create_app, greetings
 from icat_admin.web.settings import WebSettings
 from icat_admin.web.tokens import admin_token
-from icat_plugin.errors import UsageError
-from icat_plugin.home import Home
-from icat_plugin.network import is_loopback
-from tasks.schedule import keep_schedule
+from icat_plugin.base.errors import UsageError
+from icat_plugin.base.home import Home
+from icat_plugin.base.network import is_loopback
+from tasks.engine.schedule import keep_schedule
 
 _GRACE_SECONDS = 3
 

@@ -5,8 +5,8 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from icat_plugin.home import Home
-from icat_plugin.settings import Secret, Section, load_section
+from icat_plugin.base.home import Home
+from icat_plugin.base.settings import Secret, Section, load_section
 
 
 class WebSettings(Section, frozen=True):

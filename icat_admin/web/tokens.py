@@ -10,10 +10,10 @@ from starlette.requests import HTTPConnection
 from starlette.responses import JSONResponse
 
 from icat_admin.web.settings import TokenSettings
-from icat_plugin.errors import IcatError, InconclusiveError
-from icat_plugin.home import Home
-from icat_plugin.settings import load_section
-from icat_plugin.text import visible
+from icat_plugin.base.errors import IcatError, InconclusiveError
+from icat_plugin.base.home import Home
+from icat_plugin.base.settings import load_section
+from icat_plugin.base.text import visible
 
 _log = logging.getLogger(__name__)
 _LARGEST_TOKEN_FILE = 4096

@@ -6,11 +6,11 @@ Sealed state: `head`, `history`, `roots`, `snapshots`. Unsealed: `journal`, `epo
 `pad` puts them together, and `checks` verifies the whole.
 """
 
-from icat_plugin.treappad.entries import AFTER_ALL_KEYS, Change, Entry, Part, prefix_end
+from icat_plugin.treappad.format.entries import AFTER_ALL_KEYS, Change, Entry, Part, prefix_end
+from icat_plugin.treappad.format.records import Record, Token
 from icat_plugin.treappad.history import History
 from icat_plugin.treappad.pad import Pad
-from icat_plugin.treappad.records import Record, Token
-from icat_plugin.treappad.tree import Tree
+from icat_plugin.treappad.tree.reading import Tree
 
 __all__ = [
     "AFTER_ALL_KEYS",

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from contextlib import closing, suppress
 from hashlib import sha256
 
-from icat_plugin.errors import TamperedError, UsageError
-from icat_plugin.treappad.hashing import damaged
-from icat_plugin.treappad.merge import merge
+from icat_plugin.base.errors import TamperedError, UsageError
+from icat_plugin.treappad.format.hashing import damaged
+from icat_plugin.treappad.format.records import Token
 from icat_plugin.treappad.pad import Pad
-from icat_plugin.treappad.records import Token
-from icat_plugin.treappad.segments import OFFSET_MASK, SEGMENT_BITS, Appender
 from icat_plugin.treappad.snapshots import check_outcome
+from icat_plugin.treappad.tree.merge import merge
+from icat_plugin.treappad.tree.segments import OFFSET_MASK, SEGMENT_BITS, Appender
 
 _RECENT_SNAPSHOTS = 64
 _RECENT_BYTES = 4 << 20

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from hashlib import sha256
 from pathlib import Path
 
-from icat_plugin.errors import newer_format
-from icat_plugin.files import Files
-from icat_plugin.treappad.hashing import FORMAT_VERSION, HASH_SIZE, damaged
-from icat_plugin.treappad.layout import MAX_SKIP
-from icat_plugin.treappad.records import Token
-from icat_plugin.treappad.segments import open_stored
+from icat_plugin.base.errors import newer_format
+from icat_plugin.base.files import Files
+from icat_plugin.treappad.format.hashing import FORMAT_VERSION, HASH_SIZE, damaged
+from icat_plugin.treappad.format.layout import MAX_SKIP
+from icat_plugin.treappad.format.records import Token
+from icat_plugin.treappad.tree.segments import open_stored
 
 _MAGIC = b"ICATHEAD"
 # Magic, version, skip factor, salt, token, then the journal's size, parts and checksum.

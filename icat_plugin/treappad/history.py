@@ -9,12 +9,12 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing
 from pathlib import Path
 
-from icat_plugin.errors import NotFoundError, TamperedError
-from icat_plugin.files import File, Files
-from icat_plugin.treappad import skiplist
-from icat_plugin.treappad.hashing import FORMAT_VERSION, damaged
-from icat_plugin.treappad.records import MAX_RECORD, Record, Token, record_hash
-from icat_plugin.treappad.segments import open_stored, open_to_append
+from icat_plugin.base.errors import NotFoundError, TamperedError
+from icat_plugin.base.files import File, Files
+from icat_plugin.treappad.format import skiplist
+from icat_plugin.treappad.format.hashing import FORMAT_VERSION, damaged
+from icat_plugin.treappad.format.records import MAX_RECORD, Record, Token, record_hash
+from icat_plugin.treappad.tree.segments import open_stored, open_to_append
 
 _SLOT = struct.Struct(">QI32s")  # a record's offset, its length, and the authenticator
 _RECORDS, _INDEX = "records", "index"

@@ -7,21 +7,25 @@ from itertools import chain
 from pathlib import Path
 from typing import Self
 
-from icat_plugin.errors import TamperedError, UsageError
-from icat_plugin.files import Files
-from icat_plugin.treappad import journal
-from icat_plugin.treappad.entries import AFTER_ALL_KEYS, ChangeFields, Entry, key_after
+from icat_plugin.base.errors import TamperedError, UsageError
+from icat_plugin.base.files import Files
+from icat_plugin.treappad import epoch as journal
 from icat_plugin.treappad.epoch import Epoch
-from icat_plugin.treappad.hashing import EMPTY_TREE, HASH_SUITE, damaged, salt_hash
+from icat_plugin.treappad.format.entries import AFTER_ALL_KEYS, ChangeFields, Entry, key_after
+from icat_plugin.treappad.format.hashing import EMPTY_TREE, HASH_SUITE, damaged, salt_hash
+from icat_plugin.treappad.format.layout import DEFAULT_SKIP, MAX_SKIP
+from icat_plugin.treappad.format.records import Note, Record, SiteNote, Token, base_snapshot
 from icat_plugin.treappad.head import Head, JournalEnd, write_head
 from icat_plugin.treappad.history import History
-from icat_plugin.treappad.layout import DEFAULT_SKIP, MAX_SKIP
-from icat_plugin.treappad.merge import merge
-from icat_plugin.treappad.notes import Note, SiteNote
-from icat_plugin.treappad.records import Record, Token, base_snapshot
-from icat_plugin.treappad.roots import Placement, append_placement
-from icat_plugin.treappad.segments import Appender
-from icat_plugin.treappad.snapshots import Snapshots, check_outcome, check_salt
+from icat_plugin.treappad.snapshots import (
+    Placement,
+    Snapshots,
+    append_placement,
+    check_outcome,
+    check_salt,
+)
+from icat_plugin.treappad.tree.merge import merge
+from icat_plugin.treappad.tree.segments import Appender
 
 
 def _lock_beside(folder: Path) -> Path:

@@ -1,23 +1,72 @@
-"""The sealed part of a catalog: read any snapshot, and add the next."""
+"""The sealed part of a catalog: where each snapshot's tree lies, reading it, and adding one."""
 
+import struct
+import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from dataclasses import replace
+from hashlib import sha256
 from pathlib import Path
+from typing import NamedTuple
 
-from icat_plugin.errors import NotFoundError, TamperedError
-from icat_plugin.files import Files
-from icat_plugin.treappad.entries import Change, ChangeFields
-from icat_plugin.treappad.hashing import damaged, salt_hash
+from icat_plugin.base.errors import NotFoundError, TamperedError
+from icat_plugin.base.files import Files
+from icat_plugin.treappad.format.entries import Change, ChangeFields
+from icat_plugin.treappad.format.hashing import damaged, salt_hash
+from icat_plugin.treappad.format.records import Record, SiteNote, Token
 from icat_plugin.treappad.head import Head, JournalEnd, read_head, write_head
 from icat_plugin.treappad.history import History
-from icat_plugin.treappad.merge import merge
-from icat_plugin.treappad.nodes import Nodes
-from icat_plugin.treappad.notes import SiteNote
-from icat_plugin.treappad.records import Record, Token
-from icat_plugin.treappad.roots import Placement, append_placement, read_placement
-from icat_plugin.treappad.segments import SegmentAppender, Segments
-from icat_plugin.treappad.tree import Tree
+from icat_plugin.treappad.tree.merge import merge
+from icat_plugin.treappad.tree.nodes import Nodes
+from icat_plugin.treappad.tree.reading import Tree
+from icat_plugin.treappad.tree.segments import (
+    END_OF_ADDRESSES,
+    FIRST_ADDRESS,
+    SegmentAppender,
+    Segments,
+    open_stored,
+    open_to_append,
+)
+
+_FIELDS = struct.Struct(">?QQQ32s")
+_CRC = struct.Struct(">I")
+_SLOT_SIZE = _FIELDS.size + _CRC.size
+_NAME = "roots"
+
+
+class Placement(NamedTuple):
+    """A snapshot's root, the addresses between which it added bytes, and their SHA-256."""
+
+    has_tree: bool
+    root: int
+    start: int
+    end: int
+    checksum: bytes
+
+    @classmethod
+    def without_bytes(cls, has_tree: bool, end: int = FIRST_ADDRESS) -> "Placement":
+        return cls(has_tree, 0, end, end, sha256().digest())
+
+
+def read_placement(files: Files, folder: Path, number: int) -> Placement:
+    with closing(open_stored(files, folder / _NAME)) as file:
+        raw = file.read(_SLOT_SIZE, number * _SLOT_SIZE)
+    fields = raw[: _FIELDS.size]
+    # The writer cuts the tree back to `end`, so rot here must not pass.
+    if raw[_FIELDS.size :] != _CRC.pack(zlib.crc32(fields)):
+        raise damaged(f"the place of snapshot {number} does not match its checksum")
+    placement = Placement(*_FIELDS.unpack(fields))
+    _, root, start, end, _ = placement
+    if not (FIRST_ADDRESS <= start <= end < END_OF_ADDRESSES and root < end):
+        raise damaged(f"the place of snapshot {number} is impossible")
+    return placement
+
+
+def append_placement(files: Files, folder: Path, number: int, placement: Placement) -> None:
+    fields = _FIELDS.pack(*placement)
+    with closing(open_to_append(files, folder / _NAME, number * _SLOT_SIZE)) as file:
+        file.write(fields + _CRC.pack(zlib.crc32(fields)), number * _SLOT_SIZE)
+        file.sync()
 
 
 class Snapshots:

@@ -11,16 +11,16 @@ from contextlib import closing
 from kombu.exceptions import KombuError
 from redis import RedisError
 
-from bagit_hooks.places import wire
-from bagit_hooks.places.orders import OnBytes, Reading, ReadOrder
-from bagit_hooks.places.reading import local_reader
-from icat_plugin.errors import IcatError
-from icat_plugin.home import Home
-from icat_plugin.text import visible
-from tasks.broker import connect, send
+from bagit_hooks.stores import wire
+from bagit_hooks.stores.orders import OnBytes, Reading, ReadOrder
+from bagit_hooks.stores.reading import local_reader
+from icat_plugin.base.errors import IcatError
+from icat_plugin.base.home import Home
+from icat_plugin.base.text import visible
+from tasks.engine.broker import connect, send
+from tasks.engine.site_code import site_code
 from tasks.hashing import link
 from tasks.settings import broker_settings
-from tasks.site_code import site_code
 
 log = logging.getLogger(__name__)
 

@@ -11,18 +11,18 @@ from typing import Any
 from celery import Celery, signals
 from redis import RedisError
 
-from bagit_hooks.places import wire
-from bagit_hooks.places.orders import Reader
-from bagit_hooks.places.reading import local_reader
-from icat_plugin.errors import IcatError, UsageError
-from icat_plugin.home import Home
-from icat_plugin.text import visible
-from tasks.broker import celery_name
+from bagit_hooks.stores import wire
+from bagit_hooks.stores.orders import Reader
+from bagit_hooks.stores.reading import local_reader
+from icat_plugin.base.errors import IcatError, UsageError
+from icat_plugin.base.home import Home
+from icat_plugin.base.text import visible
+from tasks.engine.broker import celery_name
+from tasks.engine.schedule import repeat
+from tasks.engine.site_code import code_to_serve
+from tasks.engine.worker import base_app, run_beside_worker, stop_promptly
 from tasks.hashing import link
-from tasks.schedule import repeat
 from tasks.settings import broker_settings, job_settings
-from tasks.site_code import code_to_serve
-from tasks.worker import base_app, run_beside_worker, stop_promptly
 
 log = logging.getLogger(__name__)
 

@@ -3,9 +3,9 @@
 import functools
 import sys
 
-from icat_plugin.discovery import modules_in
-from icat_plugin.errors import UsageError
-from tasks.kind import Kind
+from icat_plugin.base.discovery import modules_in
+from icat_plugin.base.errors import UsageError
+from icat_plugin.jobs.kind import Kind
 
 
 @functools.cache

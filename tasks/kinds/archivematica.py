@@ -3,8 +3,8 @@
 from typing import Any
 
 from bagit_hooks.archivematica.settings import load_settings
-from icat_plugin.home import Home
-from tasks.kind import Kind, Queue, Run
+from icat_plugin.base.home import Home
+from icat_plugin.jobs.kind import Kind, Queue, Run
 
 ENROL = "archivematica-enrol"
 SYNC = "archivematica-sync"

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from icat_plugin.home import Home
+from icat_plugin.base.home import Home
+from icat_plugin.jobs.kind import Kind, Queue, Run
 from tasks.catalog_state import once_started
-from tasks.kind import Kind, Queue, Run
 from tasks.settings import schedule_settings
 
 
@@ -16,8 +16,7 @@ def audit(run: Run) -> dict[str, Any] | None:
 
 def _audit_interval(home: Home) -> float | None:
     """Often enough to keep to the shortest interval that any store has."""
-    from bagit_hooks.audit.settings import load_audit_settings
-    from bagit_hooks.places.settings import load_stores
+    from bagit_hooks.stores.settings import load_audit_settings, load_stores
 
     longest = once_started(home, schedule_settings(home).audit)
     if not longest:

@@ -3,11 +3,11 @@
 from functools import partial
 from typing import Any
 
-from icat_plugin.errors import InconclusiveError
-from icat_plugin.home import Home
-from tasks.alerts import CATALOG_TAMPERED, clear_alert, is_alert_open
+from icat_plugin.base.errors import InconclusiveError
+from icat_plugin.base.home import Home
+from icat_plugin.jobs.kind import Kind, Queue, Run
+from tasks.alerts.announce import CATALOG_TAMPERED, clear_alert, is_alert_open
 from tasks.catalog_state import announcing_tampering, once_started
-from tasks.kind import Kind, Queue, Run
 from tasks.settings import schedule_settings
 
 _RECHECK_SECONDS = 300

@@ -7,18 +7,18 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from icat_plugin.errors import IcatError, UsageError
+from icat_plugin.base.errors import IcatError, UsageError
+from icat_plugin.jobs.kind import Kind, Queue, Run
 from tasks.catalog_state import announcing_tampering
-from tasks.kind import Kind, Queue, Run
-from tasks.queueing import enqueue
+from tasks.engine.queueing import enqueue
 
 if TYPE_CHECKING:
-    from bagit_hooks.packages.amending import Amendment
-    from bagit_hooks.packages.findings import Verdict
+    from bagit_hooks.operations.amending import Amendment
+    from bagit_hooks.packages.results import Verdict
 
 
 def accept(run: Run) -> dict[str, Any]:
-    from bagit_hooks.packages import accepting
+    from bagit_hooks.operations import accept as accepting
 
     def confirm(proposal: accepting.Proposal) -> None:
         if differences_digest(proposal.verdict) != run.arguments["reviewed"]:
@@ -38,16 +38,16 @@ def accept(run: Run) -> dict[str, Any]:
 
 
 def withdraw(run: Run) -> dict[str, Any]:
-    from bagit_hooks.packages import withdrawing
+    from bagit_hooks.operations import withdraw as withdrawing
 
     return _amend(run, withdrawing.withdraw)
 
 
 def plan_recovery(run: Run) -> dict[str, Any]:
-    from icat_plugin.peers import recovery
+    from icat_plugin.recovery import restore
 
     try:
-        plan = recovery.plan_recovery(run.home)
+        plan = restore.plan_recovery(run.home)
     except IcatError as error:
         return {"result": "inconclusive", "lines": [str(error)]}
     return {"is_needed": plan.is_needed, "loss": plan.loss, "lines": plan.lines}

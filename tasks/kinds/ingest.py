@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from icat_plugin.home import Home
-from tasks.kind import Kind, Queue, Run
+from icat_plugin.base.home import Home
+from icat_plugin.jobs.kind import Kind, Queue, Run
 
 _SHORTEST_LOOK_SECONDS = 1.0
 
@@ -33,7 +33,7 @@ def watch(run: Run) -> None:
 
 
 def _watch_interval(home: Home) -> float | None:
-    from bagit_hooks.places.settings import load_stores
+    from bagit_hooks.stores.settings import load_stores
 
     waits = [store.settle for store in load_stores(home) if store.watch and store.path]
     return max(min(waits) / 2, _SHORTEST_LOOK_SECONDS) if waits else None

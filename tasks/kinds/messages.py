@@ -2,17 +2,17 @@
 
 from functools import partial
 
-from icat_plugin.home import Home
-from tasks.alerts import DELIVERY, note_reached
+from icat_plugin.base.home import Home
+from icat_plugin.jobs.kind import Kind, Queue, Run
+from tasks.alerts.announce import DELIVERY, note_reached
 from tasks.catalog_state import once_started
-from tasks.kind import Kind, Queue, Run
 from tasks.settings import alert_settings, schedule_settings
 
 
 def deliver_message(run: Run) -> None:
     import msgspec
 
-    from tasks.delivery import Message, deliver
+    from tasks.alerts.delivery import Message, deliver
 
     message = msgspec.convert(run.arguments["message"], Message)
     deliver(
@@ -25,7 +25,7 @@ def deliver_message(run: Run) -> None:
 
 
 def summarise(run: Run) -> None:
-    from tasks.summary import send_summary
+    from tasks.alerts.summary import send_summary
 
     send_summary(run.home)
 

@@ -4,16 +4,16 @@ import time
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from icat_plugin.home import Home
-from icat_plugin.peers.roster import load_roster
-from icat_plugin.peers.settings import peer_settings
-from icat_plugin.text import visible
-from tasks.alerts import CATALOG_TAMPERED, clear_alert, report_faults, report_news
-from tasks.kind import Kind, Queue, Run
-from tasks.queueing import enqueue
+from icat_plugin.base.home import Home
+from icat_plugin.base.text import visible
+from icat_plugin.jobs.kind import Kind, Queue, Run
+from icat_plugin.peers.identity.roster import load_roster
+from icat_plugin.peers.identity.settings import peer_settings
+from tasks.alerts.announce import CATALOG_TAMPERED, clear_alert, report_faults, report_news
+from tasks.engine.queueing import enqueue
 
 if TYPE_CHECKING:
-    from icat_plugin.peers.recovery import Recovery
+    from icat_plugin.recovery.restore import Recovery
 
 _WATCH_SECONDS = 60
 # Peers restart and networks blink, so a shorter absence is not worth a message.
@@ -21,7 +21,7 @@ _PATIENCE_SECONDS = 86400
 
 
 def preserve(run: Run) -> dict[str, Any]:
-    from icat_plugin.peers.holdings import replay_changes
+    from icat_plugin.peers.serving.origins import replay_changes
 
     state = replay_changes(run.home, run.arguments["origin"])
     _report_origins(run.home)
@@ -29,7 +29,7 @@ def preserve(run: Run) -> dict[str, Any]:
 
 
 def watch(run: Run) -> None:
-    from icat_plugin.peers.holdings import origins_with_work
+    from icat_plugin.peers.serving.origins import origins_with_work
 
     for origin in origins_with_work(run.home):
         enqueue(run.home, "preserve", {"origin": origin}, asked_by=run.asked_by)
@@ -38,9 +38,9 @@ def watch(run: Run) -> None:
 
 
 def scrub(run: Run) -> dict[str, Any]:
-    from icat_plugin.peers import holdings
+    from icat_plugin.peers.serving import origins
 
-    rotted = holdings.scrub(run.home)
+    rotted = origins.scrub(run.home)
     news = {
         f"rot {origin} {time.time()}": visible(f"In what is held for {origin}: {' '.join(faults)}")
         for origin, faults in rotted.items()
@@ -51,7 +51,7 @@ def scrub(run: Run) -> dict[str, Any]:
 
 
 def recover(run: Run) -> dict[str, Any]:
-    from icat_plugin.peers import recovery
+    from icat_plugin.recovery import restore as recovery
 
     accept_loss = run.arguments.get("accept_loss") is True
     done = recovery.recover(run.home, accept_loss, partial(run.progress, unit="snapshots"))
@@ -60,8 +60,8 @@ def recover(run: Run) -> dict[str, Any]:
 
 def after_recovery(home: Home, recovery: "Recovery") -> dict[str, Any]:
     """Bring the rest of the home into line with the catalog, and give the report."""
-    from bagit_hooks.audit.ledger import Ledger
-    from bagit_hooks.packages.unregistered import unregistered_bags
+    from bagit_hooks.audit_log.log import Ledger
+    from bagit_hooks.operations.unregistered import unregistered_bags
     from icat_plugin.origin import Origin
 
     unregistered: list[str] = []
@@ -82,7 +82,7 @@ def after_recovery(home: Home, recovery: "Recovery") -> dict[str, Any]:
 
 
 def _report_origins(home: Home) -> None:
-    from icat_plugin.peers.holdings import holdings
+    from icat_plugin.peers.serving.origins import holdings
 
     faults = {
         f"{problem.kind} {held.name}": visible(problem.text)
@@ -93,7 +93,7 @@ def _report_origins(home: Home) -> None:
 
 
 def _report_peers(home: Home) -> None:
-    from icat_plugin.peers.known import peer_states
+    from icat_plugin.peers.witnessing.known import peer_states
 
     faults = {
         peer.name: visible(f"The {peer.role} {peer.name} {peer.problem}.")

@@ -1,8 +1,8 @@
 """Forget old jobs, and faults that have gone away."""
 
-from icat_plugin.home import Home
-from tasks.jobs import Jobs
-from tasks.kind import Kind, Queue, Run
+from icat_plugin.base.home import Home
+from icat_plugin.jobs.kind import Kind, Queue, Run
+from icat_plugin.jobs.table import Jobs
 from tasks.settings import job_settings
 
 _DAY = 86400

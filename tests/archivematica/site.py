@@ -3,7 +3,7 @@
 import shutil
 
 from icat_admin.cli import main
-from icat_plugin.home import Home
+from icat_plugin.base.home import Home
 from tests.support.command import Run
 from tests.support.storage_service import LOCATION, quads
 

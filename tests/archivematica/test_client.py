@@ -10,7 +10,7 @@ import trustme
 from bagit_hooks.archivematica import client as client_module
 from bagit_hooks.archivematica.client import Client
 from bagit_hooks.archivematica.settings import load_settings
-from icat_plugin.errors import InconclusiveError, UsageError
+from icat_plugin.base.errors import InconclusiveError, UsageError
 from tests.support.aips import new_uuid
 from tests.support.storage_service import GENERIC_500, KEY, USER, Reply, StorageService, as_json
 
@@ -75,7 +75,7 @@ def test_a_download_is_repeated_only_for_a_busy_service(client, service, uuids, 
 
 def test_a_stopped_service_costs_one_round_of_pauses(client, service, monkeypatch):
     pauses = []
-    monkeypatch.setattr("icat_plugin.retrying.sleep", pauses.append)
+    monkeypatch.setattr("icat_plugin.base.retrying.sleep", pauses.append)
     service.stop()
     for _ in range(5):
         with pytest.raises(InconclusiveError, match="cannot be reached"):

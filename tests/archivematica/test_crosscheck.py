@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bagit_hooks.archivematica.mets import Event, read_events, read_statements
-from bagit_hooks.places.orders import ReadOrder
-from bagit_hooks.places.reading import read_place
-from icat_plugin.home import Home
+from bagit_hooks.stores.orders import ReadOrder
+from bagit_hooks.stores.reading import read_place
+from icat_plugin.base.home import Home
 from tests.archivematica.site import results
 from tests.support import aips
 from tests.support.aips import HELLO, OBJECTS, aip, document, mets_for, tech_md, write_aip

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 
 from bagit_hooks.archivematica import source
-from bagit_hooks.archivematica.spool import spooled
+from bagit_hooks.archivematica.source import spooled
 from tests.archivematica.site import results
 from tests.support.aips import aip, new_uuid, write_aip
 from tests.support.bags import rot_container

@@ -5,8 +5,7 @@ import json
 import httpx
 import pytest
 
-from bagit_hooks.archivematica.notes import notes_folder
-from bagit_hooks.archivematica.sync import sync
+from bagit_hooks.operations.sync import notes_folder, sync
 from tests.archivematica.samples import Sample, replica_of
 from tests.archivematica.site import by_uuid, results
 from tests.support.aips import HELLO, OBJECTS, aip, new_uuid, reingested, tampered, write_aip

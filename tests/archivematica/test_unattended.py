@@ -9,13 +9,13 @@ import time
 import httpx
 import pytest
 
-from bagit_hooks.audit.ledger import Ledger
+from bagit_hooks.audit_log.log import Ledger
 from bagit_hooks.packages.holdings import Holdings
+from icat_plugin.jobs.table import Jobs
 from icat_plugin.origin import Origin
-from tasks.alerts import known_faults
-from tasks.jobs import Jobs
+from tasks.alerts.announce import known_faults
+from tasks.engine.queueing import enqueue
 from tasks.kinds import kind_named
-from tasks.queueing import enqueue
 from tests.archivematica.site import results
 from tests.support.aips import HELLO, new_uuid, tampered, write_aip
 from tests.support.mail import Mailbox
@@ -195,7 +195,7 @@ def test_a_sync_by_hand_keeps_to_the_stores_hours_unless_it_is_told_not_to(site,
 def test_scans_and_enrolment_keep_to_the_stores_rate(site, built, monkeypatch):
     paid = []
     monkeypatch.setattr(
-        "bagit_hooks.places.stores.Throttle.pay",
+        "bagit_hooks.stores.settings.Throttle.pay",
         lambda _, store, size, __: paid.append((store.rate, size)),
     )
     site.configure('[[stores]]\nname = "archivematica"\nrate = "1 kB"\n')

@@ -13,7 +13,7 @@ import httpx
 import pytest
 import trustme
 
-from icat_plugin.peers.messages import MAX_BODY_BYTES
+from icat_plugin.peers.protocol.messages import MAX_BODY_BYTES
 from tests.support.offices import Office
 from tests.support.servers import Process, Server, free_port
 from tests.support.sites import enrol

@@ -8,7 +8,7 @@ import pytest
 from bagit_hooks.evidence import contents, export
 from bagit_hooks.packages import keys
 from icat_plugin.origin import Origin
-from icat_plugin.peers.cards import card_bytes
+from icat_plugin.peers.identity.site import card_bytes
 from tests.evidence.forging import files_in, prove
 from tests.support.bags import make_bag, payload, write_bag
 from tests.support.command import ICAT

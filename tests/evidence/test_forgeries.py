@@ -8,13 +8,13 @@ from bagit_hooks.evidence import contents, export
 from bagit_hooks.evidence.chain import check_chain, encode_chain
 from bagit_hooks.evidence.checking import check_evidence
 from bagit_hooks.packages import keys
-from icat_plugin.errors import IcatError, TamperedError
-from icat_plugin.home import Home
+from icat_plugin.base.errors import IcatError, TamperedError
+from icat_plugin.base.home import Home
 from icat_plugin.origin import Origin
-from icat_plugin.peers.keys import Signer
-from icat_plugin.peers.statements import sign_receipt
+from icat_plugin.peers.identity.keys import Signer
+from icat_plugin.peers.protocol.statements import sign_receipt
 from icat_plugin.treappad import Token
-from icat_plugin.treappad.notes import LossNote
+from icat_plugin.treappad.format.records import LossNote
 from tests.evidence.forging import files_in, in_memory, prove, rebag
 from tests.support.offices import Office
 from tests.support.pads import new_pad, sealed

@@ -1,7 +1,7 @@
 import pytest
 
 from icat_admin.cli import main
-from icat_plugin.home import Home
+from icat_plugin.base.home import Home
 from tests.support.command import Run
 
 

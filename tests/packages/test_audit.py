@@ -6,11 +6,11 @@ import unicodedata
 
 import pytest
 
-from bagit_hooks.audit.engine import AuditRequest, audit
+from bagit_hooks.operations.audit import AuditRequest, audit
 from bagit_hooks.packages import compare
-from bagit_hooks.places.orders import Facts, Reading
-from bagit_hooks.places.reading import local_reader
-from icat_plugin.errors import InconclusiveError
+from bagit_hooks.stores.orders import Facts, Reading
+from bagit_hooks.stores.reading import local_reader
+from icat_plugin.base.errors import InconclusiveError
 from tests.packages.helpers import bag_of, only, results, write_bags
 from tests.support.bags import make_bag, payload, random_bytes, tar_bytes, under, write_bag
 

@@ -6,7 +6,7 @@ import shutil
 import pytest
 from msgspec.structs import replace
 
-from bagit_hooks.packages.session import Session
+from bagit_hooks.operations.session import Session
 from tests.packages.helpers import bag_of, by_place, only, results
 from tests.support.bags import rot_container, write_bag
 

@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from icat_admin import cli, progress
-from icat_plugin.settings import SECTIONS
+from icat_plugin.base.settings import SECTIONS
 from tests.packages.helpers import results, write_bags
 from tests.support import command
 from tests.support.bags import write_bag

@@ -5,12 +5,12 @@ from contextlib import closing
 
 import pytest
 
-from bagit_hooks.audit.ledger import Ledger
-from bagit_hooks.audit.results import Check
-from bagit_hooks.audit.runs import check_log
+from bagit_hooks.audit_log.log import Ledger
+from bagit_hooks.audit_log.results import Check
+from bagit_hooks.audit_log.runs import check_log
+from bagit_hooks.operations.unregistered import unregistered_bags
 from bagit_hooks.packages import records
-from bagit_hooks.packages.unregistered import unregistered_bags
-from icat_plugin.errors import UsageError
+from icat_plugin.base.errors import UsageError
 from icat_plugin.origin import Origin
 from tests.packages.helpers import bag_of, results, write_bags
 from tests.support.bags import write_bag

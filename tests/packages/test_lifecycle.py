@@ -5,11 +5,11 @@ import subprocess
 
 import pytest
 
-from bagit_hooks.packages.accepting import accept
-from bagit_hooks.packages.session import local_user
-from bagit_hooks.packages.withdrawing import withdraw
-from bagit_hooks.places.reading import local_reader
-from icat_plugin.errors import UsageError
+from bagit_hooks.operations.accept import accept
+from bagit_hooks.operations.session import local_user
+from bagit_hooks.operations.withdraw import withdraw
+from bagit_hooks.stores.reading import local_reader
+from icat_plugin.base.errors import UsageError
 from tests.packages.helpers import bag_of, only, package_of, results, write_bags
 from tests.support import command
 from tests.support.bags import make_bag, write_bag

@@ -2,8 +2,8 @@
 
 import pytest
 
-from bagit_hooks.audit.engine import AuditRequest, audit
-from tasks.audit_messages import describe_faults
+from bagit_hooks.operations.audit import AuditRequest, audit
+from tasks.alerts.audit_messages import describe_faults
 from tests.packages.helpers import bag_of, by_place, only
 from tests.support.bags import make_bag, write_bag
 

@@ -6,12 +6,12 @@ import bagit
 import pytest
 
 import bagit_hooks
-from bagit_hooks.packages.register import find_candidates, register
-from bagit_hooks.places.reading import local_reader
-from icat_plugin.errors import InconclusiveError, NotFoundError, TamperedError
+from bagit_hooks.operations.register import find_candidates, register
+from bagit_hooks.stores.reading import local_reader
+from icat_plugin.base.errors import InconclusiveError, NotFoundError, TamperedError
+from icat_plugin.jobs.table import Jobs
 from icat_plugin.origin import Origin
-from icat_plugin.treappad.notes import LossNote
-from tasks.jobs import Jobs
+from icat_plugin.treappad.format.records import LossNote
 from tests.packages.helpers import bag_of, only, results, write_bags
 from tests.support.bags import AIP_UUID, make_aip, make_bag, payload, tar_bytes, under, write_bag
 

@@ -6,15 +6,14 @@ import time
 
 import pytest
 
-from bagit_hooks.audit.engine import AuditBusyError, AuditRequest, audit
-from bagit_hooks.audit.ledger import Ledger
-from bagit_hooks.packages.accepting import accept
-from bagit_hooks.packages.withdrawing import withdraw
-from bagit_hooks.places.reading import local_reader
-from bagit_hooks.places.settings import Store
-from bagit_hooks.places.stores import Throttle
-from icat_plugin.errors import InconclusiveError
-from icat_plugin.units import Size
+from bagit_hooks.audit_log.log import Ledger
+from bagit_hooks.operations.accept import accept
+from bagit_hooks.operations.audit import AuditBusyError, AuditRequest, audit
+from bagit_hooks.operations.withdraw import withdraw
+from bagit_hooks.stores.reading import local_reader
+from bagit_hooks.stores.settings import Store, Throttle
+from icat_plugin.base.errors import InconclusiveError
+from icat_plugin.base.units import Size
 from tests.packages.helpers import bag_of, package_of, write_bags
 from tests.support.bags import write_bag
 

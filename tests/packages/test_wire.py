@@ -1,8 +1,8 @@
 import pytest
 
-from bagit_hooks.places import wire
-from bagit_hooks.places.orders import Facts, Reading, ReadOrder
-from icat_plugin.errors import InconclusiveError, UsageError
+from bagit_hooks.stores import wire
+from bagit_hooks.stores.orders import Facts, Reading, ReadOrder
+from icat_plugin.base.errors import InconclusiveError, UsageError
 
 FACTS = Facts("listed", algorithms=("sha256",), irregular={"data/\udcff": "It is a link."})
 

@@ -4,14 +4,14 @@ import shutil
 
 from msgspec.structs import replace
 
-from icat_plugin.peers import enrolment
-from icat_plugin.peers.client import connect
-from icat_plugin.peers.keys import Signer
-from icat_plugin.peers.messages import Place, Standing
-from icat_plugin.peers.publishing import send_changes, send_token
-from icat_plugin.peers.roster import load_roster
-from icat_plugin.peers.statements import sign_receipt, sign_token
-from icat_plugin.peers.verifier import Verifier
+from icat_plugin import enrolment
+from icat_plugin.peers.identity.keys import Signer
+from icat_plugin.peers.identity.roster import load_roster
+from icat_plugin.peers.protocol.client import connect
+from icat_plugin.peers.protocol.messages import Place, Standing
+from icat_plugin.peers.protocol.statements import sign_receipt, sign_token
+from icat_plugin.peers.serving.verifier import Verifier
+from icat_plugin.peers.witnessing.sealing import send_changes, send_token
 from icat_plugin.treappad import Pad
 from icat_plugin.treappad.pad import first_record
 from tests.support.pads import SALT, TIME, sealed

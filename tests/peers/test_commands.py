@@ -8,12 +8,12 @@ import sys
 
 import pytest
 
-from icat_plugin.errors import UsageError
-from icat_plugin.home import Home
-from icat_plugin.peers.roster import load_roster
-from icat_plugin.peers.site import check_url, key_file, set_up_site
-from tasks.alerts import known_faults
-from tasks.queueing import enqueue
+from icat_plugin.base.errors import UsageError
+from icat_plugin.base.home import Home
+from icat_plugin.peers.identity.roster import load_roster
+from icat_plugin.peers.identity.site import check_url, key_file, set_up_site
+from tasks.alerts.announce import known_faults
+from tasks.engine.queueing import enqueue
 from tests.peers.acts import flip, held_folder, publish_unchecked
 from tests.support import command
 from tests.support.pads import append_forgery

@@ -2,13 +2,25 @@
 
 import pytest
 
-from icat_plugin.errors import InconclusiveError, TamperedError
-from icat_plugin.peers.envelope import Message, enclose, parse_envelope
-from icat_plugin.peers.keys import Signer
-from icat_plugin.peers.messages import FetchRecords, Records, decode_body, encode_body
-from icat_plugin.peers.statements import check_receipt, check_token, sign_receipt, sign_token
+from icat_plugin.base.errors import InconclusiveError, TamperedError
+from icat_plugin.peers.identity.keys import Signer
+from icat_plugin.peers.protocol.messages import (
+    FetchRecords,
+    Message,
+    Records,
+    decode_body,
+    enclose,
+    encode_body,
+    parse_envelope,
+)
+from icat_plugin.peers.protocol.statements import (
+    check_receipt,
+    check_token,
+    sign_receipt,
+    sign_token,
+)
 from icat_plugin.treappad import Token
-from icat_plugin.treappad.notes import KeyNote
+from icat_plugin.treappad.format.records import KeyNote
 from tests.peers.acts import (
     STRANGER,
     claim,

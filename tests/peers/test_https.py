@@ -13,14 +13,13 @@ import pytest
 import trustme
 
 from icat_plugin import Catalog, InconclusiveError, UsageError
-from icat_plugin.home import Home
-from icat_plugin.peers.cards import Card
-from icat_plugin.peers.envelope import Message, enclose
-from icat_plugin.peers.https import HttpsTransport
-from icat_plugin.peers.keys import Signer
-from icat_plugin.peers.messages import MAX_BODY_BYTES
-from icat_plugin.peers.surroundings import ENVELOPE_HEADER, Call
-from tasks.jobs import Jobs
+from icat_plugin.base.home import Home
+from icat_plugin.jobs.table import Jobs
+from icat_plugin.peers.identity.keys import Signer
+from icat_plugin.peers.identity.site import Card
+from icat_plugin.peers.protocol.environment import ENVELOPE_HEADER, Call
+from icat_plugin.peers.protocol.https import HttpsTransport
+from icat_plugin.peers.protocol.messages import MAX_BODY_BYTES, Message, enclose
 from tests.peers.acts import STRANGER
 from tests.support.proxies import certified, isolate
 from tests.support.servers import Server

@@ -1,8 +1,8 @@
 import pytest
 
-from icat_plugin.errors import UsageError
-from icat_plugin.peers.policy import choose_policy
-from icat_plugin.peers.settings import PeerSettings
+from icat_plugin.base.errors import UsageError
+from icat_plugin.peers.identity.settings import PeerSettings
+from icat_plugin.peers.witnessing.rules import choose_policy
 
 
 def unanimous(votes):

@@ -6,10 +6,16 @@ import zlib
 
 import pytest
 
-from icat_plugin.errors import TamperedError
-from icat_plugin.peers import spool
-from icat_plugin.peers.holdings import leave_fork, replay_changes, scrub
-from icat_plugin.peers.messages import MAX_BODY_BYTES, PIECE_BYTES, Place, Preserve, decode_body
+from icat_plugin.base.errors import TamperedError
+from icat_plugin.peers.protocol import transfer
+from icat_plugin.peers.protocol.messages import (
+    MAX_BODY_BYTES,
+    PIECE_BYTES,
+    Place,
+    Preserve,
+    decode_body,
+)
+from icat_plugin.peers.serving.origins import leave_fork, replay_changes, scrub
 from tests.peers.acts import (
     ENTRIES,
     contents,
@@ -151,7 +157,7 @@ def test_a_sound_copy_of_another_history_is_replayed_anew(network):
 
 
 def test_inflating_takes_bounded_memory():
-    blocks = spool.inflate([zlib.compress(bytes(20 << 20))])
+    blocks = transfer.inflate([zlib.compress(bytes(20 << 20))])
     sizes = list(map(len, blocks))
     assert (sum(sizes), max(sizes)) == (20 << 20, 1 << 18)
 
@@ -168,4 +174,4 @@ def test_inflating_takes_bounded_memory():
 )
 def test_a_stream_that_is_not_just_one_change_set_is_refused(chunks):
     with pytest.raises(TamperedError):
-        list(spool.inflate(chunks))
+        list(transfer.inflate(chunks))

@@ -5,15 +5,15 @@ import shutil
 import pytest
 from msgspec.structs import replace
 
-from icat_plugin.errors import InconclusiveError, TamperedError
-from icat_plugin.peers.holdings import leave_fork
-from icat_plugin.peers.keys import Signer
-from icat_plugin.peers.messages import Difference, Records
-from icat_plugin.peers.notices import notices
-from icat_plugin.peers.roster import change_roster, load_roster
-from icat_plugin.peers.site import key_file, replace_key
+from icat_plugin.base.errors import InconclusiveError, TamperedError
+from icat_plugin.peers.identity.keys import Signer
+from icat_plugin.peers.identity.roster import change_roster, load_roster
+from icat_plugin.peers.identity.site import key_file, replace_key
+from icat_plugin.peers.protocol.messages import Difference, Records
+from icat_plugin.peers.protocol.notes import notices
+from icat_plugin.peers.serving.origins import leave_fork
 from icat_plugin.treappad import Token
-from icat_plugin.treappad.notes import KeyNote, LossNote
+from icat_plugin.treappad.format.records import KeyNote, LossNote
 from tests.peers.acts import (
     ENTRIES,
     STRANGER,

@@ -16,18 +16,18 @@ import pytest
 from msgspec.structs import replace
 
 from icat_plugin import Catalog
-from icat_plugin.home import Home
+from icat_plugin.base import stored
+from icat_plugin.base.home import Home
+from icat_plugin.enrolment import accept_origin
+from icat_plugin.jobs.table import Jobs
 from icat_plugin.origin import Origin
-from icat_plugin.peers import stored
-from icat_plugin.peers.enrolment import accept_origin
-from icat_plugin.peers.https import HttpsTransport
-from icat_plugin.peers.keys import Signer
-from icat_plugin.peers.site import set_up_site
-from icat_plugin.peers.statements import sign_token
-from icat_plugin.peers.surroundings import REAL, Surroundings
-from icat_plugin.peers.verifier import Verifier
+from icat_plugin.peers.identity.keys import Signer
+from icat_plugin.peers.identity.site import set_up_site
+from icat_plugin.peers.protocol.environment import REAL, Surroundings
+from icat_plugin.peers.protocol.https import HttpsTransport
+from icat_plugin.peers.protocol.statements import sign_token
+from icat_plugin.peers.serving.verifier import Verifier
 from icat_plugin.treappad import Token
-from tasks.jobs import Jobs
 from tests.peers.acts import contents, flip, publish_unchecked
 from tests.support.bags import make_bag, write_bag
 from tests.support.pads import append_forgery
@@ -36,8 +36,8 @@ from tests.support.sites import ROLES, card_of, enrol
 
 KILLED_HALF_WAY = """
 import os, signal, sys
-from icat_plugin.home import Home
-from icat_plugin.peers.recovery import recover
+from icat_plugin.base.home import Home
+from icat_plugin.recovery.restore import recover
 def progress(done, total):
     if 2 * done >= total:
         os.kill(os.getpid(), signal.SIGKILL)

@@ -5,12 +5,12 @@ import random
 import pytest
 from msgspec.structs import replace
 
-from icat_plugin.errors import InconclusiveError, NotFoundError, UsageError
-from icat_plugin.home import Home
-from icat_plugin.peers import spool
-from icat_plugin.peers.holdings import leave_fork
-from icat_plugin.peers.messages import Changes, FetchChanges, Records, decode_body
-from icat_plugin.peers.recovery import recover
+from icat_plugin.base.errors import InconclusiveError, NotFoundError, UsageError
+from icat_plugin.base.home import Home
+from icat_plugin.peers.protocol import transfer
+from icat_plugin.peers.protocol.messages import Changes, FetchChanges, Records, decode_body
+from icat_plugin.peers.serving.origins import leave_fork
+from icat_plugin.recovery.restore import recover
 from tests.peers.acts import (
     ENTRIES,
     contents,
@@ -96,8 +96,10 @@ def _each_piece(**change):
     "spoil",
     [
         _each_piece(data=b"nonsense"),
-        _each_piece(data=next(spool.cut_into_pieces(spool.Place(1), [b"\x01\x02\0\0\0\0"])).data),
-        _each_piece(data=next(spool.cut_into_pieces(spool.Place(1), [b"\x09"])).data),
+        _each_piece(
+            data=next(transfer.cut_into_pieces(transfer.Place(1), [b"\x01\x02\0\0\0\0"])).data
+        ),
+        _each_piece(data=next(transfer.cut_into_pieces(transfer.Place(1), [b"\x09"])).data),
         _each_piece(is_last=False),
         _each_piece(snapshot=7),
         lambda changes: replace(changes, salt=bytes(32)),
@@ -141,7 +143,7 @@ def test_the_old_catalog_supplies_what_no_preserver_has(network):
 def test_a_broken_transfer_goes_on_from_the_byte_where_it_stopped(network, monkeypatch):
     values = random.Random(0)
     token = network.seal(*((b"%d" % n, values.randbytes(60_000)) for n in range(12))).token
-    monkeypatch.setattr(spool, "MAX_PIECES", 1)
+    monkeypatch.setattr(transfer, "MAX_PIECES", 1)
     network.lose_catalog()
 
     def vanish_after_a_piece(action, reply):
@@ -158,7 +160,7 @@ def test_a_broken_transfer_goes_on_from_the_byte_where_it_stopped(network, monke
     fetches = [
         decode_body(c.message.body, FetchChanges) for c in network.calls if c.action == "changes"
     ]
-    assert [(f.start.snapshot, f.start.offset // spool.PIECE_BYTES) for f in fetches] == [
+    assert [(f.start.snapshot, f.start.offset // transfer.PIECE_BYTES) for f in fetches] == [
         (3, 1),
         (3, 2),
     ]

@@ -11,15 +11,24 @@ from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
-from icat_plugin.errors import IcatError
-from icat_plugin.peers import messages
-from icat_plugin.peers.cards import parse_card
-from icat_plugin.peers.client import connect
-from icat_plugin.peers.envelope import Message, enclose, parse_envelope
-from icat_plugin.peers.keys import Signer
-from icat_plugin.peers.messages import Changes, FetchChanges, Place, Preserve, Standing, Witness
-from icat_plugin.peers.roster import load_roster
-from icat_plugin.peers.statements import sign_token
+from icat_plugin.base.errors import IcatError
+from icat_plugin.peers.identity.keys import Signer
+from icat_plugin.peers.identity.roster import load_roster
+from icat_plugin.peers.identity.site import parse_card
+from icat_plugin.peers.protocol import messages
+from icat_plugin.peers.protocol.client import connect
+from icat_plugin.peers.protocol.messages import (
+    Changes,
+    FetchChanges,
+    Message,
+    Place,
+    Preserve,
+    Standing,
+    Witness,
+    enclose,
+    parse_envelope,
+)
+from icat_plugin.peers.protocol.statements import sign_token
 from icat_plugin.treappad import Token
 from tests.peers.acts import STRANGER, contents, held_folder, said
 from tests.support.pads import flips, sealed
@@ -226,7 +235,7 @@ def test_one_site_is_an_origin_and_a_peer_of_many_at_once(network):
 
 
 def test_a_peer_is_asked_again_only_once_about_its_clock(network, monkeypatch):
-    monkeypatch.setattr("icat_plugin.peers.gate.MAX_SKEW_MILLISECONDS", -1)
+    monkeypatch.setattr("icat_plugin.peers.serving.service.MAX_SKEW_MILLISECONDS", -1)
     network.calls = []
     with connect(network.origin, network.around) as client:
         replies = client.ask(load_roster(network.origin).peers)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from icat_plugin.peers.envelope import Message
+from icat_plugin.peers.protocol.messages import Message
 from tests.support.network import Network
 
 # One seal of two entries at a preserver, recorded with the default seed. Never change it.

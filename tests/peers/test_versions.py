@@ -6,14 +6,14 @@ import json
 import pytest
 from msgspec.structs import replace
 
-from icat_plugin.errors import InconclusiveError, UsageError
-from icat_plugin.peers import known, publishing
-from icat_plugin.peers.cards import card_bytes, parse_card
-from icat_plugin.peers.holdings import holdings, scrub
-from icat_plugin.peers.keys import Signer
-from icat_plugin.peers.messages import Records
-from icat_plugin.peers.roster import roster_file
-from icat_plugin.peers.statements import sign_token
+from icat_plugin.base.errors import InconclusiveError, UsageError
+from icat_plugin.peers.identity.keys import Signer
+from icat_plugin.peers.identity.roster import roster_file
+from icat_plugin.peers.identity.site import card_bytes, parse_card
+from icat_plugin.peers.protocol.messages import Records
+from icat_plugin.peers.protocol.statements import sign_token
+from icat_plugin.peers.serving.origins import holdings, scrub
+from icat_plugin.peers.witnessing import known, sealing
 from tests.peers.acts import contents, held_folder, said
 from tests.support.sites import ROLES, card_of
 
@@ -81,7 +81,7 @@ def test_a_newer_statement_in_a_reply(network, part):
 
 
 def test_a_verifier_that_is_sent_newer_records_asks_for_an_upgrade(network, monkeypatch):
-    monkeypatch.setattr(publishing, "next_records", lambda *_: [b"\x02"])
+    monkeypatch.setattr(sealing, "next_records", lambda *_: [b"\x02"])
     assert f"{NEWER}. Its administrator must upgrade ICAT" in said(network.seal(b"d"))
 
 

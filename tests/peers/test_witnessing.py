@@ -5,15 +5,17 @@ from itertools import combinations
 import pytest
 from msgspec.structs import replace
 
-from icat_plugin.errors import TamperedError, UsageError
-from icat_plugin.peers import enrolment, known, messages, spool
-from icat_plugin.peers.keys import Signer
-from icat_plugin.peers.messages import FailedReplay
-from icat_plugin.peers.notices import notices
-from icat_plugin.peers.roster import change_roster, load_roster, roster_file
-from icat_plugin.peers.statements import check_receipt, sign_receipt, sign_token
+from icat_plugin import enrolment
+from icat_plugin.base.errors import TamperedError, UsageError
+from icat_plugin.peers.identity.keys import Signer
+from icat_plugin.peers.identity.roster import change_roster, load_roster, roster_file
+from icat_plugin.peers.protocol import messages, transfer
+from icat_plugin.peers.protocol.messages import FailedReplay
+from icat_plugin.peers.protocol.notes import notices
+from icat_plugin.peers.protocol.statements import check_receipt, sign_receipt, sign_token
+from icat_plugin.peers.witnessing import known
 from icat_plugin.treappad import Token
-from icat_plugin.treappad.notes import KeyNote, LossNote
+from icat_plugin.treappad.format.records import KeyNote, LossNote
 from tests.peers.acts import (
     STRANGER,
     claim,
@@ -245,8 +247,8 @@ def test_a_seal_between_the_replies_and_the_judgement_is_no_alarm(network, monke
 def test_a_new_peer_of_an_old_catalog_is_brought_up_to_date_in_steps(network, monkeypatch):
     for number in range(6):
         network.seal(b"key %d" % number)
-    monkeypatch.setattr(spool, "MAX_BATCH_ITEMS", 3)
-    monkeypatch.setattr(spool, "MAX_PIECES", 2)
+    monkeypatch.setattr(transfer, "MAX_BATCH_ITEMS", 3)
+    monkeypatch.setattr(transfer, "MAX_PIECES", 2)
     network.add("erik", "preserver")
     assert len(load_roster(network.origin).voters) == 4
     sealing = network.seal()

@@ -15,7 +15,7 @@ from bagit_hooks.reading import (
     read_bag,
     read_stream,
 )
-from icat_plugin.errors import NotFoundError, UsageError
+from icat_plugin.base.errors import NotFoundError, UsageError
 from tests.reading.checks import WITHOUT_7Z, assert_holds, assert_valid, paths, said
 from tests.support.bags import (
     AIP_UUID,

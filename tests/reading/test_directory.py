@@ -5,8 +5,8 @@ import threading
 
 import pytest
 
-from bagit_hooks.reading import UnreadableError, directory, read_bag, spill, workers
-from icat_plugin.errors import InconclusiveError
+from bagit_hooks.reading import UnreadableError, directory, read_bag, spill
+from icat_plugin.base.errors import InconclusiveError
 from tests.reading.checks import assert_holds, assert_valid, paths, said, with_workers
 from tests.support.bags import make_bag, payload, random_bytes, write_bag
 
@@ -31,7 +31,7 @@ def many(tmp_path_factory):
 @pytest.fixture
 def helper_batches(monkeypatch):
     """Helpers start at once. This lists the batches that they answered."""
-    batches, ask = [], workers.Helpers._ask
+    batches, ask = [], directory.Helpers._ask
 
     def recording(process, batch):
         reply = ask(process, batch)
@@ -39,7 +39,7 @@ def helper_batches(monkeypatch):
         return reply
 
     monkeypatch.setattr(directory, "_FILES_BEFORE_HELPERS", 0)
-    monkeypatch.setattr(workers.Helpers, "_ask", staticmethod(recording))
+    monkeypatch.setattr(directory.Helpers, "_ask", staticmethod(recording))
     return batches
 
 

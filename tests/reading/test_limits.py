@@ -4,8 +4,8 @@ import tarfile
 import pytest
 
 from bagit_hooks.reading import ReadingConfig, read_bag, read_stream
-from icat_plugin.errors import UsageError
-from icat_plugin.home import Home
+from icat_plugin.base.errors import UsageError
+from icat_plugin.base.home import Home
 from tests.reading.checks import assert_valid, limited, said
 from tests.support.bags import make_bag, payload, tar_bytes, write_bag
 

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from bagit_hooks.reading import UnreadableError, bag_name, expected_bytes, find_bags, read_bag
-from icat_plugin.errors import NotFoundError
+from icat_plugin.base.errors import NotFoundError
 from tests.support.bags import (
     AIP_UUID,
     make_bag,

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bagit_hooks.reading import findings, read_bag, read_stream
+from bagit_hooks.reading import read_bag, read_stream, results
 from tests.reading.checks import assert_holds, assert_valid, paths, said
 from tests.support.bags import (
     CONTAINERS,
@@ -234,7 +234,7 @@ def test_what_is_no_bag_at_all_gets_one_plain_fault(tmp_path, container):
 
 
 def test_faults_past_the_most_that_are_listed_are_counted(tmp_path, monkeypatch):
-    monkeypatch.setattr(findings, "MOST_FAULTS", 3)
+    monkeypatch.setattr(results, "MOST_FAULTS", 3)
     reading = read(tmp_path, listed_as(LISTING + b"?\n" * 10), "directory")
     assert len(reading.faults) == 4
     assert "7 more faults" in str(reading.faults[-1])

@@ -11,11 +11,11 @@ import msgspec
 import bagit_hooks
 import icat_plugin
 import tasks
-from bagit_hooks.places.settings import Store
+from bagit_hooks.stores.settings import Store
 from icat_admin.cli import icat
 from icat_admin.settings import SECTION_TYPES
 from icat_admin.web.app import create_app
-from icat_plugin.home import Home
+from icat_plugin.base.home import Home
 
 
 def python_names():

@@ -15,7 +15,7 @@ import pytest
 
 from icat_admin.cli import icat as program
 from icat_admin.settings import check_settings
-from icat_plugin.home import Home
+from icat_plugin.base.home import Home
 from tests.support.bags import write_bag
 from tests.support.command import icat
 from tests.support.servers import Server

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bagit_hooks.reports.spreadsheet import as_cell
-from tasks.queueing import enqueue
+from tasks.engine.queueing import enqueue
 from tests.reports.reading import Reporter, found
 from tests.support.bags import make_bag, payload, write_bag
 from tests.support.mail import Mailbox

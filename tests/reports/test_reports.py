@@ -6,12 +6,12 @@ from contextlib import closing
 import pytest
 from lxml import etree
 
-from bagit_hooks.audit.engine import AuditRequest, audit
+from bagit_hooks.operations.audit import AuditRequest, audit
+from bagit_hooks.operations.session import Session
 from bagit_hooks.packages import keys
-from bagit_hooks.packages.session import Session
 from bagit_hooks.reports import page
 from icat_plugin.origin import Origin
-from icat_plugin.treappad.notes import LossNote
+from icat_plugin.treappad.format.records import LossNote
 from tests.reports.reading import found
 from tests.support.bags import make_bag, payload, write_bag
 

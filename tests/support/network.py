@@ -5,15 +5,22 @@ import shutil
 from collections import Counter
 from contextlib import contextmanager
 
-from icat_plugin.home import Home
+from icat_plugin.base.home import Home
 from icat_plugin.origin import Origin
-from icat_plugin.peers import recovery
-from icat_plugin.peers.envelope import REPLY, enclose
-from icat_plugin.peers.holdings import holdings, origins_with_work, replay_changes
-from icat_plugin.peers.messages import Changes, Records, Standing, decode_body, encode_body
-from icat_plugin.peers.service import Answer, Service
-from icat_plugin.peers.site import set_up_site
-from icat_plugin.peers.surroundings import Absence, Surroundings
+from icat_plugin.peers.identity.site import set_up_site
+from icat_plugin.peers.protocol.environment import Absence, Surroundings
+from icat_plugin.peers.protocol.messages import (
+    REPLY,
+    Changes,
+    Records,
+    Standing,
+    decode_body,
+    enclose,
+    encode_body,
+)
+from icat_plugin.peers.serving.origins import holdings, origins_with_work, replay_changes
+from icat_plugin.peers.serving.service import Answer, Service
+from icat_plugin.recovery import restore as recovery
 from tests.support.pads import FAST, TIME
 from tests.support.sites import ROLES, enrol
 

@@ -4,8 +4,8 @@ import contextlib
 import io
 
 from icat_admin.cli import main
-from icat_plugin.home import Home
-from icat_plugin.peers import client
+from icat_plugin.base.home import Home
+from icat_plugin.peers.protocol import client
 from tests.support.bags import make_bag, payload, write_bag
 from tests.support.command import Run
 from tests.support.network import Network

@@ -1,8 +1,8 @@
 """Small catalogs for tests of the TreapPAD."""
 
-from icat_plugin.files import File, Files
+from icat_plugin.base.files import File, Files
 from icat_plugin.treappad import Pad, Record
-from icat_plugin.treappad.layout import DEFAULT_SKIP
+from icat_plugin.treappad.format.layout import DEFAULT_SKIP
 from icat_plugin.treappad.pad import first_record
 
 SALT = bytes(range(32))

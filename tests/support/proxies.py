@@ -12,7 +12,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import trustme
 
-from icat_plugin.peers.surroundings import ENVELOPE_HEADER
+from icat_plugin.peers.protocol.environment import ENVELOPE_HEADER
 
 FAR_HOST = "far.test"
 

@@ -10,10 +10,10 @@ import time
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from icat_plugin.home import Home
-from tasks.jobs import UNFINISHED, Jobs
-from tasks.kind import Queue
-from tasks.runner import Runner
+from icat_plugin.base.home import Home
+from icat_plugin.jobs.kind import Queue
+from icat_plugin.jobs.table import UNFINISHED, Jobs
+from tasks.engine.runner import Runner
 from tests.support.command import ICAT
 
 _given_ports = set()

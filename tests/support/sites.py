@@ -1,9 +1,9 @@
 """Enrol sites with each other, as their administrators would."""
 
-from icat_plugin.home import Home
-from icat_plugin.peers.enrolment import accept_origin, add_peer
-from icat_plugin.peers.keys import Signer
-from icat_plugin.peers.site import is_set_up, set_up_site
+from icat_plugin.base.home import Home
+from icat_plugin.enrolment import accept_origin, add_peer
+from icat_plugin.peers.identity.keys import Signer
+from icat_plugin.peers.identity.site import is_set_up, set_up_site
 
 ROLES = {"anna": "preserver", "boris": "preserver", "clara": "verifier", "dmitri": "verifier"}
 

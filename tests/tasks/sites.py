@@ -4,13 +4,13 @@ import json
 import os
 from pathlib import Path
 
+from bagit_hooks.operations.register import find_candidates, register
 from bagit_hooks.packages.holdings import Holdings
-from bagit_hooks.packages.register import find_candidates, register
-from icat_plugin.errors import NotFoundError
-from icat_plugin.home import Home
+from icat_plugin.base.errors import NotFoundError
+from icat_plugin.base.home import Home
+from icat_plugin.jobs.table import Jobs
 from icat_plugin.origin import Origin
-from tasks.alerts import DELIVERY
-from tasks.jobs import Jobs
+from tasks.alerts.announce import DELIVERY
 from tests.support.bags import make_bag, payload, random_bytes, write_bag
 
 

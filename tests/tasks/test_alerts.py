@@ -1,8 +1,8 @@
 import pytest
 
-from icat_plugin.errors import UsageError
-from tasks.alerts import DELIVERY, clear_alert, known_faults, raise_alert, report_faults
-from tasks.queueing import retry
+from icat_plugin.base.errors import UsageError
+from tasks.alerts.announce import DELIVERY, clear_alert, known_faults, raise_alert, report_faults
+from tasks.engine.queueing import retry
 from tasks.settings import check_settings
 from tests.support.mail import Mailbox
 from tests.support.proxies import receiver

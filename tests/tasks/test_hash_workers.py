@@ -4,13 +4,13 @@ from pathlib import Path
 
 import pytest
 
-from bagit_hooks.audit.ledger import Ledger
-from bagit_hooks.places import wire
-from bagit_hooks.places.orders import Facts, Reading, ReadOrder
+from bagit_hooks.audit_log.log import Ledger
+from bagit_hooks.stores import wire
+from bagit_hooks.stores.orders import Facts, Reading, ReadOrder
+from tasks.engine.queueing import enqueue, queue_registration
+from tasks.engine.site_code import site_code
 from tasks.hashing import host, link, worker
-from tasks.queueing import enqueue, queue_registration
 from tasks.settings import broker_settings
-from tasks.site_code import site_code
 from tests.support.command import icat
 from tests.support.page_cache import MIB, cached, skip_unless_on_disk, warm
 from tests.support.servers import Worker, finished, run_jobs, running, wait_for

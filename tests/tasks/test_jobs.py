@@ -9,12 +9,13 @@ from contextlib import closing
 import pytest
 
 from icat_admin.cli import main
-from icat_plugin.errors import InconclusiveError, NotFoundError, TamperedError, UsageError
-from tasks import kinds, runner, schedule
-from tasks.alerts import DELIVERY, known_faults
-from tasks.jobs import Jobs
-from tasks.kind import SLOTS, Kind, LaterError, Queue
-from tasks.queueing import enqueue, retry
+from icat_plugin.base.errors import InconclusiveError, NotFoundError, TamperedError, UsageError
+from icat_plugin.jobs.kind import SLOTS, Kind, LaterError, Queue
+from icat_plugin.jobs.table import Jobs
+from tasks import kinds
+from tasks.alerts.announce import DELIVERY, known_faults
+from tasks.engine import runner, schedule
+from tasks.engine.queueing import enqueue, retry
 from tests.support.servers import run_jobs, wait_for
 
 

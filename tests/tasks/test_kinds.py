@@ -11,14 +11,15 @@ import bagit
 import pytest
 
 import tasks
-from icat_plugin.errors import NotFoundError
+from icat_plugin.base.errors import NotFoundError
+from icat_plugin.jobs.kind import Queue, Run
 from icat_plugin.origin import Origin
-from tasks import auditing, schedule, watching
-from tasks.alerts import CATALOG_TAMPERED, is_alert_open, known_faults, report_faults
+from tasks import auditing, watching
+from tasks.alerts.announce import CATALOG_TAMPERED, is_alert_open, known_faults, report_faults
 from tasks.arrivals import Arrival, fingerprint, observe
-from tasks.kind import Queue, Run
-from tasks.queueing import enqueue, queue_registration, retry
-from tasks.runner import Runner
+from tasks.engine import schedule
+from tasks.engine.queueing import enqueue, queue_registration, retry
+from tasks.engine.runner import Runner
 from tests.support.servers import run_jobs
 
 WEEK = 7 * 86400

@@ -3,9 +3,9 @@
 import pytest
 
 from icat_admin.checks.alerts import send_tests
-from icat_plugin.errors import UsageError
-from tasks.alerts import DELIVERY, raise_alert
-from tasks.queueing import retry
+from icat_plugin.base.errors import UsageError
+from tasks.alerts.announce import DELIVERY, raise_alert
+from tasks.engine.queueing import retry
 from tasks.settings import check_settings
 from tests.support.mail import Mailbox
 from tests.support.servers import run_jobs

@@ -10,17 +10,17 @@ import pytest
 from celery import Celery
 
 import tasks
-from bagit_hooks.places import wire
-from bagit_hooks.places.orders import Facts, Reading, ReadOrder
+from bagit_hooks.stores import wire
+from bagit_hooks.stores.orders import Facts, Reading, ReadOrder
 from icat_admin.cli import main
-from icat_plugin.errors import UsageError
-from icat_plugin.home import Home
-from icat_plugin.peers.site import set_up_site
-from tasks.broker import broker_config
+from icat_plugin.base.errors import UsageError
+from icat_plugin.base.home import Home
+from icat_plugin.peers.identity.site import set_up_site
+from tasks.engine.broker import broker_config
+from tasks.engine.queueing import enqueue
+from tasks.engine.site_code import code_to_serve, site_code
 from tasks.hashing import link, worker
-from tasks.queueing import enqueue
 from tasks.settings import broker_settings
-from tasks.site_code import code_to_serve, site_code
 from tests.support.command import icat
 from tests.support.servers import Process, Worker, finished, run_jobs, running, wait_for
 from tests.tasks.sites import Site

@@ -7,8 +7,8 @@ import sys
 from redis import Redis as RedisClient
 
 import tasks
-from bagit_hooks.audit.ledger import Ledger
-from tasks.queueing import enqueue, queue_registration
+from bagit_hooks.audit_log.log import Ledger
+from tasks.engine.queueing import enqueue, queue_registration
 from tests.support.bags import make_bag, write_tree
 from tests.support.command import icat
 from tests.support.servers import Process, Server, Worker, finished, running, wait_for

@@ -6,8 +6,8 @@ from collections import Counter
 from contextlib import ExitStack, closing
 from pathlib import Path
 
-from bagit_hooks.audit.ledger import Ledger
-from bagit_hooks.audit.runs import check_log
+from bagit_hooks.audit_log.log import Ledger
+from bagit_hooks.audit_log.runs import check_log
 from bagit_hooks.packages.holdings import Holdings
 from icat_plugin.treappad import Token
 from tests.support.bags import make_bag, payload, write_bag

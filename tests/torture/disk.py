@@ -8,7 +8,7 @@ import errno
 import os
 from contextlib import contextmanager
 
-from icat_plugin.files import Files
+from icat_plugin.base.files import Files
 
 FAULTS = ("error", "full", "death")
 _NEED_SPACE = ("create", "write")

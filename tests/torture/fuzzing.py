@@ -37,7 +37,7 @@ def _run(name, seconds, corpus):
 
     with atheris.instrument_imports(include=["icat_plugin", "bagit_hooks"]):
         # The reader imports it only when it is first needed.
-        import bagit_hooks.reading.validation  # noqa: F401
+        import bagit_hooks.reading.bagit.validation  # noqa: F401
         from tests.torture.parsers import PARSERS
 
     parser, count = PARSERS[name], 0

@@ -8,14 +8,14 @@ from contextlib import suppress
 from functools import cache
 from unittest import mock
 
+from bagit_hooks.operations.register import find_candidates, register
 from bagit_hooks.packages.holdings import Holdings
-from bagit_hooks.packages.register import find_candidates, register
-from icat_plugin.errors import IcatError, NotFoundError
-from icat_plugin.home import Home
+from icat_plugin.base.errors import IcatError, NotFoundError
+from icat_plugin.base.home import Home
 from icat_plugin.origin import Origin
-from icat_plugin.peers.holdings import scrub
-from icat_plugin.treappad import segments
+from icat_plugin.peers.serving.origins import scrub
 from icat_plugin.treappad.checks import check_deep
+from icat_plugin.treappad.tree import segments
 from tests.support.bags import make_bag
 from tests.support.sites import ROLES
 from tests.torture.disk import Disk

@@ -17,19 +17,26 @@ from typing import NamedTuple
 import msgspec
 
 from bagit_hooks.reading import read_stream
-from icat_plugin.errors import IcatError, TamperedError, UsageError
-from icat_plugin.home import Home
-from icat_plugin.peers import messages
-from icat_plugin.peers.cards import card_bytes, parse_card
-from icat_plugin.peers.envelope import enclose, parse_envelope
-from icat_plugin.peers.keys import Signer
-from icat_plugin.peers.messages import Changes, Records, Standing, decode_body
-from icat_plugin.peers.spool import inflate
-from icat_plugin.treappad import Pad, Token, proofs, skiplist
-from icat_plugin.treappad.changesets import decode_changes, encode_changes
+from icat_plugin.base.errors import IcatError, TamperedError, UsageError
+from icat_plugin.base.home import Home
+from icat_plugin.peers.identity.keys import Signer
+from icat_plugin.peers.identity.site import card_bytes, parse_card
+from icat_plugin.peers.protocol import messages
+from icat_plugin.peers.protocol.messages import (
+    Changes,
+    Records,
+    Standing,
+    decode_body,
+    enclose,
+    parse_envelope,
+)
+from icat_plugin.peers.protocol.transfer import inflate
+from icat_plugin.treappad import Pad, Token
 from icat_plugin.treappad.checks import check_deep, check_recent
+from icat_plugin.treappad.format import proofs, skiplist
+from icat_plugin.treappad.format.changesets import decode_changes, encode_changes
+from icat_plugin.treappad.format.records import KeyNote
 from icat_plugin.treappad.head import JournalEnd, write_head
-from icat_plugin.treappad.notes import KeyNote
 from icat_plugin.treappad.pad import first_record
 from tests.support.bags import make_bag, tar_bytes, under
 from tests.support.pads import SALT, TIME, sealed

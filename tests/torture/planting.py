@@ -22,14 +22,15 @@ from kombu import Exchange
 from kombu import Queue as BrokerQueue
 from kombu.exceptions import KombuError
 
-from bagit_hooks.archivematica.notes import Notes, notes_folder, save_notes
+from bagit_hooks.operations.sync import Notes, notes_folder, save_notes
 from icat_admin.cli import main
 from icat_admin.web.tokens import admin_token
-from icat_plugin.errors import IcatError
-from icat_plugin.peers import client, recovery
-from tasks import broker
-from tasks.kind import Queue
-from tasks.runner import Runner, shown_at_work
+from icat_plugin.base.errors import IcatError
+from icat_plugin.jobs.kind import Queue
+from icat_plugin.peers.protocol import client
+from icat_plugin.recovery import restore
+from tasks.engine import broker
+from tasks.engine.runner import Runner, shown_at_work
 from tests.peers.acts import flip
 from tests.support.bags import make_bag, payload, write_bag
 from tests.support.network import Network
@@ -222,7 +223,7 @@ def _icat(sites, home, *arguments, typed=b""):
         contextlib.redirect_stderr(err),
         mock.patch("sys.stdin", io.TextIOWrapper(io.BytesIO(typed))),
         mock.patch.object(client, "connect", connect_here),
-        mock.patch.object(recovery, "connect", connect_here),
+        mock.patch.object(restore, "connect", connect_here),
     ):
         code = main(["--home", str(sites.folder / home), *map(str, arguments)])
     assert "Traceback" not in err.getvalue(), err.getvalue()

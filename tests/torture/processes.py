@@ -8,10 +8,11 @@ import traceback
 from unittest import mock
 
 from icat_admin.cli import main
-from icat_plugin.files import DISK
-from icat_plugin.home import Home
-from icat_plugin.peers import client, recovery
-from icat_plugin.peers.messages import Witness, decode_body
+from icat_plugin.base.files import DISK
+from icat_plugin.base.home import Home
+from icat_plugin.peers.protocol import client
+from icat_plugin.peers.protocol.messages import Witness, decode_body
+from icat_plugin.recovery import restore
 from tests.support.command import Run
 from tests.support.network import Network
 
@@ -20,9 +21,9 @@ _PATIENCE_SECONDS = 240
 _PRELOADED = [
     __name__,
     *(f"icat_admin.commands.{name}" for name in ("audit", "recover", "register", "seal", "verify")),
-    *("icat_admin.progress", "icat_admin.summaries", "icat_plugin.peers.witnessing"),
-    *("bagit_hooks.audit.engine", "bagit_hooks.packages.register"),
-    "bagit_hooks.reading.validation",
+    *("icat_admin.progress", "icat_admin.summaries", "icat_plugin.peers.witnessing.sealing"),
+    *("bagit_hooks.operations.audit", "bagit_hooks.operations.register"),
+    "bagit_hooks.reading.bagit.validation",
 ]
 
 
@@ -56,7 +57,7 @@ class Visitor(Network):
             contextlib.redirect_stdout(out),
             contextlib.redirect_stderr(err),
             mock.patch.object(client, "connect", connect_here),
-            mock.patch.object(recovery, "connect", connect_here),
+            mock.patch.object(restore, "connect", connect_here),
         ):
             code = main(["--home", str(self.origin.path), *map(str, arguments), "--json"])
         done = Run(code, out.getvalue(), err.getvalue())

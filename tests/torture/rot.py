@@ -7,15 +7,15 @@ from functools import cache, partial
 
 import pytest
 
-from icat_plugin.errors import InconclusiveError, TamperedError
-from icat_plugin.home import Home
+from icat_plugin.base.errors import InconclusiveError, TamperedError
+from icat_plugin.base.home import Home
 from icat_plugin.origin import Origin
-from icat_plugin.peers.client import connect
-from icat_plugin.peers.holdings import scrub
-from icat_plugin.peers.messages import Standing
-from icat_plugin.peers.publishing import send_token
-from icat_plugin.peers.roster import load_roster
-from icat_plugin.peers.verifier import Verifier
+from icat_plugin.peers.identity.roster import load_roster
+from icat_plugin.peers.protocol.client import connect
+from icat_plugin.peers.protocol.messages import Standing
+from icat_plugin.peers.serving.origins import scrub
+from icat_plugin.peers.serving.verifier import Verifier
+from icat_plugin.peers.witnessing.sealing import send_token
 from tests.support.pads import damaged_copies, sealed
 from tests.torture.disk import Died, Disk
 from tests.torture.limits import time_limit

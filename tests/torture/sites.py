@@ -7,10 +7,10 @@ from contextlib import closing
 from functools import cache
 from pathlib import Path
 
-from icat_plugin.home import Home
-from icat_plugin.peers.messages import Standing, Witness, decode_body
-from icat_plugin.peers.site import set_up_site
-from icat_plugin.peers.surroundings import Absence, Surroundings
+from icat_plugin.base.home import Home
+from icat_plugin.peers.identity.site import set_up_site
+from icat_plugin.peers.protocol.environment import Absence, Surroundings
+from icat_plugin.peers.protocol.messages import Standing, Witness, decode_body
 from icat_plugin.treappad import Pad
 from tests.support.network import Network
 from tests.support.sites import ROLES

@@ -15,129 +15,19 @@ TESTS = [
 # In these, every sync is a step, and so is every call of a `check_` function that gives no value.
 CALLS_IN = [
     "icat_plugin/catalog_folder.py",
-    "icat_plugin/files.py",
+    "icat_plugin/base/files.py",
     "icat_plugin/origin.py",
-    "icat_plugin/treappad/*.py",
-    "icat_plugin/peers/*.py",
+    "icat_plugin/treappad/**/*.py",
+    "icat_plugin/peers/**/*.py",
+    "icat_plugin/recovery/*.py",
+    "icat_plugin/enrolment.py",
+    "icat_plugin/base/stored.py",
     "bagit_hooks/evidence/checking.py",
 ]
 
 # Each comparison, with the answer that lets everything through.
 DECISIONS = {
-    "icat_plugin/treappad/checks.py": {
-        "pad.history.extends(expected)": True,
-        "pad.history.is_void(expected.number)": False,
-        "checksum.digest() != placement.checksum": False,
-        "record.base in lost": False,
-    },
-    "icat_plugin/treappad/head.py": {
-        "sha256(body).digest() != checksum": False,
-        "bool(journal.size) != bool(journal.parts)": False,
-    },
-    "icat_plugin/treappad/history.py": {
-        "self.token(older.number) != older": False,
-        "found == stored == self._verified[number]": True,
-        "self._verified.setdefault(link, value) != value": False,
-        "(record.number, record.last_noted) != expected": False,
-    },
-    "icat_plugin/treappad/journal.py": {
-        "(position, checksum) != (committed.size, committed.checksum)": False,
-        "parts != committed.parts": False,
-    },
-    "icat_plugin/treappad/nodes.py": {
-        "found != digest": False,
-        "hash_entry(entry) != node[2]": False,
-    },
-    "icat_plugin/treappad/pad.py": {"is_amend != is_sealed": False},
-    "icat_plugin/treappad/proofs.py": {"digest != root": False},
-    "icat_plugin/treappad/roots.py": {
-        "raw[_FIELDS.size :] != _CRC.pack(zlib.crc32(fields))": False,
-        "FIRST_ADDRESS <= start <= end < END_OF_ADDRESSES": True,
-        "root < end": True,
-    },
-    "icat_plugin/treappad/scan.py": {"found != digest": False},
-    "icat_plugin/treappad/segments.py": {"1 <= number <= LAST_SEGMENT": True},
-    "icat_plugin/treappad/skiplist.py": {
-        "_check_hops(cursor, record_hops(token.number, record.number), known)"
-        " != record_hash(data)": False,
-        "known.setdefault(older.number, older.authenticator) == older.authenticator": True,
-        "authenticator(number, digest, list(linked.values())) != known[number]": False,
-        "known.setdefault(link, value) != value": False,
-    },
-    "icat_plugin/treappad/snapshots.py": {
-        "history.extends(self.token)": True,
-        "self.history.uncommitted() > 1": False,
-        "site.salt_hash != salt_hash(salt)": False,
-        "(tree.root, tree.count) != (record.root, record.count)": False,
-    },
-    "icat_plugin/peers/canvass.py": {
-        "self._is_genuine(signed)": True,
-        "self._pad.history.extends(token)": True,
-        "len(self._confirmations) >= self._enough_preservers": True,
-    },
-    "icat_plugin/peers/client.py": {
-        "envelope.nonce != nonce": False,
-        "envelope.action not in (REPLY, REFUSAL)": False,
-    },
-    "icat_plugin/peers/envelope.py": {
-        "(self.sender, self.recipient) != (sender.name, recipient)": False,
-        "hashlib.sha256(body).digest() != self.sha256": False,
-    },
-    "icat_plugin/peers/gate.py": {
-        "envelope.nonce in sender.nonces": False,
-        "earliest <= envelope.milliseconds <= milliseconds + MAX_SKEW_MILLISECONDS": True,
-    },
-    "icat_plugin/peers/policy.py": {
-        "votes.agreeing >= quorum": True,
-        "2 * votes.replies > votes.verifiers": True,
-        "10 * votes.agreeing >= 7 * votes.replies": True,
-    },
-    "icat_plugin/peers/rebuilding.py": {"self._history.extends(pad.token)": True},
-    "icat_plugin/peers/recovery.py": {"self.old.history.extends(target)": True},
-    "icat_plugin/peers/replica.py": {
-        "history.newest == ledger.token.token": True,
-        "history.extends(copy.token)": True,
-        "kept == true": True,
-    },
-    "icat_plugin/peers/service.py": {"envelope.action != action": False},
-    "icat_plugin/peers/statements.py": {
-        "signed.origin != origin": False,
-        "receipt.signer != card.name": False,
-    },
-    "icat_plugin/peers/stored.py": {
-        "hashlib.sha256(checked.content).hexdigest() != checked.sha256": False
-    },
-    "icat_plugin/peers/tally.py": {
-        "self._history.extends(signed.token)": True,
-        "self._history.extends(confirmation.token)": True,
-        "signed.public_key in self._keys": True,
-        "(reply.token and reply.token.token) != (reply.receipt and reply.receipt.token)": False,
-        "(receipt.kind, receipt.origin) != (kind, origin)": False,
-    },
-    "icat_plugin/peers/target.py": {
-        "self._is_quorum(self._standings)": True,
-        "self._is_quorum(self._supporters(history))": True,
-        "self._is_signed_by_site(signed, history)": True,
-        "history.newest == signed.token": True,
-        "history.extends(standing.token.token)": True,
-    },
-    "icat_plugin/peers/verifier.py": {
-        "signed.public_key != card.public_key": False,
-        "signed.snapshot > ledger.token.snapshot": True,
-        "history.extends(token)": True,
-        "history.token_after(lacking[: goal.number + 1 - len(history)]) == goal": True,
-    },
-    "icat_plugin/peers/witnessing.py": {
-        "canvass.tally.has_quorum": True,
-        "tally.has_quorum": True,
-        "(canvass.tally.witnessed or 0) >= max(token.number, 1)": True,
-        "canvass.tally.witnessed == canvass.tally_with_joiners.witnessed == newest": True,
-    },
-    "bagit_hooks/reading/manifests.py": {
-        "line == (source, file.name, self._digest(file, self._manifests[source]))": True,
-        "file.digest != digest": False,
-    },
-    "bagit_hooks/audit/runs.py": {"digest != run.digest": False},
+    "bagit_hooks/audit_log/runs.py": {"digest != run.digest": False},
     "bagit_hooks/evidence/chain.py": {"authenticators[-1] != token.authenticator": False},
     "bagit_hooks/evidence/checking.py": {
         "contents.encode_package(statement) != described": False,
@@ -156,6 +46,115 @@ DECISIONS = {
         "version.archive[name] == facts.archive[name]": True,
         "facts.archive != version.archive": False,
     },
+    "bagit_hooks/reading/bagit/manifests.py": {
+        "line == (source, file.name, self._digest(file, self._manifests[source]))": True,
+        "file.digest != digest": False,
+    },
+    "icat_plugin/base/stored.py": {
+        "hashlib.sha256(checked.content).hexdigest() != checked.sha256": False
+    },
+    "icat_plugin/peers/protocol/client.py": {
+        "envelope.nonce != nonce": False,
+        "envelope.action not in (REPLY, REFUSAL)": False,
+    },
+    "icat_plugin/peers/protocol/messages.py": {
+        "(self.sender, self.recipient) != (sender.name, recipient)": False,
+        "hashlib.sha256(body).digest() != self.sha256": False,
+    },
+    "icat_plugin/peers/protocol/statements.py": {
+        "signed.origin != origin": False,
+        "receipt.signer != card.name": False,
+    },
+    "icat_plugin/peers/serving/preserver.py": {
+        "history.newest == ledger.token.token": True,
+        "history.extends(copy.token)": True,
+        "kept == true": True,
+    },
+    "icat_plugin/peers/serving/service.py": {
+        "envelope.nonce in sender.nonces": False,
+        "earliest <= envelope.milliseconds <= milliseconds + MAX_SKEW_MILLISECONDS": True,
+        "envelope.action != action": False,
+    },
+    "icat_plugin/peers/serving/verifier.py": {
+        "signed.public_key != card.public_key": False,
+        "signed.snapshot > ledger.token.snapshot": True,
+        "history.extends(token)": True,
+        "history.token_after(lacking[: goal.number + 1 - len(history)]) == goal": True,
+    },
+    "icat_plugin/peers/witnessing/round.py": {
+        "self._is_genuine(signed)": True,
+        "self._pad.history.extends(token)": True,
+        "len(self._confirmations) >= self._enough_preservers": True,
+    },
+    "icat_plugin/peers/witnessing/rules.py": {
+        "votes.agreeing >= quorum": True,
+        "2 * votes.replies > votes.verifiers": True,
+        "10 * votes.agreeing >= 7 * votes.replies": True,
+        "self._history.extends(signed.token)": True,
+        "self._history.extends(confirmation.token)": True,
+        "signed.public_key in self._keys": True,
+        "(reply.token and reply.token.token) != (reply.receipt and reply.receipt.token)": False,
+        "(receipt.kind, receipt.origin) != (kind, origin)": False,
+    },
+    "icat_plugin/peers/witnessing/sealing.py": {
+        "canvass.tally.has_quorum": True,
+        "tally.has_quorum": True,
+        "(canvass.tally.witnessed or 0) >= max(token.number, 1)": True,
+        "canvass.tally.witnessed == canvass.tally_with_joiners.witnessed == newest": True,
+    },
+    "icat_plugin/recovery/rebuilding.py": {"self._history.extends(pad.token)": True},
+    "icat_plugin/recovery/restore.py": {"self.old.history.extends(target)": True},
+    "icat_plugin/recovery/target.py": {
+        "self._is_quorum(self._standings)": True,
+        "self._is_quorum(self._supporters(history))": True,
+        "self._is_signed_by_site(signed, history)": True,
+        "history.newest == signed.token": True,
+        "history.extends(standing.token.token)": True,
+    },
+    "icat_plugin/treappad/checks.py": {
+        "pad.history.extends(expected)": True,
+        "pad.history.is_void(expected.number)": False,
+        "checksum.digest() != placement.checksum": False,
+        "record.base in lost": False,
+    },
+    "icat_plugin/treappad/epoch.py": {
+        "(position, checksum) != (committed.size, committed.checksum)": False,
+        "parts != committed.parts": False,
+    },
+    "icat_plugin/treappad/format/proofs.py": {"digest != root": False},
+    "icat_plugin/treappad/format/skiplist.py": {
+        "_check_hops(cursor, record_hops(token.number, record.number), known)"
+        " != record_hash(data)": False,
+        "known.setdefault(older.number, older.authenticator) == older.authenticator": True,
+        "authenticator(number, digest, list(linked.values())) != known[number]": False,
+        "known.setdefault(link, value) != value": False,
+    },
+    "icat_plugin/treappad/head.py": {
+        "sha256(body).digest() != checksum": False,
+        "bool(journal.size) != bool(journal.parts)": False,
+    },
+    "icat_plugin/treappad/history.py": {
+        "self.token(older.number) != older": False,
+        "found == stored == self._verified[number]": True,
+        "self._verified.setdefault(link, value) != value": False,
+        "(record.number, record.last_noted) != expected": False,
+    },
+    "icat_plugin/treappad/pad.py": {"is_amend != is_sealed": False},
+    "icat_plugin/treappad/snapshots.py": {
+        "raw[_FIELDS.size :] != _CRC.pack(zlib.crc32(fields))": False,
+        "FIRST_ADDRESS <= start <= end < END_OF_ADDRESSES": True,
+        "root < end": True,
+        "history.extends(self.token)": True,
+        "self.history.uncommitted() > 1": False,
+        "site.salt_hash != salt_hash(salt)": False,
+        "(tree.root, tree.count) != (record.root, record.count)": False,
+    },
+    "icat_plugin/treappad/tree/nodes.py": {
+        "found != digest": False,
+        "hash_entry(entry) != node[2]": False,
+    },
+    "icat_plugin/treappad/tree/reading.py": {"found != digest": False},
+    "icat_plugin/treappad/tree/segments.py": {"1 <= number <= LAST_SEGMENT": True},
 }
 
 # Steps whose removal changes no outcome, each with the step that stands behind it.

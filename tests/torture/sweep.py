@@ -6,7 +6,7 @@ import tempfile
 from collections import Counter
 from contextlib import suppress
 
-from icat_plugin.errors import InconclusiveError
+from icat_plugin.base.errors import InconclusiveError
 from tests.support.bags import write_bag
 from tests.torture.disk import FAULTS, Died
 from tests.torture.limits import time_limit

@@ -6,13 +6,13 @@ from contextlib import suppress
 
 import pytest
 
+from icat_plugin.base.errors import TamperedError
+from icat_plugin.base.files import DISK
+from icat_plugin.base.home import Home
 from icat_plugin.catalog_folder import swap_in
-from icat_plugin.errors import TamperedError
-from icat_plugin.files import DISK
-from icat_plugin.home import Home
 from icat_plugin.origin import Origin
-from icat_plugin.peers.holdings import leave_fork, scrub
-from icat_plugin.peers.known import receipts_at
+from icat_plugin.peers.serving.origins import leave_fork, scrub
+from icat_plugin.peers.witnessing.known import receipts_at
 from icat_plugin.treappad import Pad
 from icat_plugin.treappad.checks import check_deep
 from icat_plugin.treappad.pad import first_record

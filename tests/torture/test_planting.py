@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from icat_plugin import files
+from icat_plugin.base import files
 from tests.torture.planting import Tour
 
 _TO_A_FOLDER, _TO_A_FILE = "a link to a folder", "a link to the real thing or a file"

@@ -8,8 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from icat_plugin.errors import TamperedError
-from icat_plugin.peers import keys, policy, tally
+from icat_plugin.base.errors import TamperedError
+from icat_plugin.peers.identity import keys
+from icat_plugin.peers.witnessing import rules
 from tests.torture.simulation.lies import LIES
 from tests.torture.simulation.memos import memoised
 from tests.torture.simulation.story import Story
@@ -63,14 +64,14 @@ def test_a_seed_replays_in_another_process():
 
 
 def test_a_quorum_that_is_one_short_is_caught(monkeypatch):
-    accepts = policy.Policy.accepts
-    monkeypatch.setattr(policy.Policy, "accepts", lambda p, all_, yes: accepts(p, all_, yes + 1))
+    accepts = rules.Policy.accepts
+    monkeypatch.setattr(rules.Policy, "accepts", lambda p, all_, yes: accepts(p, all_, yes + 1))
     with pytest.raises(AssertionError, match=r"without a quorum|Only .* hold"):
         play(range(70))
 
 
 def test_an_unchecked_signature_on_a_token_is_caught(monkeypatch):
-    monkeypatch.setattr(tally, "check_token", lambda *_: None)
+    monkeypatch.setattr(rules, "check_token", lambda *_: None)
     with pytest.raises(AssertionError, match="A false alarm"):
         play(range(70))
 

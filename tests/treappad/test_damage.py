@@ -8,9 +8,9 @@ import pytest
 
 from icat_plugin import NotFoundError, TamperedError, UsageError
 from icat_plugin.treappad import Pad, Record
-from icat_plugin.treappad.changesets import decode_changes, encode_changes
 from icat_plugin.treappad.checks import check_deep, check_expected, check_growth, check_recent
-from icat_plugin.treappad.notes import LossNote
+from icat_plugin.treappad.format.changesets import decode_changes, encode_changes
+from icat_plugin.treappad.format.records import LossNote
 from tests.support.pads import (
     FAST,
     TIME,

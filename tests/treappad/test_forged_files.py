@@ -6,10 +6,12 @@ from dataclasses import replace
 import pytest
 
 from icat_plugin import TamperedError
-from icat_plugin.treappad import History, Pad, Record, Token, history, skiplist, tree
-from icat_plugin.treappad.hashing import EMPTY_TREE
+from icat_plugin.treappad import History, Pad, Record, Token, history
+from icat_plugin.treappad.format import skiplist
+from icat_plugin.treappad.format.hashing import EMPTY_TREE
+from icat_plugin.treappad.format.records import KeyNote
 from icat_plugin.treappad.head import write_head
-from icat_plugin.treappad.notes import KeyNote
+from icat_plugin.treappad.tree import reading
 from tests.support.pads import FAST, TIME, new_pad, sealed
 
 OTHER_SALT = bytes(32)
@@ -85,6 +87,6 @@ def test_an_entry_edited_after_its_node_was_cached_is_an_error(pad):
     "walk", [lambda pad: list(pad.changes(1)), lambda pad: pad.tree().prove_members(b"", b"z")]
 )
 def test_a_walk_stops_at_the_greatest_depth(pad, monkeypatch, walk):
-    monkeypatch.setattr(tree, "MAX_DEPTH", 1)
+    monkeypatch.setattr(reading, "MAX_DEPTH", 1)
     with pytest.raises(TamperedError, match="too deep"):
         walk(pad)

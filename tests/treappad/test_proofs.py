@@ -7,8 +7,8 @@ import pytest
 
 from icat_plugin import IcatError, TamperedError
 from icat_plugin.treappad import Token
-from icat_plugin.treappad.proofs import check_key, check_members, check_range
-from icat_plugin.treappad.skiplist import authenticator, check_extension, check_record
+from icat_plugin.treappad.format.proofs import check_key, check_members, check_range
+from icat_plugin.treappad.format.skiplist import authenticator, check_extension, check_record
 from tests.support.pads import damaged_copies, new_pad, sealed
 from tests.treappad import reference
 from tests.treappad.test_tree import salts_for_every_order

@@ -10,10 +10,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from icat_plugin import TamperedError
-from icat_plugin.treappad import Pad, cache, merge, segments
-from icat_plugin.treappad.changesets import decode_changes, encode_changes
+from icat_plugin.treappad import Pad
 from icat_plugin.treappad.checks import check_deep
-from icat_plugin.treappad.entries import MAX_KEY, MAX_VALUE, prefix_end
+from icat_plugin.treappad.format.changesets import decode_changes, encode_changes
+from icat_plugin.treappad.format.entries import MAX_KEY, MAX_VALUE, prefix_end
+from icat_plugin.treappad.tree import merge, nodes, segments
 from tests.support.pads import FAST, SALT, as_dict, new_pad, sealed
 from tests.treappad import reference
 
@@ -89,8 +90,8 @@ def test_every_tree_of_four_keys_split_every_way_between_two_snapshots(tmp_path)
 
 
 def test_a_large_tree_with_a_tiny_cache_and_tiny_segments(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "UPPER_CAPACITY", 60)
-    monkeypatch.setattr(cache, "PATH_CAPACITY", 40)
+    monkeypatch.setattr(nodes, "UPPER_CAPACITY", 60)
+    monkeypatch.setattr(nodes, "PATH_CAPACITY", 40)
     monkeypatch.setattr(segments, "SEGMENT_FULL", 20_000)
     chooser, model = random.Random(1), {}
     with closing(new_pad(tmp_path / "catalog", skip=2)) as pad:

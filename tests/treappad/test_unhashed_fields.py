@@ -7,12 +7,13 @@ from dataclasses import replace
 import pytest
 
 from icat_plugin import TamperedError
-from icat_plugin.treappad import Pad, changesets
+from icat_plugin.treappad import Pad
 from icat_plugin.treappad.checks import check_deep
+from icat_plugin.treappad.format import changesets
+from icat_plugin.treappad.format.layout import HASH_STORED
 from icat_plugin.treappad.head import JournalEnd, write_head
-from icat_plugin.treappad.layout import HASH_STORED
-from icat_plugin.treappad.roots import append_placement
-from icat_plugin.treappad.segments import END_OF_ADDRESSES
+from icat_plugin.treappad.snapshots import append_placement
+from icat_plugin.treappad.tree.segments import END_OF_ADDRESSES
 from tests.support.pads import FAST, TIME, new_pad, sealed
 
 KEYS = [b"key %02d" % number for number in range(20)]

@@ -4,7 +4,7 @@ import re
 from contextlib import closing
 from pathlib import Path
 
-from icat_plugin.treappad.changesets import encode_changes
+from icat_plugin.treappad.format.changesets import encode_changes
 from tests.support.pads import SALT, new_pad, sealed
 from tests.treappad import reference
 

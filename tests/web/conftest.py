@@ -3,9 +3,10 @@ import time
 
 import pytest
 
-from icat_plugin.home import Home
-from icat_plugin.peers import client, recovery
-from tasks.runner import shown_at_work
+from icat_plugin.base.home import Home
+from icat_plugin.peers.protocol import client
+from icat_plugin.recovery import restore
+from tasks.engine.runner import shown_at_work
 from tests.support.network import Network
 from tests.web.site import Site
 
@@ -25,7 +26,7 @@ def network(site, tmp_path, monkeypatch):
     """Makes `site` a healthy one: audited, preserved by a peer in this process, with a worker."""
     network, connect = Network(tmp_path, {"anna": "preserver"}), client.connect
     network.now = time.time()
-    for module in (client, recovery):
+    for module in (client, restore):
         monkeypatch.setattr(module, "connect", lambda home, _: connect(home, network.around))
     site.home = Home(network.origin.path)
     site.register("letters")

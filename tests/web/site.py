@@ -5,12 +5,12 @@ import asyncio
 import httpx
 import lxml.html
 
-from bagit_hooks.audit.engine import AuditRequest, audit
-from bagit_hooks.packages.register import find_candidates, register
+from bagit_hooks.operations.audit import AuditRequest, audit
+from bagit_hooks.operations.register import find_candidates, register
 from icat_admin.web.app import create_app
 from icat_admin.web.logins import add_login
-from icat_plugin.home import Home
-from icat_plugin.peers.site import set_up_site
+from icat_plugin.base.home import Home
+from icat_plugin.peers.identity.site import set_up_site
 from tests.support.bags import write_bag
 from tests.support.servers import run_jobs
 

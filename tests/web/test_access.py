@@ -8,7 +8,7 @@ from icat_admin.web.app import create_app, greetings
 from icat_admin.web.guessing import Guesses, TooManyGuessesError
 from icat_admin.web.logins import add_login, load_logins, remove_login, set_password
 from icat_admin.web.tokens import admin_token
-from tasks.jobs import Jobs
+from icat_plugin.jobs.table import Jobs
 from tests.web.site import PASSWORD, SITE_NAME
 
 OPEN_TO_READERS = {"/login", "/logout", "/logins/password"}

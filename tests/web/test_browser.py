@@ -8,8 +8,8 @@ from playwright.sync_api import expect, sync_playwright
 
 from icat_admin.web.logins import add_login
 from icat_admin.web.tokens import admin_token
-from icat_plugin.home import Home
-from icat_plugin.peers.holdings import holdings
+from icat_plugin.base.home import Home
+from icat_plugin.peers.serving.origins import holdings
 from tests.support.bags import make_bag, payload, random_bytes
 from tests.support.command import icat
 from tests.support.servers import Server, running, wait_for

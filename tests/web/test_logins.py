@@ -2,9 +2,9 @@ import pytest
 
 from icat_admin.checks import examine
 from icat_admin.web.logins import add_login, authenticate, load_logins
-from icat_plugin.errors import UsageError
-from icat_plugin.home import Home
-from icat_plugin.peers import stored
+from icat_plugin.base import stored
+from icat_plugin.base.errors import UsageError
+from icat_plugin.base.home import Home
 from tests.support.command import icat
 from tests.web.site import PASSWORD
 

@@ -4,13 +4,13 @@ import zipfile
 
 import pytest
 
+from bagit_hooks.operations.register import find_candidates, register
 from bagit_hooks.packages.holdings import Holdings
-from bagit_hooks.packages.register import find_candidates, register
 from icat_admin.web.pages import packages
 from icat_admin.web.pages.rendering import link
+from icat_plugin.jobs.table import Jobs
 from icat_plugin.origin import Origin
-from tasks.alerts import known_faults
-from tasks.jobs import Jobs
+from tasks.alerts.announce import known_faults
 from tests.support.bags import make_bag, payload, rot_container, write_bag
 from tests.web.site import HOSTILE_AS_SHOWN, HOSTILE_NAMES
 

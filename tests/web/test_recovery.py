@@ -1,7 +1,7 @@
 import time
 
+from icat_plugin.jobs.table import Jobs
 from icat_plugin.origin import Origin
-from tasks.jobs import Jobs
 
 
 def plan_of(marta):

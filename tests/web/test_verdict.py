@@ -6,11 +6,11 @@ from datetime import date
 
 import pytest
 
-from bagit_hooks.audit.ledger import Ledger
+from bagit_hooks.audit_log.log import Ledger
 from icat_admin.web.pages import charts
 from icat_plugin.origin import Origin
-from tasks.alerts import CATALOG_TAMPERED, raise_alert
-from tasks.queueing import enqueue
+from tasks.alerts.announce import CATALOG_TAMPERED, raise_alert
+from tasks.engine.queueing import enqueue
 from tests.support.servers import run_jobs
 
 PAGES = ("/", "/packages", "/package?id=letters", "/peers", "/recovery", "/reports")

@@ -8,9 +8,8 @@ from itertools import chain
 from pathlib import Path
 
 from bagit_hooks.reading.archives import formats
-from bagit_hooks.reading.archives.contents import Contents, check_expansion
+from bagit_hooks.reading.archives.contents import Contents, Layout, check_expansion
 from bagit_hooks.reading.archives.decompression import TAR_DECOMPRESSORS, decompressed
-from bagit_hooks.reading.archives.layout import Layout
 from bagit_hooks.reading.archives.members import (
     Archive,
     BadArchiveError,

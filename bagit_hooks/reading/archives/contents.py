@@ -7,24 +7,70 @@ from itertools import groupby, islice
 from operator import itemgetter
 
 from bagit_hooks.reading import names
-from bagit_hooks.reading.archives.layout import Layout, is_clutter
 from bagit_hooks.reading.archives.members import BadMemberError, Kind, Member
 from bagit_hooks.reading.archives.sources import Source
 from bagit_hooks.reading.digests import CHUNK_BYTES, Hasher, digest_slices
-from bagit_hooks.reading.findings import Findings
-from bagit_hooks.reading.request import LimitError, Request, Tally, oversized_tag_file
+from bagit_hooks.reading.request import LimitError, Limits, Request, Tally, oversized_tag_file
 from bagit_hooks.reading.results import (
     BagReading,
     FileTable,
+    Findings,
     KeptFiles,
     Problem,
     Row,
     decode_path,
     encode_path,
 )
-from bagit_hooks.reading.settings import Limits
 from bagit_hooks.reading.spill import SortedRecords, Span
-from icat_plugin.units import format_size
+from icat_plugin.base.units import format_size
+
+_MAC_SIDECARS = "__MACOSX/"
+
+
+class Layout:
+    """Learns from one name at a time, since a tar has no index."""
+
+    def __init__(self) -> None:
+        # The shallowest folders seen to hold these, each with its final slash.
+        self._declared: str | None = None
+        self._manifested: str | None = None
+        self._payload_parent: str | None = None
+
+    def see(self, path: str) -> bool:
+        """Note a file. Say whether it may turn out to be a tag file that validation parses."""
+        folder = path[: path.rfind("/") + 1]
+        name = path[len(folder) :]
+        if self._payload_parent is None and not is_clutter(path):
+            before, found, _ = f"/{folder}".partition(f"/{names.PAYLOAD_PREFIX}")
+            self._payload_parent = f"{before}/"[1:] if found else None
+        if not names.TAG_FILE.fullmatch(name) or is_clutter(path):
+            return False
+        if name == names.DECLARATION:
+            self._declared = _shallower(self._declared, folder)
+        elif names.manifest_algorithm(name):
+            self._manifested = _shallower(self._manifested, folder)
+        return self._declared is None or folder.count("/") <= self._declared.count("/")
+
+    @property
+    def base(self) -> str:
+        """Also for a bag that has lost its tag files, so that an audit can say just that."""
+        declared, manifested = self._declared, self._manifested
+        if declared is None:
+            return (self._payload_parent or "") if manifested is None else manifested
+        if manifested is not None and declared.startswith(manifested + names.PAYLOAD_PREFIX):
+            return manifested
+        return declared
+
+
+def _shallower(known: str | None, folder: str) -> str:
+    return folder if known is None or folder.count("/") < known.count("/") else known
+
+
+def is_clutter(path: str) -> bool:
+    """What macOS adds when it makes an archive."""
+    name = path.rpartition("/")[2]
+    return path.startswith(_MAC_SIDECARS) or name.startswith("._") or name == ".DS_Store"
+
 
 _DUPLICATE = "is in the archive more than once (a duplicate member)"
 _NOT_KEPT = "could not be checked: it is a hard link to payload, or over limits.tag_file_size"

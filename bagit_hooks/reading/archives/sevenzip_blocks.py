@@ -14,7 +14,7 @@ from bagit_hooks.reading.archives.members import BadArchiveError, UnsupportedErr
 from bagit_hooks.reading.archives.sevenzip_index import COPY, Block
 from bagit_hooks.reading.archives.sources import StoredFile
 from bagit_hooks.reading.digests import CHUNK_BYTES
-from icat_plugin.errors import IcatError
+from icat_plugin.base.errors import IcatError
 
 _FEED_BYTES = 64 << 10
 _TRICKLE_BYTES = 64

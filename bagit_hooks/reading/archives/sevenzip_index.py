@@ -19,7 +19,7 @@ from bagit_hooks.reading.archives.members import (
 )
 from bagit_hooks.reading.archives.sources import StoredFile
 from bagit_hooks.reading.results import decode_path
-from icat_plugin.errors import IcatError
+from icat_plugin.base.errors import IcatError
 
 _START_HEADER_BYTES = 32
 _AES = b"\x06\xf1\x07\x01"

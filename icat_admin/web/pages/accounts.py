@@ -7,7 +7,7 @@ from starlette.responses import RedirectResponse, Response
 from icat_admin.web import access, logins
 from icat_admin.web.guessing import TooManyGuessesError
 from icat_admin.web.pages.visit import Needs, View, Visit, go_to
-from icat_plugin.errors import UsageError
+from icat_plugin.base.errors import UsageError
 
 # One of our own pages. Browsers read "//host" and "/\host" as another site.
 _OWN_PAGE = re.compile(r"/([a-z][a-z/-]*)?(\?[!-~]*)?")

@@ -2,13 +2,13 @@
 
 from starlette.responses import Response
 
-from bagit_hooks.audit.ledger import Ledger
-from bagit_hooks.packages.findings import Verdict
-from bagit_hooks.packages.session import MAX_REASON, checked_reason
+from bagit_hooks.audit_log.log import Ledger
+from bagit_hooks.operations.session import MAX_REASON, checked_reason
+from bagit_hooks.packages.results import Verdict
 from icat_admin.web.pages.jobs import start_job
 from icat_admin.web.pages.packages import Copy, copies_of
 from icat_admin.web.pages.visit import Needs, View, Visit
-from icat_plugin.errors import NotFoundError, UsageError
+from icat_plugin.base.errors import NotFoundError, UsageError
 from tasks.kinds.decisions import differences_digest
 
 

@@ -10,8 +10,8 @@ from starlette.responses import Response, StreamingResponse
 
 from icat_admin.web.pages.survey import announcing_damage, catalog_facts, open_ledger
 from icat_admin.web.pages.visit import Needs, View, Visit
-from icat_plugin.errors import UsageError
-from icat_plugin.text import visible
+from icat_plugin.base.errors import UsageError
+from icat_plugin.base.text import visible
 
 _CHUNK_SIZE = 1 << 18
 

@@ -4,9 +4,9 @@ from starlette.responses import Response
 
 from icat_admin.web.pages.survey import other_alerts
 from icat_admin.web.pages.visit import Needs, View, Visit, go_to
-from tasks.jobs import UNFINISHED, Jobs
-from tasks.queueing import enqueue, retry
-from tasks.runner import has_worker
+from icat_plugin.jobs.table import UNFINISHED, Jobs
+from tasks.engine.queueing import enqueue, retry
+from tasks.engine.runner import has_worker
 
 _MOST_LISTED = 50
 

@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 
 from starlette.responses import Response
 
-from bagit_hooks.audit.ledger import Ledger, StoreCoverage
+from bagit_hooks.audit_log.log import Ledger, StoreCoverage
 from icat_admin.web.pages import charts
 from icat_admin.web.pages.standing import Facts, peer_problem, standing
 from icat_admin.web.pages.survey import noting_failure, open_ledger, survey

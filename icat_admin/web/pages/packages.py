@@ -7,17 +7,17 @@ from typing import NamedTuple
 
 from starlette.responses import Response
 
-from bagit_hooks.audit.ledger import CopyRow, Ledger
-from bagit_hooks.audit.results import Check
+from bagit_hooks.audit_log.log import CopyRow, Ledger
+from bagit_hooks.audit_log.results import Check
 from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.records import Event, RecordedFile, is_as_found
 from icat_admin.web.pages import words
 from icat_admin.web.pages.survey import catalog_facts, open_ledger, reading_catalog
 from icat_admin.web.pages.visit import Needs, View, Visit, as_error
-from icat_plugin.errors import IcatError, NotFoundError
-from icat_plugin.text import visible
-from tasks.jobs import UNFINISHED, Job, Jobs
+from icat_plugin.base.errors import IcatError, NotFoundError
+from icat_plugin.base.text import visible
+from icat_plugin.jobs.table import UNFINISHED, Job, Jobs
 
 PAGE_SIZE = 50
 _LONGEST_SEARCH = 200

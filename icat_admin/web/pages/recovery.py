@@ -7,8 +7,8 @@ from starlette.responses import Response
 from icat_admin.web.pages.jobs import start_job
 from icat_admin.web.pages.survey import survey
 from icat_admin.web.pages.visit import Needs, View, Visit
-from icat_plugin.errors import UsageError
-from tasks.jobs import Jobs
+from icat_plugin.base.errors import UsageError
+from icat_plugin.jobs.table import Jobs
 
 _PLAN_LASTS_SECONDS = 3600
 

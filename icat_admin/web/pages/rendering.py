@@ -12,8 +12,8 @@ from markupsafe import Markup
 from starlette.responses import HTMLResponse
 
 from icat_admin.web.pages import words
-from icat_plugin.text import counted, visible
-from icat_plugin.units import format_duration, format_size
+from icat_plugin.base.text import counted, visible
+from icat_plugin.base.units import format_duration, format_size
 
 # Both are inlined and allowed by their hashes, so nothing else can run, and no route is open.
 _STYLE = files(__package__).joinpath("style.css").read_text(encoding="utf-8")

@@ -8,14 +8,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from bagit_hooks.audit.ledger import Coverage
+from bagit_hooks.audit_log.log import Coverage
 from icat_admin.web.pages.words import WORST_FIRST, Tone
-from icat_plugin.peers.holdings import Holding
-from icat_plugin.peers.known import PeerState
-from icat_plugin.peers.notices import Notice
-from icat_plugin.text import counted
+from icat_plugin.base.text import counted
+from icat_plugin.base.units import format_duration
+from icat_plugin.peers.protocol.notes import Notice
+from icat_plugin.peers.serving.origins import Holding
+from icat_plugin.peers.witnessing.known import PeerState
 from icat_plugin.treappad import Token
-from icat_plugin.units import format_duration
 
 _RESULTS: dict[str, tuple[Tone, str, str]] = {
     "damaged": ("bad", "{is} damaged", "The files found differ from those that were recorded."),

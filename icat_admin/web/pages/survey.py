@@ -4,21 +4,21 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from bagit_hooks.audit.ledger import Ledger
+from bagit_hooks.audit_log.log import Ledger
 from icat_admin.web.pages.standing import CatalogFacts, Facts
 from icat_admin.web.pages.visit import as_error
-from icat_plugin.errors import IcatError, NotFoundError, TamperedError
-from icat_plugin.home import Home
+from icat_plugin.base.errors import IcatError, NotFoundError, TamperedError
+from icat_plugin.base.home import Home
+from icat_plugin.jobs.table import Jobs
 from icat_plugin.origin import Origin
-from icat_plugin.peers.holdings import holdings
-from icat_plugin.peers.known import last_agreed, load_known, peer_states
-from icat_plugin.peers.notices import notices
-from icat_plugin.peers.settings import peer_settings
+from icat_plugin.peers.identity.settings import peer_settings
+from icat_plugin.peers.protocol.notes import notices
+from icat_plugin.peers.serving.origins import holdings
+from icat_plugin.peers.witnessing.known import last_agreed, load_known, peer_states
 from icat_plugin.treappad import Token
 from icat_plugin.treappad.checks import check_recent
-from tasks.alerts import CATALOG_TAMPERED, known_faults, raise_alert
-from tasks.jobs import Jobs
-from tasks.runner import has_worker
+from tasks.alerts.announce import CATALOG_TAMPERED, known_faults, raise_alert
+from tasks.engine.runner import has_worker
 
 
 def survey(home: Home) -> Facts:

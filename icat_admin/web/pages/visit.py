@@ -17,7 +17,7 @@ from icat_admin.web.bodies import body_of
 from icat_admin.web.guessing import TooManyGuessesError
 from icat_admin.web.pages.rendering import HEADERS, link, render
 from icat_admin.web.tokens import unauthorized
-from icat_plugin.errors import (
+from icat_plugin.base.errors import (
     IcatError,
     InconclusiveError,
     NotFoundError,
@@ -25,8 +25,8 @@ from icat_plugin.errors import (
     UsageError,
     storage_failure,
 )
-from icat_plugin.home import Home
-from icat_plugin.peers.site import load_site
+from icat_plugin.base.home import Home
+from icat_plugin.peers.identity.site import load_site
 
 _LARGEST_FORM = 64 << 10
 _MOST_DIGITS = 15

@@ -5,12 +5,12 @@ from typing import Literal, NamedTuple
 
 from msgspec.structs import replace
 
-from bagit_hooks.packages.findings import Verdict
 from bagit_hooks.packages.records import Mark, is_as_found
-from icat_plugin.peers.holdings import Holding
-from icat_plugin.peers.known import PeerState
+from bagit_hooks.packages.results import Verdict
+from icat_plugin.jobs.table import Job
+from icat_plugin.peers.serving.origins import Holding
+from icat_plugin.peers.witnessing.known import PeerState
 from icat_plugin.treappad import Token
-from tasks.jobs import Job
 
 Tone = Literal["good", "quiet", "warn", "bad"]
 WORST_FIRST: tuple[Tone, ...] = ("bad", "warn", "quiet", "good")

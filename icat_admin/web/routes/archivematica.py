@@ -14,12 +14,12 @@ from starlette.routing import BaseRoute, Route
 
 from bagit_hooks.archivematica.records import parse_uuid
 from icat_admin.web.tokens import has_hook_token, unauthorized
-from icat_plugin.errors import UsageError
-from icat_plugin.home import Home
-from tasks.broker import wake
-from tasks.database import writing
-from tasks.jobs import add_job
-from tasks.kind import Kind
+from icat_plugin.base.errors import UsageError
+from icat_plugin.base.home import Home
+from icat_plugin.jobs.database import writing
+from icat_plugin.jobs.kind import Kind
+from icat_plugin.jobs.table import add_job
+from tasks.engine.broker import wake
 from tasks.kinds import kind_named
 from tasks.kinds.archivematica import AUDIT, ENROL
 

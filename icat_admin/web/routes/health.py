@@ -4,7 +4,7 @@ from starlette.requests import Request
 from starlette.responses import PlainTextResponse
 from starlette.routing import BaseRoute, Route
 
-from icat_plugin.home import Home
+from icat_plugin.base.home import Home
 
 
 def routes(home: Home) -> list[BaseRoute]:

@@ -6,7 +6,7 @@ from starlette.routing import BaseRoute, Route
 
 from icat_admin.web.access import may_read
 from icat_admin.web.tokens import unauthorized
-from icat_plugin.home import Home
+from icat_plugin.base.home import Home
 
 
 def routes(home: Home) -> list[BaseRoute]:

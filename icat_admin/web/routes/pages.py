@@ -8,9 +8,9 @@ from icat_admin.web.logins import load_logins
 from icat_admin.web.pages import accounts, decisions, downloads, jobs, overview, packages, recovery
 from icat_admin.web.settings import TokenSettings
 from icat_admin.web.tokens import admin_token_file
-from icat_plugin.errors import IcatError
-from icat_plugin.home import Home
-from icat_plugin.settings import load_section
+from icat_plugin.base.errors import IcatError
+from icat_plugin.base.home import Home
+from icat_plugin.base.settings import load_section
 
 _SUBJECTS = (accounts, overview, packages, decisions, jobs, recovery, downloads)
 

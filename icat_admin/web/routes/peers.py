@@ -8,11 +8,11 @@ from starlette.responses import Response
 from starlette.routing import BaseRoute, Route
 
 from icat_admin.web.bodies import body_of
-from icat_plugin.home import Home
-from icat_plugin.peers.messages import RefusalCode
-from icat_plugin.peers.service import Answer, Service
-from icat_plugin.peers.surroundings import ENVELOPE_HEADER, PATH_PREFIX
-from tasks.queueing import enqueue
+from icat_plugin.base.home import Home
+from icat_plugin.peers.protocol.environment import ENVELOPE_HEADER, PATH_PREFIX
+from icat_plugin.peers.protocol.messages import RefusalCode
+from icat_plugin.peers.serving.service import Answer, Service
+from tasks.engine.queueing import enqueue
 
 _STATUSES: dict[RefusalCode | None, int] = {
     None: 200,

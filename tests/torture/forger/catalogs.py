@@ -4,9 +4,10 @@ from contextlib import closing
 
 from icat_plugin import Catalog, KeyExistsError
 from icat_plugin.origin import Origin
-from icat_plugin.treappad import AFTER_ALL_KEYS, Pad, proofs
+from icat_plugin.treappad import AFTER_ALL_KEYS, Pad
 from icat_plugin.treappad.checks import check_expected
-from icat_plugin.treappad.notes import LossNote
+from icat_plugin.treappad.format import proofs
+from icat_plugin.treappad.format.records import LossNote
 from tests.support.pads import SALT, TIME, append_forgery, as_dict
 from tests.torture.forger import stored, truth
 from tests.torture.forger.fields import field_edits

@@ -14,10 +14,10 @@ from bagit_hooks.evidence import checking, contents
 from bagit_hooks.evidence.chain import check_chain, encode_chain
 from bagit_hooks.evidence.vouching import conclude
 from bagit_hooks.packages.compare import ListedFiles
-from icat_plugin.errors import IcatError
+from icat_plugin.base.errors import IcatError
 from icat_plugin.origin import Origin
 from icat_plugin.treappad import Record, Token
-from icat_plugin.treappad.notes import LossNote
+from icat_plugin.treappad.format.records import LossNote
 from tests.evidence.forging import files_in, in_memory, prove
 from tests.support.offices import Office
 from tests.torture.forger.fields import Reader, field_edits, span_edits

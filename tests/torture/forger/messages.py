@@ -3,8 +3,9 @@
 from contextlib import closing
 from hashlib import sha256
 
-from icat_plugin.treappad import AFTER_ALL_KEYS, Pad, proofs, skiplist
-from icat_plugin.treappad.changesets import decode_changes, encode_changes
+from icat_plugin.treappad import AFTER_ALL_KEYS, Pad
+from icat_plugin.treappad.format import proofs, skiplist
+from icat_plugin.treappad.format.changesets import decode_changes, encode_changes
 from tests.support.pads import SALT, as_dict
 from tests.torture.forger import truth
 from tests.torture.forger.fields import Reader, field_edits, span_edits

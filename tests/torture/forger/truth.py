@@ -2,9 +2,9 @@
 
 from contextlib import contextmanager
 
-from icat_plugin.errors import IcatError
-from icat_plugin.home import Home
-from icat_plugin.treappad.notes import KeyNote
+from icat_plugin.base.errors import IcatError
+from icat_plugin.base.home import Home
+from icat_plugin.treappad.format.records import KeyNote
 from icat_plugin.treappad.pad import first_record
 from tests.support.pads import SALT, TIME
 from tests.torture.disk import Disk

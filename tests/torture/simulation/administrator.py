@@ -8,10 +8,10 @@ import re
 
 from msgspec.structs import replace
 
-from icat_plugin.peers.enrolment import accept_origin
-from icat_plugin.peers.holdings import leave_fork
-from icat_plugin.peers.roster import change_roster
-from icat_plugin.peers.site import replace_key
+from icat_plugin.enrolment import accept_origin
+from icat_plugin.peers.identity.roster import change_roster
+from icat_plugin.peers.identity.site import replace_key
+from icat_plugin.peers.serving.origins import leave_fork
 from tests.support.sites import card_of
 from tests.torture.simulation.model import extends
 

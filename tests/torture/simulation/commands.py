@@ -3,12 +3,12 @@
 from contextlib import suppress
 from typing import NamedTuple
 
-from icat_plugin.errors import IcatError, NotFoundError, TamperedError
+from icat_plugin import enrolment
+from icat_plugin.base.errors import IcatError, NotFoundError, TamperedError
 from icat_plugin.origin import Origin
-from icat_plugin.peers import enrolment
-from icat_plugin.peers.keys import Signer
-from icat_plugin.peers.verifier import Verifier
-from icat_plugin.treappad.notes import KeyNote, LossNote
+from icat_plugin.peers.identity.keys import Signer
+from icat_plugin.peers.serving.verifier import Verifier
+from icat_plugin.treappad.format.records import KeyNote, LossNote
 from tests.torture.disk import Died
 from tests.torture.simulation import promises
 from tests.torture.simulation.world import FIRST_ENTRIES, Traffic

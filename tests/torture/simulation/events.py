@@ -6,16 +6,16 @@ time, as docs/peers.md tells them to.
 
 from contextlib import closing
 
-from icat_plugin.home import Home
-from icat_plugin.peers import enrolment
-from icat_plugin.peers.client import connect
-from icat_plugin.peers.messages import Standing
-from icat_plugin.peers.publishing import send_changes, send_token
-from icat_plugin.peers.roster import change_roster
-from icat_plugin.peers.site import replace_key
-from icat_plugin.peers.statements import sign_token
+from icat_plugin import enrolment
+from icat_plugin.base.home import Home
+from icat_plugin.peers.identity.roster import change_roster
+from icat_plugin.peers.identity.site import replace_key
+from icat_plugin.peers.protocol.client import connect
+from icat_plugin.peers.protocol.messages import Standing
+from icat_plugin.peers.protocol.statements import sign_token
+from icat_plugin.peers.witnessing.sealing import send_changes, send_token
 from icat_plugin.treappad import Pad
-from icat_plugin.treappad.notes import LossNote
+from icat_plugin.treappad.format.records import LossNote
 from tests.support.pads import append_forgery
 from tests.support.sites import card_of
 from tests.torture.simulation.lies import LIES, Liar

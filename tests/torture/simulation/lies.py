@@ -4,8 +4,9 @@ from contextlib import closing
 
 from msgspec.structs import replace
 
-from icat_plugin.peers.keys import Signer
-from icat_plugin.peers.messages import (
+from icat_plugin.peers.identity.keys import Signer
+from icat_plugin.peers.identity.site import load_seed
+from icat_plugin.peers.protocol.messages import (
     REQUESTS,
     Changes,
     CopyStanding,
@@ -16,14 +17,13 @@ from icat_plugin.peers.messages import (
     Standing,
     decode_body,
 )
-from icat_plugin.peers.preserver import Preserver
-from icat_plugin.peers.site import load_seed
-from icat_plugin.peers.spool import cut_into_pieces
-from icat_plugin.peers.statements import sign_receipt, sign_token
-from icat_plugin.peers.verifier import Verifier
+from icat_plugin.peers.protocol.statements import sign_receipt, sign_token
+from icat_plugin.peers.protocol.transfer import cut_into_pieces
+from icat_plugin.peers.serving.preserver import Preserver
+from icat_plugin.peers.serving.verifier import Verifier
 from icat_plugin.treappad import Pad, Token
-from icat_plugin.treappad.changesets import encode_changes
-from icat_plugin.treappad.notes import KeyNote
+from icat_plugin.treappad.format.changesets import encode_changes
+from icat_plugin.treappad.format.records import KeyNote
 
 LIES_TO_A_RECOVERY = ("extends the history under its own key", "sends bad data", "withholds data")
 LIES = (

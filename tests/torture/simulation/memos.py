@@ -12,8 +12,10 @@ from unittest.mock import patch
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 
-from icat_plugin.peers import cards, keys, settings, site, stored
-from icat_plugin.treappad import Record, skiplist
+from icat_plugin.base import stored
+from icat_plugin.peers.identity import keys, settings, site
+from icat_plugin.treappad import Record
+from icat_plugin.treappad.format import skiplist
 
 _remembered = lru_cache(maxsize=4096)
 _made = set()
@@ -106,7 +108,6 @@ def memoised():
         (stored, "parse"),
         (stored, "file_name_for"),
         (site, "check_url"),
-        (cards, "check_url"),
         (skiplist, "links"),
         (skiplist, "check_extension"),
     ]

@@ -1,6 +1,6 @@
 """The promises of docs/security.md, as checks of one command's outcome against the model."""
 
-from icat_plugin.errors import InconclusiveError, NotFoundError, TamperedError
+from icat_plugin.base.errors import InconclusiveError, NotFoundError, TamperedError
 from tests.torture.disk import Died
 from tests.torture.simulation.model import MAY_LIE, MUST_AGREE, extends
 

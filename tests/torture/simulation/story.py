@@ -4,7 +4,8 @@ import random
 from contextlib import ExitStack
 from unittest.mock import patch
 
-from icat_plugin.peers import sources, spool
+from icat_plugin.peers.protocol import transfer
+from icat_plugin.recovery import rebuilding
 from tests.torture.limits import time_limit
 from tests.torture.simulation import promises
 from tests.torture.simulation.administrator import Administrator
@@ -33,10 +34,10 @@ _EVENTS = (
 )
 # So that a few small snapshots are sent in many steps, as a large catalog is.
 _SMALL_MESSAGES = (
-    (spool, "MAX_BATCH_ITEMS", 2),
-    (spool, "MAX_PIECES", 2),
-    (spool, "PIECE_BYTES", 100),
-    (sources, "PIECE_BYTES", 100),
+    (transfer, "MAX_BATCH_ITEMS", 2),
+    (transfer, "MAX_PIECES", 2),
+    (transfer, "PIECE_BYTES", 100),
+    (rebuilding, "PIECE_BYTES", 100),
 )
 
 

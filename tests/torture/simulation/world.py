@@ -3,18 +3,26 @@
 from dataclasses import dataclass, field
 from functools import cache
 
-from icat_plugin.home import Home
-from icat_plugin.peers.envelope import REPLY, Message, enclose, parse_envelope
-from icat_plugin.peers.holdings import origins_with_work, replay_changes
-from icat_plugin.peers.https import UNSIGNED_REFUSALS
-from icat_plugin.peers.keys import Signer
-from icat_plugin.peers.messages import Standing, Witness, decode_body, encode_body
-from icat_plugin.peers.preserver import Preserver
-from icat_plugin.peers.roster import load_roster
-from icat_plugin.peers.service import Answer
-from icat_plugin.peers.site import set_up_site
-from icat_plugin.peers.surroundings import Absence, Surroundings
-from icat_plugin.peers.verifier import Verifier
+from icat_plugin.base.home import Home
+from icat_plugin.peers.identity.keys import Signer
+from icat_plugin.peers.identity.roster import load_roster
+from icat_plugin.peers.identity.site import set_up_site
+from icat_plugin.peers.protocol.environment import Absence, Surroundings
+from icat_plugin.peers.protocol.https import UNSIGNED_REFUSALS
+from icat_plugin.peers.protocol.messages import (
+    REPLY,
+    Message,
+    Standing,
+    Witness,
+    decode_body,
+    enclose,
+    encode_body,
+    parse_envelope,
+)
+from icat_plugin.peers.serving.origins import origins_with_work, replay_changes
+from icat_plugin.peers.serving.preserver import Preserver
+from icat_plugin.peers.serving.service import Answer
+from icat_plugin.peers.serving.verifier import Verifier
 from tests.support.network import Network
 from tests.torture.disk import Died, Disk
 from tests.torture.simulation.memos import KnownPath

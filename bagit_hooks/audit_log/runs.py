@@ -1,0 +1,111 @@
+"""Each run's totals and digest go into the catalog, so that the ledger can be shown unedited."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+
+import msgspec
+from msgspec.structs import replace
+
+from bagit_hooks.audit_log.log import Ledger, columns_of
+from bagit_hooks.audit_log.results import Check, RunDigest
+from bagit_hooks.packages import keys, records
+from icat_plugin.base.errors import newer_format
+from icat_plugin.treappad import Pad
+
+
+class Run(msgspec.Struct, frozen=True, omit_defaults=True):
+    """`key` and `snapshot` come from the entry, not its value. A pending run has no snapshot."""
+
+    who: str
+    started: records.Time
+    finished: records.Time
+    totals: dict[str, int]
+    digest: str
+    spot_checked: bool = False
+    key: str = ""
+    snapshot: int | None = None
+
+
+class LogCheck(msgspec.Struct):
+    """Runs that agree, sealed or still pending; runs whose results were edited or are absent;
+    and the results that no run vouches for, as a run that was killed or is under way leaves."""
+
+    agreeing: int = 0
+    pending: int = 0
+    edited: list[Run] = []
+    absent: list[Run] = []
+    uncovered: int = 0
+
+    @property
+    def agrees(self) -> bool:
+        return not self.edited and not self.absent
+
+
+def new_run_key(now: float) -> str:
+    return f"{_moment(now)}-{os.urandom(4).hex()}"
+
+
+def add_run(pad: Pad, key: str, run: Run) -> None:
+    """It waits in the open epoch for the next seal: an audit makes no snapshot."""
+    with pad.lock():
+        pad.write([(keys.run_key(key), records.encode(run), False)])
+
+
+def runs_started_since(pad: Pad, since: float) -> Iterator[Run]:
+    start = len(keys.run_key(""))
+    for entry in pad.scan_current(keys.run_key(_moment(since)), keys.all_runs()[1]):
+        snapshot = entry.parts[0].snapshot
+        # Anything else here was planted, and vouches for nothing.
+        with suppress(ValueError):
+            yield replace(
+                records.decode(entry.value.partition(b"\n")[0], Run),
+                key=entry.key[start:].decode("ascii"),
+                snapshot=snapshot if snapshot <= pad.token.number else None,
+            )
+
+
+def check_log(
+    pad: Pad, ledger: Ledger, since: float | None = None, until: float | None = None
+) -> LogCheck:
+    found = LogCheck()
+    uncovered = ledger.run_sizes(since or 0, math.inf if until is None else until)
+    for run in runs_started_since(pad, 0):
+        # A result whose time was edited into the period brings its run with it.
+        is_outside = run.finished < (since or 0) or (until is not None and run.started >= until)
+        if uncovered.pop(run.key, None) is None and is_outside:
+            continue
+        digest = _stored_digest(ledger, run)
+        if digest == RunDigest().digest:
+            found.absent.append(run)
+        elif digest != run.digest:
+            found.edited.append(run)
+        elif run.snapshot is None:
+            found.pending += 1
+        else:
+            found.agreeing += 1
+    found.uncovered = sum(uncovered.values())
+    return found
+
+
+def _stored_digest(ledger: Ledger, run: Run) -> str | None:
+    """None if a row is not a check, or could be found under other terms than its own."""
+    stored, newest = RunDigest(), records.FORMAT
+    for line, *columns in ledger.rows_of(run.key):
+        try:
+            stored.add_line(line)
+            if tuple(columns) != columns_of(records.decode(line, Check)):
+                return None
+        except records.NewerFormatError as error:
+            newest = error.found
+        except (ValueError, TypeError):
+            return None
+    # Only if the catalog vouches for it, or an edit could hide behind a version number.
+    if newest > records.FORMAT and stored.digest == run.digest:
+        raise newer_format("A result in the audit ledger", newest, records.FORMAT)
+    return stored.digest
+
+
+def _moment(time: float) -> str:
+    return f"{max(0, int(time * records.MICROSECONDS)):018d}"

@@ -1,0 +1,96 @@
+"""What is due, and in which order. No I/O.
+
+The times come from the ledger, which an attacker can edit. So a time in the future counts as
+never, and scheduled runs add a few packages at random.
+"""
+
+import random
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from bagit_hooks.stores.settings import Store
+
+# What could not be checked is tried again this soon, if its interval is longer.
+_RETRY_SECONDS = 3600
+# A copy is overdue once a tenth of its interval has passed since it fell due.
+_GRACE = 1.1
+
+
+class Times(NamedTuple):
+    """When a copy last had a verdict, and when one was last sought. Zero is never."""
+
+    checked: float = 0
+    attempted: float = 0
+
+
+class Turn(NamedTuple):
+    id: str
+    place: str
+    size: int
+    store: Store
+
+
+@dataclass(frozen=True)
+class Budget:
+    packages: int | None = None
+    bytes: int | None = None
+    seconds: float | None = None
+
+
+def is_due(interval: float, checked: float, attempted: float, now: float) -> bool:
+    checked, attempted = _believed(checked, now), _believed(attempted, now)
+    return (not checked or now - checked >= interval) and (
+        now - attempted >= min(interval, _RETRY_SECONDS)
+    )
+
+
+def is_overdue(interval: float, checked: float, recorded: float, now: float) -> bool:
+    """Recording a copy reads it in full, so that starts the clock too."""
+    return now - max(_believed(checked, now), _believed(recorded, now)) > interval * _GRACE
+
+
+def in_order(turns: Iterable[Turn], times: dict[tuple[str, str], Times], now: float) -> list[Turn]:
+    """Longest untried first, so that what cannot be checked does not use up every budget."""
+    return sorted(turns, key=lambda turn: _believed(times.get(turn[:2], Times()).attempted, now))
+
+
+def split_due(
+    turns: Iterable[Turn], times: dict[tuple[str, str], Times], now: float
+) -> tuple[list[Turn], list[Turn]]:
+    """Those that are due, and the others."""
+    due: list[Turn] = []
+    others: list[Turn] = []
+    for turn in turns:
+        checked, attempted = times.get(turn[:2], Times())
+        (due if is_due(turn.store.interval or 0, checked, attempted, now) else others).append(turn)
+    return due, others
+
+
+def spot_checks(others: list[Turn], number: int, now: float, chance: random.Random) -> list[Turn]:
+    reachable = [turn for turn in others if not turn.store.seconds_until_open(now)]
+    return chance.sample(reachable, min(number, len(reachable)))
+
+
+def within(
+    turns: Iterable[Turn], budget: Budget, keep_hours: bool, clock: Callable[[], float]
+) -> Iterator[Turn]:
+    """The turns that may start, each decided as it comes up. No budget stops the first."""
+    started = clock()
+    packages: set[str] = set()
+    spent = 0
+    for turn in turns:
+        is_out_of_time = budget.seconds is not None and clock() - started >= budget.seconds
+        is_out_of_bytes = budget.bytes is not None and spent + turn.size > budget.bytes
+        if packages and (is_out_of_time or is_out_of_bytes):
+            return
+        if len(packages) == budget.packages and turn.id not in packages:
+            continue
+        if not (keep_hours and turn.store.seconds_until_open(clock())):
+            packages.add(turn.id)
+            spent += turn.size
+            yield turn
+
+
+def _believed(time: float, now: float) -> float:
+    return time if 0 < time <= now else 0

@@ -1,0 +1,251 @@
+"""Record a package's present content as its new version."""
+
+import hashlib
+import os
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+from bagit_hooks.operations import admission
+from bagit_hooks.operations.amending import (
+    Amended,
+    Amender,
+    Amendment,
+    amending,
+    attempt,
+    not_intact,
+)
+from bagit_hooks.operations.session import checked_reason
+from bagit_hooks.packages.holdings import copy_place
+from bagit_hooks.packages.package import Copy, Package
+from bagit_hooks.packages.records import Event
+from bagit_hooks.packages.results import Verdict
+from bagit_hooks.packages.verdict import archive_digest
+from bagit_hooks.stores.batch import Progress
+from bagit_hooks.stores.orders import Reader, Reading, ReadOrder
+from bagit_hooks.stores.paths import existing_place, is_path
+from icat_plugin.base.errors import UsageError
+from icat_plugin.base.home import Home
+
+_CODE_DIGITS = 40
+
+
+class Proposal(NamedTuple):
+    """What is about to be recorded. Any other content, place or record has another `code`."""
+
+    id: str
+    place: str
+    verdict: Verdict
+    notes: tuple[str, ...]
+    code: str
+
+
+class _Seen(NamedTuple):
+    copy: Copy
+    reading: Reading
+    verdict: Verdict
+
+    @property
+    def is_absent(self) -> bool:
+        return self.reading.facts.outcome == "absent"
+
+    @property
+    def is_reported_deleted(self) -> bool:
+        return self.is_absent and self.verdict.result == "review"
+
+
+def accept(
+    home: Home,
+    ids: Sequence[str],
+    *,
+    who: str,
+    reason: str,
+    at: str | None = None,
+    as_found: bool = False,
+    read: Reader | None = None,
+    progress: Progress | None = None,
+    confirm: Callable[[Proposal], None] | None = None,
+    dry_run: bool = False,
+) -> Amendment:
+    """Without `at`, all copies that are there must agree. Those reported deleted are withdrawn.
+
+    `confirm` sees each change before it is recorded, and raises UsageError to refuse it. What it
+    saw is what is recorded, since nothing is read again. A `dry_run` records and seals nothing.
+    """
+    reason = reason if dry_run else checked_reason(reason)
+    if at is not None and len(set(ids)) > 1:
+        raise UsageError("--at names the place of one package, but several ids were given.")
+    place = None if at is None else existing_place(at)
+    with amending(home, who, read, progress) as amender:
+        chosen = [(one, _copies_to_read(amender, one, place)) for one in amender.packages(ids)]
+        amender.expect_to_read(sum(one.version.bytes * len(copies) for one, copies in chosen))
+        acceptor = _Acceptor(amender, reason, as_found, confirm, dry_run)
+        results = [
+            attempt(package.id, copies[0].place, partial(acceptor.accept, package, copies))
+            for package, copies in chosen
+        ]
+        return amender.finish(results, seal=not dry_run)
+
+
+def _copies_to_read(amender: Amender, package: Package, place: str | None) -> list[Copy]:
+    if place is None:
+        last = next(event for event in reversed(package.events) if event.place)
+        return package.copies or [Copy(last.place, last.root, last.searched)]
+    if known := package.copy_at(copy_place(package, place) or place):
+        return [known]
+    resident = amender.holdings.at_place(place)
+    if resident and resident.id != package.id and not resident.is_withdrawn:
+        raise UsageError(f"{place} holds the package {resident.id}.", "Withdraw that one first.")
+    return [package.copy_for(place)]
+
+
+@dataclass(frozen=True)
+class _Acceptor:
+    _amender: Amender
+    _reason: str
+    _as_found: bool
+    _confirm: Callable[[Proposal], None] | None
+    _is_dry_run: bool
+
+    def accept(self, package: Package, copies: list[Copy]) -> Amended:
+        with ExitStack() as readings:
+            seen = []
+            for copy in copies:
+                order = ReadOrder(copy.place, package.version.algorithms, validate=True)
+                reading = readings.enter_context(self._amender.read(package, order))
+                verdict = self._amender.examiner.examine(package, copy, reading)
+                seen.append(_Seen(copy, reading, verdict))
+            return self._refusal(package, seen) or self._record(package, seen)
+
+    def _refusal(self, package: Package, seen: list[_Seen]) -> Amended | None:
+        present = [one for one in seen if not one.is_absent]
+        for one in seen:
+            if one.verdict.result == "unchecked":
+                return not_intact(package, one.copy.place, one.verdict)
+        if not present and not any(one.is_reported_deleted for one in seen):
+            raise UsageError(
+                "It is not there.",
+                "Name its new place with --at, or run `icat withdraw` if it was meant to go.",
+            )
+        if len(present) > 1 and len({_content(one.reading) for one in present}) > 1:
+            places = ", ".join(
+                f"{one.copy.place} ({_state(package, one.verdict)})" for one in present
+            )
+            raise UsageError(f"Its copies differ: {places}.", "Name the right one with --at.")
+        refusals = (self._inadmissible(package, one) for one in _changed(package, seen))
+        return next(filter(None, refusals), None)
+
+    def _inadmissible(self, package: Package, seen: _Seen) -> Amended | None:
+        copy, reading, verdict = seen
+        if unread := admission.why_unchecked(reading.facts):
+            return Amended(package.id, copy.place, "unchecked", verdict, tuple(unread))
+        as_found = self._as_found or package.is_as_found
+        if faults := admission.why_refused(reading.facts, as_found):
+            advice = "It is not a valid bag. Mend it" + (
+                "." if as_found else ", or add --as-found to record it just as it is."
+            )
+            return Amended(package.id, copy.place, "refused", verdict, (advice, *faults))
+        return None
+
+    def _record(self, package: Package, seen: list[_Seen]) -> Amended:
+        deleted = [one for one in seen if one.is_reported_deleted and one.copy in package.copies]
+        present = [one for one in seen if not one.is_absent]
+        changed = _changed(package, seen)
+        if not changed and not deleted:
+            self._amender.session.leave_unchanged(package)
+            return Amended(package.id, (present or seen)[0].copy.place, "unchanged")
+        proposal = _proposal(package, changed, deleted)
+        if self._is_dry_run:
+            _, place, verdict, notes, code = proposal
+            return Amended(package.id, place, "review", verdict, warnings=notes, code=code)
+        if self._confirm:
+            self._confirm(proposal)
+        warnings = [f"The copy at {one.copy.place} was withdrawn." for one in deleted]
+        session = self._amender.session
+        with self._amender.writing(package) as newest:
+            for one in deleted:
+                event = Event("withdrawn", reason=self._reason, old_place=one.copy.place)
+                session.record(newest, event)
+                newest = self._amender.holdings.get(package.id)
+            if not changed:
+                return Amended(package.id, deleted[0].copy.place, "withdrawn", deleted[0].verdict)
+            source = changed[0]
+            event = self._accepted(newest, source, present)
+            session.record_version(newest, event, source.reading)
+        facts = source.reading.facts
+        warnings += [*_left_behind(newest, seen, event), *facts.warnings, *map(str, event.marks)]
+        return Amended(package.id, event.place, "accepted", source.verdict, (), tuple(warnings))
+
+    def _accepted(self, package: Package, source: _Seen, present: list[_Seen]) -> Event:
+        """A new place takes over from the old one, if there was just one."""
+        copy = source.copy
+        is_moving = len(package.copies) == 1 and package.copies[0].place != copy.place
+        # A copy that was not read keeps its digest, so that it cannot change unnoticed.
+        archives = {one.place: one.archive for one in package.copies if one.archive}
+        for one in present:
+            if (digest := archive_digest(one.reading.facts)) or one.copy.archive:
+                archives[one.copy.place] = digest
+        archives.pop(copy.place, None)
+        return Event(
+            "accepted",
+            reason=self._reason,
+            place=copy.place,
+            old_place=package.copies[0].place if is_moving else "",
+            root=copy.root,
+            searched=copy.searched,
+            other_archives={} if is_moving else archives,
+            marks=admission.marks_for(source.reading.facts),
+        )
+
+
+def _proposal(package: Package, changed: list[_Seen], deleted: list[_Seen]) -> Proposal:
+    copy, reading, verdict = (changed or deleted)[0]
+    notes = [f"The copy at {one.copy.place} is to be withdrawn." for one in deleted]
+    notes += map(str, admission.marks_for(reading.facts))
+    notes += [
+        f"The archive file at {one.copy.place} is to be recorded as it is now."
+        for one in changed
+        if one.reading.facts.archive
+    ]
+    subject = (package.id, len(package.events), copy.place, notes)
+    content = (_content(reading), [archive_digest(one.reading.facts) for one in changed])
+    code = hashlib.sha256(ascii((subject, content)).encode()).hexdigest()[:_CODE_DIGITS]
+    return Proposal(package.id, copy.place, verdict, tuple(notes), code)
+
+
+def _changed(package: Package, seen: list[_Seen]) -> list[_Seen]:
+    """Another place, or an archive with no digest on record, is worth a version too."""
+    return [
+        one
+        for one in seen
+        if not one.is_absent
+        and (one.verdict.result != "ok" or one.verdict.warnings or one.copy not in package.copies)
+    ]
+
+
+def _state(package: Package, verdict: Verdict) -> str:
+    if verdict.is_only_mended:
+        return "mended to match the bag's own manifest"
+    if verdict.result == "ok" and package.is_as_found:
+        return "as found, not a valid bag"
+    return verdict.result
+
+
+def _left_behind(package: Package, seen: list[_Seen], event: Event) -> list[str]:
+    if event.old_place and is_path(event.old_place) and os.path.lexists(event.old_place):
+        return [f"{event.old_place} is still there, and is no longer audited."]
+    agreeing = {event.old_place, *(one.copy.place for one in seen if not one.is_absent)}
+    return [
+        f"The copy at {copy.place} must now hold this version too, or be withdrawn."
+        for copy in package.copies
+        if copy.place not in agreeing
+    ]
+
+
+def _content(reading: Reading) -> bytes:
+    content = hashlib.sha256(ascii(sorted(reading.facts.irregular)).encode())
+    for row in reading.files():
+        content.update(b"%b\0%d\0%b" % row)
+    return content.digest()

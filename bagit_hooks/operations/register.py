@@ -1,0 +1,264 @@
+"""Register bags: read them with no lock held, then record them in groups with one sync each."""
+
+import os
+import shlex
+from collections.abc import Iterable, Iterator
+from contextlib import closing, suppress
+from typing import Literal
+
+import msgspec
+from msgspec.structs import replace
+
+from bagit_hooks.operations import admission
+from bagit_hooks.operations.naming import Candidate, check_id, find_candidates, identify
+from bagit_hooks.operations.session import Ending, Session, checked_reason, open_session
+from bagit_hooks.packages.holdings import copy_place
+from bagit_hooks.packages.package import Package
+from bagit_hooks.packages.records import Event, EventKind, Mark
+from bagit_hooks.packages.results import Verdict
+from bagit_hooks.packages.verdict import archive_digest, compare_files, is_same_archive
+from bagit_hooks.stores.batch import Batch, Progress, Task
+from bagit_hooks.stores.orders import Reader, Reading, ReadOrder
+from bagit_hooks.stores.paths import is_path, is_present
+from bagit_hooks.stores.reading import local_reader
+from bagit_hooks.stores.settings import Stores
+from icat_plugin.base.errors import UsageError
+from icat_plugin.base.home import Home
+from icat_plugin.peers.protocol.notes import notices
+
+__all__ = ["Candidate", "Registered", "Registration", "find_candidates", "register"]
+
+# A group is recorded when it has this many bags, or its first has waited this long.
+_GROUP_SIZE = 200
+_GROUP_SECONDS = 0.5
+# A bag this large is recorded at once, so that it does not wait behind a read of hours.
+_LARGE_BYTES = 1 << 30
+_AFTERMATH_SECONDS = 30 * 86400
+_PACKED_DIFFERENTLY = (
+    "It holds the same files as the registered archive, but is not the same file. "
+    "If it was meant to be an exact copy, one of the two is damaged."
+)
+
+RegisterResult = Literal["registered", "unchanged", "copy", "refused", "unchecked"]
+
+
+class Registered(msgspec.Struct, frozen=True):
+    id: str
+    place: str
+    result: RegisterResult
+    warnings: tuple[str, ...] = ()
+    errors: tuple[str, ...] = ()
+    marks: tuple[Mark, ...] = ()
+
+
+class Registration(Ending, frozen=True, kw_only=True):
+    """`postponed` counts the bags that were left because their store was closed."""
+
+    packages: list[Registered]
+    postponed: int = 0
+
+    @property
+    def exit_code(self) -> int:
+        return self.exit_code_with(one.result for one in self.packages if one.errors)
+
+
+def register(
+    home: Home,
+    candidates: Iterable[Candidate],
+    *,
+    who: str,
+    seal: bool = True,
+    skip_known: bool = False,
+    keep_hours: bool = False,
+    as_found: str = "",
+    read: Reader | None = None,
+    parallel: int = 1,
+    progress: Progress | None = None,
+) -> Registration:
+    """One bad bag does not stop the rest.
+
+    `skip_known` leaves registered places unread, `keep_hours` keeps to each store's hours and
+    rate, and `as_found` is the reason for recording a bag even if it is not valid.
+    """
+    candidates = list(candidates)
+    reason = as_found and checked_reason(as_found)
+    total = sum(candidate.size for candidate in candidates)
+    batch = Batch(read or local_reader(home), total, progress, parallel)
+    stores = Stores(home)
+    with open_session(home, who, may_create=True) as session:
+        registrar = _Registrar(session, stores, reason)
+        tasks = registrar.plan(candidates, batch, skip_known=skip_known, keep_hours=keep_hours)
+        with closing(batch.read_each(tasks)) as readings:
+            try:
+                for candidate, reading in readings:
+                    registrar.hold(candidate, reading)
+            finally:
+                # What was read in full is kept even when the run is interrupted.
+                registrar.record_held()
+        return Registration(
+            packages=[done for one in candidates if (done := registrar.results.get(one))],
+            postponed=registrar.postponed,
+            **msgspec.structs.asdict(session.finish(seal)),
+        )
+
+
+class _Registrar:
+    def __init__(self, session: Session, stores: Stores, as_found: str) -> None:
+        self._session = session
+        self._holdings = session.holdings
+        self._stores = stores
+        self._as_found = as_found
+        self._losses = [one for one in notices(session.origin.pad.history) if one.kind == "loss"]
+        self._held: list[tuple[Candidate, Reading]] = []
+        self._held_since = session.clock()
+        self.results: dict[Candidate, Registered] = {}
+        self.postponed = 0
+
+    def plan(
+        self, candidates: list[Candidate], batch: Batch, *, skip_known: bool, keep_hours: bool
+    ) -> Iterator[Task[Candidate]]:
+        for candidate in candidates:
+            store = self._stores.of(candidate.place, candidate.root) if keep_hours else None
+            known = self._holdings.at_place(candidate.place)
+            if candidate.problem:
+                self.results[candidate] = _failed(candidate, "unchecked", [candidate.problem])
+            elif known and skip_known and not known.is_withdrawn:
+                self._session.leave_unchanged(known)
+                self.results[candidate] = _result(known, candidate, "unchanged")
+                batch.advance(candidate.size, candidate.place)
+            elif store and store.seconds_until_open(self._session.clock()):
+                self.postponed += 1
+            else:
+                if candidate.size >= _LARGE_BYTES:
+                    self.record_held()
+                algorithms = known.version.algorithms if known else ()
+                order = ReadOrder(candidate.place, algorithms, validate=True)
+                yield Task(candidate, order, candidate.size, store)
+
+    def hold(self, candidate: Candidate, reading: Reading) -> None:
+        self._held.append((candidate, reading))
+        waited = self._session.clock() - self._held_since
+        if len(self._held) >= _GROUP_SIZE or not 0 <= waited < _GROUP_SECONDS:
+            self.record_held()
+
+    def record_held(self) -> None:
+        held, self._held = self._held, []
+        if held:
+            with self._session.writing():
+                for candidate, reading in held:
+                    with reading:
+                        self.results[candidate] = self._record(candidate, reading)
+        self._held_since = self._session.clock()
+
+    def _record(self, candidate: Candidate, reading: Reading) -> Registered:
+        facts = reading.facts
+        if facts.outcome != "listed":
+            return _failed(candidate, "unchecked", admission.why_unchecked(facts))
+        package, warnings = identify(self._holdings, self._stores, candidate, reading)
+        try:
+            package.require_known_format()
+            if package.is_registered:
+                return self._record_again(package, candidate, reading, warnings)
+            return self._record_new(package, candidate, reading, warnings)
+        except UsageError as error:
+            return _result(package, candidate, "refused", errors=[str(error)])
+
+    def _record_new(
+        self, package: Package, candidate: Candidate, reading: Reading, warnings: list[str]
+    ) -> Registered:
+        facts = reading.facts
+        refusals = admission.why_refused(facts, bool(self._as_found))
+        if errors := refusals + admission.why_unchecked(facts):
+            result: RegisterResult = "refused" if refusals else "unchecked"
+            return _result(package, candidate, result, facts.warnings, errors)
+        check_id(package.id)
+        marks = admission.marks_for(facts) + self._loss_marks(candidate.place)
+        event = self._event("registered", candidate, marks)
+        self._session.record_version(package, event, reading)
+        warnings = [*warnings, *facts.warnings, *facts.faults]
+        return _result(package, candidate, "registered", warnings, facts.disagreements, marks)
+
+    def _record_again(
+        self, package: Package, candidate: Candidate, reading: Reading, warnings: list[str]
+    ) -> Registered:
+        facts = reading.facts
+        copy = package.copy_at(copy_place(package, candidate.place) or candidate.place)
+        verdict = compare_files(package, copy, self._holdings.entries(package), reading)
+        if verdict.result == "unchecked":
+            return _result(package, candidate, "unchecked", errors=admission.why_unchecked(facts))
+        if verdict.result != "ok":
+            errors = [_other_content(package, candidate, verdict, is_elsewhere=copy is None)]
+            errors += [*admission.describe_differences(verdict), *facts.faults]
+            return _result(package, candidate, "refused", errors=dict.fromkeys(errors))
+        warnings = [*warnings, *facts.warnings, *verdict.warnings]
+        if package.is_withdrawn:
+            warnings.append("It was withdrawn, and is not audited. `icat accept` brings it back.")
+        if copy or package.is_withdrawn:
+            self._session.leave_unchanged(package)
+            return _result(package, candidate, "unchanged", warnings)
+        if facts.faults and not package.is_as_found:
+            # The files are the package's, so the fault is in what holds them.
+            return _result(package, candidate, "refused", warnings, facts.faults)
+        marks = tuple(mark for mark in admission.marks_for(facts) if mark.kind == "mets")
+        same_archive = is_same_archive(package.version, facts)
+        event = self._event("copy", candidate, marks)
+        event = replace(event, same_archive=same_archive, archive=archive_digest(facts))
+        self._session.record(package, event)
+        if event.archive and package.version.archive and not same_archive:
+            warnings.append(_PACKED_DIFFERENTLY)
+        warnings += [
+            f"Its copy at {other.place} is not there. If this one replaces it, run `icat move`."
+            for other in package.copies
+            if is_path(other.place) and not is_present(other.place)
+        ]
+        return _result(package, candidate, "copy", warnings, facts.disagreements, marks)
+
+    def _event(self, kind: EventKind, candidate: Candidate, marks: tuple[Mark, ...]) -> Event:
+        return Event(
+            kind,
+            reason=self._as_found,
+            place=candidate.place,
+            root=candidate.folder,
+            searched=bool(candidate.root),
+            marks=marks,
+        )
+
+    def _loss_marks(self, place: str) -> tuple[Mark, ...]:
+        """What was lost is not known, so any bag that may have been in it is marked."""
+        if not self._losses:
+            return ()
+        loss = self._losses[-1]
+        is_suspect = self._session.clock() < loss.time + _AFTERMATH_SECONDS
+        with suppress(OSError):
+            is_suspect = is_suspect or os.stat(place).st_ctime < loss.time
+        detail = f"snapshot {loss.snapshot} records one, which may have held an earlier record."
+        return (Mark("after-loss", detail),) if is_suspect else ()
+
+
+def _other_content(
+    package: Package, candidate: Candidate, verdict: Verdict, *, is_elsewhere: bool
+) -> str:
+    needs_place = is_elsewhere or len(package.copies) > 1
+    at = f" --at {shlex.quote(candidate.place)}" if needs_place else ""
+    what = "as another archive file" if verdict.archive else "with other content"
+    otherwise = " If it is another package, register it with another --id." if is_elsewhere else ""
+    return (
+        f"{package.id} is registered {what}. If the change is meant, run "
+        f"`icat accept {shlex.quote(package.id)}{at} --reason ...`.{otherwise}"
+    )
+
+
+def _failed(candidate: Candidate, result: RegisterResult, errors: list[str]) -> Registered:
+    return Registered(candidate.id or candidate.name, candidate.place, result, (), tuple(errors))
+
+
+def _result(
+    package: Package,
+    candidate: Candidate,
+    result: RegisterResult,
+    warnings: Iterable[str] = (),
+    errors: Iterable[str] = (),
+    new_marks: tuple[Mark, ...] = (),
+) -> Registered:
+    marks = tuple(dict.fromkeys((*package.marks, *new_marks)))
+    return Registered(package.id, candidate.place, result, tuple(warnings), tuple(errors), marks)

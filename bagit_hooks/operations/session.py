@@ -1,0 +1,160 @@
+"""What every operation that writes to packages does: open, verify, record under the lock, seal."""
+
+import getpass
+import os
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from itertools import chain, count
+
+import msgspec
+from msgspec.structs import replace
+
+from bagit_hooks.audit_log.log import Ledger
+from bagit_hooks.packages import keys, records
+from bagit_hooks.packages.holdings import Holdings
+from bagit_hooks.packages.package import Package
+from bagit_hooks.packages.records import Event, FileList, Version
+from bagit_hooks.packages.results import exit_code
+from bagit_hooks.stores.orders import Reading
+from icat_plugin.base.errors import UsageError
+from icat_plugin.base.home import Home
+from icat_plugin.origin import Origin
+from icat_plugin.treappad.format.entries import ChangeFields
+
+MAX_REASON = 2000
+_MAX_WHO = 200
+
+
+class Ending(msgspec.Struct, frozen=True, kw_only=True):
+    """How the catalog stood when an operation ended. `inconclusive` is about the peers."""
+
+    token: str
+    pending: int = 0
+    inconclusive: bool = False
+    warnings: tuple[str, ...] = ()
+
+    def exit_code_with(self, failures: Iterable[str]) -> int:
+        """Given the result of each package that has errors."""
+        results = set(failures)
+        return exit_code(
+            has_fault=bool(results - {"unchecked"}),
+            is_inconclusive=self.inconclusive or "unchecked" in results,
+        )
+
+
+class Session:
+    def __init__(
+        self, origin: Origin, ledger: Ledger, who: str, clock: Callable[[], float] = time.time
+    ) -> None:
+        self.origin = origin
+        self.holdings = Holdings(origin.pad)
+        self.clock = clock
+        self._has_news = False
+        self._ledger = ledger
+        self._who = who[:_MAX_WHO]
+        self._written: set[str] = set()
+        self._verification = origin.verify()
+        ledger.ensure_indexed(origin)
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Be the only writer. What was recorded is durable, with one sync, when the block ends."""
+        with self.origin.pad.lock():
+            yield
+            written = [self.holdings.load(package_id) for package_id in self._written]
+            self._written.clear()
+            self.origin.pad.flush()
+            self._ledger.index(written)
+
+    def record(self, package: Package, event: Event, changes: Iterable[ChangeFields] = ()) -> None:
+        """Add an event and the entries that go with it, all or nothing."""
+        package.require_known_format()
+        key = keys.event_key(package.id, package.next_event_number(self.clock()))
+        own = [(key, records.encode(replace(event, who=self._who)), False)]
+        index = keys.place_key(event.place, package.id)
+        if event.place and self.origin.pad.current(index) is None:
+            own.append((index, b"", False))
+        self.origin.pad.write(chain(changes, own))
+        self._written.add(package.id)
+        self._has_news = True
+
+    def record_version(self, package: Package, event: Event, reading: Reading) -> int:
+        """Record what was read as the package's next version, whose number is returned."""
+        number = next(
+            number
+            for number in count(max(package.versions, default=0) + 1)
+            if keys.version_key(package.id, number) not in package.taken
+            and not self.holdings.has(keys.files_range(package.id, number))
+        )
+        event = replace(event, version=number, same_archive=bool(reading.facts.archive))
+        self.record(package, event, _version_entries(package, number, reading))
+        return number
+
+    def leave_unchanged(self, package: Package) -> None:
+        """An earlier run recorded it, but may have ended before it could seal or index it."""
+        self._has_news |= package.is_pending
+        self._ledger.index_if_absent(package)
+
+    def finish(self, seal: bool = True) -> Ending:
+        """Seal, unless there is nothing to seal or publish: repeating a command changes nothing."""
+        verified = self._verification
+        token, warnings = verified.token, verified.warnings
+        is_inconclusive = verified.result == "inconclusive"
+        is_unpublished = verified.result != "unwitnessed" and verified.witnessed != token.number
+        if seal and (self._has_news or is_unpublished):
+            sealing = self.origin.seal()
+            token, is_inconclusive = sealing.token, sealing.inconclusive
+            is_outdated = verified.result != "unwitnessed"
+            warnings = (*(() if is_outdated else warnings), *sealing.warnings)
+        return Ending(
+            token=str(token),
+            pending=self.origin.pad.pending,
+            inconclusive=is_inconclusive,
+            warnings=tuple(dict.fromkeys((*warnings, *self._ledger.warnings))),
+        )
+
+
+@contextmanager
+def open_session(home: Home, who: str, *, may_create: bool = False) -> Iterator[Session]:
+    with (
+        Origin.open_or_create(home) if may_create else Origin.open(home) as origin,
+        Ledger(home, is_optional=True) as ledger,
+    ):
+        yield Session(origin, ledger, who)
+
+
+def local_user() -> str:
+    """Who runs this process: the person behind sudo, if there is one."""
+    try:
+        user = getpass.getuser()
+    except (KeyError, OSError):
+        user = f"uid {os.getuid()}"
+    person = os.environ.get("SUDO_USER", user)
+    return user if person == user else f"{person} (as {user})"
+
+
+def checked_reason(reason: str) -> str:
+    if not reason.strip():
+        raise UsageError("The reason is empty.", "Say why: it stays in the package's history.")
+    if len(reason) > MAX_REASON:
+        raise UsageError(f"The reason is over {MAX_REASON:,} characters long.", "Shorten it.")
+    return reason.strip()
+
+
+def _version_entries(package: Package, number: int, reading: Reading) -> Iterator[ChangeFields]:
+    prefix = keys.files_range(package.id, number)[0]
+    listed, total, pack_size = FileList(), 0, records.SIZE.pack
+    for path, size, digests in reading.files():
+        value = pack_size(size) + digests
+        listed.add(path, value)
+        total += size
+        yield prefix + path, value, False
+    facts = reading.facts
+    # Only digests that were asked for by name: an archive's md5 would slow every audit.
+    kept = {records.FIRST_ALGORITHM}
+    for earlier in package.versions.values():
+        kept.update(earlier.rehashed)
+    archive = {name: digest for name, digest in sorted(facts.archive.items()) if name in kept}
+    version = Version(listed.files, total, facts.algorithms, listed.digest, archive)
+    yield keys.version_key(package.id, number), records.encode(version), False

@@ -1,0 +1,98 @@
+"""Decide whether what was read is a valid bag. Nothing here touches the store."""
+
+from bagit_hooks.reading import names
+from bagit_hooks.reading.bagit.manifests import Comparison, Manifest
+from bagit_hooks.reading.bagit.tag_files import Declaration, Oxum, TagFile, parse_declaration
+from bagit_hooks.reading.request import LimitError, Limits
+from bagit_hooks.reading.results import BagReading, Findings, Problem
+from icat_plugin.base.text import counted
+
+
+def validate(reading: BagReading, limits: Limits) -> None:
+    """Add every fault and warning that what was read can show."""
+    findings = Findings()
+    reading.faults += reading.irregular
+    try:
+        _Validation(reading, limits, findings).run()
+    except LimitError as error:
+        reading.faults.append(Problem("", str(error)))
+    reading.faults += findings.faults
+    reading.warnings += findings.warnings
+
+
+class _Validation:
+    def __init__(self, reading: BagReading, limits: Limits, findings: Findings) -> None:
+        self._reading = reading
+        self._limits = limits
+        self._findings = findings
+        self._irregular = {problem.path for problem in reading.irregular}
+        self._tag_paths = sorted(filter(names.TAG_FILE.fullmatch, reading.kept.spans))
+        self._declaration = Declaration()
+
+    def run(self) -> None:
+        reading, findings = self._reading, self._findings
+        if names.DECLARATION in self._tag_paths:
+            self._declaration = parse_declaration(reading.open_kept(names.DECLARATION), findings)
+        elif self._is_excused(names.DECLARATION):
+            # Without its version and encoding, a sound manifest could look wrong.
+            return
+        elif not self._tag_paths and not reading.has_payload_folder:
+            findings.fault("", "This is not a bag: it has no bagit.txt, manifest or data/ folder")
+            return
+        else:
+            findings.fault(names.DECLARATION, "is missing, and every bag must have it")
+        if not reading.has_payload_folder and not self._is_excused(names.PAYLOAD_FOLDER):
+            findings.fault("", "The payload folder, data/, is missing")
+        comparison = Comparison(reading.files, self._declaration, findings, self._is_excused)
+        manifests = self._usable_manifests()
+        for manifest in manifests:
+            entries = self._tag_file(manifest.path).manifest_entries(str(manifest.algorithm))
+            comparison.add_manifest(manifest, entries)
+        if names.FETCH_LIST in self._tag_paths:
+            paths = self._tag_file(names.FETCH_LIST).fetch_paths()
+            comparison.add_manifest(Manifest(names.FETCH_LIST, None), ((p, "") for p in paths))
+        knows_all_manifests = self._knows_all_manifests()
+        if knows_all_manifests and not any(manifest.lists_payload for manifest in manifests):
+            findings.fault("", "There is no usable payload manifest, such as manifest-sha256.txt")
+        comparison.run(knows_all_manifests)
+        self._check_oxum(Oxum(comparison.payload_bytes, comparison.payload_files))
+
+    def _is_excused(self, path: str) -> bool:
+        return path in self._irregular or self._reading.was_missed(path)
+
+    def _knows_all_manifests(self) -> bool:
+        troubled = [*self._irregular, *(problem.path for problem in self._reading.unreadable)]
+        return not self._reading.was_missed("") and not any(map(names.MANIFEST.fullmatch, troubled))
+
+    def _usable_manifests(self) -> list[Manifest]:
+        usable = []
+        for path in filter(names.MANIFEST.fullmatch, self._tag_paths):
+            algorithm = names.manifest_algorithm(path)
+            if algorithm is None:
+                self._findings.warn(path, "was not checked, since its algorithm is unknown")
+            elif algorithm not in self._reading.algorithms:
+                message = f"could not be checked, since {algorithm} takes a second read of a stream"
+                self._reading.unreadable.append(Problem(path, message))
+            else:
+                usable.append(Manifest(path, algorithm))
+        return usable
+
+    def _check_oxum(self, actual: Oxum) -> None:
+        reading = self._reading
+        is_counted = reading.is_complete and not reading.irregular and not reading.unreadable
+        for path in set(names.INFO_FILES).intersection(self._tag_paths):
+            for declared in self._tag_file(path).oxums():
+                if is_counted and declared != actual:
+                    self._findings.fault(
+                        path,
+                        f"gives a Payload-Oxum of {_described(declared)}, "
+                        f"but the payload has {_described(actual)}",
+                    )
+
+    def _tag_file(self, path: str) -> TagFile:
+        file, encoding = self._reading.open_kept(path), self._declaration.encoding
+        return TagFile(path, file, encoding, self._limits, self._findings)
+
+
+def _described(oxum: Oxum) -> str:
+    return f"{counted(oxum.size, 'byte')} in {counted(oxum.files, 'file')}"

@@ -1,0 +1,173 @@
+"""The settings [audit] and [[stores]]: which store a place is in, and when it may be read."""
+
+import os
+import re
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated
+
+import msgspec
+from msgspec.structs import replace
+
+from bagit_hooks.stores.paths import is_path, is_under
+from icat_plugin.base.errors import UsageError
+from icat_plugin.base.home import Home
+from icat_plugin.base.settings import Section, load_section, load_sections
+from icat_plugin.base.units import Duration, Size
+
+_DEFAULT_INTERVAL = Duration.parse("90 days")
+
+
+class AuditSettings(Section, frozen=True):
+    """The three `max_` settings are the budget of each run that checks what is due."""
+
+    interval: Duration = _DEFAULT_INTERVAL
+    max_packages: Annotated[int, msgspec.Meta(gt=0)] | None = None
+    max_bytes: Size | None = None
+    max_time: Duration | None = None
+    spot_checks: Annotated[int, msgspec.Meta(ge=0)] = 3
+
+    def __post_init__(self) -> None:
+        if 0 in (self.interval, self.max_bytes, self.max_time):
+            raise ValueError("interval, max_bytes and max_time must be more than zero")
+
+
+def load_audit_settings(home: Home) -> AuditSettings:
+    return load_section(home, "audit", AuditSettings)
+
+
+SERVICE_STORE = "archivematica"
+_DAY = 86400
+_CLOCK = r"\s*(\d{1,2})(?::(\d\d))?\s*"
+_WINDOW = re.compile(f"{_CLOCK}(?:-|\N{EN DASH}|to){_CLOCK}")
+_DEFAULT_SETTLE = Duration(60)
+
+
+class Store(Section, frozen=True):
+    """`interval` falls back on the one in [audit]; `hours` are in local time."""
+
+    name: str = ""
+    path: Path | None = None
+    interval: Duration | None = None
+    hours: str = ""
+    rate: Size | None = None
+    watch: bool = False
+    settle: Duration = _DEFAULT_SETTLE
+
+    def __post_init__(self) -> None:
+        if self.path is None and self.name != SERVICE_STORE:
+            raise ValueError(f'a store needs a path, unless its name is "{SERVICE_STORE}"')
+        if 0 in (self.interval, self.rate):
+            raise ValueError("interval and rate must be more than zero")
+        _windows(self.hours)
+
+    def seconds_until_open(self, now: float) -> float:
+        """Zero during the store's hours."""
+        local = time.localtime(now)
+        second = local.tm_hour * 3600 + local.tm_min * 60 + local.tm_sec
+        waits = [
+            0 if (second - start) % _DAY < length else (start - second) % _DAY
+            for start, length in _windows(self.hours)
+        ]
+        return min(waits, default=0)
+
+
+def load_stores(home: Home) -> list[Store]:
+    """The configured stores, each with a name of its own."""
+    stores = [
+        store if store.name else replace(store, name=str(store.path))
+        for store in load_sections(home, "stores", Store)
+    ]
+    for field in ("name", "path"):
+        values = [getattr(store, field) for store in stores]
+        for value in values:
+            if values.count(value) > 1:
+                raise UsageError(
+                    f"Two of the [[stores]] in {home.settings_file} have the {field} {value}.",
+                    "Change or remove one.",
+                )
+    return stores
+
+
+def _windows(hours: str) -> list[tuple[int, int]]:
+    """The start and length in seconds of each span in "22:00-06:00, 12-13"."""
+    windows = []
+    for span in filter(str.strip, hours.split(",")):
+        match = _WINDOW.fullmatch(span)
+        numbers = [int(number or 0) for number in match.groups()] if match else [0, 60, 0, 60]
+        start, end = (numbers[at] * 3600 + numbers[at + 1] * 60 for at in (0, 2))
+        if max(start, end) > _DAY or max(numbers[1::2]) > 59:
+            raise ValueError(f'hours must look like "22:00-06:00", not {hours!r}')
+        windows.append((start, (end - start) % _DAY or _DAY))
+    return windows
+
+
+# Sleeping in short steps lets a progress callback stop a slow read promptly.
+_LONGEST_SLEEP = 0.5
+
+
+class Stores:
+    """The configured stores. Any other folder is a store with the default settings."""
+
+    def __init__(self, home: Home) -> None:
+        self.default_interval = load_audit_settings(home).interval
+        self.configured = [
+            replace(
+                store,
+                path=store.path and Path(os.path.realpath(store.path)),
+                interval=store.interval or self.default_interval,
+            )
+            for store in load_stores(home)
+        ]
+        innermost_first = sorted(self.configured, key=lambda store: -len(str(store.path)))
+        self._by_folder = {str(store.path): store for store in innermost_first if store.path}
+        self._by_name = {store.name: store for store in self.configured}
+
+    def of(self, place: str, root: str = "") -> Store:
+        """The store of a place. `root` is the folder that it was registered from."""
+        if not is_path(place):
+            return self._named(SERVICE_STORE, None)
+        for folder, store in self._by_folder.items():
+            if is_under(place, folder):
+                return store
+        root = root or os.path.dirname(place)
+        return self._named(root, root)
+
+    def interval_of(self, name: str) -> float:
+        store = self._by_name.get(name)
+        return (store and store.interval) or self.default_interval
+
+    def _named(self, name: str, folder: str | None) -> Store:
+        if name not in self._by_name:
+            path = None if folder is None else Path(folder)
+            self._by_name[name] = Store(name, path, self.default_interval)
+        return self._by_name[name]
+
+
+class Throttle:
+    """Holds all the threads that read from a store to its rate, together."""
+
+    def __init__(
+        self,
+        clock: Callable[[], float] = time.monotonic,
+        sleep: Callable[[float], None] = time.sleep,
+    ) -> None:
+        self._clock = clock
+        self._sleep = sleep
+        self._lock = threading.Lock()
+        self._paid_until: dict[str, float] = {}
+
+    def pay(self, store: Store, size: int, while_waiting: Callable[[], None]) -> None:
+        """Wait until `size` more bytes are within the rate."""
+        if not store.rate:
+            return
+        cost = size / store.rate
+        with self._lock:
+            # The bytes are read already, and the time that took counts towards their cost.
+            start = max(self._paid_until.get(store.name, self._clock()), self._clock() - cost)
+            until = self._paid_until[store.name] = start + cost
+        while (wait := until - self._clock()) > 0:
+            self._sleep(min(wait, _LONGEST_SLEEP))
+            while_waiting()

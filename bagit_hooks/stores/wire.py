@@ -1,0 +1,122 @@
+"""Send an order to a worker on another machine, and bring its reading back in bounded chunks.
+
+A reading is a stream of frames, each with a four-byte length: the facts in JSON, then lists of
+rows in MessagePack, and last an empty list, without which the stream is known to be cut short.
+"""
+
+import json
+import struct
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, closing
+from functools import partial
+from typing import TypeVar
+
+import msgspec
+
+from bagit_hooks.reading.results import Row
+from bagit_hooks.reading.spill import Span, Spool
+from bagit_hooks.stores.orders import Facts, Reading, ReadOrder
+from icat_plugin.base.errors import InconclusiveError, newer_format
+
+FORMAT = 1
+CHUNK_BYTES = 1 << 20
+_FRAME_BYTES = CHUNK_BYTES // 4
+_LENGTH = struct.Struct(">I")
+_ROWS = msgspec.msgpack.Decoder(list[Row])
+
+StructT = TypeVar("StructT", ReadOrder, Facts)
+
+
+def encode_order(order: ReadOrder) -> bytes:
+    return _encode(order)
+
+
+def decode_order(data: bytes) -> ReadOrder:
+    return _decode(data, ReadOrder)
+
+
+def to_chunks(reading: Reading) -> Iterator[bytes]:
+    held = bytearray()
+    for frame in _frames(reading):
+        held += _LENGTH.pack(len(frame)) + frame
+        while len(held) > CHUNK_BYTES:
+            yield bytes(held[:CHUNK_BYTES])
+            del held[:CHUNK_BYTES]
+    yield bytes(held)
+
+
+def from_chunks(chunks: Iterable[bytes]) -> Reading:
+    """Raises InconclusiveError unless the whole reading arrived, and in order."""
+    with ExitStack() as on_failure:
+        spool = on_failure.enter_context(closing(Spool()))
+        for chunk in chunks:
+            spool.append(chunk)
+        try:
+            spans = _spans(spool)
+            # First, since a later release may lay out the rest in another way.
+            facts = _decode(spool.read(next(spans, Span(0, 0))), Facts)
+            *blocks, end = spans
+            if _ROWS.decode(spool.read(end)):
+                raise ValueError("it has no end")
+            _check_order(_rows(spool, blocks))
+        except (ValueError, struct.error) as error:
+            raise _garbled(error) from None
+        on_failure.pop_all()
+    return Reading(facts, partial(_rows, spool, blocks), spool.close)
+
+
+def _frames(reading: Reading) -> Iterator[bytes]:
+    yield _encode(reading.facts)
+    rows: list[Row] = []
+    size = 0
+    for row in reading.files():
+        rows.append(row)
+        size += len(row[0]) + len(row[2])
+        if size >= _FRAME_BYTES:
+            yield msgspec.msgpack.encode(rows)
+            rows, size = [], 0
+    if rows:
+        yield msgspec.msgpack.encode(rows)
+    yield msgspec.msgpack.encode([])
+
+
+def _spans(spool: Spool) -> Iterator[Span]:
+    at = 0
+    while at < spool.size:
+        start = at + _LENGTH.size
+        at = start + _LENGTH.unpack(spool.read(Span(at, start)))[0]
+        if at > spool.size:
+            raise ValueError("it is cut short")
+        yield Span(start, at)
+
+
+def _rows(spool: Spool, blocks: list[Span]) -> Iterator[Row]:
+    for block in blocks:
+        yield from _ROWS.decode(spool.read(block))
+
+
+def _check_order(rows: Iterable[Row]) -> None:
+    previous = b""
+    for path, size, _ in rows:
+        if path <= previous or size < 0:
+            raise ValueError("its files are out of order")
+        previous = path
+
+
+def _encode(value: msgspec.Struct) -> bytes:
+    # The standard encoder, since names need not be valid Unicode.
+    return json.dumps([FORMAT, msgspec.to_builtins(value)]).encode("ascii")
+
+
+def _decode(data: bytes, kind: type[StructT]) -> StructT:
+    try:
+        found, fields = json.loads(data)
+        if found > FORMAT:
+            raise newer_format("A worker's message", found, FORMAT)
+        return msgspec.convert(fields, kind)
+    except (ValueError, TypeError) as error:
+        raise _garbled(error) from None
+
+
+def _garbled(why: Exception) -> InconclusiveError:
+    return InconclusiveError(f"A worker's message is unusable: {why}.", "Run the job again.")

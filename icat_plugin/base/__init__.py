@@ -1,0 +1,1 @@
+"""What every part needs: errors, the file layer, the home, settings, text and the network."""

@@ -1,0 +1,74 @@
+"""Where a site keeps its catalog, keys, settings and jobs."""
+
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TypeAlias, Union
+
+from icat_plugin.base.errors import UsageError
+from icat_plugin.base.files import DISK, Files
+
+HomeLike: TypeAlias = Union["Home", str, "os.PathLike[str]", None]
+
+
+@dataclass(frozen=True)
+class Home:
+    """A site's folder, with the file layer that reaches it and follows no link in it."""
+
+    path: Path
+    files: Files = DISK
+
+    def __post_init__(self) -> None:
+        self.files.guard(self.path)
+
+    @classmethod
+    def find(cls, given: HomeLike = None) -> "Home":
+        """The home that was given, else `ICAT_HOME`, else the user's data folder."""
+        if isinstance(given, Home):
+            return given
+        chosen = given or os.environ.get("ICAT_HOME")
+        if not chosen:
+            import platformdirs
+
+            chosen = platformdirs.user_data_dir("icat")
+        path = Path(os.path.abspath(os.path.expanduser(chosen)))
+        if os.path.isfile(path):
+            raise UsageError(f"The home {path} is a file.", "Give a folder.")
+        return cls(path)
+
+    @property
+    def catalog(self) -> Path:
+        return self._folders[0]
+
+    @property
+    def audit_log(self) -> Path:
+        return self._folders[1]
+
+    @property
+    def is_catalog_moved(self) -> bool:
+        return self.catalog != self.path / "catalog"
+
+    @property
+    def catalog_lock(self) -> Path:
+        return self.path / "catalog.lock"
+
+    @property
+    def started_mark(self) -> Path:
+        """Outlives the catalog, so that a lost one is not taken for a new home."""
+        return self.path / "catalog.started"
+
+    @property
+    def settings_file(self) -> Path:
+        elsewhere = os.environ.get("ICAT_CONFIG")
+        if elsewhere:
+            return Path(os.path.abspath(os.path.expanduser(elsewhere)))
+        return self.path / "icat.toml"
+
+    @cached_property
+    def _folders(self) -> tuple[Path, Path]:
+        """Read once, so that no edit of the settings moves the catalog in mid-task."""
+        # Imported late, since settings are read from a home.
+        from icat_plugin.base.paths import find_folders
+
+        return find_folders(self)

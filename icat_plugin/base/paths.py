@@ -1,0 +1,47 @@
+"""The `[paths]` settings, which put the catalog or the audit log outside the home."""
+
+import json
+import os
+from pathlib import Path
+
+from icat_plugin.base.errors import UsageError
+from icat_plugin.base.home import Home
+from icat_plugin.base.settings import Section, load_section
+
+
+class PathSettings(Section, frozen=True):
+    catalog: Path | None = None
+    audit_log: Path | None = None
+
+
+def find_folders(home: Home) -> tuple[Path, Path]:
+    """Those of the catalog and of the audit log. Raises UsageError if a link stands for one."""
+    settings = load_section(home, "paths", PathSettings)
+    folders = {
+        "catalog": _plain(settings.catalog) if settings.catalog else home.path / "catalog",
+        "audit_log": _plain(settings.audit_log) if settings.audit_log else home.path / "audit",
+    }
+    for folder in folders.values():
+        if not folder.is_relative_to(home.path):
+            home.files.guard(folder)
+    if links := {name: path for name, path in folders.items() if home.files.is_link(path)}:
+        # A JSON string is a TOML string too.
+        lines = " and ".join(
+            f"`{name} = {json.dumps(os.path.realpath(link), ensure_ascii=False)}`"
+            for name, link in links.items()
+        )
+        raise UsageError(
+            f"ICAT follows no link in its home, and found one at "
+            f"{' and at '.join(map(str, links.values()))}. Nothing was changed.",
+            f"If you made it, put {lines} under `[paths]` in {home.settings_file}, and remove the "
+            "link. If you did not, somebody else has written to the home.",
+        )
+    return folders["catalog"], folders["audit_log"]
+
+
+def _plain(path: Path) -> Path:
+    """Without `..`, so that the name shows whether it lies in the home."""
+    for above in (path, *path.parents):
+        if above.name == "..":
+            return Path(os.path.realpath(above), path.relative_to(above))
+    return path

@@ -1,0 +1,204 @@
+"""Read settings: `ICAT_<SECTION>_<NAME>` variables first, then `icat.toml`.
+
+Each feature declares its section as a `Section` beside its own code.
+"""
+
+import codecs
+import difflib
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import Any, TypeVar, get_args, get_origin
+
+import msgspec
+
+from icat_plugin.base.errors import UsageError, newer_format
+from icat_plugin.base.home import Home
+from icat_plugin.base.units import Duration, Size
+
+SETTINGS_VERSION = 1
+# Only the names, so that a misspelt section is an error whichever feature reads first.
+SECTIONS = (
+    "admin",
+    "alerts",
+    "archivematica",
+    "audit",
+    "broker",
+    "hook",
+    "jobs",
+    "limits",
+    "paths",
+    "peers",
+    "reading",
+    "schedule",
+    "site",
+    "stores",
+    "web",
+)
+_VARIABLES_WITHOUT_SECTION = ("ICAT_HOME", "ICAT_CONFIG")
+_SECRET_FILE = "_file"
+# Kubernetes sets these for each service, so one named icat or icat-web yields ICAT_ variables.
+# Only its value tells ICAT_WEB_PORT=tcp://… from our own setting.
+_SERVICE_VARIABLE = re.compile(
+    r"\w+_(SERVICE_HOST=|SERVICE_PORT(_\w+)?=|PORT=(tcp|udp|sctp)://"
+    r"|PORT_\d+_(TCP|UDP|SCTP)(_PROTO|_PORT|_ADDR)?=)"
+)
+
+
+class Section(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """One table of settings. Fields may be `Duration`, `Size`, `Path` or `Secret` too."""
+
+
+class Secret:
+    """Text that is never printed. Its setting may be given as `<name>_file` instead."""
+
+    def __init__(self, text: str) -> None:
+        self._text = text
+
+    def reveal(self) -> str:
+        return self._text
+
+    def __bool__(self) -> bool:
+        return bool(self._text)
+
+    def __repr__(self) -> str:
+        return "<secret>"
+
+
+SectionT = TypeVar("SectionT", bound=Section)
+
+
+def load_section(home: Home, name: str, kind: type[SectionT]) -> SectionT:
+    """The table `[name]`, overridden by the environment."""
+    table = _read_settings(home).get(name, {})
+    if not isinstance(table, dict):
+        raise _malformed(f"{name} in {home.settings_file} must be a table, written [{name}].")
+    given = {key: (value, f"{name}.{key} in {home.settings_file}") for key, value in table.items()}
+    prefix = f"ICAT_{name.upper()}_"
+    for variable, value in sorted(_variables().items()):
+        if variable.startswith(prefix) and value:
+            key = variable.removeprefix(prefix).lower()
+            given.pop(key.removesuffix(_SECRET_FILE), None)
+            given[key] = (value, variable)
+    return _build(kind, given, f"[{name}] in {home.settings_file}", home.settings_file.parent)
+
+
+def load_sections(home: Home, name: str, kind: type[SectionT]) -> list[SectionT]:
+    """Each table `[[name]]`."""
+    file = home.settings_file
+    tables = _read_settings(home).get(name, [])
+    if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
+        raise _malformed(f"Each of the {name} in {file} must start with [[{name}]].")
+    sections = []
+    for number, table in enumerate(tables, start=1):
+        place = f"[[{name}]] number {number} in {file}"
+        given = {key: (value, f"{key} of {place}") for key, value in table.items()}
+        sections.append(_build(kind, given, place, file.parent))
+    return sections
+
+
+def sections_in_use(home: Home) -> set[str]:
+    """The sections that the file or a variable names. The others need not even be imported."""
+    named = {variable.split("_")[1].lower() for variable in _variables()}
+    return (named | set(_read_settings(home))) & set(SECTIONS)
+
+
+def decode_typed_text(data: bytes) -> str:
+    """Text as editors save it: UTF-8, or UTF-16 with a mark, and any line ending."""
+    is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = data.decode("utf-16" if is_wide else "utf-8-sig")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _read_settings(home: Home) -> dict[str, Any]:
+    _check_variable_names()
+    file = home.settings_file
+    if not os.environ.get("ICAT_CONFIG") and not os.path.lexists(file):
+        return {}
+    try:
+        settings = tomllib.loads(_read_text(file, "The settings file"))
+    except tomllib.TOMLDecodeError as error:
+        raise _malformed(f"{file} is not valid TOML: {error}.") from None
+    version = settings.pop("version", SETTINGS_VERSION)
+    if not isinstance(version, int):
+        raise _malformed(f"version in {file} must be a whole number.")
+    if version > SETTINGS_VERSION:
+        raise newer_format(str(file), version, SETTINGS_VERSION)
+    for name in settings.keys() - SECTIONS:
+        raise _unknown(f"{name} in {file}", name, list(SECTIONS))
+    return settings
+
+
+def _variables() -> dict[str, str]:
+    """The environment's variables that are meant for ICAT."""
+    ours = {name: os.environ[name] for name in os.environ if name.startswith("ICAT_")}
+    return {
+        name: value
+        for name, value in ours.items()
+        if not _SERVICE_VARIABLE.match(f"{name}={value}")
+    }
+
+
+def _check_variable_names() -> None:
+    prefixes = tuple(f"ICAT_{name.upper()}_" for name in SECTIONS)
+    for variable in _variables():
+        if not variable.startswith(prefixes) and variable not in _VARIABLES_WITHOUT_SECTION:
+            raise _unknown(variable, variable, [*_VARIABLES_WITHOUT_SECTION, *prefixes])
+
+
+def _build(
+    kind: type[SectionT], given: dict[str, tuple[Any, str]], place: str, folder: Path
+) -> SectionT:
+    """Convert each value on its own, so that an error can name where it came from."""
+    types = {field.name: field.type for field in msgspec.structs.fields(kind)}
+    values = {}
+    for key, (value, source) in given.items():
+        secret = key.removesuffix(_SECRET_FILE)
+        if key not in types and Secret in (types.get(secret), *get_args(types.get(secret))):
+            if secret not in given:
+                file = _convert(value, Path, source, folder)
+                values[secret] = Secret(_read_text(file, f"The file named by {source},").strip())
+        elif key in types:
+            values[key] = _convert(value, types[key], source, folder)
+        else:
+            raise _unknown(source, key, list(types))
+    try:
+        return kind(**values)
+    except (TypeError, ValueError) as error:
+        raise _malformed(f"{place}: {error}.") from None
+
+
+def _convert(value: Any, wanted: Any, source: str, folder: Path) -> Any:
+    def convert_own_type(kind: type, value: Any) -> Any:
+        if kind in (Duration, Size):
+            return (Duration if kind is Duration else Size).parse(value)
+        if not isinstance(value, str):
+            raise TypeError("Expected text in quotes")
+        return Secret(value) if kind is Secret else folder / os.path.expanduser(value)
+
+    if isinstance(value, str) and get_origin(wanted) in (list, tuple):
+        value = [item.strip() for item in value.split(",") if item.strip()]
+    try:
+        return msgspec.convert(value, wanted, strict=False, dec_hook=convert_own_type)
+    except msgspec.ValidationError as error:
+        raise _malformed(f"The setting {source} is malformed: {error}.") from None
+
+
+def _read_text(file: Path, what: str) -> str:
+    try:
+        return decode_typed_text(file.read_bytes())
+    except OSError as error:
+        raise _malformed(f"{what} {file} cannot be read: {error.strerror}.") from None
+    except UnicodeDecodeError:
+        raise UsageError(f"{what} {file} is not UTF-8 text.", "Save it as UTF-8.") from None
+
+
+def _malformed(message: str) -> UsageError:
+    return UsageError(message, "Correct the setting and try again.")
+
+
+def _unknown(source: str, name: str, known: list[str]) -> UsageError:
+    close = difflib.get_close_matches(name, known, n=1)
+    hint = f"Did you mean {close[0]}?" if close else f"Known here: {', '.join(known)}."
+    return UsageError(f"Unknown setting {source}.", hint)

@@ -1,0 +1,106 @@
+"""The SQLite file that holds jobs, the schedule's memory and known faults.
+
+A connection lasts for one transaction, so none is ever open across a fork or shared by threads.
+"""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+from icat_plugin.base import sqlite
+from icat_plugin.base.errors import InconclusiveError, storage_failure
+from icat_plugin.base.home import Home
+
+_BUSY_SECONDS = 30
+_FIRST_SCHEMA = """
+CREATE TABLE IF NOT EXISTS jobs (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    kind TEXT NOT NULL,
+    queue TEXT NOT NULL,
+    key TEXT NOT NULL,
+    lane TEXT NOT NULL,
+    arguments TEXT NOT NULL,
+    asked_by TEXT NOT NULL,
+    created REAL NOT NULL,
+    not_before REAL,
+    state TEXT NOT NULL DEFAULT 'queued',
+    attempts INTEGER NOT NULL DEFAULT 0,
+    lease TEXT,
+    is_cancelling INTEGER NOT NULL DEFAULT 0,
+    started REAL,
+    finished REAL,
+    progress TEXT,
+    result TEXT,
+    error TEXT NOT NULL DEFAULT ''
+);
+CREATE INDEX IF NOT EXISTS jobs_by_state ON jobs (state, queue, id);
+CREATE INDEX IF NOT EXISTS jobs_by_key ON jobs (kind, key, state);
+CREATE TABLE IF NOT EXISTS schedule (kind TEXT PRIMARY KEY, last_queued REAL NOT NULL);
+CREATE TABLE IF NOT EXISTS successes (kind TEXT PRIMARY KEY, time REAL NOT NULL);
+CREATE TABLE IF NOT EXISTS faults (
+    scope TEXT NOT NULL,
+    key TEXT NOT NULL,
+    text TEXT NOT NULL,
+    since REAL NOT NULL,
+    PRIMARY KEY (scope, key)
+);
+CREATE TABLE IF NOT EXISTS arrivals (
+    place BLOB PRIMARY KEY,
+    fingerprint TEXT NOT NULL,
+    since REAL NOT NULL,
+    is_queued INTEGER NOT NULL DEFAULT 0
+);
+"""
+MIGRATIONS = (_FIRST_SCHEMA,)
+
+
+def jobs_folder(home: Home) -> Path:
+    return home.path / "jobs"
+
+
+@contextmanager
+def reading(home: Home) -> Iterator[sqlite3.Connection]:
+    """A home with no job table reads as empty, and is left without one."""
+    with _connected(home, may_create=False) as database:
+        yield database
+
+
+@contextmanager
+def writing(home: Home) -> Iterator[sqlite3.Connection]:
+    """One transaction, on disk by the time the block ends."""
+    try:
+        home.files.ensure_folder(jobs_folder(home))
+    except OSError as error:
+        raise storage_failure(error) from None
+    with _connected(home, may_create=True) as database:
+        # Truncating the journal needs no sync of the folder to make a commit last.
+        database.execute("PRAGMA journal_mode = TRUNCATE")
+        database.execute("PRAGMA synchronous = FULL")
+        database.execute("BEGIN IMMEDIATE")
+        yield database
+        database.execute("COMMIT")
+
+
+@contextmanager
+def _connected(home: Home, *, may_create: bool) -> Iterator[sqlite3.Connection]:
+    file = jobs_folder(home) / "jobs.sqlite"
+    try:
+        try:
+            path = file if may_create or home.files.exists(file) else None
+            connection = sqlite.connect(home.files, path, MIGRATIONS, busy_seconds=_BUSY_SECONDS)
+        except OSError as error:
+            raise storage_failure(error) from None
+        with closing(connection) as database:
+            database.row_factory = sqlite3.Row
+            yield database
+    except sqlite3.OperationalError as error:
+        raise InconclusiveError(
+            f"The job table {file} cannot be used: {error}.",
+            "Check the free space and the permissions there, then try again.",
+        ) from None
+    except sqlite3.DatabaseError as error:
+        raise InconclusiveError(
+            f"The job table {file} is damaged: {error}.",
+            "Move it away, and queue unfinished work again. The catalog does not depend on it.",
+        ) from None

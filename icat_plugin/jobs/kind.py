@@ -1,0 +1,75 @@
+"""How a feature declares a kind of job, and what the job sees while it runs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any, Protocol
+
+from icat_plugin.base.home import Home
+
+SCHEDULE = "schedule"  # Who asks for the scheduled jobs.
+
+
+class Queue(StrEnum):
+    """Each queue has slots of its own, so a read of many hours never delays a seal or a new bag."""
+
+    SEALS = "seals"
+    INGEST = "ingest"
+    BULK = "bulk"
+
+
+SLOTS = {Queue.SEALS: 4, Queue.INGEST: 2, Queue.BULK: 4}
+
+
+class ReportProgress(Protocol):
+    def __call__(self, done: int, total: int, unit: str = "bytes", note: str = "") -> None:
+        """Cheap and thread-safe. Raises once the job is cancelled or its worker is stopping."""
+
+
+@dataclass(frozen=True)
+class Run:
+    """One attempt at a job."""
+
+    home: Home
+    arguments: dict[str, Any]
+    asked_by: str
+    progress: ReportProgress
+
+    @property
+    def is_scheduled(self) -> bool:
+        return self.asked_by == SCHEDULE
+
+    def bytes_progress(self, done: int, total: int, note: str) -> None:
+        """`progress`, in the form that `audit` and `register` call."""
+        self.progress(done, total, note=note)
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A kind of job. `work` must be safe to run twice, and to kill at any point.
+
+    What it returns is the job's result. A `TamperedError` or `UsageError` fails the job; any other
+    error is retried, up to `attempts`. `every` gives the seconds between scheduled runs, or None
+    where the site has no use for them; the first is at once unless the kind `starts_late`.
+    Jobs of an exclusive kind run one at a time.
+    """
+
+    name: str
+    work: Callable[[Run], dict[str, Any] | None]
+    queue: Queue
+    every: Callable[[Home], float | None] | None = None
+    starts_late: bool = False
+    is_exclusive: bool = False
+    attempts: int = 8
+
+
+class LaterError(Exception):
+    """Raised by a job to be run again after `seconds`, without using up an attempt."""
+
+    def __init__(self, seconds: float, reason: str) -> None:
+        super().__init__(reason)
+        self.seconds = seconds
+
+
+class AnnouncedError(Exception):
+    """Raised by a job that has failed and has seen to the alert itself."""

@@ -1,0 +1,281 @@
+"""The job table. A job is a row here; a Celery message only wakes a worker to look at it."""
+
+import json
+import sqlite3
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, get_args
+
+import msgspec
+
+from icat_plugin.base.errors import InconclusiveError, NotFoundError, UsageError
+from icat_plugin.base.home import Home
+from icat_plugin.base.text import visible
+from icat_plugin.jobs.database import reading, writing
+from icat_plugin.jobs.kind import SCHEDULE, Kind, Queue
+
+State = Literal["queued", "running", "done", "failed", "cancelled"]
+STATES: tuple[State, ...] = get_args(State)
+UNFINISHED: tuple[State, ...] = ("queued", "running")
+_LARGEST_INTEGER = 2**63 - 1
+# Jobs that share a lane never overlap: those of one key, or all of an exclusive kind.
+_NEXT_DUE = """
+    SELECT id FROM jobs
+    WHERE state = 'queued' AND queue = ? AND coalesce(not_before, 0) <= ?
+        AND lane NOT IN (SELECT lane FROM jobs WHERE state = 'running')
+    ORDER BY id LIMIT 1
+"""
+
+
+class Progress(msgspec.Struct, frozen=True):
+    done: int
+    total: int
+    unit: str = "bytes"
+    note: str = ""
+
+
+class Job(msgspec.Struct, frozen=True):
+    id: int
+    kind: str
+    queue: str
+    key: str
+    arguments: dict[str, Any]
+    state: State
+    asked_by: str
+    attempts: int
+    created: float
+    not_before: float | None
+    started: float | None
+    finished: float | None
+    progress: Progress | None
+    result: dict[str, Any] | None
+    error: str
+
+    @property
+    def alert_key(self) -> str:
+        """Under which its failure is announced."""
+        return f"job {self.kind} {self.key}"
+
+    @property
+    def share(self) -> float | None:
+        if not self.progress or self.progress.total <= 0:
+            return None
+        return min(self.progress.done / self.progress.total, 1.0)
+
+    def seconds_left(self, now: float) -> float | None:
+        if self.state != "running" or self.started is None or not self.share:
+            return None
+        return max(now - self.started, 0) * (1 - self.share) / self.share
+
+
+class Jobs:
+    """A site's jobs. It holds nothing open, and may be used from any thread."""
+
+    def __init__(self, home: Home, clock: Callable[[], float] = time.time) -> None:
+        self._home = home
+        self._clock = clock
+
+    def get(self, job_id: int) -> Job:
+        with reading(self._home) as database:
+            return _get(database, job_id)
+
+    def recent(
+        self,
+        states: Sequence[State] = (),
+        kind: str | None = None,
+        key: str | None = None,
+        limit: int = 50,
+    ) -> list[Job]:
+        """Newest first."""
+        conditions = [f"state IN ({', '.join('?' * len(states))})" if states else "1"]
+        values: list[object] = [*states]
+        for column, wanted in (("kind", kind), ("key", key)):
+            if wanted is not None:
+                conditions.append(f"{column} = ?")
+                values.append(visible(wanted))
+        query = f"SELECT * FROM jobs WHERE {' AND '.join(conditions)} ORDER BY id DESC LIMIT ?"
+        with reading(self._home) as database:
+            rows = database.execute(query, [*values, min(limit, _LARGEST_INTEGER)])
+            return [_decode(row) for row in rows]
+
+    def counts(self) -> dict[State, int]:
+        with reading(self._home) as database:
+            found = dict(database.execute("SELECT state, count(*) FROM jobs GROUP BY state"))
+        return {state: found.get(state, 0) for state in STATES}
+
+    def longest_wait(self) -> float:
+        """Seconds since the job that has waited longest became due."""
+        query = "SELECT min(coalesce(not_before, created)) FROM jobs WHERE state = 'queued'"
+        with reading(self._home) as database:
+            (due,) = database.execute(query).fetchone()
+        return 0.0 if due is None else max(self._clock() - float(due), 0.0)
+
+    def last_successes(self) -> dict[str, float]:
+        """When a job of each kind was last done."""
+        with reading(self._home) as database:
+            return dict(database.execute("SELECT kind, time FROM successes"))
+
+    def has_due(self, queue: Queue) -> bool:
+        with reading(self._home) as database:
+            return database.execute(_NEXT_DUE, (queue, self._clock())).fetchone() is not None
+
+    def leases(self, queue: Queue) -> dict[str, int]:
+        """The id of the job that was started under each lease."""
+        query = "SELECT lease, id FROM jobs WHERE state = 'running' AND queue = ?"
+        with reading(self._home) as database:
+            return dict(database.execute(query, (queue,)))
+
+    def cancel(self, job_id: int) -> Job:
+        """A running job stops when it next reports its progress."""
+        with writing(self._home) as database:
+            job = _get(database, job_id)
+            if job.state == "running":
+                _update(database, job_id, is_cancelling=True, error="Being cancelled.")
+            elif job.state in ("queued", "failed"):
+                _update(database, job_id, state="cancelled", finished=self._clock())
+                database.execute("DELETE FROM faults WHERE key = ?", (job.alert_key,))
+            else:
+                raise UsageError(f"Job {job_id} is {job.state} already.", "Nothing was changed.")
+            return _get(database, job_id)
+
+    def retry(self, job_id: int) -> Job:
+        with writing(self._home) as database:
+            job = _get(database, job_id)
+            if job.state in ("running", "done"):
+                raise UsageError(
+                    f"Job {job_id} is {job.state}.",
+                    "Only a failed, cancelled or waiting job can be retried.",
+                )
+            fresh = {"attempts": 0, "is_cancelling": False, "finished": None, "error": ""}
+            _update(database, job_id, state="queued", not_before=self._clock(), **fresh)
+            return _get(database, job_id)
+
+    def claim(self, queue: Queue, lease: str) -> Job | None:
+        """Start the oldest job that is due. The caller holds the lease."""
+        with writing(self._home) as database:
+            row = database.execute(_NEXT_DUE, (queue, self._clock())).fetchone()
+            if row is None:
+                return None
+            database.execute(
+                "UPDATE jobs SET state = 'running', lease = ?, started = ?,"
+                " attempts = attempts + 1, progress = NULL, error = '' WHERE id = ?",
+                (lease, self._clock(), row["id"]),
+            )
+            return _get(database, row["id"])
+
+    def save_progress(self, job_id: int, progress: Progress) -> bool:
+        """Returns whether the job is to go on."""
+        with writing(self._home) as database:
+            _update(database, job_id, progress=json.dumps(msgspec.structs.asdict(progress)))
+            return not _is_cancelling(database, job_id)
+
+    def finish(self, job: Job, result: dict[str, Any] | None) -> None:
+        encoded = None if result is None else json.dumps(result, default=str)
+        with writing(self._home) as database:
+            now = self._clock()
+            _drop_earlier_failures(database, job)
+            database.execute("REPLACE INTO successes VALUES (?, ?)", (job.kind, now))
+            if result is None and job.asked_by == SCHEDULE:
+                database.execute("DELETE FROM jobs WHERE id = ?", (job.id,))
+            else:
+                _update(database, job.id, state="done", finished=now, result=encoded, error="")
+
+    def fail(self, job: Job, error: str) -> None:
+        with writing(self._home) as database:
+            _drop_earlier_failures(database, job)
+            _update(database, job.id, state="failed", finished=self._clock(), error=visible(error))
+
+    def put_back(self, job: Job, delay: float, reason: str, *, was_attempt: bool) -> None:
+        """Queue a running job again, unless it was cancelled meanwhile."""
+        with writing(self._home) as database:
+            now = self._clock()
+            if _is_cancelling(database, job.id):
+                _update(database, job.id, state="cancelled", finished=now, error="")
+                return
+            attempts = job.attempts if was_attempt else job.attempts - 1
+            waiting = {"not_before": now + delay, "attempts": attempts, "error": visible(reason)}
+            _update(database, job.id, state="queued", **waiting)
+
+    def forget_older_than(self, seconds: float) -> None:
+        """Failed jobs stay until they are retried or cancelled."""
+        with writing(self._home) as database:
+            database.execute(
+                "DELETE FROM jobs WHERE state IN ('done', 'cancelled') AND finished < ?",
+                (self._clock() - seconds,),
+            )
+
+
+def add_job(
+    database: sqlite3.Connection,
+    kind: Kind,
+    arguments: dict[str, Any],
+    *,
+    asked_by: str,
+    now: float,
+    key: str | None = None,
+    delay: float = 0,
+) -> Job:
+    """Add a job within the caller's transaction, or hasten a queued one that does the same.
+
+    A running job never stands in for a new one: it may be past the point that the asker needs.
+    """
+    encoded = json.dumps(arguments, sort_keys=True)
+    key = encoded if key is None else visible(key)
+    not_before = now + delay if delay else None
+    twin = database.execute(
+        "SELECT id, not_before, asked_by FROM jobs WHERE kind = ? AND key = ? AND state = 'queued'",
+        (kind.name, key),
+    ).fetchone()
+    if twin:
+        if twin["not_before"] is not None:
+            _update(database, twin["id"], not_before=min(twin["not_before"], now + delay))
+        if twin["asked_by"] == SCHEDULE:  # Its row must now outlast it, for the asker to read.
+            _update(database, twin["id"], asked_by=visible(asked_by))
+        return _get(database, twin["id"])
+    lane = kind.name if kind.is_exclusive else f"{kind.name} {key}"
+    added = database.execute(
+        "INSERT INTO jobs (kind, queue, key, lane, arguments, asked_by, created, not_before)"
+        " VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
+        (kind.name, kind.queue, key, lane, encoded, visible(asked_by), now, not_before),
+    )
+    return _get(database, added.lastrowid or 0)
+
+
+def _get(database: sqlite3.Connection, job_id: int) -> Job:
+    query = "SELECT * FROM jobs WHERE id = ?"
+    row = 0 < job_id <= _LARGEST_INTEGER and database.execute(query, (job_id,)).fetchone()
+    if not row:
+        raise NotFoundError(f"There is no job {job_id}.", "`icat jobs` lists them.")
+    return _decode(row)
+
+
+def _decode(row: sqlite3.Row) -> Job:
+    fields = dict(row)
+    try:
+        # The standard library's JSON, since it alone carries file names that are not UTF-8.
+        for name in ("arguments", "progress", "result"):
+            fields[name] = json.loads(fields[name] or "null")
+        return msgspec.convert(fields, Job)
+    except (ValueError, TypeError) as error:
+        raise InconclusiveError(
+            f"Job {row['id']} in the job table is damaged: {error}.",
+            "Move jobs/jobs.sqlite out of the home, and queue unfinished work again.",
+        ) from None
+
+
+def _update(database: sqlite3.Connection, job_id: int, **columns: object) -> None:
+    changes = ", ".join(f"{name} = ?" for name in columns)
+    database.execute(f"UPDATE jobs SET {changes} WHERE id = ?", (*columns.values(), job_id))
+
+
+def _drop_earlier_failures(database: sqlite3.Connection, job: Job) -> None:
+    """The newest outcome stands for them, so a lasting fault does not fill the table."""
+    database.execute(
+        "DELETE FROM jobs WHERE kind = ? AND key = ? AND state = 'failed'",
+        (job.kind, job.key),
+    )
+
+
+def _is_cancelling(database: sqlite3.Connection, job_id: int) -> bool:
+    query = "SELECT 1 FROM jobs WHERE id = ? AND is_cancelling"
+    return database.execute(query, (job_id,)).fetchone() is not None

@@ -1,0 +1,1 @@
+"""Who this site is, and which other sites it has enrolled."""

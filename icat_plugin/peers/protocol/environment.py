@@ -1,0 +1,53 @@
+"""All that the protocol takes from outside, bar the disk, so that a simulation can supply it."""
+
+import os
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple, Protocol
+
+from icat_plugin.base.errors import IcatError, UsageError
+
+if TYPE_CHECKING:
+    from icat_plugin.peers.identity.site import Card
+    from icat_plugin.peers.protocol.messages import Message
+
+PATH_PREFIX = "/peer/v1/"
+ENVELOPE_HEADER = "Icat-Envelope"
+
+
+class Call(NamedTuple):
+    card: "Card"
+    action: str
+    message: "Message"
+
+
+@dataclass(frozen=True)
+class Absence:
+    """Why a peer gave no usable reply, worded to follow its name."""
+
+    reason: str
+
+
+def unbelievable(error: IcatError) -> Absence:
+    cause = error.message.rstrip(".")
+    if isinstance(error, UsageError):
+        return Absence(f"speaks a newer protocol; upgrade ICAT here ({cause})")
+    return Absence(f"sent a reply that cannot be believed ({cause})")
+
+
+class Transport(Protocol):
+    def exchange(self, calls: Sequence[Call], timeout: float) -> "list[Message | Absence]":
+        """Make all the calls at once. Give an outcome for each, in order, within the timeout."""
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """Without a transport, HTTPS is used."""
+
+    clock: Callable[[], float] = time.time
+    random: Callable[[int], bytes] = os.urandom
+    transport: Transport | None = None
+
+
+REAL = Surroundings()

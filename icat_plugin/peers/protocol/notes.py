@@ -1,0 +1,80 @@
+"""What a history says of itself: its losses, keys, peers and forks."""
+
+import shlex
+from collections.abc import Iterable
+from typing import NamedTuple, TypeVar
+
+from icat_plugin.peers.identity.roster import Roster
+from icat_plugin.treappad import History, Record, Token
+from icat_plugin.treappad.format.records import (
+    ForkNote,
+    KeyNote,
+    LossNote,
+    Note,
+    NotedPeer,
+    PeersNote,
+)
+
+_NoteT = TypeVar("_NoteT", bound=Note)
+
+
+class Notice(NamedTuple):
+    snapshot: int
+    time: int
+    kind: str
+    text: str
+
+
+def notices(history: History) -> list[Notice]:
+    """Every note since the first record, oldest first."""
+    return [
+        Notice(record.number, record.time, str(note.__struct_config__.tag), note.describe())
+        for record in history.noted_records()[1:]
+        for note in record.notes
+    ]
+
+
+def notes_of(kind: type[_NoteT], records: Iterable[Record]) -> list[tuple[int, _NoteT]]:
+    """The notes of one kind, each with its snapshot."""
+    return [(r.number, note) for r in records for note in r.notes if isinstance(note, kind)]
+
+
+def key_in_force(noted: Iterable[Record], snapshot: int) -> bytes | None:
+    keys = [note.public_key for since, note in notes_of(KeyNote, noted) if since <= snapshot]
+    return keys[-1] if keys else None
+
+
+def losses(history: History) -> dict[Token, str]:
+    """Each loss record's token, and what it says."""
+    return {
+        history.token(number): f"Snapshot {number} is a loss record. {note.describe()}"
+        for number, note in notes_of(LossNote, history.noted_records())
+    }
+
+
+def unacknowledged_losses(history: History, roster: Roster) -> dict[Token, str]:
+    """A thief with the key can append one, and it is a rollback by another name."""
+    return {t: text for t, text in losses(history).items() if str(t) not in roster.losses}
+
+
+def leave_fork_command(origin: str) -> str:
+    return f"`icat peer leave-fork {shlex.quote(origin)}`"
+
+
+def noted_peers(noted: Iterable[Record]) -> tuple[NotedPeer, ...]:
+    """The peers as last recorded."""
+    notes = notes_of(PeersNote, noted)
+    return notes[-1][1].peers if notes else ()
+
+
+def notes_to_record(history: History, roster: Roster, public_key: bytes | None) -> list[Note]:
+    """How the configuration has changed since the history last spoke of it."""
+    noted = history.noted_records()
+    notes: list[Note] = []
+    if public_key and public_key != key_in_force(noted, len(history)):
+        notes.append(KeyNote(public_key))
+    peers = tuple(NotedPeer(peer.name, peer.role, peer.card.public_key) for peer in roster.peers)
+    if set(peers) != set(noted_peers(noted)):
+        notes.append(PeersNote(peers))
+    recorded = {note.token for _, note in notes_of(ForkNote, noted)}
+    return notes + [ForkNote(token) for token in roster.dead_branches if token not in recorded]

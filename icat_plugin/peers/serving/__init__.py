@@ -1,0 +1,1 @@
+"""The peer's side: answer an origin, and hold its history and its catalog."""

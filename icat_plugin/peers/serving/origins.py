@@ -1,0 +1,144 @@
+"""What this site holds for other origins, as its administrator and its worker see it."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from icat_plugin.base import stored
+from icat_plugin.base.errors import NotFoundError, TamperedError
+from icat_plugin.base.home import Home
+from icat_plugin.base.units import format_duration, format_size
+from icat_plugin.peers.identity.roster import Peer, Role, load_roster
+from icat_plugin.peers.identity.settings import PeerSettings, peer_settings
+from icat_plugin.peers.protocol.environment import REAL, Surroundings
+from icat_plugin.peers.protocol.notes import leave_fork_command
+from icat_plugin.peers.serving.preserver import CopyState, Preserver, Replica
+from icat_plugin.peers.serving.verifier import Ledger, Verifier
+
+_NEARLY_FULL = 0.9
+
+
+@dataclass(frozen=True)
+class Problem:
+    kind: Literal["silent", "fork", "replay", "damage", "voided", "quota"]
+    text: str
+
+
+@dataclass(frozen=True)
+class Holding:
+    """`lag` is how many of the snapshots witnessed here are not yet preserved here."""
+
+    name: str
+    role: Role
+    fingerprint: str
+    snapshot: int | None
+    preserved: int | None
+    lag: int
+    voided_snapshots: int
+    space: int
+    quota: int
+    heard_at: float | None
+    problems: list[Problem]
+
+
+def holdings(home: Home, now: float | None = None) -> list[Holding]:
+    origins, settings = load_roster(home).origins, peer_settings(home)
+    now = time.time() if now is None else now
+    return [_holding(Verifier(home, origin.name), origin, settings, now) for origin in origins]
+
+
+def origins_with_work(home: Home) -> Iterator[str]:
+    for origin in load_roster(home).origins:
+        try:
+            if origin.role == "preserver" and Preserver(Verifier(home, origin.name)).has_work():
+                yield origin.name
+        except TamperedError:
+            continue  # `holdings` reports it, and the other origins must not wait.
+
+
+def replay_changes(home: Home, origin: str, around: Surroundings = REAL) -> CopyState:
+    return _replica(home, origin, around).replay()
+
+
+def scrub(home: Home, around: Surroundings = REAL) -> dict[str, list[str]]:
+    """Read all that is held, and mend what has rotted. Says, for each origin, what had."""
+    found: dict[str, list[str]] = {}
+    for origin in load_roster(home).origins:
+        rotted = found[origin.name] = []
+        try:
+            if Verifier(home, origin.name).scrub():
+                rotted.append("The records had rotted. The origin sends them with its next seal.")
+            rotted += _replica(home, origin.name, around).scrub()
+        except TamperedError as error:
+            rotted.append(str(error))
+    return found
+
+
+def leave_fork(home: Home, origin: str) -> Path:
+    """Set aside, as evidence, all that is held for an origin. It may then send any history."""
+    verifier = Verifier(home, origin)
+    if not home.files.exists(verifier.folder):
+        raise NotFoundError(f"Nothing is held here for {origin}.", "See `icat peer list`.")
+    with verifier.lock("copy"), verifier.lock():
+        kept_at = stored.unused_path(
+            home.files, verifier.folder.parent, f"{verifier.folder.name}.fork"
+        )
+        home.files.rename(verifier.folder, kept_at)
+        home.files.sync_folder(kept_at.parent)
+    return kept_at
+
+
+def _replica(home: Home, origin: str, around: Surroundings) -> Replica:
+    return Replica(Preserver(Verifier(home, origin)), peer_settings(home).quota, around.clock)
+
+
+def _holding(verifier: Verifier, origin: Peer, settings: PeerSettings, now: float) -> Holding:
+    preserver, problems = Preserver(verifier), []
+    ledger, state, space = Ledger(), preserver.state(), 0
+    try:
+        ledger = verifier.ledger()
+        with verifier.history(ledger) as history:
+            space = preserver.space(history)
+    except TamperedError as error:
+        problems.append(Problem("damage", str(error)))
+    problems += _problems(origin.name, ledger, state, settings, now)
+    if space >= _NEARLY_FULL * settings.quota:
+        used = f"{format_size(space)} of its {format_size(settings.quota)}"
+        problems.append(Problem("quota", f"{origin.name} uses {used}. Raise peers.quota."))
+    snapshot = ledger.token.snapshot if ledger.token else None
+    preserved = state.confirmed.number if state.confirmed else None
+    lag = max((snapshot or 0) - (preserved or 0), 0) if origin.role == "preserver" else 0
+    return Holding(
+        *(origin.name, origin.role, origin.card.fingerprint, snapshot, preserved, lag),
+        *(state.voided_snapshots, space, settings.quota, ledger.heard_at, problems),
+    )
+
+
+def _problems(
+    name: str, ledger: Ledger, state: CopyState, settings: PeerSettings, now: float
+) -> Iterator[Problem]:
+    ask = "Ask its administrator, by another channel,"
+    if ledger.heard_at is not None and now - ledger.heard_at > settings.silence:
+        silence = format_duration(now - ledger.heard_at)
+        yield Problem("silent", f"{name} has not sealed for {silence}. {ask} whether all is well.")
+    # A fork stays on show until the origin has gone on with this history, and for a while after.
+    if ledger.rival and ledger.token and ledger.rival_at is not None:
+        is_recent = now - ledger.rival_at < settings.silence
+        if is_recent or (ledger.heard_at or 0) <= ledger.rival_at:
+            yield Problem(
+                "fork",
+                f"{name} has signed {ledger.rival.token}, which contradicts {ledger.token.token}. "
+                f"{ask} which is right. If it is the former, run {leave_fork_command(name)}.",
+            )
+    if state.failed:
+        yield Problem(
+            "replay",
+            f"Snapshot {state.failed.snapshot} of {name} failed its replay, and was refused. "
+            f"{state.failed.reason} {ask} to run `icat verify`.",
+        )
+    if ledger.loss_at is not None and now - ledger.loss_at < settings.silence:
+        yield Problem(
+            "voided", f"{name} has declared snapshots lost. {ask} whether that was meant."
+        )

@@ -1,0 +1,165 @@
+"""What this site holds for one origin as its verifier: one history, which only grows."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, closing, contextmanager
+
+from msgspec.structs import replace
+
+from icat_plugin.base import stored
+from icat_plugin.base.errors import TamperedError, UsageError
+from icat_plugin.base.home import Home
+from icat_plugin.peers.identity.site import Card
+from icat_plugin.peers.protocol.messages import RefusedError, Witness
+from icat_plugin.peers.protocol.statements import SignedToken, check_token
+from icat_plugin.treappad import History, Record, Token
+from icat_plugin.treappad.snapshots import check_salt
+
+
+class Ledger(stored.Versioned, frozen=True):
+    """The verifier's one commit point."""
+
+    token: SignedToken | None = None
+    held_since: int = 0
+    # How far the stored records reach. Short of `token` only while rotted ones are sent again.
+    records_end: Token | None = None
+    heard_at: float | None = None
+    # The last token that the origin's key signed against this history.
+    rival: SignedToken | None = None
+    rival_at: float | None = None
+    loss_at: float | None = None
+    salt: bytes | None = None
+
+
+class Verifier:
+    def __init__(self, home: Home, origin: str) -> None:
+        self.origin = origin
+        self.files = home.files
+        self.folder = home.path / "held" / stored.file_name_for(origin)
+        self._ledger_file = self.folder / "ledger.json"
+        self._records_folder = self.folder / "history"
+
+    def ledger(self) -> Ledger:
+        """Raises TamperedError if it is lost: claiming to hold nothing would be going back."""
+        # In this order, since the first ledger is saved before the first record.
+        has_records = self.files.exists(self._records_folder)
+        try:
+            ledger = stored.load(self.files, self._ledger_file, Ledger)
+            if ledger is None and has_records:
+                raise ValueError("it is missing")
+        except ValueError as error:
+            raise TamperedError(
+                f"The record of what is held for {self.origin} is damaged: {error}.",
+                f"Restore {self._ledger_file}, or start again with `icat peer leave-fork`.",
+            ) from None
+        return ledger or Ledger()
+
+    @contextmanager
+    def history(self, ledger: Ledger) -> Iterator[History]:
+        """The stored records, or none of them if their end has rotted."""
+        with closing(History(self.files, self._records_folder, ledger.records_end)) as history:
+            try:
+                history.token_after([])
+            except TamperedError:
+                history.newest = None
+            yield history
+
+    def records_size(self) -> int:
+        return stored.flat_size(self.files, self._records_folder)
+
+    def witness(self, card: Card, request: Witness, now: float) -> None:
+        """Hold the request's token durably, if it extends what is held."""
+        signed, records = request.token, _checked_records(card, request)
+        with self.lock():
+            ledger = self.ledger()
+            with self.history(ledger) as history:
+                if request.first > len(history):
+                    return
+                lacking = records[len(history) - request.first :]
+                if not _continues(history, lacking, signed.token, ledger.token):
+                    self._note_fork(ledger, signed, now)
+                    raise RefusedError("fork", "The token contradicts the history held here.")
+                self._append(ledger, history, lacking)
+            ledger = replace(ledger, records_end=history.newest, heard_at=now)
+            if any(record.base < record.number - 1 for record in lacking):
+                ledger = replace(ledger, loss_at=now)
+            if ledger.token is None or signed.snapshot > ledger.token.snapshot:
+                ledger = replace(ledger, token=signed, held_since=max(int(now), 0))
+            self._save(ledger)
+
+    def keep_salt(self, ledger: Ledger, history: History, salt: bytes) -> None:
+        """Hold the lock."""
+        if ledger.salt != salt:
+            first = history.record(0)
+            try:
+                check_salt(first, salt)
+            except TamperedError as error:
+                raise RefusedError("malformed", error.message) from None
+            self._save(replace(ledger, salt=salt))
+
+    def scrub(self) -> bool:
+        """Read every record. If one has rotted, ask for all of them again, and say so."""
+        ledger = self.ledger()
+        try:
+            with closing(History(self.files, self._records_folder, ledger.records_end)) as history:
+                for _ in history.records():
+                    pass
+        except TamperedError:
+            with self.lock():
+                self._save(replace(self.ledger(), records_end=None))
+            return True
+        return False
+
+    def lock(self, purpose: str = "ledger") -> AbstractContextManager[None]:
+        """It lies beside the folder, so that it also guards setting the folder aside."""
+        self.files.ensure_folder(self.folder.parent)
+        return self.files.lock(self.folder.with_name(f"{self.folder.name}.{purpose}.lock"))
+
+    def _append(self, ledger: Ledger, history: History, records: list[Record]) -> None:
+        if records:
+            if not self.files.exists(self._ledger_file):
+                self._save(ledger)
+            self.files.ensure_folder(self._records_folder)
+            history.append(records)
+
+    def _note_fork(self, ledger: Ledger, rival: SignedToken, now: float) -> None:
+        # Records short of the token are not yet tied to it, so they may be the ones at fault.
+        is_whole = ledger.token and ledger.records_end == ledger.token.token
+        records_end = ledger.records_end if is_whole else None
+        self._save(replace(ledger, rival=rival, rival_at=now, records_end=records_end))
+
+    def _save(self, ledger: Ledger) -> None:
+        stored.save(self.files, self._ledger_file, ledger)
+
+
+def _checked_records(card: Card, request: Witness) -> list[Record]:
+    signed = request.token
+    try:
+        check_token(signed, card.name)
+        if signed.public_key != card.public_key:
+            raise TamperedError("The token is not signed with the key on the origin's card.")
+        records = [Record.decode(data) for data in request.records]
+        is_in_order = all(record.number == n for n, record in enumerate(records, request.first))
+        if not is_in_order or request.first + len(records) != signed.snapshot + 1:
+            raise TamperedError("The records do not lead up to the token.")
+    except TamperedError as error:
+        raise RefusedError("malformed", error.message) from None
+    except UsageError as error:
+        reason = f"{error.message} Its administrator must upgrade ICAT."
+        raise RefusedError("version", reason) from None
+    return records
+
+
+def _continues(
+    history: History, lacking: list[Record], token: Token, held: SignedToken | None
+) -> bool:
+    """Whether the stored and the lacking records lead to `token`, by way of the one held."""
+    if not lacking:
+        return history.extends(token)
+    is_on_the_way = held and len(history) <= held.snapshot <= token.number
+    goals = [held.token, token] if held and is_on_the_way else [token]
+    try:
+        return all(
+            history.token_after(lacking[: goal.number + 1 - len(history)]) == goal for goal in goals
+        )
+    except TamperedError:
+        return False

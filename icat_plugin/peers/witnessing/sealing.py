@@ -1,0 +1,186 @@
+"""Verify and seal with peers: send verifiers the token, and preservers the change sets."""
+
+from collections.abc import Iterator, Mapping
+from itertools import chain
+from typing import Literal
+
+from icat_plugin.base.home import Home
+from icat_plugin.peers.identity.roster import (
+    Peer,
+    Roster,
+    change_roster,
+    note_publishing,
+    roster_file,
+)
+from icat_plugin.peers.protocol.client import Client
+from icat_plugin.peers.protocol.environment import Absence
+from icat_plugin.peers.protocol.messages import Changes, Piece, Place, Preserve, Standing, Witness
+from icat_plugin.peers.protocol.notes import notes_to_record
+from icat_plugin.peers.protocol.statements import sign_token
+from icat_plugin.peers.protocol.transfer import cut_into_pieces, next_batch, next_records
+from icat_plugin.peers.witnessing.outcomes import Sealing, Verification
+from icat_plugin.peers.witnessing.round import Canvass
+from icat_plugin.treappad import Pad, Token
+from icat_plugin.treappad.checks import Progress, check_deep, check_growth, check_recent
+from icat_plugin.treappad.format.changesets import encode_changes
+
+
+class Witnessing:
+    """One verify or one seal. It begins by asking every peer, with no lock held."""
+
+    def __init__(self, home: Home, pad: Pad, roster: Roster, client: Client) -> None:
+        self._home, self._pad, self._roster, self._client = home, pad, roster, client
+        self._replies: dict[Peer, Standing | Absence] = client.ask(roster.peers)
+
+    def canvass(self) -> Canvass:
+        self._pad.refresh()
+        return Canvass(self._home, self._pad, self._roster, self._client, self._replies)
+
+    def verify(self, deep: bool, progress: Progress | None) -> Verification:
+        canvass = self.canvass()
+        canvass.remember()
+        canvass.check_history()
+        check_recent(self._pad)
+        if deep:
+            check_deep(self._pad, progress)
+        else:
+            check_growth(self._pad, canvass.replay_after, progress)
+        canvass.check_differences()
+        token, tally, warnings = self._pad.token, canvass.tally, list(canvass.warnings())
+        if tally.has_quorum and tally.witnessed != token.number:
+            warnings.append(
+                f"No quorum has yet witnessed snapshot {token.number}: run `icat seal`."
+            )
+        if not deep and (shortage := canvass.preserver_shortage()):
+            warnings.append(shortage)
+        result: Literal["ok", "inconclusive"] = "ok" if tally.has_quorum else "inconclusive"
+        return Verification(result, token, tally.witnessed, canvass.preserved, tuple(warnings))
+
+    def seal(self) -> Sealing:
+        with self._pad.lock():
+            canvass = self.canvass()
+            canvass.check_history()
+            check_recent(self._pad)
+            notes = []
+            if canvass.tally.has_quorum:
+                # The signature will cover these too, and an attacker may have left them here.
+                check_growth(self._pad, canvass.tally.witnessed or 0)
+                own_key = self._client.signer.card.public_key
+                notes = notes_to_record(self._pad.history, self._roster, own_key)
+            before = self._pad.token
+            token = self._pad.seal(self._client.clock(), notes)
+        warnings: list[str] = []
+        if canvass.tally.has_quorum:
+            canvass = self._publish(token, canvass, warnings)
+        else:
+            canvass.remember()
+        is_witnessed = (canvass.tally.witnessed or 0) >= max(token.number, 1)
+        if not is_witnessed:
+            warnings.append(f"Snapshot {token.number} is kept here, for a later seal to publish.")
+        return Sealing(token, token != before, not is_witnessed, (*canvass.warnings(), *warnings))
+
+    def _publish(self, token: Token, asked: Canvass, warnings: list[str]) -> Canvass:
+        note_publishing(self._home, self._roster)
+        # Peers on another branch are told too, so that their administrators learn of the fork.
+        standings = {peer: v.standing for peer, v in asked.verdicts.items() if v.standing}
+        replies = send_token(self._client, self._pad, token, standings)
+        self._replies |= {
+            peer: reply
+            for peer, reply in replies.items()
+            if asked.verdicts[peer].agrees or isinstance(reply, Standing)
+        }
+        canvass = self.canvass()
+        canvass.remember()
+        canvass.check_history()
+        warnings += self._send_changes(token, canvass)
+        warnings += self._let_joiners_vote(canvass)
+        return canvass
+
+    def _send_changes(self, token: Token, canvass: Canvass) -> Iterator[str]:
+        wanted: dict[Peer, Place] = {
+            peer: copy.wanted for peer, copy in canvass.copies() if copy.wanted.snapshot > 0
+        }
+        for peer, reply in send_changes(self._client, self._pad, token, wanted).items():
+            if isinstance(reply, Absence):
+                yield f"The preserver {peer.name} was sent changes, but {reply.reason}."
+            elif reply.copy and reply.copy.wanted.snapshot <= token.number:
+                yield (
+                    f"The preserver {peer.name} still lacks snapshot {reply.copy.wanted.snapshot}. "
+                    "The next seal goes on from there."
+                )
+
+    def _let_joiners_vote(self, canvass: Canvass) -> Iterator[str]:
+        joiners = tuple(peer for peer in self._roster.peers if peer.is_joining)
+        newest = self._pad.token.number
+        if joiners and canvass.tally.witnessed == canvass.tally_with_joiners.witnessed == newest:
+            try:
+                change_roster(self._home, lambda roster: roster.with_votes_for(joiners))
+            except OSError:
+                yield (
+                    "The new peers have caught up, but have no vote until `icat seal` is run "
+                    f"by someone who may write {roster_file(self._home)}."
+                )
+
+
+def send_token(
+    client: Client, pad: Pad, token: Token, standings: Mapping[Peer, Standing]
+) -> dict[Peer, Standing | Absence]:
+    """Have each peer hold `token`, sending the records that it lacks. Gives their last replies."""
+    replies: dict[Peer, Standing | Absence] = {}
+    lacking = {peer: min(held.records, token.number + 1) for peer, held in standings.items()}
+    deadline = client.clock() + client.settings.transfer_time
+    while lacking:
+        batches = {first: _witness(client, pad, token, first) for first in set(lacking.values())}
+        requests = {peer: batches[first] for peer, first in lacking.items()}
+        replies |= client.call_each(requests, Standing)
+        lacking = {
+            peer: reply.records
+            for peer, request in requests.items()
+            if isinstance(reply := replies[peer], Standing)
+            and request.token.snapshot < reply.records <= token.number
+            and client.clock() < deadline
+        }
+    return replies
+
+
+def send_changes(
+    client: Client, pad: Pad, token: Token, wanted: Mapping[Peer, Place]
+) -> dict[Peer, Standing | Absence]:
+    """Send each preserver what it lacks up to `token`, for as long as the settings allow."""
+    replies: dict[Peer, Standing | Absence] = {}
+    # Preservers that are at the same place share one reading of the catalog.
+    streams: dict[Place, Iterator[Piece]] = {}
+    deadline = None
+    while wanted := {peer: at for peer, at in wanted.items() if at.snapshot <= token.number}:
+        streams = {at: streams.get(at) or _pieces(pad, at, token) for at in set(wanted.values())}
+        batches = {at: next_batch(stream) for at, stream in streams.items()}
+        # Finding the place to resume at may take long, and must not use up all the time.
+        deadline = deadline or client.clock() + client.settings.transfer_time
+        sent = {peer: batches[at] for peer, at in wanted.items() if batches[at]}
+        requests = {peer: Preserve(Changes(pad.salt, batch)) for peer, batch in sent.items()}
+        replies |= client.call_each(requests, Standing)
+        streams = {batch[-1].next_place: streams[at] for at, batch in batches.items() if batch}
+        wanted = {
+            peer: reply.copy.wanted
+            for peer, batch in sent.items()
+            if isinstance(reply := replies[peer], Standing)
+            and reply.copy
+            and reply.copy.wanted >= batch[-1].next_place
+            and client.clock() < deadline
+        }
+    return replies
+
+
+def _witness(client: Client, pad: Pad, token: Token, first: int) -> Witness:
+    records = next_records(pad.history, first, token.number + 1)
+    # A verifier stores nothing unsigned, so a long history goes in steps that are each signed.
+    reached = pad.history.token(first + len(records) - 1)
+    return Witness(sign_token(client.signer, reached), first, records)
+
+
+def _pieces(pad: Pad, start: Place, token: Token) -> Iterator[Piece]:
+    void = pad.history.void_ranges()
+    later = map(Place, range(start.snapshot + 1, token.number + 1))
+    for place in chain([start], later):
+        if not any(place.snapshot in lost for lost in void):
+            yield from cut_into_pieces(place, encode_changes(pad.changes(place.snapshot)))

@@ -1,0 +1,1 @@
+"""Get a damaged or lost catalog back from the peers."""

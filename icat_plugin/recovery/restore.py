@@ -1,0 +1,339 @@
+"""Restore the catalog from the preservers. Until the final swap, nothing of it is changed."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from pathlib import Path
+
+from icat_plugin.base import stored
+from icat_plugin.base.errors import (
+    IcatError,
+    InconclusiveError,
+    NotFoundError,
+    TamperedError,
+    UsageError,
+    storage_failure,
+)
+from icat_plugin.base.home import Home
+from icat_plugin.base.text import counted
+from icat_plugin.catalog_folder import building_folder, holds_catalog, swap_in, writing
+from icat_plugin.origin import Origin
+from icat_plugin.peers.identity.roster import (
+    Peer,
+    Roster,
+    change_roster,
+    load_roster,
+    note_publishing,
+)
+from icat_plugin.peers.protocol.client import Client, connect
+from icat_plugin.peers.protocol.environment import REAL, Absence, Surroundings
+from icat_plugin.peers.protocol.messages import CopyStanding, Standing
+from icat_plugin.peers.protocol.notes import losses, unacknowledged_losses
+from icat_plugin.peers.protocol.transfer import Spool
+from icat_plugin.peers.witnessing.round import Canvass
+from icat_plugin.recovery.rebuilding import (
+    NoSourceError,
+    OldCatalog,
+    Rebuilding,
+    RemotePreserver,
+    Source,
+)
+from icat_plugin.recovery.target import Target, TargetSearch
+from icat_plugin.treappad import Pad, Token
+from icat_plugin.treappad.checks import Progress, check_deep
+from icat_plugin.treappad.format.layout import DEFAULT_SKIP
+from icat_plugin.treappad.format.records import LossNote
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`loss` spans what would have to be accepted: it has no source, or a record gives it up."""
+
+    is_needed: bool
+    target: Token
+    loss: tuple[int, int] | None
+    lines: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Recovery:
+    token: Token
+    is_changed: bool
+    loss: tuple[int, int] | None = None
+    kept_at: Path | None = None
+    lines: tuple[str, ...] = ()
+
+
+def plan_recovery(home: Home, around: Surroundings = REAL) -> Plan:
+    """Ask the peers, read all of the catalog, and say what `recover` would do."""
+    with _survey(home, around) as survey:
+        return survey.plan()
+
+
+def recover(
+    home: Home,
+    accept_loss: bool = False,
+    progress: Progress | None = None,
+    around: Surroundings = REAL,
+    approve: Callable[[Plan], None] | None = None,
+) -> Recovery:
+    """`approve` is shown the plan if there is anything to do, and may raise to stop it."""
+    with _survey(home, around) as survey:
+        plan = survey.plan()
+        if survey.old and not plan.is_needed:
+            survey.clear_up()
+            return Recovery(survey.old.token, is_changed=False, lines=plan.lines)
+        if approve:
+            approve(plan)
+        # Held throughout, or a seal of the old catalog could be witnessed and then swapped away.
+        with writing(home):
+            survey.repeat_if_outdated()
+            recovery = survey.rebuild(accept_loss, progress)
+        survey.clear_up()
+    with Origin.open(home, around) as origin:
+        if recovery.loss:
+            return _with_loss_published(recovery, origin)
+        survey.remember(origin.pad)
+    return recovery
+
+
+def _with_loss_published(recovery: Recovery, origin: Origin) -> Recovery:
+    try:
+        said = origin.seal().warnings
+    except IcatError as error:
+        # The catalog has been replaced, so the recovery itself must not seem to have failed.
+        said = (f"The loss is not yet witnessed, since `icat seal` fails. {error}",)
+    return replace(recovery, token=origin.pad.token, lines=recovery.lines + said)
+
+
+@contextmanager
+def _survey(home: Home, around: Surroundings) -> Iterator["_Survey"]:
+    roster = load_roster(home)
+    if not roster.peers:
+        raise UsageError(
+            "This site has no peers to recover from.",
+            "In a new home, run `icat peer add` for each. Otherwise restore a backup.",
+        )
+    with ExitStack() as stack:
+        client = stack.enter_context(connect(home, around))
+        try:
+            stack.enter_context(home.files.lock(home.path / "recovery.lock", wait=False))
+        except BlockingIOError:
+            raise InconclusiveError("A recovery is under way.", "Wait for it to end.") from None
+        yield _Survey(home, roster, client, stack)
+
+
+class _Survey:
+    """The old catalog as it is, and the history that the verifiers say it should have."""
+
+    def __init__(self, home: Home, roster: Roster, client: Client, stack: ExitStack) -> None:
+        self._home, self._roster, self._client, self._stack = home, roster, client, stack
+        self._folder, self._building = home.path / "recovery", building_folder(home)
+        stack.callback(self._drop_records)
+        self._look()
+
+    def plan(self) -> Plan:
+        target, fault = self._target, self._fault()
+        if not fault:
+            return Plan(False, target.token, None, tuple(self._why_not()))
+        newest = max([0, *(copy.wanted.snapshot - 1 for copy in self._copies().values())])
+        if self.old:
+            newest = OldCatalog(self.old).reach(target.history, newest)
+        loss = (newest + 1, target.token.number) if newest < target.token.number else None
+        lines = (fault, *self._what_will_happen(loss))
+        spans = [loss] if loss else []
+        for token in self._unagreed_losses():
+            spans.append((target.history.record(token.number).base + 1, token.number))
+        if spans:
+            loss = (min(first for first, _ in spans), max(last for _, last in spans))
+        return Plan(True, target.token, loss, lines)
+
+    def repeat_if_outdated(self) -> None:
+        now = self._open_old()[0]
+        if now and (not self.old or now.token != self.old.token):
+            self._look()
+
+    def rebuild(self, accept_loss: bool, progress: Progress | None) -> Recovery:
+        home, history = self._home, self._target.history
+        unagreed = self._unagreed_losses()
+        if unagreed and not accept_loss:
+            raise TamperedError(
+                "The peers' history gives up snapshots, and the configuration does not say that an "
+                f"administrator agreed. {' '.join(unagreed.values())}",
+                "Nothing was changed. If one did, run `icat recover --accept-loss`. Otherwise the "
+                "key was stolen: run `icat peer new-key`, and then `icat peer acknowledge`.",
+            )
+        rebuilding = Rebuilding(history, self._sources())
+        skip = self.old.head.skip if self.old else DEFAULT_SKIP
+        try:
+            pad = rebuilding.open(home.files, self._building / "catalog", skip)
+        except NoSourceError as error:
+            raise self._unrecoverable(
+                error, "Restore it from a backup, and run this again."
+            ) from None
+        loss, agreed = None, list(unagreed)
+        with closing(pad):
+            try:
+                rebuilding.replay(pad, progress)
+            except NoSourceError as error:
+                loss = (pad.token.number + 1, len(history) - 1)
+                if not accept_loss:
+                    hint = f"To go on without {_span(loss)}, run `icat recover --accept-loss`."
+                    raise self._unrecoverable(error, hint) from None
+                agreed.append(self._record_loss(pad, error.message))
+        if agreed:
+            change_roster(home, lambda roster: roster.with_losses(tuple(map(str, agreed))))
+        note_publishing(home, self._roster)
+        kept_at = swap_in(home, pad.folder)
+        lines = [f"Recovered the catalog, with the token {pad.token}.", *self._target.absences]
+        faults = {name: text for name, text in rebuilding.faults.items() if name != OldCatalog.name}
+        lines += [f"The preserver {name} failed to supply {text}" for name, text in faults.items()]
+        if loss:
+            lines.append(f"Gave up {_span(loss)}. Snapshot {pad.token.number} records the loss.")
+        if kept_at:
+            lines.append(f"The old catalog is kept in {kept_at}.")
+        return Recovery(pad.token, True, loss, kept_at, tuple(lines))
+
+    def remember(self, pad: Pad) -> None:
+        Canvass(self._home, pad, self._roster, self._client, self._target.replies).remember()
+
+    def clear_up(self) -> None:
+        for folder in (self._folder, self._building):
+            with suppress(OSError):
+                stored.remove_tree(self._home.files, folder)
+
+    def _look(self) -> None:
+        search = TargetSearch(self._home, self._roster, self._client, self._folder / "records")
+        try:
+            self._target: Target = search.find()
+        except NotFoundError as error:
+            raise NotFoundError(error.message, self._advice_with_no_target()) from None
+        self._stack.enter_context(closing(self._target.history))
+        # After the replies, since a seal may be under way.
+        self.old, self._why_no_old = self._open_old()
+
+    def _advice_with_no_target(self) -> str:
+        """The peers may just have left a fork, and a backup would then undo sound snapshots."""
+        with suppress(TamperedError, OSError):
+            if old := self._open_old()[0]:
+                check_deep(old)
+                return (
+                    "The catalog is sound in itself, and only a token kept elsewhere can vouch for "
+                    "it. Run `icat peer acknowledge` if a fork or a loss is reported, and then "
+                    "`icat seal`."
+                )
+        return "Restore the catalog from a backup."
+
+    def _has_files(self) -> bool:
+        with suppress(OSError):
+            return holds_catalog(self._home)
+        return True
+
+    def _open_old(self) -> tuple[Pad | None, str]:
+        if not self._has_files():
+            return None, "There is no catalog here."
+        try:
+            return self._stack.enter_context(closing(Pad(self._home.files, self._home.catalog))), ""
+        except (TamperedError, OSError) as error:
+            return None, _in_words(error)
+
+    def _fault(self) -> str:
+        if not self.old:
+            return self._why_no_old
+        target = self._target.token
+        try:
+            if not self.old.history.extends(target):
+                return "The catalog is not the one that was witnessed, or stops short of it."
+            for token, text in unacknowledged_losses(self.old.history, self._roster).items():
+                if token.number > target.number:
+                    return f"{text} No administrator agreed to that."
+            check_deep(self.old)
+        except (TamperedError, OSError) as error:
+            return _in_words(error)
+        return ""
+
+    def _unagreed_losses(self) -> dict[Token, str]:
+        return unacknowledged_losses(self._target.history, self._roster)
+
+    def _copies(self) -> dict[Peer, CopyStanding]:
+        return {
+            peer: reply.copy
+            for peer, reply in self._target.replies.items()
+            if peer.role == "preserver" and isinstance(reply, Standing) and reply.copy
+        }
+
+    def _sources(self) -> list[Source]:
+        sources: list[Source] = [OldCatalog(self.old)] if self.old else []
+        for peer in self._copies():
+            spool = Spool(self._home.files, self._folder / stored.file_name_for(peer.name))
+            sources.append(RemotePreserver(self._client, peer, spool))
+        return sources
+
+    def _record_loss(self, pad: Pad, reason: str) -> Token:
+        history = self._target.history
+        # What an interrupted run built may have been voided since.
+        resume_from = next(
+            n for n in range(pad.token.number, -1, -1) if pad.has_tree(n) and not history.is_void(n)
+        )
+        for record in history.records(pad.token.number + 1):
+            pad.replay(record, None)
+        return pad.seal(self._client.clock(), [LossNote(resume_from, reason)])
+
+    def _unrecoverable(self, error: NoSourceError, hint: str) -> IcatError:
+        replies = self._target.replies
+        away = [
+            p.name for p in replies if p.role == "preserver" and isinstance(replies[p], Absence)
+        ]
+        if away:
+            return InconclusiveError(
+                f"{error.message} No answer came from {', '.join(away)}, which may have it.",
+                f"Nothing was changed. Try again later. {hint}",
+            )
+        return TamperedError(error.message, f"Nothing was changed. {hint}")
+
+    def _why_not(self) -> Iterator[str]:
+        yield "The catalog is sound, and extends what the verifiers hold. It is left alone."
+        yield from self._target.absences
+        assert self.old
+        canvass = Canvass(self._home, self.old, self._roster, self._client, self._target.replies)
+        if canvass.contradictions() or canvass.unacknowledged_losses() or canvass.differences():
+            yield "But it will not pass a verify until you run `icat peer acknowledge`."
+
+    def _what_will_happen(self, loss: tuple[int, int] | None) -> Iterator[str]:
+        target = self._target
+        record = target.history.record(target.token.number)
+        sealed = datetime.fromtimestamp(record.time, UTC)
+        verb = "agree on" if len(target.supporters) > 1 else "holds"
+        yield (
+            f"{', '.join(peer.name for peer in target.supporters)} {verb} snapshot "
+            f"{record.number}, sealed on {sealed:%Y-%m-%d at %H:%M} UTC with "
+            f"{counted(record.count, 'entry', 'entries')}."
+        )
+        yield from target.absences
+        yield from losses(target.history).values()
+        if self._unagreed_losses():
+            yield "No administrator here has agreed to that. Recovery goes on only if you do."
+        names = ", ".join(source.name for source in self._sources())
+        yield f"A new catalog will be built from {names or 'no source'}, checking each snapshot."
+        if loss:
+            yield f"No source has {_span(loss)}. Recovery goes on only if you accept that loss."
+        yield "What was never witnessed must be registered again. No package is touched."
+        if self._has_files():
+            yield "The old catalog is replaced only at the very end, and is kept."
+
+    def _drop_records(self) -> None:
+        """They are fetched anew each time, so that a plan leaves nothing behind."""
+        with suppress(OSError):
+            stored.remove_tree(self._home.files, self._folder / "records")
+            if not stored.names_in(self._home.files, self._folder):
+                stored.remove_tree(self._home.files, self._folder)
+
+
+def _span(loss: tuple[int, int]) -> str:
+    first, last = loss
+    return f"snapshot {first}" if first == last else f"snapshots {first} to {last}"
+
+
+def _in_words(error: TamperedError | OSError) -> str:
+    return (storage_failure(error) if isinstance(error, OSError) else error).message

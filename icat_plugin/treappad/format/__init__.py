@@ -1,0 +1,1 @@
+"""What is hashed and written, as docs/format.md defines it. No I/O."""

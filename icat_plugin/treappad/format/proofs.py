@@ -1,0 +1,123 @@
+"""Check proofs about a tree, given only its root. `Tree` makes them.
+
+A proof is the tree in key order with the parts of no interest replaced by their hashes:
+
+    subtree = EMPTY | PRUNED hash | OPENED subtree entry subtree
+    entry   = HIDDEN hash | SHOWN key parts
+"""
+
+import struct
+
+from icat_plugin.treappad.format.entries import Entry, Part, hash_entry, key_after, show_key
+from icat_plugin.treappad.format.hashing import (
+    EMPTY_TREE,
+    FORMAT_VERSION,
+    HASH_SIZE,
+    Cursor,
+    node_hash,
+)
+from icat_plugin.treappad.format.layout import MAX_DEPTH
+
+VERSION = FORMAT_VERSION
+EMPTY, PRUNED, OPENED, HIDDEN, SHOWN = (bytes([tag]) for tag in range(5))
+
+_SHOWN_HEADER = struct.Struct(">HB")  # key length, number of parts
+_PART_HEADER = struct.Struct(">IH")  # snapshot, value length
+
+
+def encode_unopened(digest: bytes) -> bytes:
+    return EMPTY if digest == EMPTY_TREE else PRUNED + digest
+
+
+def encode_hidden(entry_hash: bytes) -> bytes:
+    return HIDDEN + entry_hash
+
+
+def encode_shown(entry: Entry) -> bytes:
+    parts = (_PART_HEADER.pack(part.snapshot, len(part.value)) + part.value for part in entry.parts)
+    header = _SHOWN_HEADER.pack(len(entry.key), len(entry.parts))
+    return SHOWN + header + entry.key + b"".join(parts)
+
+
+def check_members(proof: bytes, root: bytes) -> list[Entry]:
+    """The entries that the proof shows to be in the tree. There may be others between them."""
+    return [entry for entry in _contents(Cursor(proof, "The proof"), root) if entry]
+
+
+def check_range(proof: bytes, root: bytes, low: bytes, high: bytes) -> list[Entry]:
+    """All the entries with low <= key < high. Raises if the proof could be hiding one."""
+    cursor = Cursor(proof, "The proof")
+    entries = []
+    may_hide = False  # whether something was left out that may be `low` or greater
+    for entry in _contents(cursor, root):
+        if entry is None:
+            may_hide = True
+        elif entry.key <= low:
+            may_hide = False
+        if entry and low <= entry.key < high:
+            entries.append(entry)
+        if entry and key_after(entry.key) >= high:
+            break
+    if may_hide:
+        raise cursor.invalid(f"it does not cover all keys from {show_key(low)}")
+    return entries
+
+
+def check_key(proof: bytes, root: bytes, key: bytes) -> Entry | None:
+    """The key's entry, or None if the proof shows that there is none."""
+    entries = check_range(proof, root, key, key_after(key))
+    return entries[0] if entries else None
+
+
+def _contents(cursor: Cursor, root: bytes) -> list[Entry | None]:
+    """What the proof shows, in key order, with None wherever it leaves something out."""
+    cursor.take_version()
+    contents: list[Entry | None] = []
+    # For each opened node: nothing yet, or its left hash and entry hash.
+    opened: list[tuple[bytes, bytes] | None] = []
+    while True:
+        tag = cursor.take(1)
+        if tag == OPENED and len(opened) < MAX_DEPTH:
+            opened.append(None)
+            continue
+        digest = _take_unopened(cursor, tag, contents)
+        while opened and (top := opened[-1]):
+            digest = node_hash(*top, digest)
+            opened.pop()
+        if not opened:
+            break
+        opened[-1] = (digest, _take_entry(cursor, contents))
+    cursor.finish()
+    if digest != root:
+        raise cursor.invalid("it does not lead to the snapshot's root")
+    keys = [entry.key for entry in contents if entry]
+    if keys != sorted(set(keys)):
+        raise cursor.invalid("its keys are out of order")
+    return contents
+
+
+def _take_unopened(cursor: Cursor, tag: bytes, contents: list[Entry | None]) -> bytes:
+    if tag == EMPTY:
+        return EMPTY_TREE
+    if tag != PRUNED:
+        raise cursor.invalid("a subtree is of no known kind, or too deep")
+    contents.append(None)
+    return cursor.take(HASH_SIZE)
+
+
+def _take_entry(cursor: Cursor, contents: list[Entry | None]) -> bytes:
+    tag = cursor.take(1)
+    if tag == HIDDEN:
+        contents.append(None)
+        return cursor.take(HASH_SIZE)
+    key_size, part_count = cursor.unpack(_SHOWN_HEADER)
+    if tag != SHOWN or not part_count:
+        raise cursor.invalid("an entry is of no known kind")
+    key = cursor.take(key_size)
+    parts = []
+    for _ in range(part_count):
+        snapshot, size = cursor.unpack(_PART_HEADER)
+        parts.append(Part(snapshot, cursor.take(size)))
+    entry = Entry(key, tuple(parts))
+    contents.append(entry)
+    return hash_entry(entry)

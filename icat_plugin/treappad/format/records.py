@@ -1,0 +1,195 @@
+"""A snapshot's record, its notes, and the token that stands for the records up to it."""
+
+import re
+import struct
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from hashlib import sha256
+from typing import Annotated, TypeAlias
+
+import msgspec
+
+from icat_plugin.base.errors import UsageError
+from icat_plugin.treappad.format.hashing import (
+    EMPTY_TREE,
+    FORMAT_VERSION,
+    HASH_SUITE,
+    RECORD,
+    Cursor,
+)
+
+
+class _Note(msgspec.Struct, frozen=True, forbid_unknown_fields=True, tag_field="kind"):
+    """An unknown kind or field is refused, since a reader that skips one could be misled."""
+
+
+class SiteNote(_Note, frozen=True, tag="site"):
+    """The first record's first note, and no other's."""
+
+    name: str
+    hash_suite: str
+    salt_hash: bytes
+
+    def describe(self) -> str:
+        return f"The catalog of {self.name} began."
+
+
+class LossNote(_Note, frozen=True, tag="loss"):
+    """The tree goes on from `resume_from`. The snapshots between that and this one are void."""
+
+    resume_from: Annotated[int, msgspec.Meta(ge=0)]
+    reason: str = ""
+
+    def describe(self) -> str:
+        lost = f"All that was sealed after snapshot {self.resume_from} was declared lost"
+        return f"{lost}: {self.reason}" if self.reason else f"{lost}."
+
+
+class KeyNote(_Note, frozen=True, tag="key"):
+    """The site signs with this Ed25519 key, from this snapshot until the next such note."""
+
+    public_key: bytes
+
+    def describe(self) -> str:
+        return f"The site began to sign with the key {fingerprint(self.public_key)}."
+
+
+class NotedPeer(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    name: str
+    role: str
+    public_key: bytes
+
+
+class PeersNote(_Note, frozen=True, tag="peers"):
+    """The peers from here on. It is for the record: only the configuration says whom to ask."""
+
+    peers: tuple[NotedPeer, ...]
+
+    def describe(self) -> str:
+        named = ", ".join(f"{peer.name} ({peer.role})" for peer in self.peers)
+        return f"The site's peers became: {named or 'none'}."
+
+
+class ForkNote(_Note, frozen=True, tag="fork"):
+    """An administrator gave up a branch on which the site's key had signed `token`."""
+
+    token: str
+
+    def describe(self) -> str:
+        return f"A fork was acknowledged, and the branch of the token {self.token} given up."
+
+
+Note: TypeAlias = SiteNote | LossNote | KeyNote | PeersNote | ForkNote
+
+
+def fingerprint(public_key: bytes) -> str:
+    """128 bits of a key's hash, in groups that can be read over the telephone."""
+    return sha256(public_key).digest()[:16].hex("-", 2)
+
+
+MAX_RECORD = 1 << 20
+_LAST_TIME = 253_402_214_400  # the last day that every calendar library can show
+
+# After the version: number, time, root, entry count, last noted record, body length.
+_HEADER = struct.Struct(">IQ32sQII")
+_decode_notes = msgspec.json.Decoder(tuple[Note, ...]).decode
+
+
+@dataclass(frozen=True)
+class Token:
+    """Stands for a snapshot and all before it. Written `NUMBER:HEX`."""
+
+    number: int
+    authenticator: bytes
+
+    def __str__(self) -> str:
+        return f"{self.number}:{self.authenticator.hex()}"
+
+    @classmethod
+    def parse(cls, text: str) -> "Token":
+        match = re.fullmatch(r"([0-9]{1,10}):([0-9a-fA-F]{64})", text.strip())
+        if not match:
+            raise UsageError(
+                f"{text[:100]!r} is not a token.",
+                "A token is a snapshot number, a colon and 64 hex digits, as `icat seal` prints.",
+            )
+        return cls(int(match[1]), bytes.fromhex(match[2]))
+
+
+@dataclass(frozen=True)
+class Record:
+    """`last_noted` is the latest earlier record with notes, so that none can be passed over."""
+
+    number: int
+    time: int
+    root: bytes
+    count: int
+    last_noted: int
+    notes: tuple[Note, ...]
+    # Kept as they came, since JSON has many spellings and the hash is of one.
+    data: bytes = field(repr=False)
+
+    @classmethod
+    def build(
+        cls, before: "Record | None", time: float, root: bytes, count: int, notes: Sequence[Note]
+    ) -> "Record":
+        body = msgspec.json.encode(notes) if notes else b""
+        number, last_noted = (before.number + 1, before.latest_noted) if before else (0, 0)
+        header = _HEADER.pack(number, max(0, int(time)), root, count, last_noted, len(body))
+        return cls.decode(bytes([FORMAT_VERSION]) + header + body)
+
+    @classmethod
+    def decode(cls, data: bytes) -> "Record":
+        cursor = Cursor(data, "A snapshot record")
+        cursor.take_version()
+        number, time, root, count, last_noted, body_size = cursor.unpack(_HEADER)
+        body = cursor.take(body_size)
+        cursor.finish()
+        if len(data) > MAX_RECORD or time > _LAST_TIME:
+            raise cursor.invalid("it is too long, or its time is out of range")
+        try:
+            notes = _decode_notes(body) if body else ()
+        except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+            raise cursor.invalid(f"this release does not know its notes ({error})") from None
+        record = cls(number, time, root, count, last_noted, notes, data)
+        if fault := record._fault():
+            raise cursor.invalid(fault)
+        return record
+
+    def encode(self) -> bytes:
+        return self.data
+
+    @property
+    def digest(self) -> bytes:
+        """The first record's is the catalog's identity."""
+        return record_hash(self.data)
+
+    @property
+    def latest_noted(self) -> int:
+        return self.number if self.notes else self.last_noted
+
+    @property
+    def base(self) -> int:
+        """The snapshot whose tree this one grew from."""
+        return base_snapshot(self.number, self.notes)
+
+    def _fault(self) -> str:
+        sites = [note for note in self.notes if isinstance(note, SiteNote)]
+        losses = [note for note in self.notes if isinstance(note, LossNote)]
+        if len(sites) != (self.number == 0) or (sites and sites[0] is not self.notes[0]):
+            return "the first record, and no other, begins by naming the site"
+        if sites and (sites[0].hash_suite != HASH_SUITE or self.root != EMPTY_TREE):
+            return "the hash suite is unknown, or the first tree is not empty"
+        if len(losses) > 1 or (losses and self.base >= self.number):
+            return "a loss must name one earlier snapshot"
+        if self.last_noted >= max(1, self.number) or (self.root == EMPTY_TREE) != (not self.count):
+            return "its numbers contradict each other"
+        return ""
+
+
+def record_hash(data: bytes) -> bytes:
+    return sha256(RECORD + data).digest()
+
+
+def base_snapshot(number: int, notes: Sequence[Note]) -> int:
+    return next((note.resume_from for note in notes if isinstance(note, LossNote)), number - 1)

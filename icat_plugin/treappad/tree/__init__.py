@@ -1,0 +1,1 @@
+"""The tree on disk: read it, scan it, and merge changes into it."""

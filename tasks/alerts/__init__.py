@@ -1,0 +1,1 @@
+"""Tell people when something is wrong."""

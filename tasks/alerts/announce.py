@@ -1,0 +1,153 @@
+"""Say once that something is wrong.
+
+A fault is remembered in the same transaction that queues its message, so a crash can neither lose
+the message nor repeat it.
+"""
+
+import json
+import logging
+import sqlite3
+import time
+import uuid
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+from icat_plugin.base.home import Home
+from icat_plugin.base.text import visible
+from icat_plugin.jobs.database import reading, writing
+from icat_plugin.jobs.table import Job, add_job
+from tasks.engine.broker import wake
+from tasks.kinds import kind_named
+from tasks.settings import alert_settings
+
+log = logging.getLogger(__name__)
+
+DELIVERY = "send-message"
+_MOST_FAULTS_IN_A_MESSAGE = 200
+CATALOG_TAMPERED = "catalog tampered"
+_SINGLE = ""
+_NEWS = "news"
+
+
+class Fault(NamedTuple):
+    scope: str
+    key: str
+    text: str
+    since: float
+
+
+def raise_alert(home: Home, key: str, subject: str, *details: str) -> bool:
+    """Announce a fault with a line for each detail, unless it is known. Returns if it was new."""
+    text = "\n".join(map(visible, (subject, *details)))
+    return bool(report_faults(home, _SINGLE, subject, {key: text}, mended=()))
+
+
+def clear_alert(home: Home, key: str) -> None:
+    """The fault is gone, so the next one under this key is news."""
+    if is_alert_open(home, key):
+        report_faults(home, _SINGLE, "", {}, mended=[key])
+
+
+def is_alert_open(home: Home, key: str) -> bool:
+    query = "SELECT 1 FROM faults WHERE scope = ? AND key = ?"
+    with reading(home) as database:
+        return database.execute(query, (_SINGLE, visible(key))).fetchone() is not None
+
+
+def report_faults(
+    home: Home,
+    scope: str,
+    subject: str,
+    faults: Mapping[str, str],
+    *,
+    mended: Iterable[str] | None = None,
+) -> list[str]:
+    """Announce the new faults in one message, and return their keys.
+
+    `faults` maps each key to its description, whose line breaks are kept: pass other people's text
+    through `visible` first. The `mended` are forgotten: by default, all the scope's others.
+    """
+    scope, now = visible(scope), time.time()
+    texts = {visible(key): _visible_lines(text) for key, text in faults.items()}
+    with writing(home) as database:
+        known = {
+            key for (key,) in database.execute("SELECT key FROM faults WHERE scope = ?", (scope,))
+        }
+        gone = known - texts.keys() if mended is None else known & set(map(visible, mended))
+        database.executemany(
+            "DELETE FROM faults WHERE scope = ? AND key = ?", [(scope, key) for key in gone]
+        )
+        new = {key: text for key, text in texts.items() if key not in known}
+        rows = [(scope, key, text, now) for key, text in new.items()]
+        database.executemany("INSERT INTO faults VALUES (?, ?, ?, ?)", rows)
+        jobs = []
+        if new:
+            body = _summary(list(new.values()), 0 if scope == _NEWS else len(texts) - len(new))
+            jobs = _queue_message(home, database, subject, body)
+            log.warning("Alert: %s", visible(subject))
+    wake(home, jobs)
+    return [key for key in faults if visible(key) in new]
+
+
+def report_news(home: Home, subject: str, news: Mapping[str, str]) -> None:
+    """Announce once what must not pass unseen, though there is nothing to mend."""
+    report_faults(home, _NEWS, subject, news, mended=())
+
+
+def send_message(home: Home, subject: str, body: str) -> None:
+    """Queue a message that announces no fault."""
+    with writing(home) as database:
+        jobs = _queue_message(home, database, subject, _visible_lines(body))
+    wake(home, jobs)
+
+
+def note_reached(home: Home, arguments: Mapping[str, Any], reached: Iterable[str]) -> None:
+    """Keep in a running delivery's job who has the message, so that a retry leaves them out."""
+    noted = {**arguments, "reached": [*arguments.get("reached", ()), *reached]}
+    key = _delivery_key(arguments["channel"], arguments["message"]["id"])
+    with writing(home) as database:
+        database.execute(
+            "UPDATE jobs SET arguments = ? WHERE kind = ? AND key = ? AND state = 'running'",
+            (json.dumps(noted, sort_keys=True), DELIVERY, key),
+        )
+
+
+def known_faults(home: Home) -> list[Fault]:
+    """Newest first."""
+    with reading(home) as database:
+        query = "SELECT scope, key, text, since FROM faults WHERE scope != ? ORDER BY since DESC"
+        return [Fault(*row) for row in database.execute(query, (_NEWS,))]
+
+
+def _queue_message(home: Home, database: sqlite3.Connection, subject: str, body: str) -> list[Job]:
+    """A job for each channel, so that retrying one does not repeat the other."""
+    now, message_id = time.time(), uuid.uuid4().hex
+    message = {"id": message_id, "time": now, "subject": visible(subject), "body": body}
+    return [
+        add_job(
+            database,
+            kind_named(DELIVERY),
+            {"channel": channel, "message": message},
+            asked_by="alerts",
+            now=now,
+            key=_delivery_key(channel, message_id),
+        )
+        for channel in alert_settings(home).channels
+    ]
+
+
+def _delivery_key(channel: str, message_id: str) -> str:
+    return f"{channel} {message_id}"
+
+
+def _summary(new: list[str], known_count: int) -> str:
+    parts = new[:_MOST_FAULTS_IN_A_MESSAGE]
+    if len(new) > len(parts):
+        parts.append(f"And {len(new) - len(parts):,} more.")
+    if known_count:
+        parts.append(f"Announced earlier and still open: {known_count:,}.")
+    return "\n\n".join(parts)
+
+
+def _visible_lines(text: str) -> str:
+    return "\n".join(map(visible, text.split("\n")))

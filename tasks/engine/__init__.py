@@ -1,0 +1,1 @@
+"""What runs jobs: the runner, the schedule, the broker and the Celery app."""

@@ -1,0 +1,162 @@
+"""Run the jobs that are due. It knows nothing of Celery.
+
+A lease is a lock on one of a queue's slot files. It lasts as long as its holder does, so a job of
+many hours is never started twice, and one whose worker was killed is started again at once.
+"""
+
+import logging
+import os
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+from icat_plugin.base.errors import IcatError, TamperedError, UsageError, storage_failure
+from icat_plugin.base.home import Home
+from icat_plugin.base.retrying import BackOff
+from icat_plugin.base.text import visible
+from icat_plugin.jobs.database import jobs_folder
+from icat_plugin.jobs.kind import SCHEDULE, SLOTS, AnnouncedError, LaterError, Queue, Run
+from icat_plugin.jobs.table import Job, Jobs, Progress
+from tasks.alerts.announce import DELIVERY, clear_alert, raise_alert
+from tasks.kinds import all_kinds, kind_named
+from tasks.settings import check_settings, job_settings
+
+log = logging.getLogger(__name__)
+
+_LONGEST_BACK_OFF = 3600
+_PROGRESS_SECONDS = 1.0
+_PRESENCE = "workers.lock"
+
+
+class _Stopped(BaseException):
+    """Not an `Exception`, so that no job takes it for a failure of what it was doing."""
+
+
+class Runner:
+    def __init__(self, home: Home) -> None:
+        self.home = home
+        self.jobs = Jobs(home)
+        self.stopping = threading.Event()
+
+    def drain(self, queue: Queue) -> None:
+        """Run due jobs until none is left. With every slot taken, their holders will do so."""
+        # While the settings file is being edited, jobs wait rather than fail.
+        check_settings(self.home)
+        for number in range(SLOTS[queue]):
+            lease = f"{queue}-{number}"
+            with self._leased(queue, lease) as is_held:
+                if is_held:
+                    while not self.stopping.is_set() and (job := self.jobs.claim(queue, lease)):
+                        self._attempt(job)
+                    return
+
+    def reclaim(self, queue: Queue) -> None:
+        """Queue again the jobs whose workers have died."""
+        for lease in self.jobs.leases(queue):
+            with self._leased(queue, lease):
+                pass
+
+    @contextmanager
+    def _leased(self, queue: Queue, lease: str) -> Iterator[bool]:
+        folder = jobs_folder(self.home) / "leases"
+        self.home.files.ensure_folder(folder)
+        # The name may come from an edited job table, and must not lead out of the folder.
+        path = folder / os.path.basename(f"{lease}.lock")
+        with ExitStack() as held:
+            try:
+                held.enter_context(self.home.files.lock(path, wait=False))
+            except BlockingIOError:
+                yield False
+                return
+            if orphan := self.jobs.leases(queue).get(lease):
+                self._retry_or_fail(self.jobs.get(orphan), "Its worker ended in mid-job.", delay=0)
+            yield True
+
+    def _attempt(self, job: Job) -> None:
+        progress = _ProgressSaver(self.jobs, job.id, self.stopping)
+        try:
+            result = kind_named(job.kind).work(
+                Run(self.home, job.arguments, job.asked_by, progress)
+            )
+        except _Stopped:
+            self.jobs.put_back(job, 0, "Its worker was stopped.", was_attempt=False)
+        except LaterError as later:
+            self.jobs.put_back(job, later.seconds, str(later), was_attempt=False)
+        except AnnouncedError as error:
+            self._fail(job, str(error), is_announced=True)
+        except (TamperedError, UsageError) as error:
+            self._fail(job, str(error))
+        except Exception as error:  # noqa: BLE001 (one job's bug must not stop the others)
+            delay = back_off(job_settings(self.home).retry_after, job.attempts)
+            self._retry_or_fail(job, _explain(job, error), delay)
+        else:
+            clear_alert(self.home, job.alert_key)
+            self.jobs.finish(job, result)
+            if result is not None or job.asked_by != SCHEDULE:
+                log.info("Job %d (%s) is done.", job.id, job.kind)
+
+    def _retry_or_fail(self, job: Job, error: str, delay: float) -> None:
+        kind = all_kinds().get(job.kind)
+        if kind and job.attempts < kind.attempts:
+            log.warning("Job %d (%s) will be tried again: %s", job.id, job.kind, visible(error))
+            self.jobs.put_back(job, delay, error, was_attempt=True)
+        else:
+            self._fail(job, error)
+
+    def _fail(self, job: Job, error: str, *, is_announced: bool = False) -> None:
+        log.error("Job %d (%s) failed: %s", job.id, visible(job.kind), visible(error))
+        # An alert about a failed delivery would take the way that has just failed.
+        if not is_announced and job.kind != DELIVERY:
+            advice = f"Once that is mended, run `icat jobs retry {job.id}`."
+            raise_alert(self.home, job.alert_key, f"The {job.kind} job failed", error, advice)
+        self.jobs.fail(job, error)
+
+
+class _ProgressSaver:
+    def __init__(self, jobs: Jobs, job_id: int, stopping: threading.Event) -> None:
+        self._jobs = jobs
+        self._job_id = job_id
+        self._stopping = stopping
+        self._next_save = 0.0
+        self._is_wanted = True
+
+    def __call__(self, done: int, total: int, unit: str = "bytes", note: str = "") -> None:
+        now = time.monotonic()
+        if now >= self._next_save:
+            self._next_save = now + _PROGRESS_SECONDS
+            progress = Progress(int(done), int(total), unit, visible(note))
+            self._is_wanted = self._jobs.save_progress(self._job_id, progress)
+        if self._stopping.is_set() or not self._is_wanted:
+            raise _Stopped
+
+
+@contextmanager
+def shown_at_work(home: Home) -> Iterator[None]:
+    """Any number of workers share this lock, which `has_worker` looks for."""
+    home.files.ensure_folder(jobs_folder(home))
+    with home.files.lock(jobs_folder(home) / _PRESENCE, shared=True):
+        yield
+
+
+def has_worker(home: Home) -> bool:
+    try:
+        with home.files.lock(jobs_folder(home) / _PRESENCE, wait=False):
+            return False
+    except FileNotFoundError:
+        return False
+    except BlockingIOError:
+        return True
+
+
+def back_off(first: float, attempts: int) -> float:
+    return BackOff(first, _LONGEST_BACK_OFF).pause_after(attempts)
+
+
+def _explain(job: Job, error: Exception) -> str:
+    if isinstance(error, OSError):
+        return str(storage_failure(error))
+    if isinstance(error, IcatError):
+        return str(error)
+    log.error("Job %d met a fault in ICAT itself.", job.id, exc_info=error)
+    return f"A fault in ICAT itself ({type(error).__name__}). The worker's log has the details."

@@ -1,0 +1,88 @@
+"""Queue the scheduled jobs that are due.
+
+The job table, not the ticker, remembers when each last ran. So a restart postpones nothing, a long
+stop is caught up with one run, and two tickers queue nothing twice.
+"""
+
+import logging
+import sqlite3
+import threading
+import time
+from collections.abc import Callable
+
+from icat_plugin.base.errors import IcatError
+from icat_plugin.base.home import Home
+from icat_plugin.base.text import visible
+from icat_plugin.jobs.database import reading, writing
+from icat_plugin.jobs.kind import SCHEDULE, Kind
+from icat_plugin.jobs.table import Job, add_job
+from tasks.engine.broker import wake
+from tasks.kinds import all_kinds
+from tasks.settings import schedule_settings
+
+log = logging.getLogger(__name__)
+
+_TICK_SECONDS = 1.0
+
+
+def tick(home: Home, now: float) -> list[Job]:
+    """Queue what is due. One feature's bad setting is raised only once the others are served."""
+    if not schedule_settings(home).enabled:
+        return []
+    with reading(home) as database:
+        last_queued = dict(database.execute("SELECT kind, last_queued FROM schedule"))
+    jobs, errors = [], []
+    for kind in all_kinds().values():
+        try:
+            interval = kind.every(home) if kind.every else None
+        except (IcatError, OSError) as error:
+            errors.append(error)
+            continue
+        if interval and is_due(last_queued.get(kind.name), interval, now):
+            with writing(home) as database:
+                jobs += _queue_if_due(database, kind, interval, now)
+    wake(home, jobs)
+    if errors:
+        raise errors[0]
+    return jobs
+
+
+def keep_schedule(home: Home, stopping: threading.Event) -> None:
+    repeat(lambda: tick(home, time.time()), _TICK_SECONDS, stopping)
+
+
+def repeat(step: Callable[[], object], seconds: float, stopping: threading.Event) -> None:
+    """Outlast any failure of `step`, and log a lasting one only once."""
+    last_failure = ""
+    while not stopping.is_set():
+        try:
+            step()
+            last_failure = ""
+        except Exception as error:
+            if repr(error) != last_failure:
+                is_bug = not isinstance(error, IcatError | OSError)
+                log.error("%s", visible(str(error)), exc_info=is_bug)
+            last_failure = repr(error)
+        stopping.wait(seconds)
+
+
+def is_due(last: float | None, interval: float, now: float) -> bool:
+    """A last run that lies well ahead, as after a wrong clock, counts as none."""
+    return last is None or now - last >= interval or last - now > _TICK_SECONDS * 60
+
+
+def _queue_if_due(
+    database: sqlite3.Connection, kind: Kind, interval: float, now: float
+) -> list[Job]:
+    row = database.execute("SELECT last_queued FROM schedule WHERE kind = ?", (kind.name,))
+    (last,) = row.fetchone() or (None,)
+    is_under_way = database.execute(
+        "SELECT 1 FROM jobs WHERE kind = ? AND key = '{}' AND state IN ('queued', 'running')",
+        (kind.name,),
+    ).fetchone()
+    if is_under_way or not is_due(last, interval, now):
+        return []
+    database.execute("REPLACE INTO schedule VALUES (?, ?)", (kind.name, now))
+    if last is None and kind.starts_late:
+        return []
+    return [add_job(database, kind, {}, asked_by=SCHEDULE, now=now)]

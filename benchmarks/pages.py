@@ -15,7 +15,7 @@ from pathlib import Path
 
 import httpx
 
-from bagit_hooks.audit_log.log import Ledger
+from bagit_hooks.audit_log.log import AuditLog
 from bagit_hooks.audit_log.results import Check
 from bagit_hooks.operations.session import open_session
 from bagit_hooks.packages import records
@@ -52,13 +52,13 @@ def fill(home: Home, packages: int) -> None:
 
 def add_results(home: Home, packages: int) -> None:
     now = time.time()
-    with Ledger(home) as ledger:
+    with AuditLog(home) as audit_log:
         for number in range(packages):
             root, name = f"/srv/store-{number % 4}", package_id(number)
             verdict = Verdict("ok" if number % 1000 else "missing")
             moment = now - MONTH * (1 - number / packages)
             check = Check(name, f"{root}/{name}", root, moment, 1, verdict)
-            ledger.save("benchmark", check, records.encode(check))
+            audit_log.save("benchmark", check, records.encode(check))
 
 
 async def measure(home: Home, packages: int) -> None:

@@ -13,7 +13,7 @@ _QUIET_SECONDS = 0.3
 _NOTE_WIDTH = 24
 
 
-class Bar:
+class ProgressBar:
     """A callback for (done, in all or 0, what is being read), within a `with` block."""
 
     def __init__(self, title: str, *, in_bytes: bool) -> None:
@@ -42,12 +42,12 @@ class Bar:
         self.clear()
 
 
-def byte_progress(title: str) -> Bar:
-    return Bar(title, in_bytes=True)
+def byte_progress(title: str) -> ProgressBar:
+    return ProgressBar(title, in_bytes=True)
 
 
-def step_progress(title: str) -> Bar:
-    return Bar(title, in_bytes=False)
+def step_progress(title: str) -> ProgressBar:
+    return ProgressBar(title, in_bytes=False)
 
 
 def _start_bar(stack: ExitStack, title: str, in_bytes: bool) -> Callable[[int, int, str], None]:

@@ -13,7 +13,7 @@ from icat_plugin.base.text import counted
 if TYPE_CHECKING:
     from bagit_hooks.operations.amending import Amendment
     from bagit_hooks.operations.register import Registered, Registration
-    from bagit_hooks.operations.session import Ending
+    from bagit_hooks.operations.session import SealResult
     from bagit_hooks.packages.results import Verdict
 
 # --json has the rest.
@@ -103,7 +103,7 @@ def amendment_outcome(amendment: "Amendment") -> Outcome:
     return Outcome(data, lines(), amendment.exit_code)
 
 
-def _closing(results: list[str], ending: "Ending") -> Iterator[str]:
+def _closing(results: list[str], ending: "SealResult") -> Iterator[str]:
     yield ""
     yield (
         f"{counted(len(results), 'package')}: {tally(Counter(results))}."

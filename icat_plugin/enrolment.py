@@ -11,7 +11,7 @@ from icat_plugin.peers.identity.keys import Signer
 from icat_plugin.peers.identity.roster import Role, Roster, change_roster, load_roster
 from icat_plugin.peers.identity.site import Card, set_up_site
 from icat_plugin.peers.protocol.client import connect
-from icat_plugin.peers.protocol.environment import REAL, Surroundings
+from icat_plugin.peers.protocol.environment import REAL, Environment
 from icat_plugin.peers.witnessing.known import load_known
 from icat_plugin.peers.witnessing.sealing import Witnessing
 
@@ -37,20 +37,20 @@ def accept_origin(home: Home, card: Card, role: Role) -> Roster:
     return change_roster(home, lambda was: was.with_origin(card, role))
 
 
-def find_irregularities(home: Home, around: Surroundings = REAL) -> Irregularities:
+def find_irregularities(home: Home, environment: Environment = REAL) -> Irregularities:
     roster = load_roster(home)
     if not roster.peers:
         raise UsageError("This site has no peers.", "There is nothing to acknowledge.")
-    with Origin.open(home, around) as origin, connect(home, around) as client:
-        canvass = Witnessing(home, origin.pad, roster, client).canvass()
-        forks, losses = canvass.contradictions(), canvass.unacknowledged_losses()
-        if forks and not canvass.tally.has_quorum:
+    with Origin.open(home, environment) as origin, connect(home, environment) as client:
+        peer_round = Witnessing(home, origin.pad, roster, client).peer_round()
+        forks, losses = peer_round.contradictions(), peer_round.unacknowledged_losses()
+        if forks and not peer_round.tally.has_quorum:
             warning = [
                 "No quorum agrees with this catalog, so `icat recover` may be what you want."
             ]
         else:
             warning = []
-        differences = canvass.differences()
+        differences = peer_round.differences()
         since = max((difference.since for difference in differences), default=None)
         return Irregularities(
             tuple(dict.fromkeys(str(signed.token) for signed in forks)),

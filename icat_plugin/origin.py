@@ -10,11 +10,11 @@ from icat_plugin.base.home import Home
 from icat_plugin.catalog_folder import finish_swap, holds_catalog, start_catalog
 from icat_plugin.peers.identity.roster import Roster, load_roster, roster_file
 from icat_plugin.peers.identity.site import set_up_site
-from icat_plugin.peers.protocol.environment import REAL, Surroundings
+from icat_plugin.peers.protocol.environment import REAL, Environment
 from icat_plugin.peers.protocol.notes import losses, noted_peers, notes_to_record
 from icat_plugin.peers.witnessing.outcomes import Sealing, Verification
 from icat_plugin.treappad import Pad, Token
-from icat_plugin.treappad.checks import Progress, check_deep, check_expected, check_recent
+from icat_plugin.treappad.checks import SnapshotProgress, check_deep, check_expected, check_recent
 from icat_plugin.treappad.format.hashing import SALT_SIZE
 from icat_plugin.treappad.format.layout import DEFAULT_SKIP
 from icat_plugin.treappad.pad import first_record
@@ -31,10 +31,10 @@ _UNWITNESSED = (
 
 
 class Origin:
-    def __init__(self, home: Home, pad: Pad, around: Surroundings = REAL) -> None:
+    def __init__(self, home: Home, pad: Pad, environment: Environment = REAL) -> None:
         self.home = home
         self.pad = pad
-        self._around = around
+        self._environment = environment
         # Also mends a crash just after the catalog was made. A read-only home can do without.
         with suppress(OSError):
             if not home.files.exists(home.started_mark):
@@ -42,34 +42,39 @@ class Origin:
                 home.files.sync_folder(home.path)
 
     @classmethod
-    def create(cls, home: Home, skip: int = DEFAULT_SKIP, around: Surroundings = REAL) -> Self:
+    def create(cls, home: Home, skip: int = DEFAULT_SKIP, environment: Environment = REAL) -> Self:
         if not _has_catalog(home):
-            salt = around.random(SALT_SIZE)
-            first = first_record(set_up_site(home, random=around.random).name, salt, around.clock())
+            salt = environment.random(SALT_SIZE)
+            first = first_record(
+                set_up_site(home, random=environment.random).name, salt, environment.clock()
+            )
             with suppress(FileExistsError):
                 start_catalog(home, first, salt, skip)
-                return cls.open(home, around)
+                return cls.open(home, environment)
         raise CatalogExistsError(f"{home.path} has a catalog already.", "Open it instead.")
 
     @classmethod
-    def open(cls, home: Home, around: Surroundings = REAL) -> Self:
+    def open(cls, home: Home, environment: Environment = REAL) -> Self:
         if not _has_catalog(home):
             raise NotFoundError(
                 f"{home.path} has no catalog yet.",
                 "Start one with `icat register PATH`, get it back with `icat recover`, or name "
                 "another home with --home.",
             )
-        return cls(home, Pad(home.files, home.catalog, home.catalog_lock), around)
+        return cls(home, Pad(home.files, home.catalog, home.catalog_lock), environment)
 
     @classmethod
-    def open_or_create(cls, home: Home, around: Surroundings = REAL) -> Self:
+    def open_or_create(cls, home: Home, environment: Environment = REAL) -> Self:
         try:
-            return cls.create(home, around=around)
+            return cls.create(home, environment=environment)
         except CatalogExistsError:
-            return cls.open(home, around)
+            return cls.open(home, environment)
 
     def verify(
-        self, deep: bool = False, expect: Token | None = None, progress: Progress | None = None
+        self,
+        deep: bool = False,
+        expect: Token | None = None,
+        progress: SnapshotProgress | None = None,
     ) -> Verification:
         if (roster := load_roster(self.home)).peers:
             with self._witnessing(roster) as witnessing:
@@ -88,7 +93,7 @@ class Origin:
             check_recent(self.pad)
             before = self.pad.token
             notes = notes_to_record(self.pad.history, roster, None)
-            token = self.pad.seal(self._around.clock(), notes)
+            token = self.pad.seal(self._environment.clock(), notes)
         return Sealing(token, token != before)
 
     def close(self) -> None:
@@ -101,7 +106,7 @@ class Origin:
         self.close()
 
     def _verify_alone(
-        self, deep: bool, expect: Token | None, progress: Progress | None
+        self, deep: bool, expect: Token | None, progress: SnapshotProgress | None
     ) -> Verification:
         self.pad.refresh()
         check_recent(self.pad)
@@ -119,7 +124,7 @@ class Origin:
         from icat_plugin.peers.protocol.client import connect
         from icat_plugin.peers.witnessing.sealing import Witnessing
 
-        with connect(self.home, self._around) as client:
+        with connect(self.home, self._environment) as client:
             yield Witnessing(self.home, self.pad, roster, client)
 
 

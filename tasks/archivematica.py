@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from bagit_hooks.archivematica.records import place_of
 from bagit_hooks.archivematica.settings import load_settings
-from bagit_hooks.audit_log.log import Ledger
+from bagit_hooks.audit_log.log import AuditLog
 from bagit_hooks.operations.audit import AuditRequest, audit
 from bagit_hooks.operations.register import Registered
 from bagit_hooks.operations.sync import Sync, SyncBusyError, announced, failing_downloads, sync
@@ -19,7 +19,7 @@ from bagit_hooks.stores.settings import Stores
 from icat_plugin.base.errors import NotFoundError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import counted, visible
-from icat_plugin.jobs.kind import LaterError, Run
+from icat_plugin.jobs.kind import Attempt, LaterError
 from icat_plugin.origin import Origin
 from tasks.alerts.announce import report_faults
 from tasks.auditing import announce_results
@@ -32,7 +32,7 @@ _BUSY_SECONDS = 60
 _SHORTEST_PAUSE_SECONDS = 1.0
 
 
-def enrol_announced(run: Run) -> dict[str, Any]:
+def enrol_announced(run: Attempt) -> dict[str, Any]:
     candidates = announced(run.home, run.arguments["uuid"])
     if not candidates:
         return {"result": "skipped", "reason": "It is not a stored AIP or AIC."}
@@ -40,7 +40,7 @@ def enrol_announced(run: Run) -> dict[str, Any]:
     return conclude(run, registration, is_bulk=False)
 
 
-def sync_and_alert(run: Run) -> dict[str, Any] | None:
+def sync_and_alert(run: Attempt) -> dict[str, Any] | None:
     with announcing_tampering(run.home), bulk_reading(run) as options:
         try:
             done = sync(run.home, who=run.asked_by, is_background=True, **options)
@@ -60,7 +60,7 @@ def sync_and_alert(run: Run) -> dict[str, Any] | None:
     return result | {"audited": Counter(check.result for check in done.checks)}
 
 
-def audit_scanned(run: Run) -> dict[str, Any]:
+def audit_scanned(run: Attempt) -> dict[str, Any]:
     """Audit a package that `fixity` is scanning. What `fixity` finds has no bearing on it."""
     home, now = run.home, time.time()
     with announcing_tampering(home):
@@ -77,8 +77,8 @@ def audit_scanned(run: Run) -> dict[str, Any]:
 
 
 def announce_failing_downloads(home: Home) -> None:
-    with Ledger(home) as ledger:
-        failing = failing_downloads(ledger)
+    with AuditLog(home) as audit_log:
+        failing = failing_downloads(audit_log)
     faults = {
         check.place: visible(f"{check.id} at {check.place} may be lost. {check.verdict.cause}")
         for check in failing
@@ -87,7 +87,7 @@ def announce_failing_downloads(home: Home) -> None:
     report_faults(home, "archivematica downloads", subject, faults)
 
 
-def _announce_enrolment(run: Run, done: Sync) -> dict[str, Any]:
+def _announce_enrolment(run: Attempt, done: Sync) -> dict[str, Any]:
     """What cannot be read is left to the next sync, and announced if that fails too."""
     bags = done.registration.packages
     unread = {
@@ -133,5 +133,5 @@ def _open_places(home: Home, package: Package, now: float) -> set[str]:
 
 def _recently_tried(home: Home, package: Package, now: float) -> set[str]:
     since = now - load_settings(home).recent
-    with Ledger(home, is_optional=True) as ledger:
-        return {check.place for check in ledger.checks(since, now, id=package.id)}
+    with AuditLog(home, is_optional=True) as audit_log:
+        return {check.place for check in audit_log.checks(since, now, id=package.id)}

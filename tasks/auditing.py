@@ -4,7 +4,7 @@ import math
 import time
 from typing import Any
 
-from bagit_hooks.audit_log.log import Ledger
+from bagit_hooks.audit_log.log import AuditLog
 from bagit_hooks.audit_log.results import Check
 from bagit_hooks.operations.audit import AuditBusyError, AuditRequest, audit
 from bagit_hooks.packages.additions import additions
@@ -13,7 +13,7 @@ from icat_plugin.base.errors import InconclusiveError, NotFoundError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import visible
 from icat_plugin.jobs.database import jobs_folder
-from icat_plugin.jobs.kind import LaterError, Run
+from icat_plugin.jobs.kind import Attempt, LaterError
 from icat_plugin.jobs.table import UNFINISHED, Jobs
 from icat_plugin.origin import Origin
 from tasks.alerts.announce import clear_alert, known_faults, raise_alert, report_faults, report_news
@@ -31,7 +31,7 @@ _INGEST_SECONDS = 10
 _MOST_LISTED = 100
 
 
-def audit_and_alert(run: Run) -> dict[str, Any] | None:
+def audit_and_alert(run: Attempt) -> dict[str, Any] | None:
     ids = tuple(run.arguments.get("ids", ()))
     is_due_only = not ids and not run.arguments.get("all")
     request = AuditRequest(ids=ids, due=is_due_only, spot_check=run.is_scheduled, wait=False)
@@ -75,13 +75,13 @@ def _saved_faults(home: Home, found_now: list[Check]) -> list[Check] | None:
     # A run that fails to save one result saves none after it.
     latest = max(found_now, key=lambda check: check.time, default=None)
     try:
-        with Ledger(home) as ledger:
-            if latest and not ledger.has_saved(latest):
+        with AuditLog(home) as audit_log:
+            if latest and not audit_log.has_saved(latest):
                 raise InconclusiveError(
                     f"The audit ledger in {home.path} did not take the latest results.",
                     "Check the free space, and that the worker's user may write to it.",
                 )
-            saved = ledger.faults()
+            saved = audit_log.faults()
     except InconclusiveError as error:
         raise_alert(home, _LEDGER_ALERT, "Audit results cannot be saved", str(error))
         return None
@@ -98,7 +98,7 @@ def _announce_additions(home: Home) -> None:
 class _EarlyAlert:
     """Keeps word of damage from waiting for the end of a run of many hours."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Attempt) -> None:
         self._run = run
         self._found: list[Check] = []
         self._due: float | None = None

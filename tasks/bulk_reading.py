@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from typing import Any
 
-from icat_plugin.jobs.kind import Run
+from icat_plugin.jobs.kind import Attempt
 from tasks.settings import broker_settings, job_settings
 
 
 @contextmanager
-def bulk_reading(run: Run) -> Iterator[dict[str, Any]]:
+def bulk_reading(run: Attempt) -> Iterator[dict[str, Any]]:
     """The `read`, `parallel` and `progress` arguments for `audit` and `register`."""
     options = {"parallel": job_settings(run.home).parallel, "progress": run.bytes_progress}
     if not broker_settings(run.home).url:

@@ -22,7 +22,7 @@ from bagit_hooks.stores.settings import Store, Stores
 from icat_plugin.base.errors import InconclusiveError, NotFoundError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import counted, visible
-from icat_plugin.jobs.kind import AnnouncedError, LaterError, Run
+from icat_plugin.jobs.kind import AnnouncedError, Attempt, LaterError
 from tasks.alerts.announce import known_faults, report_faults, report_news
 from tasks.arrivals import watch_afresh
 from tasks.bulk_reading import bulk_reading
@@ -36,12 +36,12 @@ _AWAIT_RECOVERY_SECONDS = 60
 _SHORTEST_PAUSE_SECONDS = 1.0
 
 
-def register_queued(run: Run) -> dict[str, Any]:
+def register_queued(run: Attempt) -> dict[str, Any]:
     registration = record(run, _candidates(run), progress=run.bytes_progress)
     return conclude(run, registration, is_bulk=False)
 
 
-def enrol_folders(run: Run) -> dict[str, Any]:
+def enrol_folders(run: Attempt) -> dict[str, Any]:
     """What is registered is not read again, so a run that was stopped goes on where it was."""
     candidates = _candidates(run)
     with bulk_reading(run) as options:
@@ -57,7 +57,7 @@ def enrol_folders(run: Run) -> dict[str, Any]:
     return result
 
 
-def record(run: Run, candidates: Sequence[Candidate], **options: Any) -> Registration:
+def record(run: Attempt, candidates: Sequence[Candidate], **options: Any) -> Registration:
     try:
         with announcing_tampering(run.home):
             registration = register(run.home, candidates, who=run.asked_by, seal=False, **options)
@@ -70,7 +70,7 @@ def record(run: Run, candidates: Sequence[Candidate], **options: Any) -> Registr
     return registration
 
 
-def conclude(run: Run, registration: Registration, *, is_bulk: bool) -> dict[str, Any]:
+def conclude(run: Attempt, registration: Registration, *, is_bulk: bool) -> dict[str, Any]:
     """Alert on what was refused or doubted, and have the job retried for what was unreadable."""
     bags = registration.packages
     _announce(run.home, bags)
@@ -115,7 +115,7 @@ def _errors(bag: Registered) -> str:
     return " ".join(bag.errors[:_MOST_ERRORS_A_BAG])
 
 
-def _candidates(run: Run) -> Sequence[Candidate]:
+def _candidates(run: Attempt) -> Sequence[Candidate]:
     if run.arguments.get("are_arrivals"):
         stores, places = Stores(run.home), list(filter(os.path.lexists, run.arguments["paths"]))
         watch_afresh(run.home, set(run.arguments["paths"]).difference(places))

@@ -13,7 +13,7 @@ from icat_plugin.base.errors import NotFoundError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import visible
 from icat_plugin.jobs.database import writing
-from icat_plugin.jobs.kind import LaterError, Run
+from icat_plugin.jobs.kind import Attempt, LaterError
 from icat_plugin.jobs.table import add_job
 from icat_plugin.origin import Origin
 from tasks.alerts.announce import report_faults
@@ -34,7 +34,7 @@ _UNFINISHED_ENDINGS = (".part", ".partial", ".filepart", ".tmp", ".crdownload")
 _registered: dict[str, tuple[object, set[str]]] = {}
 
 
-def look_for_arrivals(run: Run) -> None:
+def look_for_arrivals(run: Attempt) -> None:
     home, stores = run.home, Stores(run.home)
     watched = [store for store in stores.configured if store.watch and store.path]
     seen: dict[str, str] = {}
@@ -64,7 +64,7 @@ def look_for_arrivals(run: Run) -> None:
         wake(home, jobs)
 
 
-def register_settled(run: Run) -> dict[str, Any] | None:
+def register_settled(run: Attempt) -> dict[str, Any] | None:
     (place,) = run.arguments["paths"]
     arrival, store = load_arrivals(run.home).get(place), Stores(run.home).of(place)
     if arrival is None or not _is_still_settled(place, arrival, store):

@@ -9,9 +9,9 @@ from icat_plugin.base.errors import InconclusiveError
 from icat_plugin.base.home import Home
 from icat_plugin.peers.identity.site import Card
 from icat_plugin.peers.protocol import messages
-from icat_plugin.peers.protocol.environment import Absence, Call
+from icat_plugin.peers.protocol.environment import Call, NoReply
 from icat_plugin.peers.protocol.https import HttpsTransport
-from tasks.alerts.delivery import Message, deliver
+from tasks.alerts.delivery import Alert, deliver
 from tests.support.proxies import FAR_HOST, certified, isolate, proxy, receiver
 
 
@@ -46,7 +46,7 @@ def to_webhook(tmp_path, tls, monkeypatch):
         monkeypatch.setenv("ICAT_ALERTS_WEBHOOK_URL", f"{url}/s3cret")
         monkeypatch.setenv("ICAT_ALERTS_CA_FILE", str(tmp_path / "ca.pem"))
         try:
-            deliver(Home(tmp_path), "webhook", Message("id", 0, "Subject", "Body"))
+            deliver(Home(tmp_path), "webhook", Alert("id", 0, "Subject", "Body"))
         except InconclusiveError as error:
             return str(error)
         return None
@@ -60,7 +60,7 @@ def to_peer(tmp_path, tls):
         call = Call(Card("peer", url, bytes(32)), "ask", messages.Message(b"{}", b"{}"))
         with closing(HttpsTransport(tmp_path / "ca.pem")) as transport:
             (outcome,) = transport.exchange([call], 60)
-        return outcome.reason if isinstance(outcome, Absence) else None
+        return outcome.reason if isinstance(outcome, NoReply) else None
 
     return post
 

@@ -5,9 +5,9 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 
-from bagit_hooks.archivematica.client import Client, connect
-from bagit_hooks.archivematica.mets import Event, MalformedError, read_events
-from bagit_hooks.archivematica.records import Record
+from bagit_hooks.archivematica.client import ServiceClient, connect
+from bagit_hooks.archivematica.mets import MalformedError, MetsEvent, read_events
+from bagit_hooks.archivematica.records import ServiceRecord
 from bagit_hooks.archivematica.settings import load_settings
 from bagit_hooks.packages.results import Difference, Verdict
 from bagit_hooks.reading.names import UUID_PATTERN
@@ -37,7 +37,7 @@ def reported_change(home: Home, uuid: str, verdict: Verdict) -> str:
     return _describe_reingest(client, record, verdict)
 
 
-def _describe_reingest(client: Client, record: Record, verdict: Verdict) -> str:
+def _describe_reingest(client: ServiceClient, record: ServiceRecord, verdict: Verdict) -> str:
     """Empty unless a reingest could explain the verdict.
 
     The service's marker never goes away, so alone it would excuse all later damage. But every
@@ -52,7 +52,7 @@ def _describe_reingest(client: Client, record: Record, verdict: Verdict) -> str:
     return " ".join([*sentences, *_cautions(verdict)])
 
 
-def _events_in(client: Client, record: Record, mets: Difference) -> str:
+def _events_in(client: ServiceClient, record: ServiceRecord, mets: Difference) -> str:
     digest = hashlib.sha256()
 
     def hashed(chunks: Iterator[bytes]) -> Iterator[bytes]:
@@ -72,7 +72,7 @@ def _events_in(client: Client, record: Record, mets: Difference) -> str:
     return _describe(events)
 
 
-def _describe(events: Counter[Event]) -> str:
+def _describe(events: Counter[MetsEvent]) -> str:
     if not events:
         return "Its METS file has no PREMIS event that speaks for one."
     latest = [

@@ -12,7 +12,7 @@ from urllib.parse import quote
 import httpx
 import msgspec
 
-from bagit_hooks.archivematica.records import DOWNLOAD_FAILED, Record, parse_uuid
+from bagit_hooks.archivematica.records import DOWNLOAD_FAILED, ServiceRecord, parse_uuid
 from bagit_hooks.archivematica.settings import ArchivematicaSettings
 from icat_plugin.base.errors import InconclusiveError, UsageError
 from icat_plugin.base.network import http_client, is_untrusted, read_body, trusting
@@ -45,9 +45,9 @@ class _Meta(msgspec.Struct):
     next: str | None = None
 
 
-class _Page(msgspec.Struct):
+class _ListPage(msgspec.Struct):
     meta: _Meta
-    objects: list[Record]
+    objects: list[ServiceRecord]
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Body:
     length: int | None
 
 
-class Client:
+class ServiceClient:
     """Safe to share between threads."""
 
     def __init__(
@@ -81,13 +81,13 @@ class Client:
         page = self._page(limit=1, package_type__in="AIP,AIC", status="UPLOADED")
         return page.meta.total_count
 
-    def records(self) -> dict[str, Record]:
+    def records(self) -> dict[str, ServiceRecord]:
         """Every package, by UUID.
 
         The list has no fixed order, so pages can repeat one package and skip another. Filters make
         that worse, and none is used. A walk that falls short of the total is made again.
         """
-        found: dict[str, Record] = {}
+        found: dict[str, ServiceRecord] = {}
         for _ in BACK_OFF.attempts(_MOST_ATTEMPTS):
             total = self._walk(found)
             if len(found) >= total:
@@ -97,7 +97,7 @@ class Client:
             "Try again when it is less busy.",
         )
 
-    def record(self, uuid: str) -> Record | None:
+    def record(self, uuid: str) -> ServiceRecord | None:
         """None only if the service confirms that it has no such package."""
         # It may come from the catalog, to which anyone with the disk can append.
         if parse_uuid(uuid) != uuid:
@@ -106,13 +106,13 @@ class Client:
             )
         with self._ask(f"{uuid}/") as response:
             if response.status_code != 404:
-                return self._expect_uuid(self._decode(response, Record), uuid)
+                return self._expect_uuid(self._decode(response, ServiceRecord), uuid)
         # Any web server can answer 404. Only the service can answer with an empty list.
         listed = self._page(limit=1, uuid=uuid).objects
         return self._expect_uuid(listed[0], uuid) if listed else None
 
     @contextmanager
-    def download(self, record: Record) -> Iterator[Body]:
+    def download(self, record: ServiceRecord) -> Iterator[Body]:
         """The stored archive, decrypted if need be, or a tar of the stored directory."""
         path = f"{record.uuid}/download/"
         if record.may_be_offline:
@@ -131,7 +131,7 @@ class Client:
             yield Body(chunks, int(length) if length else None)
 
     @contextmanager
-    def member(self, record: Record, path: str) -> Iterator[Iterator[bytes]]:
+    def member(self, record: ServiceRecord, path: str) -> Iterator[Iterator[bytes]]:
         """One file of the bag. The service unpacks the archive each time, so this is slow."""
         # The service decodes the path twice.
         query = {"relative_path_to_file": quote(f"{record.bag_folder}/{path}")}
@@ -143,7 +143,7 @@ class Client:
         with self._ask(f"{uuid}/pointer_file/") as response:
             return None if response.status_code == 404 else self._read(response)
 
-    def _walk(self, found: dict[str, Record]) -> int:
+    def _walk(self, found: dict[str, ServiceRecord]) -> int:
         """Add one pass over the list to `found`. Returns the total that the service claims."""
         offset, seen = 0, set[str]()
         while True:
@@ -155,9 +155,9 @@ class Client:
             seen |= records.keys()
             offset += len(page.objects)
 
-    def _page(self, **query: str | int) -> _Page:
+    def _page(self, **query: str | int) -> _ListPage:
         with self._ask("", {name: str(value) for name, value in query.items()}) as response:
-            return self._decode(response, _Page)
+            return self._decode(response, _ListPage)
 
     @contextmanager
     def _ask(
@@ -246,7 +246,7 @@ class Client:
             problem = f"sent a reply that is not understood ({self._quoted(error)})"
             raise self._not_the_service(problem) from None
 
-    def _expect_uuid(self, record: Record, uuid: str) -> Record:
+    def _expect_uuid(self, record: ServiceRecord, uuid: str) -> ServiceRecord:
         if record.uuid != uuid:
             raise self._not_the_service(f"was asked for {uuid} and described {record.uuid}")
         return record
@@ -294,7 +294,7 @@ class Client:
         return str(said).replace(self._key, "<key>")[:200].rstrip(".")
 
 
-def connect(settings: ArchivematicaSettings) -> Client:
+def connect(settings: ArchivematicaSettings) -> ServiceClient:
     """The process's client for these settings, which keeps its connections open."""
     given = {"url": settings.url, "user": settings.user, "api_key": settings.key}
     if unset := [f"ICAT_ARCHIVEMATICA_{name.upper()}" for name in given if not given[name]]:
@@ -307,7 +307,7 @@ def connect(settings: ArchivematicaSettings) -> Client:
     )
 
 
-_shared = lru_cache(maxsize=4)(Client)
+_shared = lru_cache(maxsize=4)(ServiceClient)
 
 
 def _cut_short(why: str) -> InconclusiveError:

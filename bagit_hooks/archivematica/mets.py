@@ -59,7 +59,7 @@ class Statements:
                 yield location, digests
 
 
-class Event(NamedTuple):
+class MetsEvent(NamedTuple):
     day: str
     kind: str
     agents: tuple[str, ...]
@@ -82,9 +82,9 @@ def read_statements(chunks: Iterable[bytes]) -> Statements:
     return statements
 
 
-def read_events(chunks: Iterable[bytes], kinds: Iterable[str]) -> Counter[Event]:
+def read_events(chunks: Iterable[bytes], kinds: Iterable[str]) -> Counter[MetsEvent]:
     """The PREMIS events of these kinds. Archivematica writes one for each file concerned."""
-    events, wanted = Counter[Event](), set(kinds)
+    events, wanted = Counter[MetsEvent](), set(kinds)
     kind, day, agents = "", "", list[str]()
     leaves = ("eventType", "eventDateTime", "linkingAgentIdentifierValue")
     for name, element in _elements(chunks, "event", *leaves):
@@ -95,7 +95,7 @@ def read_events(chunks: Iterable[bytes], kinds: Iterable[str]) -> Counter[Event]
         elif name == "linkingAgentIdentifierValue":
             agents = [*agents, _text(element)][:_MOST_AGENTS]
         elif kind in wanted and _ancestors(element, _ABOVE_EVENT):
-            events[Event(day, kind, tuple(agents))] += 1
+            events[MetsEvent(day, kind, tuple(agents))] += 1
             kind = ""
     return events
 

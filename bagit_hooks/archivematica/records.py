@@ -28,7 +28,7 @@ def place_of(uuid: str) -> str:
     return SERVICE_PREFIX + uuid
 
 
-class Record(msgspec.Struct, frozen=True):
+class ServiceRecord(msgspec.Struct, frozen=True):
     """`stored_date` is left out: it has no time zone, and a reingest does not change it."""
 
     uuid: _Uuid

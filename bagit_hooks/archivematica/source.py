@@ -10,7 +10,7 @@ from itertools import chain
 from pathlib import Path, PurePosixPath
 
 from bagit_hooks.archivematica.client import Body, connect
-from bagit_hooks.archivematica.records import Record
+from bagit_hooks.archivematica.records import ServiceRecord
 from bagit_hooks.archivematica.settings import Mount, load_settings
 from bagit_hooks.reading.archives import formats
 from bagit_hooks.reading.archives.formats import TAR_BLOCK, is_openpgp
@@ -22,7 +22,7 @@ from icat_plugin.base.home import Home
 from icat_plugin.base.units import format_size
 
 
-def mounted_path(mounts: list[Mount], record: Record) -> Path | None:
+def mounted_path(mounts: list[Mount], record: ServiceRecord) -> Path | None:
     """None if the package lies outside the mounts, or only the service can decrypt it.
 
     A package that should be in a mount is never sought elsewhere: a download could be anything.
@@ -52,7 +52,7 @@ def is_filed_under(uuid: str, path: str) -> bool:
     return uuid.replace("-", "") in path.replace("/", "").replace("-", "")
 
 
-def _absence(mount: Mount, path: Path, record: Record) -> InconclusiveError | NotFoundError:
+def _absence(mount: Mount, path: Path, record: ServiceRecord) -> InconclusiveError | NotFoundError:
     # Each of the service's locations under a mount may be a file system of its own.
     location = Path(*path.parts[: -len(PurePosixPath(record.current_path).parts) or None])
     location = location if location.is_relative_to(mount.ours) else mount.ours

@@ -175,7 +175,7 @@ class Coverage(msgspec.Struct, frozen=True):
     stores: list[StoreCoverage]
 
 
-class Ledger:
+class AuditLog:
     def __init__(
         self, home: Home, *, is_optional: bool = False, clock: Callable[[], float] = time.time
     ) -> None:

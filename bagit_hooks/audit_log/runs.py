@@ -8,14 +8,14 @@ from contextlib import suppress
 import msgspec
 from msgspec.structs import replace
 
-from bagit_hooks.audit_log.log import Ledger, columns_of
+from bagit_hooks.audit_log.log import AuditLog, columns_of
 from bagit_hooks.audit_log.results import Check, RunDigest
 from bagit_hooks.packages import keys, records
 from icat_plugin.base.errors import newer_format
 from icat_plugin.treappad import Pad
 
 
-class Run(msgspec.Struct, frozen=True, omit_defaults=True):
+class AuditRun(msgspec.Struct, frozen=True, omit_defaults=True):
     """`key` and `snapshot` come from the entry, not its value. A pending run has no snapshot."""
 
     who: str
@@ -34,8 +34,8 @@ class LogCheck(msgspec.Struct):
 
     agreeing: int = 0
     pending: int = 0
-    edited: list[Run] = []
-    absent: list[Run] = []
+    edited: list[AuditRun] = []
+    absent: list[AuditRun] = []
     uncovered: int = 0
 
     @property
@@ -47,36 +47,36 @@ def new_run_key(now: float) -> str:
     return f"{_moment(now)}-{os.urandom(4).hex()}"
 
 
-def add_run(pad: Pad, key: str, run: Run) -> None:
+def add_run(pad: Pad, key: str, run: AuditRun) -> None:
     """It waits in the open epoch for the next seal: an audit makes no snapshot."""
     with pad.lock():
         pad.write([(keys.run_key(key), records.encode(run), False)])
 
 
-def runs_started_since(pad: Pad, since: float) -> Iterator[Run]:
+def runs_started_since(pad: Pad, since: float) -> Iterator[AuditRun]:
     start = len(keys.run_key(""))
     for entry in pad.scan_current(keys.run_key(_moment(since)), keys.all_runs()[1]):
         snapshot = entry.parts[0].snapshot
         # Anything else here was planted, and vouches for nothing.
         with suppress(ValueError):
             yield replace(
-                records.decode(entry.value.partition(b"\n")[0], Run),
+                records.decode(entry.value.partition(b"\n")[0], AuditRun),
                 key=entry.key[start:].decode("ascii"),
                 snapshot=snapshot if snapshot <= pad.token.number else None,
             )
 
 
 def check_log(
-    pad: Pad, ledger: Ledger, since: float | None = None, until: float | None = None
+    pad: Pad, audit_log: AuditLog, since: float | None = None, until: float | None = None
 ) -> LogCheck:
     found = LogCheck()
-    uncovered = ledger.run_sizes(since or 0, math.inf if until is None else until)
+    uncovered = audit_log.run_sizes(since or 0, math.inf if until is None else until)
     for run in runs_started_since(pad, 0):
         # A result whose time was edited into the period brings its run with it.
         is_outside = run.finished < (since or 0) or (until is not None and run.started >= until)
         if uncovered.pop(run.key, None) is None and is_outside:
             continue
-        digest = _stored_digest(ledger, run)
+        digest = _stored_digest(audit_log, run)
         if digest == RunDigest().digest:
             found.absent.append(run)
         elif digest != run.digest:
@@ -89,10 +89,10 @@ def check_log(
     return found
 
 
-def _stored_digest(ledger: Ledger, run: Run) -> str | None:
+def _stored_digest(audit_log: AuditLog, run: AuditRun) -> str | None:
     """None if a row is not a check, or could be found under other terms than its own."""
     stored, newest = RunDigest(), records.FORMAT
-    for line, *columns in ledger.rows_of(run.key):
+    for line, *columns in audit_log.rows_of(run.key):
         try:
             stored.add_line(line)
             if tuple(columns) != columns_of(records.decode(line, Check)):

@@ -24,7 +24,7 @@ class Times(NamedTuple):
     attempted: float = 0
 
 
-class Turn(NamedTuple):
+class PlannedCheck(NamedTuple):
     id: str
     place: str
     size: int
@@ -50,31 +50,35 @@ def is_overdue(interval: float, checked: float, recorded: float, now: float) -> 
     return now - max(_believed(checked, now), _believed(recorded, now)) > interval * _GRACE
 
 
-def in_order(turns: Iterable[Turn], times: dict[tuple[str, str], Times], now: float) -> list[Turn]:
+def in_order(
+    turns: Iterable[PlannedCheck], times: dict[tuple[str, str], Times], now: float
+) -> list[PlannedCheck]:
     """Longest untried first, so that what cannot be checked does not use up every budget."""
     return sorted(turns, key=lambda turn: _believed(times.get(turn[:2], Times()).attempted, now))
 
 
 def split_due(
-    turns: Iterable[Turn], times: dict[tuple[str, str], Times], now: float
-) -> tuple[list[Turn], list[Turn]]:
+    turns: Iterable[PlannedCheck], times: dict[tuple[str, str], Times], now: float
+) -> tuple[list[PlannedCheck], list[PlannedCheck]]:
     """Those that are due, and the others."""
-    due: list[Turn] = []
-    others: list[Turn] = []
+    due: list[PlannedCheck] = []
+    others: list[PlannedCheck] = []
     for turn in turns:
         checked, attempted = times.get(turn[:2], Times())
         (due if is_due(turn.store.interval or 0, checked, attempted, now) else others).append(turn)
     return due, others
 
 
-def spot_checks(others: list[Turn], number: int, now: float, chance: random.Random) -> list[Turn]:
+def spot_checks(
+    others: list[PlannedCheck], number: int, now: float, chance: random.Random
+) -> list[PlannedCheck]:
     reachable = [turn for turn in others if not turn.store.seconds_until_open(now)]
     return chance.sample(reachable, min(number, len(reachable)))
 
 
 def within(
-    turns: Iterable[Turn], budget: Budget, keep_hours: bool, clock: Callable[[], float]
-) -> Iterator[Turn]:
+    turns: Iterable[PlannedCheck], budget: Budget, keep_hours: bool, clock: Callable[[], float]
+) -> Iterator[PlannedCheck]:
     """The turns that may start, each decided as it comes up. No budget stops the first."""
     started = clock()
     packages: set[str] = set()

@@ -16,7 +16,7 @@ from icat_plugin.base.errors import TamperedError, newer_format
 from icat_plugin.peers.identity.site import Card
 from icat_plugin.peers.protocol.notes import notes_of
 from icat_plugin.peers.protocol.statements import Receipt, check_receipt
-from icat_plugin.treappad import Entry, Record, Token
+from icat_plugin.treappad import Record, Token, TreeEntry
 from icat_plugin.treappad.format.proofs import check_members
 from icat_plugin.treappad.format.records import PeersNote
 
@@ -54,7 +54,7 @@ class Evidence:
     receipts: dict[Receipt, Card]
     payload: Payload
 
-    def file_entries(self) -> Iterator[Entry]:
+    def file_entries(self) -> Iterator[TreeEntry]:
         statement = self.statement
         root = self.chain.records[statement.token.number].root
         low, high = keys.files_range(statement.package.id, statement.version.number)
@@ -109,20 +109,20 @@ def _proved_statement(
     return Statement(package, version, token, chain.noted[0], sealed)
 
 
-def _package(package_id: str, head: list[Entry]) -> Package:
+def _package(package_id: str, head: list[TreeEntry]) -> Package:
     package = assemble(package_id, head)
     if package.newest_format > records.FORMAT:
         raise newer_format("An entry in the evidence", package.newest_format, records.FORMAT)
     return package
 
 
-def _as_of(snapshot: int, entries: list[Entry]) -> Iterator[Entry]:
+def _as_of(snapshot: int, entries: list[TreeEntry]) -> Iterator[TreeEntry]:
     for entry in entries:
         if parts := tuple(takewhile(lambda part: part.snapshot <= snapshot, entry.parts)):
-            yield Entry(entry.key, parts)
+            yield TreeEntry(entry.key, parts)
 
 
-def _shown(proof: bytes, root: bytes, bounds: keys.Range) -> list[Entry]:
+def _shown(proof: bytes, root: bytes, bounds: keys.Range) -> list[TreeEntry]:
     entries = check_members(proof, root)
     if not entries or not bounds[0] <= entries[0].key <= entries[-1].key < bounds[1]:
         raise altered("a proof is about something else")

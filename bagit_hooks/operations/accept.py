@@ -23,7 +23,7 @@ from bagit_hooks.packages.package import Copy, Package
 from bagit_hooks.packages.records import Event
 from bagit_hooks.packages.results import Verdict
 from bagit_hooks.packages.verdict import archive_digest
-from bagit_hooks.stores.batch import Progress
+from bagit_hooks.stores.batch import ReadProgress
 from bagit_hooks.stores.orders import Reader, Reading, ReadOrder
 from bagit_hooks.stores.paths import existing_place, is_path
 from icat_plugin.base.errors import UsageError
@@ -65,7 +65,7 @@ def accept(
     at: str | None = None,
     as_found: bool = False,
     read: Reader | None = None,
-    progress: Progress | None = None,
+    progress: ReadProgress | None = None,
     confirm: Callable[[Proposal], None] | None = None,
     dry_run: bool = False,
 ) -> Amendment:

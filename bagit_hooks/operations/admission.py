@@ -2,7 +2,7 @@
 
 from bagit_hooks.packages.records import Mark
 from bagit_hooks.packages.results import Verdict
-from bagit_hooks.stores.orders import Facts
+from bagit_hooks.stores.orders import ReadFacts
 from icat_plugin.base.text import counted
 
 # A mark must fit in its event's entry, even when each character takes twelve bytes.
@@ -10,21 +10,21 @@ _MAX_DETAIL = 600
 _MAX_NAMED = 20
 
 
-def why_unchecked(facts: Facts) -> list[str]:
+def why_unchecked(facts: ReadFacts) -> list[str]:
     """What kept the package from being read in full, through no fault that it was shown to have."""
     if facts.outcome != "listed":
         return [facts.cause or "It is not there."]
     return list(facts.unreadable.values())
 
 
-def why_refused(facts: Facts, as_found: bool) -> list[str]:
+def why_refused(facts: ReadFacts, as_found: bool) -> list[str]:
     """Even as found, each file must have one content that a later audit can compare."""
     if not facts.is_complete:
         return list(facts.faults)
     return list(facts.irregular.values() if as_found else facts.faults)
 
 
-def marks_for(facts: Facts) -> tuple[Mark, ...]:
+def marks_for(facts: ReadFacts) -> tuple[Mark, ...]:
     """For a reading that is recorded: any faults that it has were accepted as found."""
     marks = []
     if facts.faults:

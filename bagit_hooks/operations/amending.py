@@ -12,10 +12,10 @@ import msgspec
 
 from bagit_hooks.operations import admission
 from bagit_hooks.operations.examine import Examiner
-from bagit_hooks.operations.session import Ending, Session, open_session
+from bagit_hooks.operations.session import SealResult, Session, open_session
 from bagit_hooks.packages.package import Copy, Package
 from bagit_hooks.packages.results import Verdict
-from bagit_hooks.stores.batch import Batch, Progress, Task
+from bagit_hooks.stores.batch import Batch, ReadProgress, ReadTask
 from bagit_hooks.stores.orders import Reader, Reading, ReadOrder
 from bagit_hooks.stores.reading import local_reader
 from bagit_hooks.stores.settings import Stores
@@ -48,7 +48,7 @@ class Amended(msgspec.Struct, frozen=True):
         return {**fields, **differences, "errors": self.errors, "warnings": self.warnings}
 
 
-class Amendment(Ending, frozen=True, kw_only=True):
+class Amendment(SealResult, frozen=True, kw_only=True):
     packages: list[Amended]
 
     @property
@@ -59,7 +59,9 @@ class Amendment(Ending, frozen=True, kw_only=True):
 class Amender:
     """A session, with the means to read and judge copies."""
 
-    def __init__(self, session: Session, read: Reader | None, progress: Progress | None) -> None:
+    def __init__(
+        self, session: Session, read: Reader | None, progress: ReadProgress | None
+    ) -> None:
         home = session.origin.home
         self.session = session
         self.holdings = session.holdings
@@ -75,7 +77,7 @@ class Amender:
         self._batch.total += size
 
     def read(self, package: Package, order: ReadOrder) -> Reading:
-        return self._batch.read(Task(None, order, package.version.bytes))
+        return self._batch.read(ReadTask(None, order, package.version.bytes))
 
     def not_intact(self, package: Package, copy: Copy, verdict: Verdict) -> Amended:
         """The refusal of a copy that was read without its manifests."""
@@ -102,7 +104,7 @@ class Amender:
 
 @contextmanager
 def amending(
-    home: Home, who: str, read: Reader | None = None, progress: Progress | None = None
+    home: Home, who: str, read: Reader | None = None, progress: ReadProgress | None = None
 ) -> Iterator[Amender]:
     with open_session(home, who) as session:
         yield Amender(session, read, progress)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from bagit_hooks.audit_log import runs, schedule
-from bagit_hooks.audit_log.log import Ledger
+from bagit_hooks.audit_log.log import AuditLog
 from bagit_hooks.audit_log.results import AuditReport, Check, RunDigest
 from bagit_hooks.operations.examine import Examiner
 from bagit_hooks.operations.unregistered import KnownPlaces
@@ -19,7 +19,7 @@ from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.results import FAULTS
 from bagit_hooks.packages.verdict import order_for
-from bagit_hooks.stores.batch import Batch, Progress, Task
+from bagit_hooks.stores.batch import Batch, ReadProgress, ReadTask
 from bagit_hooks.stores.orders import Reader, Reading
 from bagit_hooks.stores.paths import is_under
 from bagit_hooks.stores.reading import local_reader
@@ -59,7 +59,7 @@ def audit(
     who: str,
     read: Reader | None = None,
     parallel: int = 1,
-    progress: Progress | None = None,
+    progress: ReadProgress | None = None,
     on_result: Callable[[Check], object] | None = None,
     clock: Callable[[], float] = time.time,
     chance: random.Random | None = None,
@@ -69,8 +69,8 @@ def audit(
         origin = stack.enter_context(Origin.open(home))
         if not request.ids:
             _take_turn(stack, home, request.wait)
-        ledger = stack.enter_context(Ledger(home, is_optional=True, clock=clock))
-        run = _Run(origin, ledger, request, who, clock)
+        audit_log = stack.enter_context(AuditLog(home, is_optional=True, clock=clock))
+        run = _Auditor(origin, audit_log, request, who, clock)
         turns = run.choose(chance or random.SystemRandom())
         batch = Batch(read or local_reader(home), run.expected_bytes(turns), progress, parallel)
         stack.push(run.leave_digest)
@@ -91,16 +91,16 @@ def _take_turn(stack: ExitStack, home: Home, wait: bool) -> None:
         pass  # A read-only home has no ledger to share either.
 
 
-class _Run:
+class _Auditor:
     def __init__(
         self,
         origin: Origin,
-        ledger: Ledger,
+        audit_log: AuditLog,
         request: AuditRequest,
         who: str,
         clock: Callable[[], float],
     ) -> None:
-        self._origin, self._ledger, self._request = origin, ledger, request
+        self._origin, self._audit_log, self._request = origin, audit_log, request
         self._who, self._clock = who, clock
         self._verified = origin.verify(request.deep and not request.ids, request.expect)
         self._settings = load_audit_settings(origin.home)
@@ -118,19 +118,19 @@ class _Run:
         self._visited: set[str] = set()
         self._warnings: list[str] = []
 
-    def choose(self, chance: random.Random) -> list[schedule.Turn]:
+    def choose(self, chance: random.Random) -> list[schedule.PlannedCheck]:
         """The catalog says what there is to check; the ledger has a say only in when."""
-        request, turns = self._request, list[schedule.Turn]()
+        request, turns = self._request, list[schedule.PlannedCheck]()
         if request.ids:
-            self._ledger.ensure_indexed(self._origin)
+            self._audit_log.ensure_indexed(self._origin)
             named = [self._holdings.get(package_id) for package_id in dict.fromkeys(request.ids)]
             self._warnings += [f"{one.id} was withdrawn." for one in named if one.is_withdrawn]
-            self._ledger.index(self._survey(named, turns))
+            self._audit_log.index(self._survey(named, turns))
         else:
-            self._ledger.reindex(self._origin, self._survey(self._holdings, turns))
+            self._audit_log.reindex(self._origin, self._survey(self._holdings, turns))
         if len(turns) == 1 and not request.due:
             return turns
-        times, now = self._ledger.times(), self._clock()
+        times, now = self._audit_log.times(), self._clock()
         turns = schedule.in_order(turns, times, now)
         if not request.due:
             return turns
@@ -142,15 +142,15 @@ class _Run:
             return spots + due
         return due
 
-    def expected_bytes(self, turns: list[schedule.Turn]) -> int:
+    def expected_bytes(self, turns: list[schedule.PlannedCheck]) -> int:
         return sum(turn.size for turn in self._within_budget(turns))
 
-    def check(self, turns: list[schedule.Turn], batch: Batch) -> Iterator[Check]:
+    def check(self, turns: list[schedule.PlannedCheck], batch: Batch) -> Iterator[Check]:
         tasks = (self._task(turn) for turn in self._within_budget(turns))
         with closing(batch.read_each(tasks)) as readings:
             for (turn, package), reading in readings:
                 if check := self._check(turn, package, reading, batch):
-                    self._ledger.save(self._key, check, self._digest.add(check))
+                    self._audit_log.save(self._key, check, self._digest.add(check))
                     self._totals[check.result] += 1
                     self._visited.add(str(turn.store.path))
                     if check.result != "ok":
@@ -159,11 +159,17 @@ class _Run:
 
     def leave_digest(self, kind: type[BaseException] | None, *_: object) -> None:
         """Also after an interruption, for the checks that were made."""
-        if not self._totals or self._ledger.warnings or (kind and issubclass(kind, TamperedError)):
+        if (
+            not self._totals
+            or self._audit_log.warnings
+            or (kind and issubclass(kind, TamperedError))
+        ):
             return
         finished = max(self._started, self._clock())
         totals, digest = dict(self._totals), self._digest.digest
-        run = runs.Run(self._who, self._started, finished, totals, digest, self._is_spot_checking)
+        run = runs.AuditRun(
+            self._who, self._started, finished, totals, digest, self._is_spot_checking
+        )
         try:
             runs.add_run(self._origin.pad, self._key, run)
         except OSError as error:
@@ -184,16 +190,20 @@ class _Run:
             planned - self._totals.total(),
             dict(self._additions),
             self._unregistered(planned),
-            (*verified.warnings, *self._warnings, *self._ledger.warnings),
+            (*verified.warnings, *self._warnings, *self._audit_log.warnings),
         )
 
-    def _survey(self, packages: Iterable[Package], turns: list[schedule.Turn]) -> Iterator[Package]:
+    def _survey(
+        self, packages: Iterable[Package], turns: list[schedule.PlannedCheck]
+    ) -> Iterator[Package]:
         for package in packages:
             self._known.add(package)
             self._additions.update(addition.kind for addition in package_additions(package))
             for copy in package.copies:
                 store = self._stores.of(copy.place, copy.root)
-                turns.append(schedule.Turn(package.id, copy.place, package.version.bytes, store))
+                turns.append(
+                    schedule.PlannedCheck(package.id, copy.place, package.version.bytes, store)
+                )
             yield package
 
     def _has_spot_checked_today(self) -> bool:
@@ -202,7 +212,7 @@ class _Run:
         recent = runs.runs_started_since(self._origin.pad, now - _DAY)
         return any(run.spot_checked and run.started <= now for run in recent)
 
-    def _within_budget(self, turns: list[schedule.Turn]) -> Iterator[schedule.Turn]:
+    def _within_budget(self, turns: list[schedule.PlannedCheck]) -> Iterator[schedule.PlannedCheck]:
         request, usual = self._request, self._settings
         budget = schedule.Budget(request.limit, request.max_bytes, request.max_seconds)
         if request.due:
@@ -213,13 +223,13 @@ class _Run:
             )
         return schedule.within(turns, budget, request.due or request.keep_hours, self._clock)
 
-    def _task(self, turn: schedule.Turn) -> Task[tuple[schedule.Turn, Package]]:
+    def _task(self, turn: schedule.PlannedCheck) -> ReadTask[tuple[schedule.PlannedCheck, Package]]:
         package = self._holdings.get(turn.id)
         order = order_for(package, turn.place, deep=self._request.deep)
-        return Task((turn, package), order, turn.size, turn.store)
+        return ReadTask((turn, package), order, turn.size, turn.store)
 
     def _check(
-        self, turn: schedule.Turn, package: Package, reading: Reading, batch: Batch
+        self, turn: schedule.PlannedCheck, package: Package, reading: Reading, batch: Batch
     ) -> Check | None:
         """None if the copy was moved or withdrawn while the run was under way."""
         with reading:
@@ -234,7 +244,7 @@ class _Run:
             package,
             copy,
             verdict,
-            lambda order: batch.read(Task(None, order, turn.size, turn.store)),
+            lambda order: batch.read(ReadTask(None, order, turn.size, turn.store)),
         )
         warnings = (*verdict.warnings, *package.irregular)
         verdict = replace(verdict, warnings=warnings)

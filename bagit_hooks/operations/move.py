@@ -12,7 +12,7 @@ from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.package import Copy, Package
 from bagit_hooks.packages.records import Event
 from bagit_hooks.packages.verdict import archive_digest, is_same_archive, judge, order_for
-from bagit_hooks.stores.batch import Progress
+from bagit_hooks.stores.batch import ReadProgress
 from bagit_hooks.stores.orders import Reader
 from bagit_hooks.stores.paths import as_place, existing_place, is_under, locate
 from icat_plugin.base.errors import NotFoundError, UsageError
@@ -29,7 +29,7 @@ def move(
     who: str,
     reason: str = "",
     read: Reader | None = None,
-    progress: Progress | None = None,
+    progress: ReadProgress | None = None,
 ) -> Amendment:
     """`old` is a copy's place, a folder of copies, or the id of a package with one copy.
 

@@ -11,20 +11,20 @@ from msgspec.structs import replace
 
 from bagit_hooks.operations import admission
 from bagit_hooks.operations.naming import Candidate, check_id, find_candidates, identify
-from bagit_hooks.operations.session import Ending, Session, checked_reason, open_session
+from bagit_hooks.operations.session import SealResult, Session, checked_reason, open_session
 from bagit_hooks.packages.holdings import copy_place
 from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.records import Event, EventKind, Mark
 from bagit_hooks.packages.results import Verdict
 from bagit_hooks.packages.verdict import archive_digest, compare_files, is_same_archive
-from bagit_hooks.stores.batch import Batch, Progress, Task
+from bagit_hooks.stores.batch import Batch, ReadProgress, ReadTask
 from bagit_hooks.stores.orders import Reader, Reading, ReadOrder
 from bagit_hooks.stores.paths import is_path, is_present
 from bagit_hooks.stores.reading import local_reader
 from bagit_hooks.stores.settings import Stores
 from icat_plugin.base.errors import UsageError
 from icat_plugin.base.home import Home
-from icat_plugin.peers.protocol.notes import notices
+from icat_plugin.peers.protocol.notes import dated_notes
 
 __all__ = ["Candidate", "Registered", "Registration", "find_candidates", "register"]
 
@@ -51,7 +51,7 @@ class Registered(msgspec.Struct, frozen=True):
     marks: tuple[Mark, ...] = ()
 
 
-class Registration(Ending, frozen=True, kw_only=True):
+class Registration(SealResult, frozen=True, kw_only=True):
     """`postponed` counts the bags that were left because their store was closed."""
 
     packages: list[Registered]
@@ -73,7 +73,7 @@ def register(
     as_found: str = "",
     read: Reader | None = None,
     parallel: int = 1,
-    progress: Progress | None = None,
+    progress: ReadProgress | None = None,
 ) -> Registration:
     """One bad bag does not stop the rest.
 
@@ -108,7 +108,9 @@ class _Registrar:
         self._holdings = session.holdings
         self._stores = stores
         self._as_found = as_found
-        self._losses = [one for one in notices(session.origin.pad.history) if one.kind == "loss"]
+        self._losses = [
+            one for one in dated_notes(session.origin.pad.history) if one.kind == "loss"
+        ]
         self._held: list[tuple[Candidate, Reading]] = []
         self._held_since = session.clock()
         self.results: dict[Candidate, Registered] = {}
@@ -116,7 +118,7 @@ class _Registrar:
 
     def plan(
         self, candidates: list[Candidate], batch: Batch, *, skip_known: bool, keep_hours: bool
-    ) -> Iterator[Task[Candidate]]:
+    ) -> Iterator[ReadTask[Candidate]]:
         for candidate in candidates:
             store = self._stores.of(candidate.place, candidate.root) if keep_hours else None
             known = self._holdings.at_place(candidate.place)
@@ -133,7 +135,7 @@ class _Registrar:
                     self.record_held()
                 algorithms = known.version.algorithms if known else ()
                 order = ReadOrder(candidate.place, algorithms, validate=True)
-                yield Task(candidate, order, candidate.size, store)
+                yield ReadTask(candidate, order, candidate.size, store)
 
     def hold(self, candidate: Candidate, reading: Reading) -> None:
         self._held.append((candidate, reading))

@@ -11,7 +11,7 @@ from bagit_hooks.packages.records import Event, Rehash
 from bagit_hooks.packages.verdict import is_same_archive
 from bagit_hooks.reading.digests import DIGEST_SIZES, algorithm_name
 from bagit_hooks.reading.spill import SortedRecords
-from bagit_hooks.stores.batch import Progress
+from bagit_hooks.stores.batch import ReadProgress
 from bagit_hooks.stores.orders import Reader, Reading, ReadOrder
 from icat_plugin.base.errors import UsageError
 from icat_plugin.base.home import Home
@@ -25,7 +25,7 @@ def rehash(
     *,
     who: str,
     read: Reader | None = None,
-    progress: Progress | None = None,
+    progress: ReadProgress | None = None,
 ) -> Amendment:
     """With no ids, every package that is held. Those that have the digest already are not read."""
     name = algorithm_name(algorithm)

@@ -10,7 +10,7 @@ from itertools import chain, count
 import msgspec
 from msgspec.structs import replace
 
-from bagit_hooks.audit_log.log import Ledger
+from bagit_hooks.audit_log.log import AuditLog
 from bagit_hooks.packages import keys, records
 from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.package import Package
@@ -26,7 +26,7 @@ MAX_REASON = 2000
 _MAX_WHO = 200
 
 
-class Ending(msgspec.Struct, frozen=True, kw_only=True):
+class SealResult(msgspec.Struct, frozen=True, kw_only=True):
     """How the catalog stood when an operation ended. `inconclusive` is about the peers."""
 
     token: str
@@ -45,17 +45,17 @@ class Ending(msgspec.Struct, frozen=True, kw_only=True):
 
 class Session:
     def __init__(
-        self, origin: Origin, ledger: Ledger, who: str, clock: Callable[[], float] = time.time
+        self, origin: Origin, audit_log: AuditLog, who: str, clock: Callable[[], float] = time.time
     ) -> None:
         self.origin = origin
         self.holdings = Holdings(origin.pad)
         self.clock = clock
         self._has_news = False
-        self._ledger = ledger
+        self._audit_log = audit_log
         self._who = who[:_MAX_WHO]
         self._written: set[str] = set()
         self._verification = origin.verify()
-        ledger.ensure_indexed(origin)
+        audit_log.ensure_indexed(origin)
 
     @contextmanager
     def writing(self) -> Iterator[None]:
@@ -65,7 +65,7 @@ class Session:
             written = [self.holdings.load(package_id) for package_id in self._written]
             self._written.clear()
             self.origin.pad.flush()
-            self._ledger.index(written)
+            self._audit_log.index(written)
 
     def record(self, package: Package, event: Event, changes: Iterable[ChangeFields] = ()) -> None:
         """Add an event and the entries that go with it, all or nothing."""
@@ -94,9 +94,9 @@ class Session:
     def leave_unchanged(self, package: Package) -> None:
         """An earlier run recorded it, but may have ended before it could seal or index it."""
         self._has_news |= package.is_pending
-        self._ledger.index_if_absent(package)
+        self._audit_log.index_if_absent(package)
 
-    def finish(self, seal: bool = True) -> Ending:
+    def finish(self, seal: bool = True) -> SealResult:
         """Seal, unless there is nothing to seal or publish: repeating a command changes nothing."""
         verified = self._verification
         token, warnings = verified.token, verified.warnings
@@ -107,11 +107,11 @@ class Session:
             token, is_inconclusive = sealing.token, sealing.inconclusive
             is_outdated = verified.result != "unwitnessed"
             warnings = (*(() if is_outdated else warnings), *sealing.warnings)
-        return Ending(
+        return SealResult(
             token=str(token),
             pending=self.origin.pad.pending,
             inconclusive=is_inconclusive,
-            warnings=tuple(dict.fromkeys((*warnings, *self._ledger.warnings))),
+            warnings=tuple(dict.fromkeys((*warnings, *self._audit_log.warnings))),
         )
 
 
@@ -119,9 +119,9 @@ class Session:
 def open_session(home: Home, who: str, *, may_create: bool = False) -> Iterator[Session]:
     with (
         Origin.open_or_create(home) if may_create else Origin.open(home) as origin,
-        Ledger(home, is_optional=True) as ledger,
+        AuditLog(home, is_optional=True) as audit_log,
     ):
-        yield Session(origin, ledger, who)
+        yield Session(origin, audit_log, who)
 
 
 def local_user() -> str:

@@ -12,9 +12,9 @@ import msgspec
 from msgspec.structs import replace
 
 from bagit_hooks.archivematica.client import connect
-from bagit_hooks.archivematica.records import DOWNLOAD_FAILED, Record, place_of
+from bagit_hooks.archivematica.records import DOWNLOAD_FAILED, ServiceRecord, place_of
 from bagit_hooks.archivematica.settings import load_settings
-from bagit_hooks.audit_log.log import Ledger
+from bagit_hooks.audit_log.log import AuditLog
 from bagit_hooks.audit_log.results import Check
 from bagit_hooks.operations.audit import AuditRequest, audit
 from bagit_hooks.operations.naming import Candidate
@@ -34,7 +34,7 @@ _DAY = 86400
 _PROMPT_TRIES = 2
 
 
-class Setback(msgspec.Struct, frozen=True):
+class FailedAttempt(msgspec.Struct, frozen=True):
     """How often, and when last, a package with this fingerprint could not be enrolled."""
 
     fingerprint: str
@@ -50,27 +50,27 @@ class Setback(msgspec.Struct, frozen=True):
         return self.is_lasting and fingerprint == self.fingerprint and 0 <= now - self.time < _DAY
 
 
-class Notes(Versioned, frozen=True):
+class SyncNotes(Versioned, frozen=True):
     """By UUID: each record's fingerprint when its package was last read, and the setbacks."""
 
     seen: dict[str, str] = msgspec.field(default_factory=dict)
-    setbacks: dict[str, Setback] = msgspec.field(default_factory=dict)
+    setbacks: dict[str, FailedAttempt] = msgspec.field(default_factory=dict)
 
 
 def notes_folder(home: Home) -> Path:
     return home.path / "archivematica"
 
 
-def load_notes(home: Home) -> Notes:
+def load_notes(home: Home) -> SyncNotes:
     """Notes that are lost or spoilt only cost some reading."""
     path = _notes_file(home)
     try:
-        return parse(home.files.read_bytes(path, _LARGEST), Notes, str(path))
+        return parse(home.files.read_bytes(path, _LARGEST), SyncNotes, str(path))
     except (FileNotFoundError, ValueError):
-        return Notes()
+        return SyncNotes()
 
 
-def save_notes(home: Home, notes: Notes) -> None:
+def save_notes(home: Home, notes: SyncNotes) -> None:
     home.files.replace_bytes(_notes_file(home), msgspec.json.encode(notes, order="sorted"))
 
 
@@ -83,9 +83,9 @@ _WITHDRAWN = "It was withdrawn, and is not audited, but the Storage Service stil
 
 
 @dataclass
-class Survey:
-    new: list[Record] = field(default_factory=list)
-    not_yet_stored: list[Record] = field(default_factory=list)
+class SyncPlan:
+    new: list[ServiceRecord] = field(default_factory=list)
+    not_yet_stored: list[ServiceRecord] = field(default_factory=list)
     known: list[Registered] = field(default_factory=list)
     # Recorded by a run that was stopped before its seal.
     unsealed: list[Candidate] = field(default_factory=list)
@@ -94,9 +94,11 @@ class Survey:
     fingerprints: dict[str, str] = field(default_factory=dict)
 
 
-def survey(listed: dict[str, Record], packages: Iterable[Package], seen: dict[str, str]) -> Survey:
+def plan_sync(
+    listed: dict[str, ServiceRecord], packages: Iterable[Package], seen: dict[str, str]
+) -> SyncPlan:
     """`seen` has the fingerprints of the last sync."""
-    found, unknown = Survey(), dict(listed)
+    found, unknown = SyncPlan(), dict(listed)
     for package in packages:
         ever = dict.fromkeys(event.place for event in package.events if event.place)
         for place in (place for place in ever if not is_path(place)):
@@ -117,15 +119,15 @@ def survey(listed: dict[str, Record], packages: Iterable[Package], seen: dict[st
     return found
 
 
-def masters_first(records: Iterable[Record]) -> list[Record]:
+def masters_first(records: Iterable[ServiceRecord]) -> list[ServiceRecord]:
     return sorted(records, key=lambda record: record.is_replica)
 
 
-def candidate_for(record: Record) -> Candidate:
+def candidate_for(record: ServiceRecord) -> Candidate:
     return Candidate(record.place, record.package_id, size=max(record.size or 0, 0))
 
 
-def _add_known(found: Survey, package: Package, place: str, record: Record | None) -> None:
+def _add_known(found: SyncPlan, package: Package, place: str, record: ServiceRecord | None) -> None:
     if record is None or record.is_deleted:
         return
     is_held = package.copy_at(place) is not None
@@ -137,7 +139,7 @@ def _add_known(found: Survey, package: Package, place: str, record: Record | Non
         found.known.append(Registered(package.id, place, "unchanged", warnings, marks=marks))
 
 
-def _has_changed(record: Record | None, seen: str | None) -> bool:
+def _has_changed(record: ServiceRecord | None, seen: str | None) -> bool:
     if record is None:
         return seen != _UNLISTED
     if seen is None:
@@ -148,23 +150,25 @@ def _has_changed(record: Record | None, seen: str | None) -> bool:
 _FAILURES_IN_A_ROW = 2
 
 
-def failing_downloads(ledger: Ledger) -> list[Check]:
+def failing_downloads(audit_log: AuditLog) -> list[Check]:
     """The copies whose download keeps failing, though others have been read in the meantime.
 
     The service answers for lost bytes as for any fault of its own, so this is the only sign.
     """
-    failing = [(check, _failures(ledger, check)) for check in filter(_failed, ledger.faults())]
+    failing = [
+        (check, _failures(audit_log, check)) for check in filter(_failed, audit_log.faults())
+    ]
     since = [(check, run[-1].time) for check, run in failing if len(run) >= _FAILURES_IN_A_ROW]
     if not since:
         return []
-    later = ledger.checks(since=min(time for _, time in since))
+    later = audit_log.checks(since=min(time for _, time in since))
     last_read = max((check.time for check in later if _was_read(check)), default=0)
     return [check for check, time in since if time < last_read]
 
 
-def _failures(ledger: Ledger, latest: Check) -> list[Check]:
+def _failures(audit_log: AuditLog, latest: Check) -> list[Check]:
     """The copy's unbroken run of failures, the latest first."""
-    own = [check for check in ledger.checks(id=latest.id) if check.place == latest.place]
+    own = [check for check in audit_log.checks(id=latest.id) if check.place == latest.place]
     return list(takewhile(_failed, reversed(own)))
 
 
@@ -218,7 +222,7 @@ def sync(
     with _alone(home):
         notes = load_notes(home)
         with Origin.open_or_create(home) as origin:
-            found = survey(listed, Holdings(origin.pad), notes.seen)
+            found = plan_sync(listed, Holdings(origin.pad), notes.seen)
         checks: list[Check] = []
         postponed = 0
         if found.changed:
@@ -228,7 +232,7 @@ def sync(
         save_notes(home, notes)
 
         faults = _open_faults(home, checks)
-        ready, held = _ready(found.new, faults, notes if is_background else Notes())
+        ready, held = _ready(found.new, faults, notes if is_background else SyncNotes())
         registration = register(
             home,
             [*found.unsealed, *map(candidate_for, ready)],
@@ -276,7 +280,7 @@ def _alone(home: Home) -> Iterator[None]:
         yield
 
 
-def _settled(found: Survey, checks: list[Check], before: dict[str, str]) -> dict[str, str]:
+def _settled(found: SyncPlan, checks: list[Check], before: dict[str, str]) -> dict[str, str]:
     """The fingerprints to keep. A change that got no verdict is met again by the next sync."""
     judged = {check.place for check in checks if check.result != "unchecked"}
     seen = dict(found.fingerprints)
@@ -287,13 +291,15 @@ def _settled(found: Survey, checks: list[Check], before: dict[str, str]) -> dict
 
 
 def _open_faults(home: Home, checks: list[Check]) -> list[Check]:
-    with Ledger(home, is_optional=True) as ledger:
-        earlier = [one for one in ledger.faults() if one.result in FAULTS]
+    with AuditLog(home, is_optional=True) as audit_log:
+        earlier = [one for one in audit_log.faults() if one.result in FAULTS]
     latest = {check.place: check for check in checks if check.result != "ok"}
     return list(({one.place: one for one in earlier if not is_path(one.place)} | latest).values())
 
 
-def _ready(new: list[Record], faults: list[Check], notes: Notes) -> tuple[list[Record], int]:
+def _ready(
+    new: list[ServiceRecord], faults: list[Check], notes: SyncNotes
+) -> tuple[list[ServiceRecord], int]:
     """Those to read now, and the number of replicas that wait for their master's review."""
     in_review, now = {check.id for check in faults if check.result == "review"}, time.time()
     free = [record for record in new if record.package_id not in in_review]
@@ -307,8 +313,8 @@ def _ready(new: list[Record], faults: list[Check], notes: Notes) -> tuple[list[R
 
 
 def _setbacks(
-    notes: Notes, new: list[Record], results: list[Registered]
-) -> tuple[dict[str, Setback], list[Registered]]:
+    notes: SyncNotes, new: list[ServiceRecord], results: list[Registered]
+) -> tuple[dict[str, FailedAttempt], list[Registered]]:
     """The setbacks to keep, and the packages that have now failed more than once."""
     by_place = {result.place: result for result in results}
     setbacks, failing = {}, []
@@ -317,13 +323,13 @@ def _setbacks(
         if result is None and last:
             setbacks[record.uuid] = last
         elif result and result.result in _FAILED:
-            setback = Setback(record.fingerprint, last.tries + 1 if last else 1, time.time())
+            setback = FailedAttempt(record.fingerprint, last.tries + 1 if last else 1, time.time())
             setbacks[record.uuid] = setback
             failing += [result] if setback.is_lasting else []
     return setbacks, failing
 
 
-def _remarks(found: Survey, held: int) -> Iterator[str]:
+def _remarks(found: SyncPlan, held: int) -> Iterator[str]:
     if held:
         yield f"Left until their master's change is accepted: {counted(held, 'new replica')}."
     if found.not_yet_stored:

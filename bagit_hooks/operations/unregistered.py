@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from bagit_hooks import reading as bags
-from bagit_hooks.audit_log.log import Ledger
+from bagit_hooks.audit_log.log import AuditLog
 from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.package import Package
 from bagit_hooks.stores.paths import is_path, locate
@@ -43,6 +43,6 @@ def unregistered_bags(home: Home, origin: Origin) -> list[str]:
     known = KnownPlaces(Stores(home))
     for package in Holdings(origin.pad):
         known.add(package)
-    with Ledger(home, is_optional=True) as ledger:
-        known.roots.update(ledger.searched_roots())
+    with AuditLog(home, is_optional=True) as audit_log:
+        known.roots.update(audit_log.searched_roots())
     return known.unregistered()

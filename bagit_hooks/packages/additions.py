@@ -9,7 +9,7 @@ from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.records import Event
 from icat_plugin.origin import Origin
-from icat_plugin.peers.protocol.notes import notices
+from icat_plugin.peers.protocol.notes import dated_notes
 
 
 class Addition(msgspec.Struct, frozen=True):
@@ -32,7 +32,7 @@ def additions(origin: Origin) -> Iterator[Addition]:
 
 
 def catalog_additions(origin: Origin) -> Iterator[Addition]:
-    for notice in notices(origin.pad.history):
+    for notice in dated_notes(origin.pad.history):
         key = _key(notice.kind, notice.snapshot, notice.text)
         yield Addition(key, notice.kind, notice.text, snapshot=notice.snapshot, time=notice.time)
 

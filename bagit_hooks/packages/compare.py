@@ -23,8 +23,8 @@ from bagit_hooks.packages.records import (
 from bagit_hooks.packages.results import MAX_LISTED, Difference, DifferenceKind
 from bagit_hooks.reading.results import decode_path, encode_path
 from bagit_hooks.reading.spill import SortedRecords
-from bagit_hooks.stores.orders import Facts, Reading
-from icat_plugin.treappad.format.entries import Entry
+from bagit_hooks.stores.orders import ReadFacts, Reading
+from icat_plugin.treappad.format.entries import TreeEntry
 
 _CONTENT_WIDTH = value_width([FIRST_ALGORITHM])
 _RECORDED, _FOUND = b"r", b"f"
@@ -36,7 +36,7 @@ class ListedFiles:
     Once they have been read, `is_sound` tells whether anything was planted among them.
     """
 
-    def __init__(self, package_id: str, version: Version, entries: Iterable[Entry]) -> None:
+    def __init__(self, package_id: str, version: Version, entries: Iterable[TreeEntry]) -> None:
         self._start = len(keys.files_range(package_id, version.number)[0])
         self._version = version
         self._entries = entries
@@ -131,7 +131,7 @@ def spelled_alike(path: bytes) -> bytes:
 
 
 class _Comparer:
-    def __init__(self, version: Version, facts: Facts) -> None:
+    def __init__(self, version: Version, facts: ReadFacts) -> None:
         self._version = version
         self._facts = facts
         pairs = zip(version.algorithms, facts.algorithms, strict=False)

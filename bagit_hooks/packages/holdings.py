@@ -10,7 +10,7 @@ from bagit_hooks.reading.results import encode_path
 from bagit_hooks.stores.paths import is_under, locate
 from icat_plugin.base.errors import NotFoundError
 from icat_plugin.base.text import counted
-from icat_plugin.treappad import Entry, Pad
+from icat_plugin.treappad import Pad, TreeEntry
 from icat_plugin.treappad.format.entries import key_after
 
 
@@ -84,7 +84,7 @@ class Holdings:
     def has(self, bounds: keys.Range) -> bool:
         return next(self._scan(*bounds), None) is not None
 
-    def entries(self, package: Package) -> Iterator[Entry]:
+    def entries(self, package: Package) -> Iterator[TreeEntry]:
         """The range of the current version's files, as a verdict needs it."""
         return self._scan(*keys.files_range(package.id, package.version.number))
 
@@ -109,7 +109,7 @@ class Holdings:
             if entry.parts[0].snapshot == version.snapshot:
                 yield decode_file(version, entry.key[len(prefix) :], entry.value)
 
-    def _assemble(self, package_id: str, entries: Iterator[Entry]) -> Package:
+    def _assemble(self, package_id: str, entries: Iterator[TreeEntry]) -> Package:
         end = keys.head_range(package_id)[1]
         head = []
         for entry in entries:

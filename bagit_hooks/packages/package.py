@@ -23,7 +23,7 @@ from bagit_hooks.reading.digests import DIGEST_SIZES
 from bagit_hooks.reading.results import encode_path
 from bagit_hooks.stores.paths import is_under
 from icat_plugin.base.errors import NotFoundError, newer_format
-from icat_plugin.treappad.format.entries import Entry
+from icat_plugin.treappad.format.entries import TreeEntry
 
 _END_OF_TIME = records.END_OF_TIME * records.MICROSECONDS
 
@@ -119,7 +119,7 @@ class Package:
         return next(n for n in numbers if keys.event_key(self.id, n) not in self.taken)
 
 
-def assemble(package_id: str, head: Iterable[Entry], sealed: int | None = None) -> Package:
+def assemble(package_id: str, head: Iterable[TreeEntry], sealed: int | None = None) -> Package:
     """The package from the entries of its head range. Snapshots after `sealed` are pending."""
     package = Package(package_id)
     start = len(keys.package_prefix(package_id))
@@ -159,7 +159,7 @@ def _unexplained_rehashes(package: Package) -> list[str]:
     ]
 
 
-def _decode_event(package: Package, entry: Entry) -> Event:
+def _decode_event(package: Package, entry: TreeEntry) -> Event:
     line, _, rest = entry.value.partition(b"\n")
     event = records.decode(line, Event)
     try:
@@ -171,7 +171,7 @@ def _decode_event(package: Package, entry: Entry) -> Event:
     return event
 
 
-def _apply(package: Package, event: Event, snapshot: int, versions: dict[int, Entry]) -> None:
+def _apply(package: Package, event: Event, snapshot: int, versions: dict[int, TreeEntry]) -> None:
     """Raises ValueError, with nothing changed, for an event that breaks the rules."""
     if (event.kind == "registered") == package.is_registered:
         raise ValueError("a package is registered first, and once")
@@ -220,7 +220,7 @@ def _leaving(package: Package, event: Event) -> list[Copy]:
     return []
 
 
-def _decode_version(package: Package, number: int, entry: Entry) -> Version:
+def _decode_version(package: Package, number: int, entry: TreeEntry) -> Version:
     first, *amendments = entry.value.split(b"\n")
     version = records.decode(first, Version)
     known = DIGEST_SIZES.keys() >= {*version.algorithms, *version.archive}
@@ -256,7 +256,9 @@ def _tighten(version: Version, rehash: Rehash) -> Version:
     )
 
 
-def _set_aside(package: Package, what: str, entry: Entry, why: ValueError, part: int = 0) -> None:
+def _set_aside(
+    package: Package, what: str, entry: TreeEntry, why: ValueError, part: int = 0
+) -> None:
     if isinstance(why, records.NewerFormatError):
         package.newest_format = max(package.newest_format, why.found)
     snapshot = entry.parts[part].snapshot

@@ -11,8 +11,8 @@ from bagit_hooks.packages.mending import note_mending
 from bagit_hooks.packages.package import Copy, Package
 from bagit_hooks.packages.records import Version
 from bagit_hooks.packages.results import Result, Verdict
-from bagit_hooks.stores.orders import Facts, Reading, ReadOrder
-from icat_plugin.treappad.format.entries import Entry
+from bagit_hooks.stores.orders import ReadFacts, Reading, ReadOrder
+from icat_plugin.treappad.format.entries import TreeEntry
 
 _PLANTED = (
     "Entries were added to this version in the catalog after it was recorded, "
@@ -39,7 +39,7 @@ def order_for(package: Package, place: str, *, deep: bool = False) -> ReadOrder:
     return ReadOrder(place, version.algorithms, archive=version.archive if is_quick else {})
 
 
-def is_same_archive(version: Version, facts: Facts) -> bool:
+def is_same_archive(version: Version, facts: ReadFacts) -> bool:
     """Whether it is the recorded archive, by every digest that both have."""
     shared = version.archive.keys() & facts.archive.keys()
     return records.FIRST_ALGORITHM in shared and all(
@@ -47,12 +47,12 @@ def is_same_archive(version: Version, facts: Facts) -> bool:
     )
 
 
-def archive_digest(facts: Facts) -> str:
+def archive_digest(facts: ReadFacts) -> str:
     """Empty for a folder, and for a tar that was generated from one."""
     return facts.archive.get(records.FIRST_ALGORITHM, "")
 
 
-def _is_recorded_archive(version: Version, copy: Copy | None, facts: Facts) -> bool:
+def _is_recorded_archive(version: Version, copy: Copy | None, facts: ReadFacts) -> bool:
     """Any copy may be restored from the version's archive, however it was packed before."""
     found = archive_digest(facts)
     if found == version.archive_digest:
@@ -61,7 +61,7 @@ def _is_recorded_archive(version: Version, copy: Copy | None, facts: Facts) -> b
 
 
 def judge(
-    package: Package, copy: Copy | None, entries: Iterable[Entry], reading: Reading
+    package: Package, copy: Copy | None, entries: Iterable[TreeEntry], reading: Reading
 ) -> Verdict:
     """`entries` is the range of the current version's files."""
     verdict = _judge(package, copy, entries, reading)
@@ -72,7 +72,7 @@ def judge(
 
 
 def _judge(
-    package: Package, copy: Copy | None, entries: Iterable[Entry], reading: Reading
+    package: Package, copy: Copy | None, entries: Iterable[TreeEntry], reading: Reading
 ) -> Verdict:
     facts = reading.facts
     if facts.outcome == "absent":
@@ -88,7 +88,7 @@ def _judge(
 
 
 def compare_files(
-    package: Package, copy: Copy | None, entries: Iterable[Entry], reading: Reading
+    package: Package, copy: Copy | None, entries: Iterable[TreeEntry], reading: Reading
 ) -> Verdict:
     """The verdict of the digests that the reading has in common with the record."""
     version, facts = package.version, reading.facts
@@ -132,7 +132,7 @@ def compare_files(
     return note_mending(package, verdict, reading)
 
 
-def _judge_whole(package: Package, entries: Iterable[Entry], facts: Facts) -> Verdict:
+def _judge_whole(package: Package, entries: Iterable[TreeEntry], facts: ReadFacts) -> Verdict:
     version = package.version
     if not version.is_archive_enough or facts.archive != version.archive:
         return Verdict("unchecked", "The files were not read.")
@@ -142,5 +142,5 @@ def _judge_whole(package: Package, entries: Iterable[Entry], facts: Facts) -> Ve
     return Verdict("ok") if listed.is_sound else Verdict("damaged", _PLANTED)
 
 
-def _has_every_digest(version: Version, facts: Facts) -> bool:
+def _has_every_digest(version: Version, facts: ReadFacts) -> bool:
     return facts.algorithms[: len(version.algorithms)] == version.algorithms

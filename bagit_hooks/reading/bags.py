@@ -15,12 +15,12 @@ from bagit_hooks.reading.archives.formats import UNKNOWN
 from bagit_hooks.reading.archives.sources import FileSource, open_stored
 from bagit_hooks.reading.digests import CHUNK_BYTES, with_sha256
 from bagit_hooks.reading.directory import read_directory
-from bagit_hooks.reading.request import DEFAULTS, ReadingConfig, Request
+from bagit_hooks.reading.request import DEFAULTS, ReadingConfig, ReadRequest
 from bagit_hooks.reading.results import (
     ArchiveDigests,
     BagReading,
+    BagRemark,
     FileTable,
-    Problem,
     Progress,
     decode_path,
 )
@@ -64,7 +64,7 @@ def read_bag(path: PathLike, **options: Unpack[ReadOptions]) -> BagReading:
         from bagit_hooks.reading.archives.archive import read_archive_file
 
         return _concluded(read_archive_file(path, request), request)
-    fault = Problem("", f"{path.name} {names.why_not_a_file(mode)}")
+    fault = BagRemark("", f"{path.name} {names.why_not_a_file(mode)}")
     return BagReading(UNKNOWN, FileTable(request.algorithms), faults=[fault], is_complete=False)
 
 
@@ -92,9 +92,9 @@ def digest_archive(
         return FileSource(path.name, file, request, threads).finish()
 
 
-def _request(options: ReadOptions) -> Request:
+def _request(options: ReadOptions) -> ReadRequest:
     keep = options.get("keep")
-    return Request(
+    return ReadRequest(
         validate=options.get("validate", True),
         algorithms=with_sha256(options.get("algorithms", ())),
         progress=options.get("progress") or (lambda _: None),
@@ -110,7 +110,7 @@ def _mode_of(path: Path) -> int:
         raise cannot_open(path, error) from None
 
 
-def _concluded(reading: BagReading, request: Request) -> BagReading:
+def _concluded(reading: BagReading, request: ReadRequest) -> BagReading:
     reading.irregular.sort()
     reading.unreadable.sort()
     _find_mets(reading)
@@ -130,4 +130,4 @@ def _find_mets(reading: BagReading) -> None:
         reading.mets_path = found[0]
     elif found:
         message = "The bag has several files data/METS.<uuid>.xml, so it is not taken for an AIP"
-        reading.warnings.append(Problem("", message))
+        reading.warnings.append(BagRemark("", message))

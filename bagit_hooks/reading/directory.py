@@ -19,16 +19,16 @@ from typing import NoReturn, TypeVar, cast
 
 from bagit_hooks.reading import names, small_files
 from bagit_hooks.reading.digests import Hasher
-from bagit_hooks.reading.request import LimitError, Request, Tally, oversized_tag_file
+from bagit_hooks.reading.request import LimitCounter, LimitError, ReadRequest, oversized_tag_file
 from bagit_hooks.reading.results import (
     BagReading,
+    BagRemark,
     FileTable,
-    Problem,
     Progress,
     Row,
     encode_path,
 )
-from bagit_hooks.reading.small_files import Batch, hash_small_files
+from bagit_hooks.reading.small_files import FileBatch, hash_small_files
 from bagit_hooks.reading.spill import Span
 from bagit_hooks.reading.storage import OpenFile, ReadError, list_folder, open_base, unreadable
 
@@ -107,7 +107,7 @@ class Helpers:
         # Where Python is embedded, sys.executable is the host program or nothing.
         self._can_start = os.path.basename(sys.executable or "").lower().startswith("python")
 
-    def hash_small_files(self, paths: list[bytes]) -> small_files.Batch:
+    def hash_small_files(self, paths: list[bytes]) -> small_files.FileBatch:
         if self._can_start:
             try:
                 return self._ask(self._own_process(), paths)
@@ -134,10 +134,10 @@ class Helpers:
         return self._processes[thread]
 
     @staticmethod
-    def _ask(process: subprocess.Popen[bytes], paths: list[bytes]) -> small_files.Batch:
+    def _ask(process: subprocess.Popen[bytes], paths: list[bytes]) -> small_files.FileBatch:
         small_files.send(cast(io.BufferedWriter, process.stdin), paths)
         reply = marshal.load(cast(io.BufferedReader, process.stdout))
-        return cast(small_files.Batch, marshal.loads(reply))
+        return cast(small_files.FileBatch, marshal.loads(reply))
 
 
 _BATCH_FILES = 256
@@ -145,7 +145,7 @@ _BATCH_FILES = 256
 _FILES_BEFORE_HELPERS = 2000
 
 
-def read_directory(path: Path, request: Request) -> BagReading:
+def read_directory(path: Path, request: ReadRequest) -> BagReading:
     with ExitStack() as stack:
         base = open_base(path)
         stack.callback(os.close, base)
@@ -164,11 +164,13 @@ def read_directory(path: Path, request: Request) -> BagReading:
 class _DirectoryRead:
     """Small files go in batches, to helper processes if there are many; large ones to threads."""
 
-    def __init__(self, base: int, request: Request, reading: BagReading, stack: ExitStack) -> None:
+    def __init__(
+        self, base: int, request: ReadRequest, reading: BagReading, stack: ExitStack
+    ) -> None:
         self._base = base
         self._request = request
         self._reading = reading
-        self._tally = Tally(request.config.limits)
+        self._tally = LimitCounter(request.config.limits)
         self._large_files: list[bytes] = []
         self._worker_count = request.config.workers
         self._hash_threads = None
@@ -211,7 +213,7 @@ class _DirectoryRead:
                 folders.append(path)
                 self._reading.has_payload_folder |= path == names.PAYLOAD_FOLDER
             elif mode != stat.S_IFREG:
-                self._reading.irregular.append(Problem(path, names.why_not_a_file(mode)))
+                self._reading.irregular.append(BagRemark(path, names.why_not_a_file(mode)))
             elif may_hold_tags and names.TAG_FILE.fullmatch(path):
                 self._keep(path, is_tag=True)
             elif keep and keep.fullmatch(path):
@@ -219,7 +221,7 @@ class _DirectoryRead:
             else:
                 yield encode_path(path)
 
-    def _take_batch(self, batch: Batch) -> None:
+    def _take_batch(self, batch: FileBatch) -> None:
         rows, left = batch
         files = self._reading.files
         before = files.total_bytes
@@ -232,7 +234,7 @@ class _DirectoryRead:
         while self._large_files:
             self._workers.submit(partial(self._hash_file, self._large_files.pop()), self._take_file)
 
-    def _hash_file(self, path: bytes) -> Row | Problem:
+    def _hash_file(self, path: bytes) -> Row | BagRemark:
         hasher = Hasher(self._reading.algorithms, self._hash_threads)
         try:
             with OpenFile(self._base, path) as file:
@@ -242,8 +244,8 @@ class _DirectoryRead:
             return error.problem
         return path, hasher.size, hasher.digests()
 
-    def _take_file(self, result: Row | Problem) -> None:
-        if isinstance(result, Problem):
+    def _take_file(self, result: Row | BagRemark) -> None:
+        if isinstance(result, BagRemark):
             self._reading.unreadable.append(result)
         else:
             self._reading.files.add(*result)

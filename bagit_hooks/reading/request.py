@@ -10,7 +10,7 @@ from msgspec import Meta
 
 from bagit_hooks.reading.digests import with_sha256
 from bagit_hooks.reading.names import manifest_algorithm
-from bagit_hooks.reading.results import BagReading, Problem, Progress, encode_path
+from bagit_hooks.reading.results import BagReading, BagRemark, Progress, encode_path
 from icat_plugin.base.home import Home
 from icat_plugin.base.settings import Section, load_section
 from icat_plugin.base.units import Size, format_size
@@ -67,7 +67,7 @@ _MOST_BYTES_IN_A_CHARACTER = 4
 
 
 @dataclass(frozen=True)
-class Request:
+class ReadRequest:
     validate: bool
     algorithms: tuple[str, ...]
     progress: Progress
@@ -87,14 +87,14 @@ class LimitError(Exception):
     def __init__(self, what: str, setting: str) -> None:
         super().__init__(f"{what}; if that is as it should be, raise the setting limits.{setting}")
 
-    def record(self, reading: BagReading, request: Request) -> None:
+    def record(self, reading: BagReading, request: ReadRequest) -> None:
         """A limit refuses a new bag, but says nothing against one that is being audited."""
         reading.is_complete = False
         problems = reading.faults if request.validate else reading.unreadable
-        problems.append(Problem("", str(self)))
+        problems.append(BagRemark("", str(self)))
 
 
-class Tally:
+class LimitCounter:
     """Counts what a bag holds against the limits."""
 
     def __init__(self, limits: Limits) -> None:

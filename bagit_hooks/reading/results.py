@@ -28,7 +28,7 @@ def decode_path(path: bytes) -> str:
     return path.decode("utf-8", "surrogateescape")
 
 
-class Problem(NamedTuple):
+class BagRemark(NamedTuple):
     """`message` completes a sentence that starts with `path`; with no path it is the sentence."""
 
     path: str
@@ -104,12 +104,12 @@ class BagReading:
     kept: KeptFiles = field(default_factory=KeptFiles)
     archive: ArchiveDigests | None = None
     # Reasons to refuse the bag. Without validation, only those of the container itself.
-    faults: list[Problem] = field(default_factory=list)
-    warnings: list[Problem] = field(default_factory=list)
+    faults: list[BagRemark] = field(default_factory=list)
+    warnings: list[BagRemark] = field(default_factory=list)
     # Present, but with no one content to hash: links, devices, duplicated or damaged members.
-    irregular: list[Problem] = field(default_factory=list)
+    irregular: list[BagRemark] = field(default_factory=list)
     # Files and folders that could not be checked, and may well be sound.
-    unreadable: list[Problem] = field(default_factory=list)
+    unreadable: list[BagRemark] = field(default_factory=list)
     # False when a damaged archive or a limit ended the read early.
     is_complete: bool = True
     has_payload_folder: bool = False
@@ -153,43 +153,43 @@ _MOST_CHARACTERS = 30_000_000
 _LONGEST_MESSAGE = 500
 
 
-class Findings:
+class BagRemarks:
     """Faults are listed one by one. A slip that recurs makes one warning, with a count."""
 
     def __init__(self) -> None:
-        self._faults: list[Problem] = []
+        self._faults: list[BagRemark] = []
         self._characters = 0
         self._faults_left_out = 0
-        self._slips: Counter[Problem] = Counter()
-        self._examples: dict[Problem, str] = {}
+        self._slips: Counter[BagRemark] = Counter()
+        self._examples: dict[BagRemark, str] = {}
 
     def fault(self, path: str, message: str) -> None:
         if len(self._faults) < MOST_FAULTS and self._characters < _MOST_CHARACTERS:
-            self._faults.append(Problem(path, _shortened(message)))
+            self._faults.append(BagRemark(path, _shortened(message)))
             self._characters += sum(map(len, self._faults[-1]))
         else:
             self._faults_left_out += 1
 
     def warn(self, path: str, message: str, example: str = "") -> None:
-        slip = Problem(path, message)
+        slip = BagRemark(path, message)
         self._slips[slip] += 1
         self._examples.setdefault(slip, _shortened(example))
 
     @property
-    def faults(self) -> list[Problem]:
+    def faults(self) -> list[BagRemark]:
         if not self._faults_left_out:
             return self._faults
-        return [*self._faults, Problem("", f"There are {self._faults_left_out:,} more faults")]
+        return [*self._faults, BagRemark("", f"There are {self._faults_left_out:,} more faults")]
 
     @property
-    def warnings(self) -> list[Problem]:
+    def warnings(self) -> list[BagRemark]:
         return [self._with_example(slip, count) for slip, count in self._slips.items()]
 
-    def _with_example(self, slip: Problem, count: int) -> Problem:
+    def _with_example(self, slip: BagRemark, count: int) -> BagRemark:
         if not self._examples[slip]:
             return slip
         others = f" and {count - 1:,} more" if count > 1 else ""
-        return Problem(slip.path, f"{slip.message}: {self._examples[slip]}{others}")
+        return BagRemark(slip.path, f"{slip.message}: {self._examples[slip]}{others}")
 
 
 def _shortened(text: str) -> str:

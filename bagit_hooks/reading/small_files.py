@@ -30,7 +30,7 @@ _WRITE_AND_WAIT = 1 | 2 | 4
 _WRITE_FAILURES = (errno.EIO, errno.ENOSPC, errno.EDQUOT)
 
 # The path, size and joined digests of each file done; and the paths that were left.
-Batch = tuple[list[tuple[bytes, int, bytes]], list[bytes]]
+FileBatch = tuple[list[tuple[bytes, int, bytes]], list[bytes]]
 
 
 def open_folder(base: int, path: bytes) -> int:
@@ -67,7 +67,7 @@ def evict(file: int, start: int = 0, count: int = 0) -> None:
             os.posix_fadvise(file, start, count, os.POSIX_FADV_DONTNEED)
 
 
-def hash_small_files(base: int, paths: list[bytes], algorithms: tuple[str, ...]) -> Batch:
+def hash_small_files(base: int, paths: list[bytes], algorithms: tuple[str, ...]) -> FileBatch:
     """A file that is large, or gives any trouble, is left for a more careful reader."""
     blanks = [hashlib.new(name, usedforsecurity=False) for name in algorithms]
     rows = []
@@ -112,7 +112,7 @@ def _read_together(base: int, paths: list[bytes]) -> list[tuple[bytes, bytes]]:
     return contents
 
 
-def send(pipe: io.BufferedIOBase, value: list[bytes] | Batch) -> None:
+def send(pipe: io.BufferedIOBase, value: list[bytes] | FileBatch) -> None:
     # As one bytes object, which marshal reads from a pipe far faster than many small ones.
     marshal.dump(marshal.dumps(value), pipe)
     pipe.flush()

@@ -9,7 +9,7 @@ from typing import Self
 
 from bagit_hooks.reading.digests import CHUNK_BYTES
 from bagit_hooks.reading.results import (
-    Problem,
+    BagRemark,
     Progress,
     UnreadableError,
     decode_path,
@@ -31,7 +31,7 @@ class ReadError(Exception):
         super().__init__(path, cause)
         self.reason = CHANGED if cause is None or cause.errno in _REPLACED else reason_for(cause)
         subject = "" if path else "The bag's folder "
-        self.problem = Problem(path, f"{subject}could not be read: {self.reason}")
+        self.problem = BagRemark(path, f"{subject}could not be read: {self.reason}")
 
 
 def reason_for(error: OSError) -> str:

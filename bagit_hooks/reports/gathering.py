@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from bagit_hooks.audit_log.log import Ledger
+from bagit_hooks.audit_log.log import AuditLog
 from bagit_hooks.audit_log.schedule import is_overdue
 from bagit_hooks.packages import keys
 from bagit_hooks.packages.additions import catalog_additions
@@ -14,7 +14,7 @@ from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.package import Package, assemble
 from bagit_hooks.reports.incidents import Incidents
 from bagit_hooks.reports.log import open_log
-from bagit_hooks.reports.model import STATES, Report, Standing
+from bagit_hooks.reports.model import STATES, CopyAtEnd, Report
 from bagit_hooks.reports.scope import Scope
 from bagit_hooks.reports.times import DAY
 from bagit_hooks.stores.settings import SERVICE_STORE, Stores
@@ -30,8 +30,8 @@ def open_report(home: Home, scope: Scope, who: str, expect: Token | None) -> Ite
     """Raises TamperedError if the catalog does not hold. The log stays open for the block."""
     if scope.since > time.time():
         raise UsageError("The period has not begun yet.", "Check the dates.")
-    with Origin.open(home) as origin, Ledger(home) as ledger:
-        report = _start(origin, ledger, scope, who, expect)
+    with Origin.open(home) as origin, AuditLog(home) as audit_log:
+        report = _start(origin, audit_log, scope, who, expect)
         _add_packages(report, origin.pad, Stores(home))
         _add_checks(report)
         order = list(STATES)
@@ -39,7 +39,9 @@ def open_report(home: Home, scope: Scope, who: str, expect: Token | None) -> Ite
         yield report
 
 
-def _start(origin: Origin, ledger: Ledger, scope: Scope, who: str, expect: Token | None) -> Report:
+def _start(
+    origin: Origin, audit_log: AuditLog, scope: Scope, who: str, expect: Token | None
+) -> Report:
     verification, pad = origin.verify(expect=expect), origin.pad
     now, first = time.time(), pad.history.record(0)
     return Report(
@@ -52,7 +54,7 @@ def _start(origin: Origin, ledger: Ledger, scope: Scope, who: str, expect: Token
         verification=verification,
         peers=peer_states(origin.home),
         notices=list(catalog_additions(origin)),
-        log=open_log(pad, ledger, scope, min(now, scope.until)),
+        log=open_log(pad, audit_log, scope, min(now, scope.until)),
     )
 
 
@@ -93,12 +95,12 @@ def _as_at(pad: Pad, package: Package, until: float) -> Package:
     return assemble(package.id, (entry for entry in head if entry.key not in later))
 
 
-def _copies(package: Package, stores: Stores) -> Iterator[Standing]:
+def _copies(package: Package, stores: Stores) -> Iterator[CopyAtEnd]:
     recorded = {event.place: event.time for event in package.events}
     for copy in package.copies:
         store = stores.of(copy.place, copy.root).name
         since, marked = recorded[copy.place], (bool(package.marks), package.is_as_found)
-        yield Standing(package.id, copy.place, store, package.version, since, *marked)
+        yield CopyAtEnd(package.id, copy.place, store, package.version, since, *marked)
 
 
 def _add_checks(report: Report) -> None:

@@ -8,9 +8,9 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from bagit_hooks.audit_log.log import Ledger
+from bagit_hooks.audit_log.log import AuditLog
 from bagit_hooks.audit_log.results import Check
-from bagit_hooks.audit_log.runs import Run, check_log, runs_started_since
+from bagit_hooks.audit_log.runs import AuditRun, check_log, runs_started_since
 from bagit_hooks.packages import records
 from bagit_hooks.reports.scope import Scope
 from icat_plugin.base.text import counted
@@ -31,20 +31,20 @@ class Logged(NamedTuple):
 
 
 @dataclass
-class AuditLog:
+class CheckedLog:
     """`runs` are the period's. `earlier` disagree too, but lie before it."""
 
-    ledger: Ledger
+    audit_log: AuditLog
     end: float
     statuses: dict[str, Status]
-    runs: list[tuple[Run, Status]] = field(default_factory=list)
+    runs: list[tuple[AuditRun, Status]] = field(default_factory=list)
     earlier: int = 0
     uncovered: int = 0
 
     def __iter__(self) -> Iterator[Logged]:
         """Every result up to the period's end, run by run."""
         for key, status in self.statuses.items():
-            for line, *_ in self.ledger.rows_of(key):
+            for line, *_ in self.audit_log.rows_of(key):
                 # A line that is no result has already made its run disagree.
                 with suppress(ValueError, TypeError):
                     check = records.decode(line, Check)
@@ -52,7 +52,7 @@ class AuditLog:
                         yield Logged(check, status)
 
     @property
-    def disagreeing(self) -> list[tuple[Run, Status]]:
+    def disagreeing(self) -> list[tuple[AuditRun, Status]]:
         return [(run, status) for run, status in self.runs if status in ("edited", "absent")]
 
     @property
@@ -92,14 +92,14 @@ class AuditLog:
             yield f"Before this period, the log disagrees for {counted(self.earlier, 'audit run')}."
 
 
-def open_log(pad: Pad, ledger: Ledger, scope: Scope, end: float) -> AuditLog:
+def open_log(pad: Pad, audit_log: AuditLog, scope: Scope, end: float) -> CheckedLog:
     """Earlier runs are checked too, since a copy's last result may come from one of them."""
-    checked = check_log(pad, ledger, None, end)
+    checked = check_log(pad, audit_log, None, end)
     faulty: dict[str, Status] = {run.key: "edited" for run in checked.edited}
     faulty |= {run.key: "absent" for run in checked.absent}
-    keys = sorted(ledger.run_sizes(0, end), key=str)
-    log = AuditLog(ledger, end, dict.fromkeys(keys, "uncovered"))
-    in_period = ledger.run_sizes(scope.since, end)
+    keys = sorted(audit_log.run_sizes(0, end), key=str)
+    log = CheckedLog(audit_log, end, dict.fromkeys(keys, "uncovered"))
+    in_period = audit_log.run_sizes(scope.since, end)
     for run in runs_started_since(pad, 0):
         status = faulty.get(run.key, "pending" if run.snapshot is None else "sealed")
         if run.key in log.statuses:

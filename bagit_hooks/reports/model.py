@@ -11,7 +11,7 @@ from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.records import Version
 from bagit_hooks.packages.results import FAULTS, exit_code
 from bagit_hooks.reports.incidents import Incident
-from bagit_hooks.reports.log import AuditLog, Logged
+from bagit_hooks.reports.log import CheckedLog, Logged
 from bagit_hooks.reports.scope import Scope
 from icat_plugin.base.text import counted
 from icat_plugin.origin import Verification
@@ -31,7 +31,7 @@ STATES = {
 
 
 @dataclass(slots=True)
-class Standing:
+class CopyAtEnd:
     """One copy at the period's end. `checked` is when it last had a verdict, or zero."""
 
     id: str
@@ -87,9 +87,9 @@ class Report:
     verification: Verification
     peers: list[PeerState]
     notices: list[Addition]
-    log: AuditLog
+    log: CheckedLog
     packages: list[Package] = field(default_factory=list)
-    copies: list[Standing] = field(default_factory=list)
+    copies: list[CopyAtEnd] = field(default_factory=list)
     intervals: dict[str, float] = field(default_factory=dict)
     incidents: list[Incident] = field(default_factory=list)
     checks_by_day: dict[int, Counter[str]] = field(default_factory=dict)
@@ -140,7 +140,7 @@ class Report:
 
     @cached_property
     def stores(self) -> dict[str, Totals]:
-        by_store: dict[str, list[Standing]] = {}
+        by_store: dict[str, list[CopyAtEnd]] = {}
         for copy in self.copies:
             by_store.setdefault(copy.store, []).append(copy)
         return {name: self._add_up(by_store[name]) for name in sorted(by_store)}
@@ -203,7 +203,7 @@ class Report:
         is_inconclusive = self.catalog_result == "inconclusive"
         return exit_code(has_fault=not self.log.agrees, is_inconclusive=is_inconclusive)
 
-    def _add_up(self, copies: list[Standing]) -> Totals:
+    def _add_up(self, copies: list[CopyAtEnd]) -> Totals:
         return Totals(
             len(copies),
             sum(copy.version.bytes for copy in copies),

@@ -10,7 +10,7 @@ import jinja2
 from markupsafe import Markup
 
 from bagit_hooks.packages.results import FAULTS
-from bagit_hooks.reports.model import STATES, Report, Standing
+from bagit_hooks.reports.model import STATES, CopyAtEnd, Report
 from bagit_hooks.reports.times import DAY
 from icat_plugin.base.text import counted, visible
 from icat_plugin.base.units import format_duration, format_size
@@ -22,7 +22,7 @@ _BAR_LABELS = ((31, "%d %b"), (732, "%b %Y"))
 
 
 @dataclass(frozen=True)
-class Bar:
+class ChartBar:
     """`group` is the month of a day, or the year of a month."""
 
     label: str
@@ -52,7 +52,7 @@ def write_html(report: Report, out: IO[bytes]) -> None:
     out.writelines(piece.encode() for piece in pieces)
 
 
-def _bars(report: Report) -> list[Bar]:
+def _bars(report: Report) -> list[ChartBar]:
     """The checks by day, month or year, with the gaps kept: they are what an auditor looks for."""
     if not report.checks_by_day:
         return []
@@ -66,14 +66,16 @@ def _bars(report: Report) -> list[Bar]:
     return [_bar(name, found) for name, found in spans.items()]
 
 
-def _bar(name: str, found: Counter[str]) -> Bar:
+def _bar(name: str, found: Counter[str]) -> ChartBar:
     label, _, group = name.partition(" ")
-    return Bar(label, group, found["ok"], sum(found[one] for one in FAULTS), found["unchecked"])
+    return ChartBar(
+        label, group, found["ok"], sum(found[one] for one in FAULTS), found["unchecked"]
+    )
 
 
-def _intact_copies(report: Report) -> dict[str, list[Standing]]:
+def _intact_copies(report: Report) -> dict[str, list[CopyAtEnd]]:
     """For each package that has had a fault, the copies that it could be mended from."""
-    intact: dict[str, list[Standing]] = {incident.first.id: [] for incident in report.incidents}
+    intact: dict[str, list[CopyAtEnd]] = {incident.first.id: [] for incident in report.incidents}
     for copy in report.copies:
         if copy.state == "ok" and not copy.is_as_found and copy.id in intact:
             intact[copy.id].append(copy)

@@ -42,7 +42,7 @@ _Element = etree._Element
 
 
 @dataclass(frozen=True)
-class _Event:
+class _PremisEvent:
     """`identity` is the same in every report, so that importing two makes no duplicates."""
 
     identity: object
@@ -80,7 +80,7 @@ def _elements(report: Report) -> Iterator[_Element]:
     yield from (_agent(_user(who)) for who in sorted(filter(None, people)))
 
 
-def _events(report: Report) -> Iterator[_Event]:
+def _events(report: Report) -> Iterator[_PremisEvent]:
     yield from _catalog_events(report)
     for package in report.packages:
         for event in package.events:
@@ -89,26 +89,30 @@ def _events(report: Report) -> Iterator[_Event]:
                 yield _package_event(package, event)
         for number, sentence in enumerate(package.irregular):
             identity, about = (package.id, number, sentence), _package(package.id)
-            yield _Event(identity, _CHANGE, report.made, about, sentence, "warning")
+            yield _PremisEvent(identity, _CHANGE, report.made, about, sentence, "warning")
     yield from map(_check_event, report.checks())
 
 
-def _catalog_events(report: Report) -> Iterator[_Event]:
+def _catalog_events(report: Report) -> Iterator[_PremisEvent]:
     catalog, made, log = _catalog(report), report.made, report.log
     detail = f"Verification of the catalog, whose token is {report.token}."
     outcome = "pass" if report.catalog_result == "ok" else "inconclusive"
     notes = [report.catalog_sentence, *report.warnings]
-    yield _Event(("catalog", made), "validation", made, catalog, detail, outcome, notes, report.who)
+    yield _PremisEvent(
+        ("catalog", made), "validation", made, catalog, detail, outcome, notes, report.who
+    )
     period = f"{format_utc(report.start)} to {format_utc(report.end)}"
     detail = f"Comparison of the audit log with its digests in the catalog, {period}."
     outcome, notes = "pass" if log.agrees else "fail", log.sentences()
-    yield _Event(("log", made), "validation", made, catalog, detail, outcome, notes, report.who)
+    yield _PremisEvent(
+        ("log", made), "validation", made, catalog, detail, outcome, notes, report.who
+    )
     for notice in report.notices:
         detail = f"Snapshot {notice.snapshot}: {notice.text}"
-        yield _Event(notice.key, _CHANGE, notice.time or made, catalog, detail)
+        yield _PremisEvent(notice.key, _CHANGE, notice.time or made, catalog, detail)
 
 
-def _package_event(package: Package, event: Event) -> _Event:
+def _package_event(package: Package, event: Event) -> _PremisEvent:
     notes = [f"Sealed in snapshot {event.snapshot}." if event.snapshot else "Not yet sealed."]
     if event.kind in ("registered", "accepted"):
         version = package.versions[event.version]
@@ -119,7 +123,7 @@ def _package_event(package: Package, event: Event) -> _Event:
         )
         archive = {name: value for name, value in version.archive.items() if name in algorithms}
         notes += [f"The archive's {name}: {value}." for name, value in archive.items()]
-    return _Event(
+    return _PremisEvent(
         (package.id, event.number),
         _EVENT_TYPES[event.kind],
         event.time,
@@ -131,11 +135,11 @@ def _package_event(package: Package, event: Event) -> _Event:
     )
 
 
-def _check_event(logged: Logged) -> _Event:
+def _check_event(logged: Logged) -> _PremisEvent:
     check, verdict = logged.check, logged.check.verdict
     notes = [f"Result: {check.result}. {verdict.summary()}".rstrip(), *verdict.warnings]
     notes += filter(None, [check.caution, *map(_difference_note, verdict.differences)])
-    return _Event(
+    return _PremisEvent(
         (check.id, check.place, check.time),
         "fixity check",
         check.time,
@@ -189,7 +193,7 @@ def _package_object(package: Package) -> _Element:
     return element
 
 
-def _event_element(event: _Event, identifier: uuid.UUID) -> _Element:
+def _event_element(event: _PremisEvent, identifier: uuid.UUID) -> _Element:
     element = _new("event")
     _add_identifier(element, "eventIdentifier", ("UUID", str(identifier)))
     _add(element, "eventType", event.type)

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Generic, TypeVar
 
-from bagit_hooks.stores.orders import Facts, Reader, Reading, ReadOrder
+from bagit_hooks.stores.orders import Reader, ReadFacts, Reading, ReadOrder
 from bagit_hooks.stores.settings import Store, Throttle
 from icat_plugin.base.errors import InconclusiveError, storage_failure
 
 # Bytes done, bytes in all (0 if unknown), and what is being read. It may raise to stop the run.
-Progress = Callable[[int, int, str], object]
+ReadProgress = Callable[[int, int, str], object]
 T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Task(Generic[T]):
+class ReadTask(Generic[T]):
     """`size` is this read's share of the total. With a `store`, its rate is kept to."""
 
     subject: T
@@ -31,7 +31,7 @@ class _StoppedError(Exception):
 
 class Batch:
     def __init__(
-        self, read: Reader, total: int = 0, progress: Progress | None = None, parallel: int = 1
+        self, read: Reader, total: int = 0, progress: ReadProgress | None = None, parallel: int = 1
     ) -> None:
         self._read = read
         self.total = total
@@ -42,14 +42,14 @@ class Batch:
         self._lock = threading.Lock()
         self._is_over = False
 
-    def read_each(self, tasks: Iterable[Task[T]]) -> Generator[tuple[T, Reading], None, None]:
+    def read_each(self, tasks: Iterable[ReadTask[T]]) -> Generator[tuple[T, Reading], None, None]:
         """Readings as they finish. A task is drawn, in this thread, only when it can start."""
         if self._parallel > 1:
             yield from self._read_in_threads(iter(tasks))
         else:
             yield from ((task.subject, self.read(task)) for task in tasks)
 
-    def read(self, task: Task[T]) -> Reading:
+    def read(self, task: ReadTask[T]) -> Reading:
         left = task.size
 
         def report(size: int = 0) -> None:
@@ -87,11 +87,11 @@ class Batch:
         try:
             return self._read(order, on_bytes)
         except OSError as error:
-            return Reading(Facts("failed", str(storage_failure(error))))
+            return Reading(ReadFacts("failed", str(storage_failure(error))))
         except InconclusiveError as error:
-            return Reading(Facts("failed", str(error)))
+            return Reading(ReadFacts("failed", str(error)))
 
-    def _read_in_threads(self, tasks: Iterator[Task[T]]) -> Iterator[tuple[T, Reading]]:
+    def _read_in_threads(self, tasks: Iterator[ReadTask[T]]) -> Iterator[tuple[T, Reading]]:
         from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 
         running: dict[Future[Reading], T] = {}

@@ -34,7 +34,7 @@ class Fetched:
     is_spooled: bool = False
 
 
-class Facts(msgspec.Struct, frozen=True):
+class ReadFacts(msgspec.Struct, frozen=True):
     """All that a read tells but the file list. "whole" means that only `archive` was computed."""
 
     outcome: Literal["listed", "whole", "absent", "failed"]
@@ -56,7 +56,7 @@ class Facts(msgspec.Struct, frozen=True):
 class Reading:
     """`files()` gives rows in the order of their paths, with digests in `facts.algorithms`."""
 
-    facts: Facts
+    facts: ReadFacts
     files: Callable[[], Iterator[Row]] = lambda: iter(())
     close: Callable[[], None] = lambda: None
 

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from bagit_hooks import reading as bags
 from bagit_hooks.reading.digests import digest_slices
 from bagit_hooks.reading.results import FileTable, Row
-from bagit_hooks.stores.orders import Facts, Fetched, OnBytes, Reader, Reading, ReadOrder
+from bagit_hooks.stores.orders import Fetched, OnBytes, Reader, ReadFacts, Reading, ReadOrder
 from bagit_hooks.stores.paths import SERVICE_PREFIX, is_path, locate
 from icat_plugin.base.errors import InconclusiveError, NotFoundError, UsageError
 from icat_plugin.base.home import Home
@@ -38,9 +38,9 @@ def _read(home: Home, config: bags.ReadingConfig, order: ReadOrder, on_bytes: On
         read_again = partial(_read, home, config, on_bytes=on_bytes)
         return _cross_checked(home, order, bag, _describe(bag, order, fetched), read_again)
     except NotFoundError as error:
-        return Reading(Facts("absent", "" if is_path(order.place) else error.message))
+        return Reading(ReadFacts("absent", "" if is_path(order.place) else error.message))
     except (InconclusiveError, UsageError) as error:
-        return Reading(Facts("failed", str(error)))
+        return Reading(ReadFacts("failed", str(error)))
 
 
 def _fetch(home: Home, place: str, on_bytes: OnBytes) -> AbstractContextManager[Fetched]:
@@ -84,7 +84,7 @@ def _read_whole(order: ReadOrder, fetched: Fetched, on_bytes: OnBytes) -> Readin
     if not os.path.isfile(path):
         return None
     found = _in_hex(bags.digest_archive(path, tuple(order.archive), progress=on_bytes).digests)
-    return Reading(Facts("whole", archive=found)) if found == order.archive else None
+    return Reading(ReadFacts("whole", archive=found)) if found == order.archive else None
 
 
 def _read_files(
@@ -104,7 +104,7 @@ def _read_files(
 
 def _describe(bag: bags.BagReading, order: ReadOrder, fetched: Fetched) -> Reading:
     algorithms = tuple(dict.fromkeys(("sha256", *order.algorithms, *bag.algorithms)))
-    facts = Facts(
+    facts = ReadFacts(
         "listed",
         algorithms=algorithms,
         archive=_in_hex(bag.archive.digests) if bag.archive and not fetched.is_generated else {},

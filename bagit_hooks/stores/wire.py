@@ -15,7 +15,7 @@ import msgspec
 
 from bagit_hooks.reading.results import Row
 from bagit_hooks.reading.spill import Span, Spool
-from bagit_hooks.stores.orders import Facts, Reading, ReadOrder
+from bagit_hooks.stores.orders import ReadFacts, Reading, ReadOrder
 from icat_plugin.base.errors import InconclusiveError, newer_format
 
 FORMAT = 1
@@ -24,7 +24,7 @@ _FRAME_BYTES = CHUNK_BYTES // 4
 _LENGTH = struct.Struct(">I")
 _ROWS = msgspec.msgpack.Decoder(list[Row])
 
-StructT = TypeVar("StructT", ReadOrder, Facts)
+StructT = TypeVar("StructT", ReadOrder, ReadFacts)
 
 
 def encode_order(order: ReadOrder) -> bytes:
@@ -54,7 +54,7 @@ def from_chunks(chunks: Iterable[bytes]) -> Reading:
         try:
             spans = _spans(spool)
             # First, since a later release may lay out the rest in another way.
-            facts = _decode(spool.read(next(spans, Span(0, 0))), Facts)
+            facts = _decode(spool.read(next(spans, Span(0, 0))), ReadFacts)
             *blocks, end = spans
             if _ROWS.decode(spool.read(end)):
                 raise ValueError("it has no end")

@@ -11,7 +11,7 @@ from icat_plugin.base.home import Home
 
 
 @dataclass(frozen=True)
-class Finding:
+class Diagnosis:
     topic: str
     result: Literal["ok", "warning", "problem"]
     message: str
@@ -19,19 +19,19 @@ class Finding:
     exit_code: int = EXIT_OK
 
 
-def good(topic: str, message: str) -> Finding:
-    return Finding(topic, "ok", message)
+def good(topic: str, message: str) -> Diagnosis:
+    return Diagnosis(topic, "ok", message)
 
 
-def warning(topic: str, message: str, hint: str) -> Finding:
-    return Finding(topic, "warning", message, hint)
+def warning(topic: str, message: str, hint: str) -> Diagnosis:
+    return Diagnosis(topic, "warning", message, hint)
 
 
-def problem(topic: str, error: IcatError) -> Finding:
-    return Finding(topic, "problem", error.message, error.hint, error.exit_code)
+def problem(topic: str, error: IcatError) -> Diagnosis:
+    return Diagnosis(topic, "problem", error.message, error.hint, error.exit_code)
 
 
-def examine(home: Home) -> Iterator[Finding]:
+def examine(home: Home) -> Iterator[Diagnosis]:
     """Every module's findings, the settings' first. An error ends only its own module's checks."""
     modules = modules_in(sys.modules[__name__])
     for module in sorted(modules, key=lambda module: not module.__name__.endswith(".settings")):

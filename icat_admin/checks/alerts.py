@@ -4,14 +4,14 @@ import time
 import uuid
 from collections.abc import Iterator
 
-from icat_admin.checks import Finding, good, problem, warning
+from icat_admin.checks import Diagnosis, good, problem, warning
 from icat_plugin.base.errors import IcatError
 from icat_plugin.base.home import Home
-from tasks.alerts.delivery import Message, deliver, mail_server, webhook_client
+from tasks.alerts.delivery import Alert, deliver, mail_server, webhook_client
 from tasks.settings import alert_settings
 
 
-def check(home: Home) -> Iterator[Finding]:
+def check(home: Home) -> Iterator[Diagnosis]:
     settings = alert_settings(home)
     if not settings.channels:
         yield warning(
@@ -31,9 +31,9 @@ def check(home: Home) -> Iterator[Finding]:
         yield good("alerts", f"The mail server {settings.smtp_host}:{settings.port} answers.")
 
 
-def send_tests(home: Home) -> Iterator[Finding]:
+def send_tests(home: Home) -> Iterator[Diagnosis]:
     body = "`icat doctor --send-test` sent this. Alerts will reach you the same way."
-    message = Message(uuid.uuid4().hex, time.time(), "Test message", body)
+    message = Alert(uuid.uuid4().hex, time.time(), "Test message", body)
     for channel in alert_settings(home).channels:
         try:
             deliver(home, channel, message)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from urllib.parse import urlsplit
 
 from bagit_hooks.archivematica.settings import load_settings
-from icat_admin.checks import Finding, good, warning
+from icat_admin.checks import Diagnosis, good, warning
 from icat_plugin.base.home import Home
 from icat_plugin.base.network import is_loopback
 from icat_plugin.base.text import counted
@@ -12,13 +12,13 @@ from icat_plugin.base.text import counted
 _TOPIC = "archivematica"
 
 
-def check(home: Home) -> Iterator[Finding]:
+def check(home: Home) -> Iterator[Diagnosis]:
     settings = load_settings(home)
     if settings.url or settings.user or settings.api_key:
         yield from findings(home)
 
 
-def findings(home: Home) -> Iterator[Finding]:
+def findings(home: Home) -> Iterator[Diagnosis]:
     """Raises if the service cannot be used."""
     from bagit_hooks.archivematica.client import connect
     from bagit_hooks.stores.paths import is_mounted

@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator
 from contextlib import closing
 
-from icat_admin.checks import Finding, good, warning
+from icat_admin.checks import Diagnosis, good, warning
 from icat_plugin.base.errors import InconclusiveError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import counted
@@ -15,20 +15,20 @@ from tasks.settings import broker_settings
 _CLOCK_TOLERANCE_SECONDS = 60
 
 
-def check(home: Home) -> Iterator[Finding]:
+def check(home: Home) -> Iterator[Diagnosis]:
     settings = broker_settings(home)
     if not settings.url:
         yield good("broker", "The embedded transport is in use, and needs no server.")
         return
     from redis import RedisError
 
-    from tasks.hashing.link import Roster, open_redis
+    from tasks.hashing.link import WorkerList, open_redis
 
     # A code made up on a hash-only machine would be taken for that of the catalog's host.
     site = site_code(home) if holds_a_site(home) else settings.site
     try:
         with closing(open_redis(settings)) as client:
-            roster = Roster(client, site)
+            roster = WorkerList(client, site)
             workers, others = roster.slots(), roster.count_of_other_sites()
             outdated = roster.count_of_release_0_1()
             skew = abs(client.time()[0] - time.time())

@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from icat_admin.checks import Finding, good, problem, warning
+from icat_admin.checks import Diagnosis, good, problem, warning
 from icat_plugin.base.errors import InconclusiveError, NotFoundError, UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.base.units import format_duration, format_size
@@ -18,13 +18,13 @@ _LITTLE_BYTES = 2 * 10**9
 _CLOCK_TOLERANCE_SECONDS = 300
 
 
-def check(home: Home) -> Iterator[Finding]:
+def check(home: Home) -> Iterator[Diagnosis]:
     yield _space("The home", home.path)
     yield _space("The folder for temporary files", Path(tempfile.gettempdir()))
     yield _clock(home, time.time())
 
 
-def _space(what: str, folder: Path) -> Finding:
+def _space(what: str, folder: Path) -> Diagnosis:
     existing = next(path for path in (folder, *folder.parents) if os.path.exists(path))
     if not os.access(existing, os.W_OK):
         hint = "Run ICAT as the user who owns it, or mend the permissions."
@@ -36,7 +36,7 @@ def _space(what: str, folder: Path) -> Finding:
     return warning("disk", message, hint) if free < _LITTLE_BYTES else good("disk", message)
 
 
-def _clock(home: Home, now: float) -> Finding:
+def _clock(home: Home, now: float) -> Diagnosis:
     reading = time.strftime("%Y-%m-%d %H:%M %Z", time.localtime(now))
     try:
         with Origin.open(home) as origin:

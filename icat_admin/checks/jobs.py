@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from icat_admin.checks import Finding, good, warning
+from icat_admin.checks import Diagnosis, good, warning
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import counted
 from icat_plugin.base.units import format_duration
@@ -13,7 +13,7 @@ from tasks.engine.runner import has_worker
 _MOST_FAULTS = 20
 
 
-def check(home: Home) -> Iterator[Finding]:
+def check(home: Home) -> Iterator[Diagnosis]:
     jobs = Jobs(home)
     counts = jobs.counts()
     if has_worker(home):

@@ -5,7 +5,7 @@ import importlib
 import sqlite3
 from collections.abc import Iterator
 
-from icat_admin.checks import Finding, good, problem, warning
+from icat_admin.checks import Diagnosis, good, problem, warning
 from icat_plugin.base.errors import UsageError
 from icat_plugin.base.home import Home
 
@@ -18,7 +18,7 @@ _LIBLZMA_TESTED = (5, 2, 5)
 _UPGRADE = "Upgrade it, or run ICAT with a Python that brings a newer one."
 
 
-def check(home: Home) -> Iterator[Finding]:
+def check(home: Home) -> Iterator[Diagnosis]:
     """Whether each library is there, and new enough."""
     yield _against_tested("SQLite", sqlite3.sqlite_version_info, _SQLITE_TESTED, _SQLITE_NEEDED)
     if missing := [name for name in ("bz2", "lzma") if not _can_import(name)]:
@@ -38,7 +38,7 @@ def check(home: Home) -> Iterator[Finding]:
 
 def _against_tested(
     name: str, version: tuple[int, ...], tested: tuple[int, ...], needed: tuple[int, ...] = ()
-) -> Finding:
+) -> Diagnosis:
     found = f"{name} is version {_dotted(version)}"
     if version < needed:
         return problem(_TOPIC, UsageError(f"{found}, and ICAT needs {_dotted(needed)}.", _UPGRADE))

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from icat_admin.checks import Finding, good, problem, warning
+from icat_admin.checks import Diagnosis, good, problem, warning
 from icat_plugin.base.errors import InconclusiveError, TamperedError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import counted
@@ -14,7 +14,7 @@ from icat_plugin.peers.witnessing.rules import choose_policy, preserver_shortage
 _NOTABLE_SKEW_SECONDS = 60
 
 
-def check(home: Home) -> Iterator[Finding]:
+def check(home: Home) -> Iterator[Diagnosis]:
     roster = load_roster(home)
     if roster.peers:
         yield from _check_policy(home, roster)
@@ -23,7 +23,7 @@ def check(home: Home) -> Iterator[Finding]:
         yield from _check_origins(home)
 
 
-def _check_policy(home: Home, roster: Roster) -> Iterator[Finding]:
+def _check_policy(home: Home, roster: Roster) -> Iterator[Diagnosis]:
     policy = choose_policy(peer_settings(home), len(roster.voters))
     if policy.bearable_liars:
         yield good("peers", policy.in_words())
@@ -38,9 +38,9 @@ def _check_policy(home: Home, roster: Roster) -> Iterator[Finding]:
         yield warning("peers", message, "Run `icat seal`.")
 
 
-def _check_answers(home: Home, roster: Roster) -> Iterator[Finding]:
+def _check_answers(home: Home, roster: Roster) -> Iterator[Diagnosis]:
     from icat_plugin.peers.protocol.client import connect
-    from icat_plugin.peers.protocol.environment import REAL, Absence
+    from icat_plugin.peers.protocol.environment import REAL, NoReply
     from icat_plugin.peers.witnessing.rules import believable
 
     with connect(home, REAL) as client:
@@ -48,7 +48,7 @@ def _check_answers(home: Home, roster: Roster) -> Iterator[Finding]:
     answering = 0
     for peer, reply in replies.items():
         standing = believable(client.signer.card.name, peer, reply)
-        if isinstance(standing, Absence):
+        if isinstance(standing, NoReply):
             message = f"The {peer.role} {peer.name} {standing.reason}."
             yield warning("peers", message, "Tell its administrator.")
             continue
@@ -66,7 +66,7 @@ def _check_answers(home: Home, roster: Roster) -> Iterator[Finding]:
         yield problem("peers", InconclusiveError(message, "Nothing is witnessed until more do."))
 
 
-def _check_origins(home: Home) -> Iterator[Finding]:
+def _check_origins(home: Home) -> Iterator[Diagnosis]:
     from icat_plugin.peers.serving.origins import holdings
 
     for held in holdings(home):

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 
-from icat_admin.checks import Finding, good
+from icat_admin.checks import Diagnosis, good
 from icat_admin.settings import check_settings
 from icat_plugin.base.home import Home
 
 
-def check(home: Home) -> Iterator[Finding]:
+def check(home: Home) -> Iterator[Diagnosis]:
     check_settings(home)
     if home.files.exists(home.settings_file):
         yield good("settings", f"{home.settings_file} and the ICAT_* variables are well formed.")

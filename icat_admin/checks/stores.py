@@ -4,9 +4,9 @@ import os
 from collections.abc import Iterator
 from contextlib import suppress
 
-from bagit_hooks.audit_log.log import Ledger
+from bagit_hooks.audit_log.log import AuditLog
 from bagit_hooks.stores.settings import Store, Stores
-from icat_admin.checks import Finding, good, problem, warning
+from icat_admin.checks import Diagnosis, good, problem, warning
 from icat_plugin.base.errors import IcatError, InconclusiveError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import counted
@@ -16,13 +16,13 @@ from icat_plugin.origin import Origin
 _MINUTES_A_DAY = 1440
 
 
-def check(home: Home) -> Iterator[Finding]:
+def check(home: Home) -> Iterator[Diagnosis]:
     stores = Stores(home)
-    with Ledger(home) as ledger:
+    with AuditLog(home) as audit_log:
         # The stores can be checked even if there is no sound catalog.
         with suppress(IcatError), Origin.open(home) as origin:
-            ledger.ensure_indexed(origin)
-        held = {store.name: store for store in ledger.coverage().stores}
+            audit_log.ensure_indexed(origin)
+        held = {store.name: store for store in audit_log.coverage().stores}
     configured = {store.name: store for store in stores.configured}
     # A folder that packages were registered from is a store too, and is named by its path.
     others = [stores.of(name, name) for name in held.keys() - configured.keys() if name[:1] == "/"]
@@ -39,7 +39,7 @@ def check(home: Home) -> Iterator[Finding]:
             )
 
 
-def _reach(store: Store, copies: int) -> Finding:
+def _reach(store: Store, copies: int) -> Diagnosis:
     hint = "Check the mount, the permissions, and its path under [[stores]]."
     try:
         with os.scandir(store.path or "") as entries:
@@ -57,7 +57,7 @@ def _reach(store: Store, copies: int) -> Finding:
     )
 
 
-def _pace(store: Store, size: int) -> Iterator[Finding]:
+def _pace(store: Store, size: int) -> Iterator[Diagnosis]:
     if not store.rate or not store.interval:
         return
     open_minutes = sum(not store.seconds_until_open(60 * at) for at in range(_MINUTES_A_DAY))

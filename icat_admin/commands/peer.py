@@ -18,7 +18,7 @@ from icat_plugin.base.units import format_duration, format_size
 if TYPE_CHECKING:
     from icat_plugin.peers.identity.roster import Peer, Role
     from icat_plugin.peers.identity.site import Card
-    from icat_plugin.peers.serving.origins import Holding
+    from icat_plugin.peers.serving.origins import ServedOrigin
     from icat_plugin.peers.witnessing.known import PeerState
 
 _card_argument = click.argument("card_file", type=click.File("rb"))
@@ -214,7 +214,7 @@ def _describe_peer(peer: "PeerState") -> Iterator[str]:
         yield f"    Problem: it {peer.problem}."
 
 
-def _describe_origin(held: "Holding") -> Iterator[str]:
+def _describe_origin(held: "ServedOrigin") -> Iterator[str]:
     facts = [f"witnessed {_snapshot(held.snapshot)}"]
     if held.role == "preserver":
         facts.append(f"preserved {_snapshot(held.preserved)} ({held.lag:,} behind)")

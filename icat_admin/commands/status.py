@@ -20,7 +20,7 @@ def command(home: Home) -> Outcome:
     """Show what is known locally. It reads no package and asks no peer."""
     import msgspec
 
-    from bagit_hooks.audit_log.log import Ledger
+    from bagit_hooks.audit_log.log import AuditLog
     from bagit_hooks.packages.results import FAULTS
     from icat_admin.summaries import agreement_lines, warning_lines, when
     from icat_plugin.origin import Origin
@@ -30,12 +30,12 @@ def command(home: Home) -> Outcome:
         origin = Origin.open(home)
     except NotFoundError as error:
         return Outcome({"token": None, "snapshot": None, "pending": 0}, [error.message, error.hint])
-    with origin, Ledger(home, is_optional=True) as ledger:
-        ledger.ensure_indexed(origin)
-        coverage = ledger.coverage()
+    with origin, AuditLog(home, is_optional=True) as audit_log:
+        audit_log.ensure_indexed(origin)
+        coverage = audit_log.coverage()
         worst = [name for name in (*FAULTS, "unchecked") if name in coverage.results]
         wanted = [*worst, "overdue"] if coverage.overdue else worst
-        pages = {name: ledger.copies(result=name, limit=_MAX_NAMED) for name in wanted}
+        pages = {name: audit_log.copies(result=name, limit=_MAX_NAMED) for name in wanted}
         token, pending = origin.pad.token, origin.pad.pending
         sealed = origin.pad.history.record(token.number).time
     witnessed, preserved = last_agreed(home)
@@ -47,7 +47,7 @@ def command(home: Home) -> Outcome:
         "preserved": preserved,
         **msgspec.to_builtins(coverage),
         "attention": {name: [row.id for row in page.rows] for name, page in pages.items()},
-        "warnings": ledger.warnings,
+        "warnings": audit_log.warnings,
     }
     lines = [
         f"Home: {home.path}",
@@ -56,7 +56,7 @@ def command(home: Home) -> Outcome:
         f"{counted(pending, 'entry', 'entries')} pending.",
         *agreement_lines(witnessed, preserved),
         *_coverage_lines(coverage, pages),
-        *warning_lines(ledger.warnings),
+        *warning_lines(audit_log.warnings),
     ]
     return Outcome(data, lines)
 

@@ -41,18 +41,18 @@ class Visitor:
 
 
 @dataclass(frozen=True)
-class _Session:
+class _BrowserSession:
     visitor: Visitor
     credential: Login | str
     ends: float
 
 
-class Door:
+class Authenticator:
     def __init__(self, home: Home, clock: Callable[[], float] = time.time) -> None:
         self._home = home
         self._clock = clock
         self._guesses = Guesses(clock)
-        self._sessions: dict[bytes, _Session] = {}
+        self._sessions: dict[bytes, _BrowserSession] = {}
         self._lock = threading.Lock()
 
     def check(self, name: str, password: str, address: str) -> Login | str | None:
@@ -77,7 +77,7 @@ class Door:
         with self._lock:
             if len(self._sessions) >= _MOST_SESSIONS:
                 del self._sessions[next(iter(self._sessions))]
-            self._sessions[_digest(cookie)] = _Session(visitor, credential, ends)
+            self._sessions[_digest(cookie)] = _BrowserSession(visitor, credential, ends)
         return cookie
 
     def end_session(self, request: HTTPConnection) -> None:
@@ -109,14 +109,14 @@ class Door:
 
 
 @functools.cache
-def door_of(home: Home) -> Door:
-    return Door(home)
+def authenticator_of(home: Home) -> Authenticator:
+    return Authenticator(home)
 
 
 def may_read(request: HTTPConnection, home: Home) -> bool:
     """Whether the request has a login or the admin token."""
     try:
-        return door_of(home).visitor(request) is not None
+        return authenticator_of(home).visitor(request) is not None
     except (IcatError, OSError):
         return False
 

@@ -6,7 +6,7 @@ from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from bagit_hooks.audit_log.log import Ledger
+from bagit_hooks.audit_log.log import AuditLog
 from icat_plugin.base.errors import IcatError, NotFoundError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import visible
@@ -51,8 +51,8 @@ def _catalog(home: Home) -> Iterator[Metric]:
 
 
 def _audits(home: Home) -> Iterator[Metric]:
-    with Ledger(home) as ledger:
-        coverage = ledger.coverage()
+    with AuditLog(home) as audit_log:
+        coverage = audit_log.coverage()
     results = {result: coverage.results.get(result, 0) for result in _RESULTS}
     overdue = {store.name: store.overdue for store in coverage.stores}
     yield _gauge("packages", "Registered packages", coverage.packages)

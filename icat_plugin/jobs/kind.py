@@ -27,7 +27,7 @@ class ReportProgress(Protocol):
 
 
 @dataclass(frozen=True)
-class Run:
+class Attempt:
     """One attempt at a job."""
 
     home: Home
@@ -45,7 +45,7 @@ class Run:
 
 
 @dataclass(frozen=True)
-class Kind:
+class JobKind:
     """A kind of job. `work` must be safe to run twice, and to kill at any point.
 
     What it returns is the job's result. A `TamperedError` or `UsageError` fails the job; any other
@@ -55,7 +55,7 @@ class Kind:
     """
 
     name: str
-    work: Callable[[Run], dict[str, Any] | None]
+    work: Callable[[Attempt], dict[str, Any] | None]
     queue: Queue
     every: Callable[[Home], float | None] | None = None
     starts_late: bool = False

@@ -12,7 +12,7 @@ from icat_plugin.base.errors import InconclusiveError, NotFoundError, UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import visible
 from icat_plugin.jobs.database import reading, writing
-from icat_plugin.jobs.kind import SCHEDULE, Kind, Queue
+from icat_plugin.jobs.kind import SCHEDULE, JobKind, Queue
 
 State = Literal["queued", "running", "done", "failed", "cancelled"]
 STATES: tuple[State, ...] = get_args(State)
@@ -27,7 +27,7 @@ _NEXT_DUE = """
 """
 
 
-class Progress(msgspec.Struct, frozen=True):
+class JobProgress(msgspec.Struct, frozen=True):
     done: int
     total: int
     unit: str = "bytes"
@@ -47,7 +47,7 @@ class Job(msgspec.Struct, frozen=True):
     not_before: float | None
     started: float | None
     finished: float | None
-    progress: Progress | None
+    progress: JobProgress | None
     result: dict[str, Any] | None
     error: str
 
@@ -163,7 +163,7 @@ class Jobs:
             )
             return _get(database, row["id"])
 
-    def save_progress(self, job_id: int, progress: Progress) -> bool:
+    def save_progress(self, job_id: int, progress: JobProgress) -> bool:
         """Returns whether the job is to go on."""
         with writing(self._home) as database:
             _update(database, job_id, progress=json.dumps(msgspec.structs.asdict(progress)))
@@ -207,7 +207,7 @@ class Jobs:
 
 def add_job(
     database: sqlite3.Connection,
-    kind: Kind,
+    kind: JobKind,
     arguments: dict[str, Any],
     *,
     asked_by: str,

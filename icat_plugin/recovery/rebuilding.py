@@ -15,18 +15,18 @@ from icat_plugin.base.errors import (
 )
 from icat_plugin.base.files import Files
 from icat_plugin.peers.identity.roster import Peer
-from icat_plugin.peers.protocol.client import Client
-from icat_plugin.peers.protocol.environment import Absence
-from icat_plugin.peers.protocol.messages import PIECE_BYTES, Changes, FetchChanges, Place
-from icat_plugin.peers.protocol.transfer import Spool, inflate
+from icat_plugin.peers.protocol.client import PeerClient
+from icat_plugin.peers.protocol.environment import NoReply
+from icat_plugin.peers.protocol.messages import PIECE_BYTES, Changes, FetchChanges, Position
+from icat_plugin.peers.protocol.transfer import ChangeSetFolder, inflate
 from icat_plugin.treappad import History, Pad, Record
-from icat_plugin.treappad.checks import Progress, check_deep, check_growth
+from icat_plugin.treappad.checks import SnapshotProgress, check_deep, check_growth
 from icat_plugin.treappad.format.changesets import decode_changes
 from icat_plugin.treappad.format.entries import ChangeFields
 from icat_plugin.treappad.snapshots import check_salt
 
 
-class Source(Protocol):
+class ChangeSource(Protocol):
     """Its methods raise InconclusiveError if trying later may help, and otherwise any IcatError."""
 
     name: str
@@ -73,12 +73,12 @@ class OldCatalog:
 class RemotePreserver:
     """Downloads into a spool, so that a broken transfer goes on where it stopped."""
 
-    def __init__(self, client: Client, peer: Peer, spool: Spool) -> None:
+    def __init__(self, client: PeerClient, peer: Peer, spool: ChangeSetFolder) -> None:
         self.name = peer.name
         self._client, self._peer, self._spool = client, peer, spool
 
     def salt(self) -> bytes:
-        return self._fetch(Place(0)).salt
+        return self._fetch(Position(0)).salt
 
     def replay_onto(self, pad: Pad, record: Record) -> None:
         try:
@@ -99,27 +99,27 @@ class RemotePreserver:
         """Fetches only as the replay asks for more, so that nonsense is noticed at once."""
         offset = 0
         while True:
-            while data := self._spool.read(Place(number, offset)):
+            while data := self._spool.read(Position(number, offset)):
                 yield data
                 offset += len(data)
             if self._spool.has(number):
                 return
-            self._download(Place(number, offset))
+            self._download(Position(number, offset))
 
-    def _download(self, place: Place) -> None:
+    def _download(self, place: Position) -> None:
         pieces = self._fetch(place).pieces
         if not pieces:
             raise NotFoundError("It does not have that snapshot.")
         for piece in pieces:
             is_full = piece.is_last or len(piece.data) == PIECE_BYTES
-            if Place(piece.snapshot, piece.offset) != place or not is_full:
+            if Position(piece.snapshot, piece.offset) != place or not is_full:
                 raise TamperedError("It sent something other than what was asked for.")
             self._spool.add(piece)
-            place = piece.next_place
+            place = piece.next_position
 
-    def _fetch(self, place: Place) -> Changes:
+    def _fetch(self, place: Position) -> Changes:
         reply = self._client.call(self._peer, FetchChanges(place), Changes)
-        if isinstance(reply, Absence):
+        if isinstance(reply, NoReply):
             raise InconclusiveError(f"It {reply.reason}.")
         return reply
 
@@ -132,7 +132,7 @@ class NoSourceError(TamperedError):
 
 
 class Rebuilding:
-    def __init__(self, history: History, sources: Sequence[Source]) -> None:
+    def __init__(self, history: History, sources: Sequence[ChangeSource]) -> None:
         self._history = history
         self._sources = list(sources)
         self._void = history.void_ranges()
@@ -150,7 +150,7 @@ class Rebuilding:
         stored.remove_tree(files, folder)
         first = self._history.record(0)
 
-        def salt_of(source: Source) -> bytes:
+        def salt_of(source: ChangeSource) -> bytes:
             salt = source.salt()
             if not salt:
                 raise NotFoundError("It has none.")
@@ -159,7 +159,7 @@ class Rebuilding:
 
         return Pad.create(files, folder, first, self._from_any("the salt", salt_of), skip)
 
-    def replay(self, pad: Pad, progress: Progress | None) -> None:
+    def replay(self, pad: Pad, progress: SnapshotProgress | None) -> None:
         """Go on to the end of the history. NoSourceError leaves the pad as far as it got."""
         for record in self._history.records(pad.token.number + 1):
             if progress:
@@ -176,7 +176,7 @@ class Rebuilding:
         else:
             self._from_any(f"snapshot {record.number}", lambda s: s.replay_onto(pad, record))
 
-    def _from_any(self, what: str, take: Callable[[Source], _ResultT]) -> _ResultT:
+    def _from_any(self, what: str, take: Callable[[ChangeSource], _ResultT]) -> _ResultT:
         failures: dict[str, IcatError] = {}
         for source in list(self._sources):
             try:

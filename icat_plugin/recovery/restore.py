@@ -26,22 +26,22 @@ from icat_plugin.peers.identity.roster import (
     load_roster,
     note_publishing,
 )
-from icat_plugin.peers.protocol.client import Client, connect
-from icat_plugin.peers.protocol.environment import REAL, Absence, Surroundings
-from icat_plugin.peers.protocol.messages import CopyStanding, Standing
+from icat_plugin.peers.protocol.client import PeerClient, connect
+from icat_plugin.peers.protocol.environment import REAL, Environment, NoReply
+from icat_plugin.peers.protocol.messages import PeerReply, PreserverReply
 from icat_plugin.peers.protocol.notes import losses, unacknowledged_losses
-from icat_plugin.peers.protocol.transfer import Spool
-from icat_plugin.peers.witnessing.round import Canvass
+from icat_plugin.peers.protocol.transfer import ChangeSetFolder
+from icat_plugin.peers.witnessing.round import Round
 from icat_plugin.recovery.rebuilding import (
+    ChangeSource,
     NoSourceError,
     OldCatalog,
     Rebuilding,
     RemotePreserver,
-    Source,
 )
 from icat_plugin.recovery.target import Target, TargetSearch
 from icat_plugin.treappad import Pad, Token
-from icat_plugin.treappad.checks import Progress, check_deep
+from icat_plugin.treappad.checks import SnapshotProgress, check_deep
 from icat_plugin.treappad.format.layout import DEFAULT_SKIP
 from icat_plugin.treappad.format.records import LossNote
 
@@ -65,21 +65,21 @@ class Recovery:
     lines: tuple[str, ...] = ()
 
 
-def plan_recovery(home: Home, around: Surroundings = REAL) -> Plan:
+def plan_recovery(home: Home, environment: Environment = REAL) -> Plan:
     """Ask the peers, read all of the catalog, and say what `recover` would do."""
-    with _survey(home, around) as survey:
+    with _recoverer(home, environment) as survey:
         return survey.plan()
 
 
 def recover(
     home: Home,
     accept_loss: bool = False,
-    progress: Progress | None = None,
-    around: Surroundings = REAL,
+    progress: SnapshotProgress | None = None,
+    environment: Environment = REAL,
     approve: Callable[[Plan], None] | None = None,
 ) -> Recovery:
     """`approve` is shown the plan if there is anything to do, and may raise to stop it."""
-    with _survey(home, around) as survey:
+    with _recoverer(home, environment) as survey:
         plan = survey.plan()
         if survey.old and not plan.is_needed:
             survey.clear_up()
@@ -91,7 +91,7 @@ def recover(
             survey.repeat_if_outdated()
             recovery = survey.rebuild(accept_loss, progress)
         survey.clear_up()
-    with Origin.open(home, around) as origin:
+    with Origin.open(home, environment) as origin:
         if recovery.loss:
             return _with_loss_published(recovery, origin)
         survey.remember(origin.pad)
@@ -108,7 +108,7 @@ def _with_loss_published(recovery: Recovery, origin: Origin) -> Recovery:
 
 
 @contextmanager
-def _survey(home: Home, around: Surroundings) -> Iterator["_Survey"]:
+def _recoverer(home: Home, environment: Environment) -> Iterator["_Recoverer"]:
     roster = load_roster(home)
     if not roster.peers:
         raise UsageError(
@@ -116,18 +116,18 @@ def _survey(home: Home, around: Surroundings) -> Iterator["_Survey"]:
             "In a new home, run `icat peer add` for each. Otherwise restore a backup.",
         )
     with ExitStack() as stack:
-        client = stack.enter_context(connect(home, around))
+        client = stack.enter_context(connect(home, environment))
         try:
             stack.enter_context(home.files.lock(home.path / "recovery.lock", wait=False))
         except BlockingIOError:
             raise InconclusiveError("A recovery is under way.", "Wait for it to end.") from None
-        yield _Survey(home, roster, client, stack)
+        yield _Recoverer(home, roster, client, stack)
 
 
-class _Survey:
+class _Recoverer:
     """The old catalog as it is, and the history that the verifiers say it should have."""
 
-    def __init__(self, home: Home, roster: Roster, client: Client, stack: ExitStack) -> None:
+    def __init__(self, home: Home, roster: Roster, client: PeerClient, stack: ExitStack) -> None:
         self._home, self._roster, self._client, self._stack = home, roster, client, stack
         self._folder, self._building = home.path / "recovery", building_folder(home)
         stack.callback(self._drop_records)
@@ -154,7 +154,7 @@ class _Survey:
         if now and (not self.old or now.token != self.old.token):
             self._look()
 
-    def rebuild(self, accept_loss: bool, progress: Progress | None) -> Recovery:
+    def rebuild(self, accept_loss: bool, progress: SnapshotProgress | None) -> Recovery:
         home, history = self._home, self._target.history
         unagreed = self._unagreed_losses()
         if unagreed and not accept_loss:
@@ -196,7 +196,7 @@ class _Survey:
         return Recovery(pad.token, True, loss, kept_at, tuple(lines))
 
     def remember(self, pad: Pad) -> None:
-        Canvass(self._home, pad, self._roster, self._client, self._target.replies).remember()
+        Round(self._home, pad, self._roster, self._client, self._target.replies).remember()
 
     def clear_up(self) -> None:
         for folder in (self._folder, self._building):
@@ -256,17 +256,19 @@ class _Survey:
     def _unagreed_losses(self) -> dict[Token, str]:
         return unacknowledged_losses(self._target.history, self._roster)
 
-    def _copies(self) -> dict[Peer, CopyStanding]:
+    def _copies(self) -> dict[Peer, PreserverReply]:
         return {
             peer: reply.copy
             for peer, reply in self._target.replies.items()
-            if peer.role == "preserver" and isinstance(reply, Standing) and reply.copy
+            if peer.role == "preserver" and isinstance(reply, PeerReply) and reply.copy
         }
 
-    def _sources(self) -> list[Source]:
-        sources: list[Source] = [OldCatalog(self.old)] if self.old else []
+    def _sources(self) -> list[ChangeSource]:
+        sources: list[ChangeSource] = [OldCatalog(self.old)] if self.old else []
         for peer in self._copies():
-            spool = Spool(self._home.files, self._folder / stored.file_name_for(peer.name))
+            spool = ChangeSetFolder(
+                self._home.files, self._folder / stored.file_name_for(peer.name)
+            )
             sources.append(RemotePreserver(self._client, peer, spool))
         return sources
 
@@ -283,7 +285,7 @@ class _Survey:
     def _unrecoverable(self, error: NoSourceError, hint: str) -> IcatError:
         replies = self._target.replies
         away = [
-            p.name for p in replies if p.role == "preserver" and isinstance(replies[p], Absence)
+            p.name for p in replies if p.role == "preserver" and isinstance(replies[p], NoReply)
         ]
         if away:
             return InconclusiveError(
@@ -296,8 +298,12 @@ class _Survey:
         yield "The catalog is sound, and extends what the verifiers hold. It is left alone."
         yield from self._target.absences
         assert self.old
-        canvass = Canvass(self._home, self.old, self._roster, self._client, self._target.replies)
-        if canvass.contradictions() or canvass.unacknowledged_losses() or canvass.differences():
+        peer_round = Round(self._home, self.old, self._roster, self._client, self._target.replies)
+        if (
+            peer_round.contradictions()
+            or peer_round.unacknowledged_losses()
+            or peer_round.differences()
+        ):
             yield "But it will not pass a verify until you run `icat peer acknowledge`."
 
     def _what_will_happen(self, loss: tuple[int, int] | None) -> Iterator[str]:

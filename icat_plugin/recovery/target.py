@@ -8,9 +8,9 @@ from icat_plugin.base.errors import InconclusiveError, NotFoundError, TamperedEr
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import counted
 from icat_plugin.peers.identity.roster import Peer, Roster, roster_file
-from icat_plugin.peers.protocol.client import Client
-from icat_plugin.peers.protocol.environment import Absence
-from icat_plugin.peers.protocol.messages import FetchRecords, Records, Standing
+from icat_plugin.peers.protocol.client import PeerClient
+from icat_plugin.peers.protocol.environment import NoReply
+from icat_plugin.peers.protocol.messages import FetchRecords, PeerReply, Records
 from icat_plugin.peers.protocol.notes import key_in_force, leave_fork_command
 from icat_plugin.peers.protocol.statements import SignedToken
 from icat_plugin.peers.witnessing.rules import believable, choose_policy, held_by_enough
@@ -20,8 +20,8 @@ from icat_plugin.treappad import History, Record, Token
 @dataclass(frozen=True)
 class Target:
     history: History
-    replies: Mapping[Peer, Standing | Absence]
-    supporters: Mapping[Peer, Standing]
+    replies: Mapping[Peer, PeerReply | NoReply]
+    supporters: Mapping[Peer, PeerReply]
     absences: list[str]
 
     @property
@@ -32,13 +32,13 @@ class Target:
 class TargetSearch:
     """Asks every peer when it is made. The records that it fetches go into `folder`."""
 
-    def __init__(self, home: Home, roster: Roster, client: Client, folder: Path) -> None:
+    def __init__(self, home: Home, roster: Roster, client: PeerClient, folder: Path) -> None:
         self._home, self._roster, self._client, self._folder = home, roster, client, folder
         self._site = client.signer.card
         self._policy = choose_policy(client.settings, len(roster.voters))
         self._replies = client.ask(roster.peers)
         self._believed = {peer: self._believe(peer, reply) for peer, reply in self._replies.items()}
-        self._standings = {p: s for p, s in self._believed.items() if isinstance(s, Standing)}
+        self._standings = {p: s for p, s in self._believed.items() if isinstance(s, PeerReply)}
 
     def find(self) -> Target:
         if not self._is_quorum(self._standings):
@@ -109,27 +109,27 @@ class TargetSearch:
         self._home.files.ensure_folder(self._folder)
         while len(history) <= last:
             reply = self._client.call(peer, FetchRecords(len(history)), Records)
-            if isinstance(reply, Absence) or not reply.records:
+            if isinstance(reply, NoReply) or not reply.records:
                 raise TamperedError("It did not send its records.")
             history.append(map(Record.decode, reply.records[: last + 1 - len(history)]))
 
-    def _supporters(self, history: History) -> dict[Peer, Standing]:
+    def _supporters(self, history: History) -> dict[Peer, PeerReply]:
         return {
             peer: standing
             for peer, standing in self._standings.items()
             if not standing.token or history.extends(standing.token.token)
         }
 
-    def _is_quorum(self, agreeing: Mapping[Peer, Standing]) -> bool:
+    def _is_quorum(self, agreeing: Mapping[Peer, PeerReply]) -> bool:
         voters = self._roster.voters
-        replies = sum(isinstance(self._replies[peer], Standing) for peer in voters)
+        replies = sum(isinstance(self._replies[peer], PeerReply) for peer in voters)
         return self._policy.accepts(replies, sum(peer in agreeing for peer in voters))
 
-    def _believe(self, peer: Peer, reply: Standing | Absence) -> Standing | Absence:
+    def _believe(self, peer: Peer, reply: PeerReply | NoReply) -> PeerReply | NoReply:
         standing = believable(self._site.name, peer, reply)
-        signed = standing.token if isinstance(standing, Standing) else None
+        signed = standing.token if isinstance(standing, PeerReply) else None
         if signed and str(signed.token) in self._roster.dead_branches:
-            return Absence(
+            return NoReply(
                 "is on a branch that was given up; if that was a mistake, delete "
                 f"{signed.token} from `dead_branches` in {roster_file(self._home)}, and "
                 "otherwise its administrator must run "
@@ -148,11 +148,11 @@ class TargetSearch:
 
 
 def _absences(
-    replies: Mapping[Peer, Standing | Absence], agreeing: Mapping[Peer, Standing]
+    replies: Mapping[Peer, PeerReply | NoReply], agreeing: Mapping[Peer, PeerReply]
 ) -> list[str]:
     return [
         f"The {peer.role} {peer.name} "
-        f"{reply.reason if isinstance(reply, Absence) else 'holds a token of another history'}."
+        f"{reply.reason if isinstance(reply, NoReply) else 'holds a token of another history'}."
         for peer, reply in replies.items()
         if peer not in agreeing
     ]

@@ -6,7 +6,13 @@ Sealed state: `head`, `history`, `roots`, `snapshots`. Unsealed: `journal`, `epo
 `pad` puts them together, and `checks` verifies the whole.
 """
 
-from icat_plugin.treappad.format.entries import AFTER_ALL_KEYS, Change, Entry, Part, prefix_end
+from icat_plugin.treappad.format.entries import (
+    AFTER_ALL_KEYS,
+    Change,
+    TreeEntry,
+    TreePart,
+    prefix_end,
+)
 from icat_plugin.treappad.format.records import Record, Token
 from icat_plugin.treappad.history import History
 from icat_plugin.treappad.pad import Pad
@@ -15,12 +21,12 @@ from icat_plugin.treappad.tree.reading import Tree
 __all__ = [
     "AFTER_ALL_KEYS",
     "Change",
-    "Entry",
     "History",
     "Pad",
-    "Part",
     "Record",
     "Token",
     "Tree",
+    "TreeEntry",
+    "TreePart",
     "prefix_end",
 ]

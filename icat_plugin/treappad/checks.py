@@ -16,7 +16,7 @@ _RECENT_SNAPSHOTS = 64
 _RECENT_BYTES = 4 << 20
 
 # Called with the snapshots done and their total.
-Progress = Callable[[int, int], None]
+SnapshotProgress = Callable[[int, int], None]
 
 
 def check_recent(pad: Pad) -> None:
@@ -35,7 +35,7 @@ def check_recent(pad: Pad) -> None:
             _check_bytes(pad, number)
 
 
-def check_expected(pad: Pad, expected: Token, progress: Progress | None = None) -> None:
+def check_expected(pad: Pad, expected: Token, progress: SnapshotProgress | None = None) -> None:
     """Raise unless the catalog still holds all that a token kept elsewhere stands for."""
     fault = ""
     if expected.number > pad.token.number:
@@ -53,7 +53,7 @@ def check_expected(pad: Pad, expected: Token, progress: Progress | None = None) 
     check_growth(pad, expected.number, progress)
 
 
-def check_growth(pad: Pad, after: int, progress: Progress | None = None) -> None:
+def check_growth(pad: Pad, after: int, progress: SnapshotProgress | None = None) -> None:
     """Replay the snapshots later than `after`, to show that the tree only grew.
 
     A consistent list of roots does not show this: any root at all can be appended to it.
@@ -72,7 +72,7 @@ def check_growth(pad: Pad, after: int, progress: Progress | None = None) -> None
             progress(record.number - after, total)
 
 
-def check_deep(pad: Pad, progress: Progress | None = None) -> None:
+def check_deep(pad: Pad, progress: SnapshotProgress | None = None) -> None:
     """Read every byte, replay every snapshot, and read every entry of the newest."""
     pad.nodes.forget()
     _evict(pad)

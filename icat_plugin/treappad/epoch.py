@@ -22,8 +22,8 @@ from icat_plugin.treappad.format.entries import (
     MAX_VALUE,
     Change,
     ChangeFields,
-    Entry,
-    Part,
+    TreeEntry,
+    TreePart,
     key_after,
     show_key,
 )
@@ -151,7 +151,7 @@ class Epoch:
     def changes(self) -> Iterator[ChangeFields]:
         return self._index.execute("SELECT key, value, turn > 0 FROM parts ORDER BY key, turn")
 
-    def scan(self, low: bytes, high: bytes) -> Iterator[tuple[Entry, bool]]:
+    def scan(self, low: bytes, high: bytes) -> Iterator[tuple[TreeEntry, bool]]:
         """Each key's pending parts, and whether they amend a sealed entry.
 
         Reads by pages, so that writing may go on meanwhile.
@@ -160,7 +160,10 @@ class Epoch:
         while rows := self._index.execute(_PAGE, (low, high, page)).fetchall():
             for key, group in groupby(rows, key=itemgetter(0)):
                 _, values, turns = zip(*group, strict=True)
-                yield Entry(key, tuple([Part(self.snapshot, v) for v in values])), turns[0] > 0
+                yield (
+                    TreeEntry(key, tuple([TreePart(self.snapshot, v) for v in values])),
+                    turns[0] > 0,
+                )
             low, page = key_after(rows[-1][0]), min(4 * page, _LARGEST_PAGE)
 
     def _insert(self, batch: list[ChangeFields]) -> bytes | None:

@@ -11,7 +11,7 @@ from icat_plugin.base.errors import TamperedError, UsageError
 from icat_plugin.base.files import Files
 from icat_plugin.treappad import epoch as journal
 from icat_plugin.treappad.epoch import Epoch
-from icat_plugin.treappad.format.entries import AFTER_ALL_KEYS, ChangeFields, Entry, key_after
+from icat_plugin.treappad.format.entries import AFTER_ALL_KEYS, ChangeFields, TreeEntry, key_after
 from icat_plugin.treappad.format.hashing import EMPTY_TREE, HASH_SUITE, damaged, salt_hash
 from icat_plugin.treappad.format.layout import DEFAULT_SKIP, MAX_SKIP
 from icat_plugin.treappad.format.records import Note, Record, SiteNote, Token, base_snapshot
@@ -146,11 +146,11 @@ class Pad(Snapshots):
                 self._append(self.tree(record.base), changes, lambda t: check_outcome(record, t))
             return self.token
 
-    def current(self, key: bytes) -> Entry | None:
+    def current(self, key: bytes) -> TreeEntry | None:
         """A key's sealed and pending parts."""
         return next(self.scan_current(key, key_after(key)), None)
 
-    def scan_current(self, low: bytes = b"", high: bytes = AFTER_ALL_KEYS) -> Iterator[Entry]:
+    def scan_current(self, low: bytes = b"", high: bytes = AFTER_ALL_KEYS) -> Iterator[TreeEntry]:
         """Like `Tree.scan`, with pending parts too. Those have a snapshot past `token.number`."""
         if not self.pending:
             return self.tree().scan(low, high)
@@ -257,7 +257,9 @@ class Pad(Snapshots):
             self._epoch = None
 
 
-def _joined(sealed: Iterator[Entry], pending: Iterator[tuple[Entry, bool]]) -> Iterator[Entry]:
+def _joined(
+    sealed: Iterator[TreeEntry], pending: Iterator[tuple[TreeEntry, bool]]
+) -> Iterator[TreeEntry]:
     """No token covers the journal, so it is held to the rules that a seal will apply."""
     old = next(sealed, None)
     for new, is_amend in pending:
@@ -268,7 +270,7 @@ def _joined(sealed: Iterator[Entry], pending: Iterator[tuple[Entry, bool]]) -> I
         if is_amend != is_sealed:
             raise damaged("an entry that waits for a seal puts a sealed key, or amends none")
         if old and is_sealed:
-            yield Entry(new.key, old.parts + new.parts)
+            yield TreeEntry(new.key, old.parts + new.parts)
             old = next(sealed, None)
         else:
             yield new

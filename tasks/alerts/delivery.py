@@ -42,7 +42,7 @@ class _LoginError(smtplib.SMTPException):
     """The login failed. Its words hold nothing of the password."""
 
 
-class Message(msgspec.Struct, frozen=True):
+class Alert(msgspec.Struct, frozen=True):
     """The id is the same at every attempt, so a receiver can drop a repeat."""
 
     id: str
@@ -54,7 +54,7 @@ class Message(msgspec.Struct, frozen=True):
 def deliver(
     home: Home,
     channel: str,
-    message: Message,
+    message: Alert,
     *,
     reached: Collection[str] = (),
     on_reached: Callable[[list[str]], None] = lambda addresses: None,
@@ -155,7 +155,7 @@ def _log_in_with_utf8(server: smtplib.SMTP, user: str, password: str) -> None:
         raise smtplib.SMTPAuthenticationError(code, b"")
 
 
-def _send_mail(settings: AlertSettings, site: str, message: Message, to: list[str]) -> _Refusals:
+def _send_mail(settings: AlertSettings, site: str, message: Alert, to: list[str]) -> _Refusals:
     """Mail the message, and return the server's answer for each address that did not get it."""
     with mail_server(settings) as server:
         server.ehlo_or_helo_if_needed()
@@ -194,9 +194,7 @@ def _refused(refusals: _Refusals, reached: list[str]) -> IcatError:
     return (UsageError if is_final else InconclusiveError)(text, _CHECK_RECIPIENTS)
 
 
-def _compose(
-    author: MailAddress, to: list[MailAddress], site: str, message: Message
-) -> EmailMessage:
+def _compose(author: MailAddress, to: list[MailAddress], site: str, message: Alert) -> EmailMessage:
     mail = EmailMessage()
     # The library would decode "=?...?=" in a name, and so let any character into the header.
     mail["Subject"] = f"[ICAT {site}] {message.subject}".replace("=?", "= ?")
@@ -215,7 +213,7 @@ def _for_header(one: MailAddress) -> Address:
     return Address(one.name, user.strip('"'), domain)
 
 
-def _post_webhook(settings: AlertSettings, site: str, message: Message) -> None:
+def _post_webhook(settings: AlertSettings, site: str, message: Alert) -> None:
     import httpx
 
     from icat_plugin.base.deadlines import run_together

@@ -1,6 +1,6 @@
 """The weekly message. Its arrival shows that the site is alive, and its token is one to keep."""
 
-from bagit_hooks.audit_log.log import Ledger
+from bagit_hooks.audit_log.log import AuditLog
 from icat_plugin.base.errors import TamperedError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import counted, visible
@@ -40,9 +40,9 @@ def _catalog_lines(home: Home) -> tuple[bool, list[str]]:
 
 
 def _coverage_lines(home: Home) -> tuple[bool, list[str]]:
-    with Ledger(home) as ledger:
-        coverage = ledger.coverage()
-        overdue = ledger.copies(result="overdue", limit=_MOST_LISTED)
+    with AuditLog(home) as audit_log:
+        coverage = audit_log.coverage()
+        overdue = audit_log.copies(result="overdue", limit=_MOST_LISTED)
     results = {result: count for result, count in coverage.results.items() if count}
     lines = [
         f"{counted(coverage.packages, 'package')} in {counted(coverage.copies, 'copy', 'copies')}, "

@@ -16,8 +16,8 @@ from icat_plugin.base.home import Home
 from icat_plugin.base.retrying import BackOff
 from icat_plugin.base.text import visible
 from icat_plugin.jobs.database import jobs_folder
-from icat_plugin.jobs.kind import SCHEDULE, SLOTS, AnnouncedError, LaterError, Queue, Run
-from icat_plugin.jobs.table import Job, Jobs, Progress
+from icat_plugin.jobs.kind import SCHEDULE, SLOTS, AnnouncedError, Attempt, LaterError, Queue
+from icat_plugin.jobs.table import Job, JobProgress, Jobs
 from tasks.alerts.announce import DELIVERY, clear_alert, raise_alert
 from tasks.kinds import all_kinds, kind_named
 from tasks.settings import check_settings, job_settings
@@ -77,7 +77,7 @@ class Runner:
         progress = _ProgressSaver(self.jobs, job.id, self.stopping)
         try:
             result = kind_named(job.kind).work(
-                Run(self.home, job.arguments, job.asked_by, progress)
+                Attempt(self.home, job.arguments, job.asked_by, progress)
             )
         except _Stopped:
             self.jobs.put_back(job, 0, "Its worker was stopped.", was_attempt=False)
@@ -125,7 +125,7 @@ class _ProgressSaver:
         now = time.monotonic()
         if now >= self._next_save:
             self._next_save = now + _PROGRESS_SECONDS
-            progress = Progress(int(done), int(total), unit, visible(note))
+            progress = JobProgress(int(done), int(total), unit, visible(note))
             self._is_wanted = self._jobs.save_progress(self._job_id, progress)
         if self._stopping.is_set() or not self._is_wanted:
             raise _Stopped

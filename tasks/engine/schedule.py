@@ -14,7 +14,7 @@ from icat_plugin.base.errors import IcatError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import visible
 from icat_plugin.jobs.database import reading, writing
-from icat_plugin.jobs.kind import SCHEDULE, Kind
+from icat_plugin.jobs.kind import SCHEDULE, JobKind
 from icat_plugin.jobs.table import Job, add_job
 from tasks.engine.broker import wake
 from tasks.kinds import all_kinds
@@ -72,7 +72,7 @@ def is_due(last: float | None, interval: float, now: float) -> bool:
 
 
 def _queue_if_due(
-    database: sqlite3.Connection, kind: Kind, interval: float, now: float
+    database: sqlite3.Connection, kind: JobKind, interval: float, now: float
 ) -> list[Job]:
     row = database.execute("SELECT last_queued FROM schedule WHERE kind = ?", (kind.name,))
     (last,) = row.fetchone() or (None,)

@@ -16,7 +16,7 @@ from kombu import Queue as CeleryQueue
 from icat_plugin.base.errors import IcatError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import visible
-from icat_plugin.jobs.kind import SLOTS, Kind, Queue
+from icat_plugin.jobs.kind import SLOTS, JobKind, Queue
 from tasks.engine import schedule
 from tasks.engine.broker import broker_config, celery_name
 from tasks.engine.runner import Runner, shown_at_work
@@ -121,7 +121,7 @@ def run_worker(app: Celery) -> int:
     return int(worker.exitcode or 0)
 
 
-def _task_for(runner: Runner, kind: Kind) -> Callable[[int], None]:
+def _task_for(runner: Runner, kind: JobKind) -> Callable[[int], None]:
     def task(job_id: int) -> None:
         """The id is only for Celery's monitors, since a queue's jobs run oldest first."""
         _logging_failure(runner.drain, kind.queue)

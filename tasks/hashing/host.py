@@ -51,7 +51,7 @@ class SharedReader:
         if now < self._redis_benched_until:
             return {}
         try:
-            live = link.Roster(self._client, self._site).slots()
+            live = link.WorkerList(self._client, self._site).slots()
         except RedisError as error:
             log.warning("Redis was not reached, so this host reads alone for now: %s", error)
             self._redis_benched_until = time.monotonic() + _BENCH_SECONDS

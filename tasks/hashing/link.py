@@ -50,7 +50,7 @@ def queue_of(worker: str) -> str:
     return f"hash.{worker}"
 
 
-class Roster:
+class WorkerList:
     """Who is at work for a site, by Redis's clock, so that the machines' own need not agree."""
 
     def __init__(self, client: Any, site: str) -> None:

@@ -39,7 +39,7 @@ def hashing_app(home: Home) -> Celery:
     site = code_to_serve(home)
     name, slots = f"{socket.gethostname()}-{uuid.uuid4().hex[:8]}", job_settings(home).parallel
     client, read, stopping = link.open_redis(settings), local_reader(home), threading.Event()
-    roster = link.Roster(client, site)
+    roster = link.WorkerList(client, site)
     # Each of the host's jobs may fill the slots, and a read kept waiting would be taken for lost.
     app = base_app(home, [link.queue_of(name)], slots * 8, site)
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from bagit_hooks.archivematica.settings import load_settings
 from icat_plugin.base.home import Home
-from icat_plugin.jobs.kind import Kind, Queue, Run
+from icat_plugin.jobs.kind import Attempt, JobKind, Queue
 
 ENROL = "archivematica-enrol"
 SYNC = "archivematica-sync"
@@ -14,25 +14,25 @@ _HOUR = 3600.0
 _ENROL_ATTEMPTS = 16
 
 
-def enrol(run: Run) -> dict[str, Any]:
+def enrol(run: Attempt) -> dict[str, Any]:
     from tasks.archivematica import enrol_announced
 
     return enrol_announced(run)
 
 
-def sync(run: Run) -> dict[str, Any] | None:
+def sync(run: Attempt) -> dict[str, Any] | None:
     from tasks.archivematica import sync_and_alert
 
     return sync_and_alert(run)
 
 
-def audit(run: Run) -> dict[str, Any]:
+def audit(run: Attempt) -> dict[str, Any]:
     from tasks.archivematica import audit_scanned
 
     return audit_scanned(run)
 
 
-def watch_downloads(run: Run) -> None:
+def watch_downloads(run: Attempt) -> None:
     from tasks.archivematica import announce_failing_downloads
 
     announce_failing_downloads(run.home)
@@ -48,11 +48,11 @@ def _watch_interval(home: Home) -> float | None:
 
 
 KINDS = [
-    Kind(ENROL, enrol, Queue.INGEST, attempts=_ENROL_ATTEMPTS),
-    Kind(SYNC, sync, Queue.BULK, every=_sync_interval, is_exclusive=True),
+    JobKind(ENROL, enrol, Queue.INGEST, attempts=_ENROL_ATTEMPTS),
+    JobKind(SYNC, sync, Queue.BULK, every=_sync_interval, is_exclusive=True),
     # One at a time, so that a whole `fixity scanall` keeps to the store's rate.
-    Kind(AUDIT, audit, Queue.BULK, is_exclusive=True),
-    Kind(
+    JobKind(AUDIT, audit, Queue.BULK, is_exclusive=True),
+    JobKind(
         "archivematica-downloads",
         watch_downloads,
         Queue.SEALS,

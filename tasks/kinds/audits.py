@@ -3,12 +3,12 @@
 from typing import Any
 
 from icat_plugin.base.home import Home
-from icat_plugin.jobs.kind import Kind, Queue, Run
+from icat_plugin.jobs.kind import Attempt, JobKind, Queue
 from tasks.catalog_state import once_started
 from tasks.settings import schedule_settings
 
 
-def audit(run: Run) -> dict[str, Any] | None:
+def audit(run: Attempt) -> dict[str, Any] | None:
     from tasks.auditing import audit_and_alert
 
     return audit_and_alert(run)
@@ -25,4 +25,4 @@ def _audit_interval(home: Home) -> float | None:
     return min(longest, load_audit_settings(home).interval, *intervals)
 
 
-KINDS = [Kind("audit", audit, Queue.BULK, every=_audit_interval)]
+KINDS = [JobKind("audit", audit, Queue.BULK, every=_audit_interval)]

@@ -5,7 +5,7 @@ from typing import Any
 
 from icat_plugin.base.errors import InconclusiveError
 from icat_plugin.base.home import Home
-from icat_plugin.jobs.kind import Kind, Queue, Run
+from icat_plugin.jobs.kind import Attempt, JobKind, Queue
 from tasks.alerts.announce import CATALOG_TAMPERED, clear_alert, is_alert_open
 from tasks.catalog_state import announcing_tampering, once_started
 from tasks.settings import schedule_settings
@@ -13,7 +13,7 @@ from tasks.settings import schedule_settings
 _RECHECK_SECONDS = 300
 
 
-def seal(run: Run) -> dict[str, Any] | None:
+def seal(run: Attempt) -> dict[str, Any] | None:
     from icat_plugin.origin import Origin
 
     with announcing_tampering(run.home), Origin.open(run.home) as origin:
@@ -28,7 +28,7 @@ def seal(run: Run) -> dict[str, Any] | None:
     return {"token": str(sealing.token), "warnings": list(sealing.warnings)}
 
 
-def verify(run: Run, *, deep: bool = False) -> dict[str, Any]:
+def verify(run: Attempt, *, deep: bool = False) -> dict[str, Any]:
     """Peers that are away raise no alert here, since the seals do that."""
     from icat_plugin.origin import Origin
 
@@ -37,7 +37,7 @@ def verify(run: Run, *, deep: bool = False) -> dict[str, Any]:
     return {"result": found.result, "token": str(found.token), "warnings": list(found.warnings)}
 
 
-def deep_verify(run: Run) -> dict[str, Any]:
+def deep_verify(run: Attempt) -> dict[str, Any]:
     """Only this check sees all that the others can, so only it may call the catalog sound again."""
     found = verify(run, deep=True)
     if found["result"] != "inconclusive":
@@ -57,7 +57,7 @@ def _deep_verify_interval(home: Home) -> float | None:
 
 
 KINDS = [
-    Kind("seal", seal, Queue.SEALS, every=_seal_interval),
-    Kind("verify", verify, Queue.SEALS),
-    Kind("deep-verify", deep_verify, Queue.BULK, every=_deep_verify_interval, starts_late=True),
+    JobKind("seal", seal, Queue.SEALS, every=_seal_interval),
+    JobKind("verify", verify, Queue.SEALS),
+    JobKind("deep-verify", deep_verify, Queue.BULK, every=_deep_verify_interval, starts_late=True),
 ]

@@ -8,7 +8,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from icat_plugin.base.errors import IcatError, UsageError
-from icat_plugin.jobs.kind import Kind, Queue, Run
+from icat_plugin.jobs.kind import Attempt, JobKind, Queue
 from tasks.catalog_state import announcing_tampering
 from tasks.engine.queueing import enqueue
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from bagit_hooks.packages.results import Verdict
 
 
-def accept(run: Run) -> dict[str, Any]:
+def accept(run: Attempt) -> dict[str, Any]:
     from bagit_hooks.operations import accept as accepting
 
     def confirm(proposal: accepting.Proposal) -> None:
@@ -37,13 +37,13 @@ def accept(run: Run) -> dict[str, Any]:
     return result
 
 
-def withdraw(run: Run) -> dict[str, Any]:
+def withdraw(run: Attempt) -> dict[str, Any]:
     from bagit_hooks.operations import withdraw as withdrawing
 
     return _amend(run, withdrawing.withdraw)
 
 
-def plan_recovery(run: Run) -> dict[str, Any]:
+def plan_recovery(run: Attempt) -> dict[str, Any]:
     from icat_plugin.recovery import restore
 
     try:
@@ -65,7 +65,7 @@ def differences_digest(verdict: "Verdict") -> str:
     return hashlib.sha256(reviewed.encode()).hexdigest()
 
 
-def _amend(run: Run, change: Callable[..., "Amendment"]) -> dict[str, Any]:
+def _amend(run: Attempt, change: Callable[..., "Amendment"]) -> dict[str, Any]:
     from tasks.auditing import announce_results
 
     ids, reason, at = (run.arguments[name] for name in ("ids", "reason", "at"))
@@ -81,7 +81,7 @@ def _amend(run: Run, change: Callable[..., "Amendment"]) -> dict[str, Any]:
 
 
 KINDS = [
-    Kind("accept", accept, Queue.INGEST),
-    Kind("withdraw", withdraw, Queue.SEALS),
-    Kind("plan-recovery", plan_recovery, Queue.SEALS, attempts=1),
+    JobKind("accept", accept, Queue.INGEST),
+    JobKind("withdraw", withdraw, Queue.SEALS),
+    JobKind("plan-recovery", plan_recovery, Queue.SEALS, attempts=1),
 ]

@@ -3,30 +3,30 @@
 from typing import Any
 
 from icat_plugin.base.home import Home
-from icat_plugin.jobs.kind import Kind, Queue, Run
+from icat_plugin.jobs.kind import Attempt, JobKind, Queue
 
 _SHORTEST_LOOK_SECONDS = 1.0
 
 
-def register(run: Run) -> dict[str, Any]:
+def register(run: Attempt) -> dict[str, Any]:
     from tasks.ingest import register_queued
 
     return register_queued(run)
 
 
-def enrol(run: Run) -> dict[str, Any]:
+def enrol(run: Attempt) -> dict[str, Any]:
     from tasks.ingest import enrol_folders
 
     return enrol_folders(run)
 
 
-def register_arrival(run: Run) -> dict[str, Any] | None:
+def register_arrival(run: Attempt) -> dict[str, Any] | None:
     from tasks.watching import register_settled
 
     return register_settled(run)
 
 
-def watch(run: Run) -> None:
+def watch(run: Attempt) -> None:
     from tasks.watching import look_for_arrivals
 
     look_for_arrivals(run)
@@ -43,8 +43,8 @@ def _watch_interval(home: Home) -> float | None:
 _ATTEMPTS = 80
 
 KINDS = [
-    Kind("register", register, Queue.INGEST, attempts=_ATTEMPTS),
-    Kind("arrival", register_arrival, Queue.INGEST, attempts=_ATTEMPTS),
-    Kind("enrol", enrol, Queue.BULK, is_exclusive=True, attempts=_ATTEMPTS),
-    Kind("watch", watch, Queue.INGEST, every=_watch_interval),
+    JobKind("register", register, Queue.INGEST, attempts=_ATTEMPTS),
+    JobKind("arrival", register_arrival, Queue.INGEST, attempts=_ATTEMPTS),
+    JobKind("enrol", enrol, Queue.BULK, is_exclusive=True, attempts=_ATTEMPTS),
+    JobKind("watch", watch, Queue.INGEST, every=_watch_interval),
 ]

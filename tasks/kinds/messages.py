@@ -3,18 +3,18 @@
 from functools import partial
 
 from icat_plugin.base.home import Home
-from icat_plugin.jobs.kind import Kind, Queue, Run
+from icat_plugin.jobs.kind import Attempt, JobKind, Queue
 from tasks.alerts.announce import DELIVERY, note_reached
 from tasks.catalog_state import once_started
 from tasks.settings import alert_settings, schedule_settings
 
 
-def deliver_message(run: Run) -> None:
+def deliver_message(run: Attempt) -> None:
     import msgspec
 
-    from tasks.alerts.delivery import Message, deliver
+    from tasks.alerts.delivery import Alert, deliver
 
-    message = msgspec.convert(run.arguments["message"], Message)
+    message = msgspec.convert(run.arguments["message"], Alert)
     deliver(
         run.home,
         run.arguments["channel"],
@@ -24,7 +24,7 @@ def deliver_message(run: Run) -> None:
     )
 
 
-def summarise(run: Run) -> None:
+def summarise(run: Attempt) -> None:
     from tasks.alerts.summary import send_summary
 
     send_summary(run.home)
@@ -37,6 +37,6 @@ def _summary_interval(home: Home) -> float | None:
 
 KINDS = [
     # About a week of attempts.
-    Kind(DELIVERY, deliver_message, Queue.SEALS, is_exclusive=True, attempts=180),
-    Kind("summary", summarise, Queue.SEALS, every=_summary_interval, starts_late=True),
+    JobKind(DELIVERY, deliver_message, Queue.SEALS, is_exclusive=True, attempts=180),
+    JobKind("summary", summarise, Queue.SEALS, every=_summary_interval, starts_late=True),
 ]

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import visible
-from icat_plugin.jobs.kind import Kind, Queue, Run
+from icat_plugin.jobs.kind import Attempt, JobKind, Queue
 from icat_plugin.peers.identity.roster import load_roster
 from icat_plugin.peers.identity.settings import peer_settings
 from tasks.alerts.announce import CATALOG_TAMPERED, clear_alert, report_faults, report_news
@@ -20,7 +20,7 @@ _WATCH_SECONDS = 60
 _PATIENCE_SECONDS = 86400
 
 
-def preserve(run: Run) -> dict[str, Any]:
+def preserve(run: Attempt) -> dict[str, Any]:
     from icat_plugin.peers.serving.origins import replay_changes
 
     state = replay_changes(run.home, run.arguments["origin"])
@@ -28,7 +28,7 @@ def preserve(run: Run) -> dict[str, Any]:
     return {"preserved": state.confirmed.number if state.confirmed else None}
 
 
-def watch(run: Run) -> None:
+def watch(run: Attempt) -> None:
     from icat_plugin.peers.serving.origins import origins_with_work
 
     for origin in origins_with_work(run.home):
@@ -37,7 +37,7 @@ def watch(run: Run) -> None:
     _report_peers(run.home)
 
 
-def scrub(run: Run) -> dict[str, Any]:
+def scrub(run: Attempt) -> dict[str, Any]:
     from icat_plugin.peers.serving import origins
 
     rotted = origins.scrub(run.home)
@@ -50,7 +50,7 @@ def scrub(run: Run) -> dict[str, Any]:
     return {"rotted": rotted}
 
 
-def recover(run: Run) -> dict[str, Any]:
+def recover(run: Attempt) -> dict[str, Any]:
     from icat_plugin.recovery import restore as recovery
 
     accept_loss = run.arguments.get("accept_loss") is True
@@ -60,7 +60,7 @@ def recover(run: Run) -> dict[str, Any]:
 
 def after_recovery(home: Home, recovery: "Recovery") -> dict[str, Any]:
     """Bring the rest of the home into line with the catalog, and give the report."""
-    from bagit_hooks.audit_log.log import Ledger
+    from bagit_hooks.audit_log.log import AuditLog
     from bagit_hooks.operations.unregistered import unregistered_bags
     from icat_plugin.origin import Origin
 
@@ -68,8 +68,8 @@ def after_recovery(home: Home, recovery: "Recovery") -> dict[str, Any]:
     if recovery.is_changed:
         with Origin.open(home) as origin:
             unregistered = unregistered_bags(home, origin)
-            with Ledger(home, is_optional=True) as ledger:
-                ledger.reindex(origin)
+            with AuditLog(home, is_optional=True) as audit_log:
+                audit_log.reindex(origin)
         clear_alert(home, CATALOG_TAMPERED)
     return {
         "token": str(recovery.token),
@@ -113,9 +113,9 @@ def _scrub_interval(home: Home) -> float | None:
 
 
 KINDS = [
-    Kind("preserve", preserve, Queue.SEALS),
-    Kind("watch-peers", watch, Queue.SEALS, every=_watch_interval),
-    Kind("scrub", scrub, Queue.BULK, every=_scrub_interval, starts_late=True),
+    JobKind("preserve", preserve, Queue.SEALS),
+    JobKind("watch-peers", watch, Queue.SEALS, every=_watch_interval),
+    JobKind("scrub", scrub, Queue.BULK, every=_scrub_interval, starts_late=True),
     # Once: a retry hours later, with a loss accepted, would no longer be what was agreed to.
-    Kind("recover", recover, Queue.SEALS, is_exclusive=True, attempts=1),
+    JobKind("recover", recover, Queue.SEALS, is_exclusive=True, attempts=1),
 ]

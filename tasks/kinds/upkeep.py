@@ -1,14 +1,14 @@
 """Forget old jobs, and faults that have gone away."""
 
 from icat_plugin.base.home import Home
-from icat_plugin.jobs.kind import Kind, Queue, Run
+from icat_plugin.jobs.kind import Attempt, JobKind, Queue
 from icat_plugin.jobs.table import Jobs
 from tasks.settings import job_settings
 
 _DAY = 86400
 
 
-def tidy(run: Run) -> None:
+def tidy(run: Attempt) -> None:
     from tasks.ingest import forget_removed_refusals
 
     forget_removed_refusals(run.home)
@@ -19,4 +19,4 @@ def _daily(home: Home) -> float:
     return _DAY
 
 
-KINDS = [Kind("tidy", tidy, Queue.SEALS, every=_daily, starts_late=True)]
+KINDS = [JobKind("tidy", tidy, Queue.SEALS, every=_daily, starts_late=True)]

@@ -8,7 +8,7 @@ import pytest
 import trustme
 
 from bagit_hooks.archivematica import client as client_module
-from bagit_hooks.archivematica.client import Client
+from bagit_hooks.archivematica.client import ServiceClient
 from bagit_hooks.archivematica.settings import load_settings
 from icat_plugin.base.errors import InconclusiveError, UsageError
 from tests.support.aips import new_uuid
@@ -17,7 +17,7 @@ from tests.support.storage_service import GENERIC_500, KEY, USER, Reply, Storage
 
 @pytest.fixture
 def client(service):
-    return Client(service.url, USER, KEY, timeout=60)
+    return ServiceClient(service.url, USER, KEY, timeout=60)
 
 
 @pytest.fixture
@@ -87,7 +87,7 @@ def test_a_silent_service_is_waited_for_only_so_long(service):
     released = threading.Event()
     service.interfere = lambda *_: released.wait(60) and None
     with pytest.raises(InconclusiveError, match="did not answer within"):
-        Client(service.url, USER, KEY, timeout=0.2).count()
+        ServiceClient(service.url, USER, KEY, timeout=0.2).count()
     released.set()
 
 
@@ -97,7 +97,7 @@ def test_the_key_follows_no_redirect_link_or_proxy(service, uuids, monkeypatch):
             monkeypatch.setenv(variable, other.url)
         for variable in ("NO_PROXY", "no_proxy"):
             monkeypatch.delenv(variable, raising=False)
-        client = Client(service.url, USER, KEY, timeout=60)
+        client = ServiceClient(service.url, USER, KEY, timeout=60)
 
         meta = {"total_count": 5, "next": f"{other.url}/api/v2/file/?offset=1"}
         first = as_json(200, {"meta": meta, "objects": [service.packages[uuids[0]].record]})
@@ -127,11 +127,11 @@ def test_a_certificate_is_checked(tmp_path):
     authority.cert_pem.write_to_path(tmp_path / "ca.pem")
     with StorageService(tls=context) as service:
         with pytest.raises(InconclusiveError, match="ca_file"):
-            Client(service.url, USER, KEY, 60).count()
+            ServiceClient(service.url, USER, KEY, 60).count()
         assert service.requests == []
-        assert Client(service.url, USER, KEY, 60, tmp_path / "ca.pem").count() == 0
+        assert ServiceClient(service.url, USER, KEY, 60, tmp_path / "ca.pem").count() == 0
         with pytest.raises(UsageError, match="ca_file"):
-            Client(service.url, USER, KEY, 60, tmp_path / "absent.pem")
+            ServiceClient(service.url, USER, KEY, 60, tmp_path / "absent.pem")
 
 
 @pytest.mark.parametrize(

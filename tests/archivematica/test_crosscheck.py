@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bagit_hooks.archivematica.mets import Event, read_events, read_statements
+from bagit_hooks.archivematica.mets import MetsEvent, read_events, read_statements
 from bagit_hooks.stores.orders import ReadOrder
 from bagit_hooks.stores.reading import read_place
 from icat_plugin.base.home import Home
@@ -159,7 +159,9 @@ def test_where_the_chunks_end_makes_no_difference(size, premis):
 
     assert len(list(read_statements(chunks).by_file())) == 2
     assert read_statements(chunks) == read_statements([mets])
-    assert read_events(chunks, ["reingestion"]) == {Event("2026-11-30", "reingestion", ("Ann",)): 2}
+    assert read_events(chunks, ["reingestion"]) == {
+        MetsEvent("2026-11-30", "reingestion", ("Ann",)): 2
+    }
 
 
 def test_what_has_been_parsed_is_let_go():

@@ -8,7 +8,7 @@ import httpx
 import msgspec
 import pytest
 
-from bagit_hooks.archivematica.records import Record
+from bagit_hooks.archivematica.records import ServiceRecord
 from tests.support.storage_service import FILES, LOCATION, StorageService
 
 REPLAYED = """auth_none_401 auth_wrong_key_401 detail_7z_bzip2 detail_aic detail_tar_gz
@@ -149,7 +149,7 @@ def test_every_recorded_package_record_is_understood(reference_data):
         ).startswith(FILES):
             records += body.get("objects", [body] if "package_type" in body else [])
 
-    parsed = msgspec.convert(records, list[Record])
+    parsed = msgspec.convert(records, list[ServiceRecord])
     assert len(parsed) > 50
     assert any(record.current_full_path.startswith(LOCATION) for record in parsed)
 
@@ -165,7 +165,8 @@ def test_every_recorded_package_record_is_understood(reference_data):
 )
 def test_each_recorded_change_shows_in_the_fingerprint(recording, before, after):
     one, other = (
-        msgspec.convert(recording(name)["response"]["json"], Record) for name in (before, after)
+        msgspec.convert(recording(name)["response"]["json"], ServiceRecord)
+        for name in (before, after)
     )
     assert one.uuid == other.uuid
     assert one.fingerprint != other.fingerprint

@@ -9,7 +9,7 @@ import time
 import httpx
 import pytest
 
-from bagit_hooks.audit_log.log import Ledger
+from bagit_hooks.audit_log.log import AuditLog
 from bagit_hooks.packages.holdings import Holdings
 from icat_plugin.jobs.table import Jobs
 from icat_plugin.origin import Origin
@@ -54,8 +54,8 @@ def is_sealed(home, uuid):
 
 
 def checks_of(home, uuid):
-    with Ledger(home) as ledger:
-        return [check.result for check in ledger.checks(id=uuid)]
+    with AuditLog(home) as audit_log:
+        return [check.result for check in audit_log.checks(id=uuid)]
 
 
 def work(home, kind, **arguments):

@@ -8,7 +8,7 @@ import pytest
 
 from bagit_hooks.operations.audit import AuditRequest, audit
 from bagit_hooks.packages import compare
-from bagit_hooks.stores.orders import Facts, Reading
+from bagit_hooks.stores.orders import ReadFacts, Reading
 from bagit_hooks.stores.reading import local_reader
 from icat_plugin.base.errors import InconclusiveError
 from tests.packages.helpers import bag_of, only, results, write_bags
@@ -169,7 +169,7 @@ def test_what_cannot_be_read_is_neither_intact_nor_missing(icat, home, store):
 
     def read(order, on_bytes):
         rows = [row for row in read_locally(order, on_bytes).files() if b"closed" not in row[0]]
-        facts = Facts("listed", algorithms=("sha256",), unreadable={"data/closed": "Denied."})
+        facts = ReadFacts("listed", algorithms=("sha256",), unreadable={"data/closed": "Denied."})
         return Reading(facts, lambda: iter(rows))
 
     [fault] = audit(home, AuditRequest(), who="t", read=read).faults
@@ -189,7 +189,7 @@ def test_a_reader_that_skips_work_or_fails_cannot_pass_a_package(icat, home, sto
         return read_locally(type(order)(order.place), on_bytes)
 
     def no_files(order, on_bytes):
-        return Reading(Facts("whole"))
+        return Reading(ReadFacts("whole"))
 
     def no_worker(order, on_bytes):
         raise InconclusiveError("No worker answered.")
@@ -200,7 +200,7 @@ def test_a_reader_that_skips_work_or_fails_cannot_pass_a_package(icat, home, sto
 
 def test_a_reader_cannot_pass_an_archive_on_another_digest(icat, home, store):
     icat("register", write_bag(store, "a", container="tar"))
-    other = Reading(Facts("whole", archive={"sha256": "0" * 64}))
+    other = Reading(ReadFacts("whole", archive={"sha256": "0" * 64}))
     assert audit(home, AuditRequest(), who="t", read=lambda *_: other).totals == {"unchecked": 1}
 
 

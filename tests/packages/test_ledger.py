@@ -5,7 +5,7 @@ from contextlib import closing
 
 import pytest
 
-from bagit_hooks.audit_log.log import Ledger
+from bagit_hooks.audit_log.log import AuditLog
 from bagit_hooks.audit_log.results import Check
 from bagit_hooks.audit_log.runs import check_log
 from bagit_hooks.operations.unregistered import unregistered_bags
@@ -30,16 +30,16 @@ def edit(home, statement):
 
 
 def log_check(home, **period):
-    with Origin.open(home) as origin, Ledger(home) as ledger:
-        return check_log(origin.pad, ledger, **period)
+    with Origin.open(home) as origin, AuditLog(home) as audit_log:
+        return check_log(origin.pad, audit_log, **period)
 
 
 def test_it_searches_filters_and_pages_with_the_catalog_gone(home, store):
     shutil.rmtree(home.catalog)
-    with Ledger(home) as ledger:
+    with AuditLog(home) as audit_log:
 
         def ids(**query):
-            page = ledger.copies(**query)
+            page = audit_log.copies(**query)
             return page.total, [row.id for row in page.rows]
 
         assert ids() == (3, ["c", "b", "Émile"])
@@ -47,25 +47,25 @@ def test_it_searches_filters_and_pages_with_the_catalog_gone(home, store):
         assert ids(search="STORE e\u0301mi") == (1, ["Émile"])
         assert ids(search="%") == ids(result="overdue") == ids(result="marked") == (0, [])
         assert ids(result="damaged") == (1, ["c"])
-        [difference] = ledger.latest("c")[0].verdict.differences
+        [difference] = audit_log.latest("c")[0].verdict.differences
         assert (difference.expected.size, difference.found.size) == (15, 3)
-        assert [check.id for check in ledger.checks(since=0, store=str(store), id="b")] == ["b"]
-        assert [packages for _, packages, _ in ledger.growth()] == [3]
+        assert [check.id for check in audit_log.checks(since=0, store=str(store), id="b")] == ["b"]
+        assert [packages for _, packages, _ in audit_log.growth()] == [3]
 
 
 def test_damage_stays_known_while_the_store_is_away_and_ends_with_accept(icat, home, store):
-    with Ledger(home) as ledger:
-        [before] = ledger.faults()
+    with AuditLog(home) as audit_log:
+        [before] = audit_log.faults()
         away = store.rename(store.with_name("away"))
         icat("audit", code=3)
         assert icat("status")["results"] == {"damaged": 1, "unchecked": 2}
         away.rename(store)
         icat("audit", code=1)
-        assert [fault.fingerprint for fault in ledger.faults()] == [before.fingerprint]
+        assert [fault.fingerprint for fault in audit_log.faults()] == [before.fingerprint]
 
         write_bag(store, "c", bag_of("new"))
         icat("accept", "c", "--reason", "replaced")
-        assert ledger.faults() == []
+        assert audit_log.faults() == []
 
 
 def test_the_log_agrees_with_its_digest_before_and_after_the_seal(icat, home):
@@ -132,11 +132,11 @@ def test_registering_again_mends_an_index_that_a_crash_left_behind(icat, home, s
 
 def test_a_newer_ledger_is_refused(icat, home):
     edit(home, "PRAGMA user_version = 2")
-    ledger = home.path / "audit/ledger.sqlite"
-    before = ledger.read_bytes()
+    audit_log = home.path / "audit/ledger.sqlite"
+    before = audit_log.read_bytes()
     for arguments in (["status"], ["audit"], ["withdraw", "b", "--reason", "r"]):
         assert "Upgrade" in icat(*arguments, code=2)["hint"]
-    assert ledger.read_bytes() == before
+    assert audit_log.read_bytes() == before
 
 
 def test_results_that_a_later_release_saved_are_not_called_damaged_or_edited(
@@ -149,8 +149,8 @@ def test_results_that_a_later_release_saved_are_not_called_damaged_or_edited(
     )
     icat("audit", code=1)
 
-    with Ledger(home) as ledger, pytest.raises(UsageError, match="Upgrade"):
-        ledger.faults()
+    with AuditLog(home) as audit_log, pytest.raises(UsageError, match="Upgrade"):
+        audit_log.faults()
     with pytest.raises(UsageError, match="Upgrade"):
         log_check(home)
 
@@ -174,7 +174,7 @@ def test_after_a_rollback_it_still_knows_where_to_look_for_lost_bags(icat, home,
     shutil.rmtree(home.catalog)
     (tmp_path / "backup").rename(home.catalog)
 
-    with Origin.open(home) as origin, Ledger(home) as ledger:
+    with Origin.open(home) as origin, AuditLog(home) as audit_log:
         assert unregistered_bags(home, origin) == [str(lost)]
-        ledger.reindex(origin)
-        assert ledger.coverage().packages == 3
+        audit_log.reindex(origin)
+        assert audit_log.coverage().packages == 3

@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from bagit_hooks.audit_log.log import Ledger
+from bagit_hooks.audit_log.log import AuditLog
 from bagit_hooks.operations.accept import accept
 from bagit_hooks.operations.audit import AuditBusyError, AuditRequest, audit
 from bagit_hooks.operations.withdraw import withdraw
@@ -156,8 +156,8 @@ def test_what_could_not_be_checked_is_retried_and_becomes_overdue(checked, home,
     shutil.rmtree(store)
     assert [checked(days, due=True) for days in (100, 100.01, 100.1)] == ["abcd", "", "abcd"]
     for days, overdue in ((95, 0), (101, 4)):
-        with Ledger(home, clock=lambda days=days: time.time() + days * DAY) as ledger:
-            assert ledger.coverage().overdue == overdue
+        with AuditLog(home, clock=lambda days=days: time.time() + days * DAY) as audit_log:
+            assert audit_log.coverage().overdue == overdue
 
 
 def test_a_change_accepted_during_a_long_run_is_no_damage(checked, home, store):

@@ -1,10 +1,10 @@
 import pytest
 
 from bagit_hooks.stores import wire
-from bagit_hooks.stores.orders import Facts, Reading, ReadOrder
+from bagit_hooks.stores.orders import ReadFacts, Reading, ReadOrder
 from icat_plugin.base.errors import InconclusiveError, UsageError
 
-FACTS = Facts("listed", algorithms=("sha256",), irregular={"data/\udcff": "It is a link."})
+FACTS = ReadFacts("listed", algorithms=("sha256",), irregular={"data/\udcff": "It is a link."})
 
 
 def chunks_of(rows):

@@ -8,7 +8,7 @@ from icat_plugin import enrolment
 from icat_plugin.peers.identity.keys import Signer
 from icat_plugin.peers.identity.roster import load_roster
 from icat_plugin.peers.protocol.client import connect
-from icat_plugin.peers.protocol.messages import Place, Standing
+from icat_plugin.peers.protocol.messages import PeerReply, Position
 from icat_plugin.peers.protocol.statements import sign_receipt, sign_token
 from icat_plugin.peers.serving.verifier import Verifier
 from icat_plugin.peers.witnessing.sealing import send_changes, send_token
@@ -30,13 +30,13 @@ def forge_catalog(network, snapshots=2):
     pad.close()
 
 
-def publish_unchecked(home, pad, around, names=None):
+def publish_unchecked(home, pad, environment, names=None):
     """Sign and send the pad's newest snapshot as a thief with the key would."""
     peers = tuple(peer for peer in load_roster(home).peers if not names or peer.name in names)
-    with connect(home, around) as client:
+    with connect(home, environment) as client:
         replies = send_token(client, pad, pad.token, client.ask(peers))
         wanted = {
-            p: Place(pad.token.number) for p, r in replies.items() if getattr(r, "copy", None)
+            p: Position(pad.token.number) for p, r in replies.items() if getattr(r, "copy", None)
         }
         send_changes(client, pad, pad.token, wanted)
     return replies
@@ -49,12 +49,12 @@ def claim(network, name, token, signer=STRANGER):
 
 
 def lie_in_standing(network, name, **fields):
-    network.lies[name] = lambda _, r: replace(r, **fields) if isinstance(r, Standing) else r
+    network.lies[name] = lambda _, r: replace(r, **fields) if isinstance(r, PeerReply) else r
 
 
 def lie_about_copy(network, name, **fields):
     def lie(_, reply):
-        is_standing = isinstance(reply, Standing)
+        is_standing = isinstance(reply, PeerReply)
         return replace(reply, copy=replace(reply.copy, **fields)) if is_standing else reply
 
     network.lies[name] = lie
@@ -62,7 +62,7 @@ def lie_about_copy(network, name, **fields):
 
 def acknowledge(network):
     enrolment.acknowledge(
-        network.origin, enrolment.find_irregularities(network.origin, network.around)
+        network.origin, enrolment.find_irregularities(network.origin, network.environment)
     )
 
 
@@ -73,7 +73,7 @@ def accept_new_card(network):
 
 def move_to_new_machine(network):
     peers = load_roster(network.origin).peers
-    network.origin = network.new_home(f"machine-{network.around.random(4).hex()}", "origin")
+    network.origin = network.new_home(f"machine-{network.environment.random(4).hex()}", "origin")
     for peer in peers:
         enrolment.add_peer(network.origin, peer.card, peer.role)
     accept_new_card(network)
@@ -102,7 +102,7 @@ def lose_snapshot_three(network):
     """It is witnessed, and reaches no preserver."""
     with network.open() as origin:
         sealed(origin.pad, b"d")
-        publish_unchecked(network.origin, origin.pad, network.around, ["clara", "dmitri"])
+        publish_unchecked(network.origin, origin.pad, network.environment, ["clara", "dmitri"])
     network.lose_catalog()
 
 

@@ -104,7 +104,7 @@ def test_a_peers_administrator_is_alerted_and_shown_what_is_wrong(icat, network)
     anna = network.peers["anna"]
     with network.open() as origin:
         append_forgery(origin.pad, [(b"z", b"", False)])
-        publish_unchecked(network.origin, origin.pad, network.around)
+        publish_unchecked(network.origin, origin.pad, network.environment)
     enqueue(anna, "watch-peers", asked_by="test")
     run_jobs(anna)
     # The network's clock is years behind the real one.

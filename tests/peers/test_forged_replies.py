@@ -168,6 +168,6 @@ def test_two_liars_cannot_borrow_an_honest_peers_lead_to_vouch_for_their_key(tmp
     with network.open() as origin:
         sealed(origin.pad, b"b")
         token = sealed(origin.pad, b"c")
-        publish_unchecked(network.origin, origin.pad, network.around, ["c"])
+        publish_unchecked(network.origin, origin.pad, network.environment, ["c"])
     move_to_new_machine(network)
     assert network.plan().target == token

@@ -11,7 +11,7 @@ from icat_plugin.peers.protocol import transfer
 from icat_plugin.peers.protocol.messages import (
     MAX_BODY_BYTES,
     PIECE_BYTES,
-    Place,
+    Position,
     Preserve,
     decode_body,
 )
@@ -59,7 +59,7 @@ def test_a_large_snapshot_goes_in_bounded_messages_and_resumes(network, monkeypa
 
 
 def test_a_preserver_that_never_advances_is_not_sent_the_same_again_and_again(network):
-    lie_about_copy(network, "anna", wanted=Place(1))
+    lie_about_copy(network, "anna", wanted=Position(1))
     network.calls = []
     assert "anna still lacks snapshot 1" in said(network.seal(b"d"))
     assert offsets_sent(network, "anna") == [0, 0, 0]
@@ -74,11 +74,11 @@ def test_rot_in_any_file_is_mended_by_a_scrub_and_a_seal(network):
         if path.name == "ledger.json":
             continue
         flip(path)
-        rotted = scrub(network.peers["anna"], network.around)["origin"]
+        rotted = scrub(network.peers["anna"], network.environment)["origin"]
         assert rotted or path.name == "copy.json", path
         network.seal()
         assert network.verify().warnings == (), path
-        assert scrub(network.peers["anna"], network.around) == {"origin": []}
+        assert scrub(network.peers["anna"], network.environment) == {"origin": []}
         network.lose_catalog()
         with network.without("boris"):
             network.recover()
@@ -91,7 +91,7 @@ def test_what_has_rotted_in_both_forms_is_sent_again(network):
     folder = held_folder(network, "anna")
     flip(folder / "copy" / "head")
     flip(folder / "changes" / f"{2:012}", 4)
-    scrub(network.peers["anna"], network.around)
+    scrub(network.peers["anna"], network.environment)
     assert network.held_by("anna").preserved == 1
     network.seal()
     held = network.held_by("anna")
@@ -112,7 +112,7 @@ def test_a_copy_whose_state_has_rotted_too_is_replayed_anew(network):
     flip(held_folder(network, "anna") / "copy" / "roots", 70)
     network.work()
     assert network.held_by("anna").preserved == 2
-    assert scrub(network.peers["anna"], network.around) == {"origin": []}
+    assert scrub(network.peers["anna"], network.environment) == {"origin": []}
 
 
 @pytest.mark.parametrize("damage", [flip, lambda path: path.unlink()])
@@ -134,7 +134,7 @@ def test_a_verifier_with_rotted_records_still_refuses_another_history(network):
     with network.open() as origin:
         sealed(origin.pad, b"e")
         sealed(origin.pad, b"f")
-        publish_unchecked(network.origin, origin.pad, network.around, ["clara"])
+        publish_unchecked(network.origin, origin.pad, network.environment, ["clara"])
     held = network.held_by("clara")
     assert (held.snapshot, held.problems[0].kind) == (3, "fork")
 
@@ -143,7 +143,7 @@ def test_a_preserver_keeps_its_copy_while_rotted_records_are_sent_again(network)
     folder = held_folder(network, "anna")
     before = contents(folder / "copy")
     flip(folder / "history" / "records")
-    assert replay_changes(network.peers["anna"], "origin", network.around).reached == 2
+    assert replay_changes(network.peers["anna"], "origin", network.environment).reached == 2
     assert contents(folder / "copy") == before
 
 

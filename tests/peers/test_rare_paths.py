@@ -9,8 +9,8 @@ from icat_plugin.base.errors import InconclusiveError, TamperedError
 from icat_plugin.peers.identity.keys import Signer
 from icat_plugin.peers.identity.roster import change_roster, load_roster
 from icat_plugin.peers.identity.site import key_file, replace_key
-from icat_plugin.peers.protocol.messages import Difference, Records
-from icat_plugin.peers.protocol.notes import notices
+from icat_plugin.peers.protocol.messages import ChangedEntry, Records
+from icat_plugin.peers.protocol.notes import dated_notes
 from icat_plugin.peers.serving.origins import leave_fork
 from icat_plugin.treappad import Token
 from icat_plugin.treappad.format.records import KeyNote, LossNote
@@ -35,7 +35,7 @@ from tests.support.pads import append_forgery, sealed
 
 def kinds_noted(network):
     with network.open() as origin:
-        return [(notice.snapshot, notice.kind) for notice in notices(origin.pad.history)]
+        return [(notice.snapshot, notice.kind) for notice in dated_notes(origin.pad.history)]
 
 
 def test_a_loss_is_recorded_only_when_it_is_accepted(network):
@@ -69,12 +69,12 @@ def test_a_history_with_a_loss_is_preserved_and_recovered_like_any_other(network
 
 def test_recovery_does_not_follow_a_thiefs_loss_record(network):
     branch = side_branch(network, notes=[LossNote(0)])
-    publish_unchecked(network.origin, branch, network.around, ["clara"])
+    publish_unchecked(network.origin, branch, network.environment, ["clara"])
     assert network.plan().loss == (1, 3)
     with pytest.raises(TamperedError, match="key was stolen"):
         network.recover()
     assert network.entries() == ENTRIES
-    replace_key(network.origin, network.around.random)
+    replace_key(network.origin, network.environment.random)
     accept_new_card(network)
     acknowledge(network)
     assert not network.seal().inconclusive
@@ -84,7 +84,7 @@ def test_recovery_does_not_follow_a_thiefs_loss_record(network):
 def test_a_signed_snapshot_that_fails_replay_is_given_up(network):
     with network.open() as origin:
         append_forgery(origin.pad, [(b"a", b"forged", False)])
-        publish_unchecked(network.origin, origin.pad, network.around)
+        publish_unchecked(network.origin, origin.pad, network.environment)
     network.work()
     assert network.plan().loss == (3, 3)
     network.recover(accept_loss=True)
@@ -134,7 +134,11 @@ def test_a_difference_counts_only_with_its_proof(after_loss):
     after_loss.seal(b"d")
     with after_loss.open() as origin:
         proof = origin.pad.tree(2).prove_members(b"a")
-    claims = [Difference(b"d", 3, b"junk"), Difference(b"a", 3, proof), Difference(b"a", 99, proof)]
+    claims = [
+        ChangedEntry(b"d", 3, b"junk"),
+        ChangedEntry(b"a", 3, proof),
+        ChangedEntry(b"a", 99, proof),
+    ]
     lie_about_copy(after_loss, "anna", differences=claims)
     assert after_loss.verify().result == "ok"
 
@@ -172,7 +176,7 @@ def test_a_lost_key_is_replaced_once_the_peers_accept_the_new_card(network):
     flip(key_file(network.origin), -5)
     with pytest.raises(TamperedError, match="new-key"):
         network.verify()
-    replace_key(network.origin, network.around.random)
+    replace_key(network.origin, network.environment.random)
     assert network.verify().result == "inconclusive"
     accept_new_card(network)
     assert not network.seal().inconclusive
@@ -184,7 +188,7 @@ def test_a_retired_keys_later_tokens_count_as_absent(network):
     claim(network, "clara", Token(9, bytes(32)), stolen)
     with pytest.raises(TamperedError):
         network.verify()
-    replace_key(network.origin, network.around.random)
+    replace_key(network.origin, network.environment.random)
     accept_new_card(network)
     assert not network.seal().inconclusive
     for number in (3, 9):
@@ -211,7 +215,7 @@ def test_an_old_backup_is_brought_forward_by_recovery(network):
 def test_a_fork_is_left_only_on_the_word_of_both_administrators(network, later_seals):
     branch = side_branch(network, b"d")
     sealed(branch, b"e")
-    publish_unchecked(network.origin, branch, network.around, ["anna"])
+    publish_unchecked(network.origin, branch, network.environment, ["anna"])
     with network.without("anna"):
         for number in range(later_seals):
             network.seal(b"key %d" % number)
@@ -256,10 +260,10 @@ def test_a_mistaken_acknowledgement_can_be_taken_back(network):
 
 def test_peers_that_are_split_between_two_branches_are_told_how_to_go_on(network):
     branch = side_branch(network, b"d")
-    publish_unchecked(network.origin, branch, network.around, ["boris", "clara"])
+    publish_unchecked(network.origin, branch, network.environment, ["boris", "clara"])
     with network.open() as origin:
         token = sealed(origin.pad, b"e")
-        publish_unchecked(network.origin, origin.pad, network.around, ["anna", "dmitri"])
+        publish_unchecked(network.origin, origin.pad, network.environment, ["anna", "dmitri"])
     network.lose_catalog()
     advice = f"anna holds {token}. boris holds {branch.token}. .* `icat peer leave-fork origin`"
     with pytest.raises(InconclusiveError, match=advice):
@@ -272,7 +276,7 @@ def test_peers_that_are_split_between_two_branches_are_told_how_to_go_on(network
 def test_a_recovery_that_has_replaced_the_catalog_does_not_fail_with_its_seal(network):
     rival = side_branch(network, b"e")
     lose_snapshot_three(network)
-    publish_unchecked(network.origin, rival, network.around, ["boris"])
+    publish_unchecked(network.origin, rival, network.environment, ["boris"])
     recovery = network.recover(accept_loss=True)
     assert (recovery.is_changed, recovery.loss, network.entries()) == (True, (3, 3), ENTRIES)
     assert "not yet witnessed" in said(recovery)
@@ -285,7 +289,7 @@ def test_a_resumed_recovery_does_not_go_on_from_a_snapshot_that_was_voided_meanw
     with pytest.raises(TamperedError, match="--accept-loss"):
         network.recover()
     sealed(branch, notes=[LossNote(1)])
-    publish_unchecked(network.origin, branch, network.around, ["clara", "dmitri"])
+    publish_unchecked(network.origin, branch, network.environment, ["clara", "dmitri"])
     network.recover(accept_loss=True)
     assert network.entries() == {b"a": b"A", b"b": b"B"}
     assert network.verify(deep=True).result == "ok"

@@ -23,7 +23,7 @@ from icat_plugin.jobs.table import Jobs
 from icat_plugin.origin import Origin
 from icat_plugin.peers.identity.keys import Signer
 from icat_plugin.peers.identity.site import set_up_site
-from icat_plugin.peers.protocol.environment import REAL, Surroundings
+from icat_plugin.peers.protocol.environment import REAL, Environment
 from icat_plugin.peers.protocol.https import HttpsTransport
 from icat_plugin.peers.protocol.statements import sign_token
 from icat_plugin.peers.serving.verifier import Verifier
@@ -321,7 +321,7 @@ def test_preserving_is_cheap_and_verify_is_one_request_at_any_size(archive):
     entries, noise = 5000, random.Random(0)
     with (
         closing(Meter()) as meter,
-        Origin.open(archive.home, Surroundings(transport=meter)) as site,
+        Origin.open(archive.home, Environment(transport=meter)) as site,
     ):
         site.verify()
         assert meter.requests == dict.fromkeys(ROLES, 1)

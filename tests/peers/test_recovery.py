@@ -97,9 +97,9 @@ def _each_piece(**change):
     [
         _each_piece(data=b"nonsense"),
         _each_piece(
-            data=next(transfer.cut_into_pieces(transfer.Place(1), [b"\x01\x02\0\0\0\0"])).data
+            data=next(transfer.cut_into_pieces(transfer.Position(1), [b"\x01\x02\0\0\0\0"])).data
         ),
-        _each_piece(data=next(transfer.cut_into_pieces(transfer.Place(1), [b"\x09"])).data),
+        _each_piece(data=next(transfer.cut_into_pieces(transfer.Position(1), [b"\x09"])).data),
         _each_piece(is_last=False),
         _each_piece(snapshot=7),
         lambda changes: replace(changes, salt=bytes(32)),
@@ -193,7 +193,7 @@ def test_a_recovery_that_dies_at_any_rename_leaves_the_old_or_the_new(network, w
     for renames in range(100):
         try:
             home = Home(network.origin.path, DiesAtRename(renames))
-            recover(home, accept_loss=True, around=network.around)
+            recover(home, accept_loss=True, environment=network.environment)
             break
         except Died:
             assert network.entries() == ENTRIES or contents(network.origin.catalog) == forged

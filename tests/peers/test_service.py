@@ -21,9 +21,9 @@ from icat_plugin.peers.protocol.messages import (
     Changes,
     FetchChanges,
     Message,
-    Place,
+    PeerReply,
+    Position,
     Preserve,
-    Standing,
     Witness,
     enclose,
     parse_envelope,
@@ -178,7 +178,7 @@ def test_a_small_upload_cannot_inflate_past_the_quota(network, monkeypatch):
 
 def test_a_verifier_takes_and_gives_no_change_sets(network):
     assert send(network, Preserve(Changes(bytes(32), [])), to="clara") == "role"
-    assert send(network, FetchChanges(Place(1)), to="clara") == "role"
+    assert send(network, FetchChanges(Position(1)), to="clara") == "role"
 
 
 def test_a_verifier_holds_only_a_signed_extension_and_never_goes_back(network):
@@ -237,15 +237,15 @@ def test_one_site_is_an_origin_and_a_peer_of_many_at_once(network):
 def test_a_peer_is_asked_again_only_once_about_its_clock(network, monkeypatch):
     monkeypatch.setattr("icat_plugin.peers.serving.service.MAX_SKEW_MILLISECONDS", -1)
     network.calls = []
-    with connect(network.origin, network.around) as client:
+    with connect(network.origin, network.environment) as client:
         replies = client.ask(load_roster(network.origin).peers)
-    assert not any(isinstance(reply, Standing) for reply in replies.values())
+    assert not any(isinstance(reply, PeerReply) for reply in replies.values())
     assert len(network.calls) == 8
 
 
 @given(st.binary(max_size=200))
 def test_any_bytes_give_an_error_of_our_own(data):
-    kinds = [Standing, Changes, messages.Records, messages.Refusal, *messages.REQUESTS.values()]
+    kinds = [PeerReply, Changes, messages.Records, messages.Refusal, *messages.REQUESTS.values()]
     parsers = [parse_card, parse_envelope, *(partial(messages.decode_body, kind=k) for k in kinds)]
     for parse in parsers:
         with suppress(IcatError):

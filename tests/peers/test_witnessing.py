@@ -11,7 +11,7 @@ from icat_plugin.peers.identity.keys import Signer
 from icat_plugin.peers.identity.roster import change_roster, load_roster, roster_file
 from icat_plugin.peers.protocol import messages, transfer
 from icat_plugin.peers.protocol.messages import FailedReplay
-from icat_plugin.peers.protocol.notes import notices
+from icat_plugin.peers.protocol.notes import dated_notes
 from icat_plugin.peers.protocol.statements import check_receipt, sign_receipt, sign_token
 from icat_plugin.peers.witnessing import known
 from icat_plugin.treappad import Token
@@ -183,7 +183,7 @@ def test_an_unwitnessed_snapshot_that_drops_an_entry_is_not_signed(network):
 def test_a_signed_snapshot_that_changes_or_drops_an_entry_is_refused(network, entries):
     with network.open() as origin:
         token = append_forgery(origin.pad, [(*entry, False) for entry in entries])
-        publish_unchecked(network.origin, origin.pad, network.around)
+        publish_unchecked(network.origin, origin.pad, network.environment)
     network.work()
     for name in ("anna", "boris"):
         held = network.held_by(name)
@@ -217,7 +217,7 @@ def test_with_too_few_preservers_only_a_deep_verify_replays_what_was_witnessed(t
     network.seal(b"a")
     with network.open() as origin:
         append_forgery(origin.pad, [(b"z", b"", False)])
-        publish_unchecked(network.origin, origin.pad, network.around)
+        publish_unchecked(network.origin, origin.pad, network.environment)
     assert "verify --deep" in said(network.verify())
     with pytest.raises(TamperedError):
         network.verify(deep=True)
@@ -256,7 +256,7 @@ def test_a_new_peer_of_an_old_catalog_is_brought_up_to_date_in_steps(network, mo
     assert network.held_by("erik").preserved == 9
     assert len(load_roster(network.origin).voters) == 5
     with network.open() as origin:
-        assert "erik (preserver)" in notices(origin.pad.history)[-1].text
+        assert "erik (preserver)" in dated_notes(origin.pad.history)[-1].text
 
 
 def test_empty_new_peers_cannot_outvote_those_that_remember(tmp_path):

@@ -25,8 +25,11 @@ def states(office, *options, code=0):
 
 
 def edit_ledger(office, statement):
-    with closing(sqlite3.connect(office.home.path / "audit" / "ledger.sqlite")) as ledger, ledger:
-        assert ledger.execute(statement).rowcount
+    with (
+        closing(sqlite3.connect(office.home.path / "audit" / "ledger.sqlite")) as audit_log,
+        audit_log,
+    ):
+        assert audit_log.execute(statement).rowcount
 
 
 @pytest.fixture

@@ -8,12 +8,12 @@ from contextlib import contextmanager
 from icat_plugin.base.home import Home
 from icat_plugin.origin import Origin
 from icat_plugin.peers.identity.site import set_up_site
-from icat_plugin.peers.protocol.environment import Absence, Surroundings
+from icat_plugin.peers.protocol.environment import Environment, NoReply
 from icat_plugin.peers.protocol.messages import (
     REPLY,
     Changes,
+    PeerReply,
     Records,
-    Standing,
     decode_body,
     enclose,
     encode_body,
@@ -37,7 +37,7 @@ class Network:
         self.folder, self.files = folder, files
         self.now = float(TIME)
         self.skews = Counter()
-        self.around = Surroundings(lambda: self.now, random.Random(seed).randbytes, self)
+        self.environment = Environment(lambda: self.now, random.Random(seed).randbytes, self)
         self.peers, self.away, self.lies, self.calls = {}, set(), {}, []
         self._services = {}
         self.origin = self.new_home("origin")
@@ -46,7 +46,7 @@ class Network:
 
     def new_home(self, folder, name=None):
         home = Home(self.folder / folder, self.files)
-        set_up_site(home, name or folder, random=self.around.random)
+        set_up_site(home, name or folder, random=self.environment.random)
         return home
 
     def add(self, name, role):
@@ -55,8 +55,8 @@ class Network:
         self.restart(name)
 
     def restart(self, name):
-        around = Surroundings(lambda: self.now + self.skews[name])
-        self._services[name] = Service(self.peers[name], lambda origin: None, around)
+        environment = Environment(lambda: self.now + self.skews[name])
+        self._services[name] = Service(self.peers[name], lambda origin: None, environment)
 
     def exchange(self, calls, timeout):
         self.now += 0.01
@@ -70,16 +70,16 @@ class Network:
         answer = self._services[name].answer(visit, message.body)
         if name not in self.lies or answer.refusal:
             return answer
-        reply = decode_body(answer.message.body, _REPLIES.get(action, Standing))
+        reply = decode_body(answer.message.body, _REPLIES.get(action, PeerReply))
         body, nonce = encode_body(self.lies[name](action, reply)), visit.envelope.nonce
         sender = visit.origin.name
         return Answer(enclose(visit.signer, sender, REPLY, body, nonce=nonce, time=self.now))
 
     def _outcome(self, call):
         if call.card.name in self.away:
-            return Absence("is away")
+            return NoReply("is away")
         answer = self.deliver(call.card.name, call.action, call.message)
-        return answer.message or Absence("does not know this site")
+        return answer.message or NoReply("does not know this site")
 
     @contextmanager
     def without(self, *names):
@@ -91,10 +91,10 @@ class Network:
         """Do what the peers' workers would."""
         for home in self.peers.values():
             for origin in origins_with_work(home):
-                replay_changes(home, origin, self.around)
+                replay_changes(home, origin, self.environment)
 
     def open(self):
-        return Origin.open_or_create(self.origin, self.around)
+        return Origin.open_or_create(self.origin, self.environment)
 
     def seal(self, *entries, work=True):
         """Seal entries given as a key, (key, value) or (key, value, is_amend)."""
@@ -107,14 +107,14 @@ class Network:
         return sealing
 
     def verify(self, **options):
-        with Origin.open(self.origin, self.around) as origin:
+        with Origin.open(self.origin, self.environment) as origin:
             return origin.verify(**options)
 
     def plan(self):
-        return recovery.plan_recovery(self.origin, self.around)
+        return recovery.plan_recovery(self.origin, self.environment)
 
     def recover(self, **options):
-        return recovery.recover(self.origin, around=self.around, **options)
+        return recovery.recover(self.origin, environment=self.environment, **options)
 
     def entries(self):
         with self.open() as origin:
@@ -126,7 +126,7 @@ class Network:
     def back_up(self, folder=None):
         """Gives a function that restores the folder, by default the origin's whole home."""
         folder = folder or self.origin.path
-        backup = self.folder / f"backup-{self.around.random(8).hex()}"
+        backup = self.folder / f"backup-{self.environment.random(8).hex()}"
         shutil.copytree(folder, backup)
 
         def restore():

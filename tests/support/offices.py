@@ -44,5 +44,5 @@ class Office:
     def join_peers(self, monkeypatch):
         """Give the site four peers, which its commands reach with no HTTP."""
         network, connect = Network(self.folder), client.connect
-        monkeypatch.setattr(client, "connect", lambda home, _: connect(home, network.around))
+        monkeypatch.setattr(client, "connect", lambda home, _: connect(home, network.environment))
         return network

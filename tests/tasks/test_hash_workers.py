@@ -4,9 +4,9 @@ from pathlib import Path
 
 import pytest
 
-from bagit_hooks.audit_log.log import Ledger
+from bagit_hooks.audit_log.log import AuditLog
 from bagit_hooks.stores import wire
-from bagit_hooks.stores.orders import Facts, Reading, ReadOrder
+from bagit_hooks.stores.orders import ReadFacts, Reading, ReadOrder
 from tasks.engine.queueing import enqueue, queue_registration
 from tasks.engine.site_code import site_code
 from tasks.hashing import host, link, worker
@@ -32,7 +32,7 @@ def answered_by(site, client, monkeypatch):
             threading.Thread(target=worker.answer, args=arguments).start()
 
         monkeypatch.setattr(host, "send", send)
-        link.Roster(client, site_code(site.home)).sign_in("elsewhere", 1)
+        link.WorkerList(client, site_code(site.home)).sign_in("elsewhere", 1)
 
     return install
 
@@ -45,7 +45,7 @@ def test_two_workers_share_the_work_and_killing_one_loses_no_package(site, clien
     readers = [Worker(tmp_path / f"remote-{number}", "--hash-only", env=told) for number in (1, 2)]
     with running(*readers, Worker(site.home)):
         wait_for(
-            lambda: len(link.Roster(client, site_code(site.home)).slots()) == 2,
+            lambda: len(link.WorkerList(client, site_code(site.home)).slots()) == 2,
             "both workers to sign in",
         )
         (enrolment,) = queue_registration(site.home, [site.store], None, "test")
@@ -62,8 +62,8 @@ def test_two_workers_share_the_work_and_killing_one_loses_no_package(site, clien
         done = finished(site.home, audit.id)
     assert (done.attempts, done.result["totals"]) == (1, {"ok": 11, "damaged": 1})
     assert sum(reader.log.count("Reading ") for reader in readers) >= 24
-    with Ledger(site.home) as ledger:
-        assert sorted(check.id for check in ledger.checks()) == sorted(names)
+    with AuditLog(site.home) as audit_log:
+        assert sorted(check.id for check in audit_log.checks()) == sorted(names)
     assert not (tmp_path / "remote-2").exists()
 
 
@@ -78,7 +78,7 @@ def test_a_worker_reads_the_disk_and_not_its_page_cache(site, client, tmp_path):
         return own + sum(map(read_from_disk, children))
 
     with Worker(tmp_path / "remote", "--hash-only", env={"ICAT_BROKER_SITE": code}) as reader:
-        wait_for(link.Roster(client, code).slots, "the worker to sign in")
+        wait_for(link.WorkerList(client, code).slots, "the worker to sign in")
         size, before = warm(bag), read_from_disk(reader.pid)
         with closing(host.SharedReader(site.home)) as read, read(ReadOrder(str(bag)), print):
             assert read_from_disk(reader.pid) - before >= size
@@ -87,7 +87,7 @@ def test_a_worker_reads_the_disk_and_not_its_page_cache(site, client, tmp_path):
 
 def test_a_long_file_list_passes_in_pieces_and_redis_never_holds_it(site, client, answered_by):
     rows = [(b"data/%0200d" % number, number, bytes(32)) for number in range(60_000)]
-    answered_by(lambda *_: Reading(Facts("listed", algorithms=("sha256",)), lambda: iter(rows)))
+    answered_by(lambda *_: Reading(ReadFacts("listed", algorithms=("sha256",)), lambda: iter(rows)))
     with closing(host.SharedReader(site.home)) as read, read(ReadOrder("/a"), print) as reading:
         assert list(reading.files()) == rows
     assert client.info("memory")["used_memory_peak"] < 12 * wire.CHUNK_BYTES
@@ -101,7 +101,7 @@ def test_the_host_sets_the_pace_of_a_workers_read(site, answered_by):
         for _ in range(30):
             on_bytes(step)
             read_there.append(step)
-        return Reading(Facts("whole"))
+        return Reading(ReadFacts("whole"))
 
     def pay(size):
         paid_here.append(size)
@@ -127,8 +127,8 @@ def test_a_worker_that_cannot_read_never_makes_a_package_missing(site, client, a
         if mishap == "redis emptied":
             client.flushall()
         if mishap == "lower limits":
-            return Reading(Facts("listed", is_complete=False, faults=("Too many files.",)))
-        return Reading(Facts("absent"))
+            return Reading(ReadFacts("listed", is_complete=False, faults=("Too many files.",)))
+        return Reading(ReadFacts("absent"))
 
     answered_by(read)
     job = enqueue(site.home, "audit", {"all": True}, asked_by="test")

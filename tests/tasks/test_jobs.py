@@ -10,7 +10,7 @@ import pytest
 
 from icat_admin.cli import main
 from icat_plugin.base.errors import InconclusiveError, NotFoundError, TamperedError, UsageError
-from icat_plugin.jobs.kind import SLOTS, Kind, LaterError, Queue
+from icat_plugin.jobs.kind import SLOTS, JobKind, LaterError, Queue
 from icat_plugin.jobs.table import Jobs
 from tasks import kinds
 from tasks.alerts.announce import DELIVERY, known_faults
@@ -26,7 +26,7 @@ def declare(monkeypatch):
         monkeypatch.setattr(module, "all_kinds", lambda: table)
 
     def add(work=lambda run: {}, name="trial", queue=Queue.BULK, **options):
-        table[name] = Kind(name, work, queue, **options)
+        table[name] = JobKind(name, work, queue, **options)
 
     return add
 

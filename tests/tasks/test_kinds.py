@@ -12,7 +12,7 @@ import pytest
 
 import tasks
 from icat_plugin.base.errors import NotFoundError
-from icat_plugin.jobs.kind import Queue, Run
+from icat_plugin.jobs.kind import Attempt, Queue
 from icat_plugin.origin import Origin
 from tasks import auditing, watching
 from tasks.alerts.announce import CATALOG_TAMPERED, is_alert_open, known_faults, report_faults
@@ -277,8 +277,8 @@ def test_one_package_that_cannot_be_read_does_not_hush_a_lost_mount(site):
 def test_a_ledger_that_can_be_read_but_not_written_keeps_no_damage_quiet(site, is_damaged):
     bag = site.add_bag("maps")
     site.register_store()
-    with closing(sqlite3.connect(site.home.path / "audit/ledger.sqlite")) as ledger:
-        ledger.execute(
+    with closing(sqlite3.connect(site.home.path / "audit/ledger.sqlite")) as audit_log:
+        audit_log.execute(
             "CREATE TRIGGER full BEFORE INSERT ON checks BEGIN SELECT raise(FAIL, 'full'); END"
         )
     if is_damaged:
@@ -293,7 +293,7 @@ def test_an_arrival_outlasts_a_mount_that_drops_between_two_looks(site, monkeypa
     monkeypatch.setattr(watching, "MOST_ARRIVALS_AT_ONCE", at_once)
     site.configure(watch=True, settle=0)
     site.add_bag("maps")
-    watching.look_for_arrivals(Run(site.home, {}, "ada", lambda *_: None))
+    watching.look_for_arrivals(Attempt(site.home, {}, "ada", lambda *_: None))
     site.store.rename(site.inbox)
     run_jobs(site.home)
     site.inbox.rename(site.store)

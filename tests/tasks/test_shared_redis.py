@@ -11,7 +11,7 @@ from celery import Celery
 
 import tasks
 from bagit_hooks.stores import wire
-from bagit_hooks.stores.orders import Facts, Reading, ReadOrder
+from bagit_hooks.stores.orders import ReadFacts, Reading, ReadOrder
 from icat_admin.cli import main
 from icat_plugin.base.errors import UsageError
 from icat_plugin.base.home import Home
@@ -72,7 +72,7 @@ def test_a_namesakes_worker_cannot_pass_a_damaged_bag(site, other, client, tmp_p
     (site.store / "maps/data/maps.txt").write_text("Rotten.")
     command = [sys.executable, "-c", ELSEWHERE, other.store / "maps", tmp_path / "remote"]
     with Process(command, {"ICAT_BROKER_SITE": site_code(other.home)}) as theirs:
-        wait_for(link.Roster(client, site_code(other.home)).slots, "the worker to sign in")
+        wait_for(link.WorkerList(client, site_code(other.home)).slots, "the worker to sign in")
         assert audit(site) == {"damaged": 1}
         assert "Reading " not in theirs.log
         assert audit(other) == {"ok": 1}
@@ -83,7 +83,7 @@ def test_a_namesakes_worker_cannot_pass_a_damaged_bag(site, other, client, tmp_p
         assert (result, "other site codes" in message) == ("warning", True)
         assert [result for result, _ in broker_findings(other.home, capsys)] == ["ok"]
         assert theirs.stop() == 0
-    assert link.Roster(client, site_code(other.home)).slots() == {}
+    assert link.WorkerList(client, site_code(other.home)).slots() == {}
 
 
 def test_a_worker_of_release_0_1_gets_no_order_and_doctor_says_so(site, client, capsys):
@@ -102,7 +102,7 @@ def test_a_worker_reads_only_for_its_own_site_and_leaves_no_thread(site, other, 
 
     def read(order, on_bytes):
         asked.append(order.place)
-        return Reading(Facts("whole"))
+        return Reading(ReadFacts("whole"))
 
     for home, expected in ((other.home, []), (site.home, ["/a"])):
         worker.answer(link.Stream(client, site_code(home), "ticket"), read, order)
@@ -128,7 +128,7 @@ def test_workers_hear_only_their_own_sites_messages_and_shutdown(site, other, cl
             return len(ours.control.ping(timeout=2, limit=2)) == 2
 
         wait_for(both_answer, "both workers to listen")
-        wait_for(link.Roster(client, code).slots, "the hash-only worker to sign in")
+        wait_for(link.WorkerList(client, code).slots, "the hash-only worker to sign in")
         tasks.on_fixity_check("theirs", other.home)
         stranger.control.shutdown()
         neighbour.control.shutdown()

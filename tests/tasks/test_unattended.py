@@ -7,7 +7,7 @@ import sys
 from redis import Redis as RedisClient
 
 import tasks
-from bagit_hooks.audit_log.log import Ledger
+from bagit_hooks.audit_log.log import AuditLog
 from tasks.engine.queueing import enqueue, queue_registration
 from tests.support.bags import make_bag, write_tree
 from tests.support.command import icat
@@ -16,8 +16,8 @@ from tests.tasks.sites import children_of
 
 
 def times_audited(site, package_id):
-    with Ledger(site.home) as ledger:
-        return len(list(ledger.checks(id=package_id)))
+    with AuditLog(site.home) as audit_log:
+        return len(list(audit_log.checks(id=package_id)))
 
 
 def test_dropped_and_queued_bags_are_sealed_and_a_half_copied_one_waits(site, transport, mailbox):

@@ -6,7 +6,7 @@ from collections import Counter
 from contextlib import ExitStack, closing
 from pathlib import Path
 
-from bagit_hooks.audit_log.log import Ledger
+from bagit_hooks.audit_log.log import AuditLog
 from bagit_hooks.audit_log.runs import check_log
 from bagit_hooks.packages.holdings import Holdings
 from icat_plugin.treappad import Token
@@ -48,7 +48,7 @@ def run_crowd(folder, roles, rounds):
     sites.work()
     verified = sites.icat("verify", "--deep")
     assert not roles or verified["preserved"] == verified["witnessed"] == verified["snapshot"]
-    with sites.open() as origin, Ledger(sites.origin) as ledger:
+    with sites.open() as origin, AuditLog(sites.origin) as ledger:
         assert all(origin.pad.history.extends(token) for _, token in news)
         events = {package.id: len(package.events) for package in Holdings(origin.pad)}
         assert events == dict.fromkeys(names, 1)

@@ -154,7 +154,7 @@ class Mend(_AmongPeers):
         self._copy = tree.parent
 
     def run(self):
-        scrub(self.sites.peers["anna"], self.sites.around)
+        scrub(self.sites.peers["anna"], self.sites.environment)
         self.sites.work()
         return self.sites.verify().preserved == 2
 

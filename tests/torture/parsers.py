@@ -24,8 +24,8 @@ from icat_plugin.peers.identity.site import card_bytes, parse_card
 from icat_plugin.peers.protocol import messages
 from icat_plugin.peers.protocol.messages import (
     Changes,
+    PeerReply,
     Records,
-    Standing,
     decode_body,
     enclose,
     parse_envelope,
@@ -217,7 +217,7 @@ def _check_reply(kind, body):
     sites, lie = _one_snapshot_behind().copy(), msgspec.Raw(body)
     sites.lies["anna"] = lambda _, reply: lie if isinstance(reply, kind) else reply
     try:
-        if kind is Standing:
+        if kind is PeerReply:
             assert sites.verify().result == "ok"
             assert not sites.seal(work=False).inconclusive
         else:
@@ -242,7 +242,7 @@ def _genuine_ask():
 
 
 _MESSAGES = [(_check_head, None), *((_check_request, action) for action in messages.REQUESTS)]
-_MESSAGES += [(_check_reply, kind) for kind in (Standing, Records, Changes)]
+_MESSAGES += [(_check_reply, kind) for kind in (PeerReply, Records, Changes)]
 
 
 def check_messages(data):

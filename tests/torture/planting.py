@@ -22,7 +22,7 @@ from kombu import Exchange
 from kombu import Queue as BrokerQueue
 from kombu.exceptions import KombuError
 
-from bagit_hooks.operations.sync import Notes, notes_folder, save_notes
+from bagit_hooks.operations.sync import SyncNotes, notes_folder, save_notes
 from icat_admin.cli import main
 from icat_admin.web.tokens import admin_token
 from icat_plugin.base.errors import IcatError
@@ -216,7 +216,7 @@ def _icat(sites, home, *arguments, typed=b""):
     err, connect = io.StringIO(), client.connect
 
     def connect_here(home, _):
-        return connect(home, sites.around)
+        return connect(home, sites.environment)
 
     with (
         contextlib.redirect_stdout(io.StringIO()),
@@ -248,7 +248,7 @@ def _work(sites):
     home = sites.origin
     admin_token(home)
     home.files.ensure_folder(notes_folder(home))
-    save_notes(home, Notes())
+    save_notes(home, SyncNotes())
     with shown_at_work(home), broker.connect(home, timeout=1) as connection:
         for queue in Queue:
             name = broker.celery_name(queue)

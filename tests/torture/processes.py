@@ -51,7 +51,7 @@ class Visitor(Network):
         out, err, connect = io.StringIO(), io.StringIO(), client.connect
 
         def connect_here(home, _):
-            return connect(home, self.around)
+            return connect(home, self.environment)
 
         with (
             contextlib.redirect_stdout(out),

@@ -12,7 +12,7 @@ from icat_plugin.base.home import Home
 from icat_plugin.origin import Origin
 from icat_plugin.peers.identity.roster import load_roster
 from icat_plugin.peers.protocol.client import connect
-from icat_plugin.peers.protocol.messages import Standing
+from icat_plugin.peers.protocol.messages import PeerReply
 from icat_plugin.peers.serving.origins import scrub
 from icat_plugin.peers.serving.verifier import Verifier
 from icat_plugin.peers.witnessing.sealing import send_token
@@ -63,7 +63,7 @@ class Catalog:
 
     def __init__(self, skip, has_crashed=False):
         self._home = home = Home(ROOT / "home", Disk())
-        with Origin.create(home, skip, Sites({}).around) as origin:
+        with Origin.create(home, skip, Sites({}).environment) as origin:
             sealed(origin.pad, *FIRST)
             self._token = sealed(origin.pad, *_LATER)
             origin.pad.write([(b"elder", b"ELDER", False)])
@@ -144,16 +144,16 @@ class Held:
             self._check_recovery_is_right_or_refused(sites.copy())
         if part == "ledger.json":
             assert sites.verify().result == "inconclusive"
-            assert scrub(sites.peers["anna"], sites.around)["origin"]
+            assert scrub(sites.peers["anna"], sites.environment)["origin"]
             return
         if self._is_preserver:
             self._check_goes_on_without_blame(sites.copy())
         self._check_scrub_mends(sites, path)
 
     def _check_refuses_a_fork(self, sites):
-        with pad_of(self._rival) as pad, connect(sites.origin, sites.around) as client:
+        with pad_of(self._rival) as pad, connect(sites.origin, sites.environment) as client:
             replies = client.ask(load_roster(sites.origin).peers)
-            standings = {p: r for p, r in replies.items() if isinstance(r, Standing)}
+            standings = {p: r for p, r in replies.items() if isinstance(r, PeerReply)}
             send_token(client, pad, pad.token, standings)
         for _, standing in sites.held()[len(self._sites.standings) :]:
             assert standing.is_damaged or standing.token.token == self._token
@@ -173,7 +173,7 @@ class Held:
 
     def _check_scrub_mends(self, sites, path):
         peer = sites.peers["anna"]
-        is_noticed = scrub(peer, sites.around)["origin"]
+        is_noticed = scrub(peer, sites.environment)["origin"]
         assert not sites.seal().inconclusive
         assert sites.held_by("anna").problems == []
         now = peer.files.contents(self._folder)

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from icat_plugin.base.home import Home
 from icat_plugin.peers.identity.site import set_up_site
-from icat_plugin.peers.protocol.environment import Absence, Surroundings
-from icat_plugin.peers.protocol.messages import Standing, Witness, decode_body
+from icat_plugin.peers.protocol.environment import Environment, NoReply
+from icat_plugin.peers.protocol.messages import PeerReply, Witness, decode_body
 from icat_plugin.treappad import Pad
 from tests.support.network import Network
 from tests.support.sites import ROLES
@@ -49,13 +49,13 @@ class Sites(Network):
 
     def new_home(self, folder, name=None):
         home = Home(ROOT / folder, Disk())
-        set_up_site(home, name or folder, random=self.around.random)
+        set_up_site(home, name or folder, random=self.environment.random)
         return home
 
     def copy(self, seed=1):
         """The same sites, all restarted, on disks that share nothing with these."""
         twin = copy.copy(self)
-        twin.around = Surroundings(lambda: twin.now, random.Random(seed).randbytes, twin)
+        twin.environment = Environment(lambda: twin.now, random.Random(seed).randbytes, twin)
         twin.signed, twin.standings = list(self.signed), list(self.standings)
         twin.away, twin.lies, twin.calls, twin.skews = set(), {}, [], Counter()
         twin.origin = copied(self.origin)
@@ -79,7 +79,7 @@ class Sites(Network):
 
     def held(self):
         """Each standing that was given, in order, with the peer's name."""
-        return [(name, decode_body(body, Standing)) for name, body in self.standings]
+        return [(name, decode_body(body, PeerReply)) for name, body in self.standings]
 
     def exchange(self, calls, timeout):
         bodies = (call.message.body for call in calls if call.action == "witness")
@@ -90,7 +90,7 @@ class Sites(Network):
         try:
             return super()._outcome(call)
         except Died:
-            return Absence("has died")
+            return NoReply("has died")
 
 
 @cache

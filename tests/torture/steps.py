@@ -97,10 +97,10 @@ DECISIONS = {
         "(receipt.kind, receipt.origin) != (kind, origin)": False,
     },
     "icat_plugin/peers/witnessing/sealing.py": {
-        "canvass.tally.has_quorum": True,
+        "peer_round.tally.has_quorum": True,
         "tally.has_quorum": True,
-        "(canvass.tally.witnessed or 0) >= max(token.number, 1)": True,
-        "canvass.tally.witnessed == canvass.tally_with_joiners.witnessed == newest": True,
+        "(peer_round.tally.witnessed or 0) >= max(token.number, 1)": True,
+        "peer_round.tally.witnessed == peer_round.tally_with_joiners.witnessed == newest": True,
     },
     "icat_plugin/recovery/rebuilding.py": {"self._history.extends(pad.token)": True},
     "icat_plugin/recovery/restore.py": {"self.old.history.extends(target)": True},

@@ -27,7 +27,7 @@ def network(site, tmp_path, monkeypatch):
     network, connect = Network(tmp_path, {"anna": "preserver"}), client.connect
     network.now = time.time()
     for module in (client, restore):
-        monkeypatch.setattr(module, "connect", lambda home, _: connect(home, network.around))
+        monkeypatch.setattr(module, "connect", lambda home, _: connect(home, network.environment))
     site.home = Home(network.origin.path)
     site.register("letters")
     site.register("maps")

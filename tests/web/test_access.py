@@ -3,7 +3,7 @@ import re
 import pytest
 
 from icat_admin.web import guessing
-from icat_admin.web.access import SESSION_SECONDS, door_of
+from icat_admin.web.access import SESSION_SECONDS, authenticator_of
 from icat_admin.web.app import create_app, greetings
 from icat_admin.web.guessing import Guesses, TooManyGuessesError
 from icat_admin.web.logins import add_login, load_logins, remove_login, set_password
@@ -151,8 +151,8 @@ def test_a_session_ends(site, monkeypatch, ending):
     elif ending == "new password":
         set_password(site.home, "Marta", PASSWORD)
     elif ending == "expired":
-        later = door_of(site.home)._clock() + SESSION_SECONDS
-        monkeypatch.setattr(door_of(site.home), "_clock", lambda: later)
+        later = authenticator_of(site.home)._clock() + SESSION_SECONDS
+        monkeypatch.setattr(authenticator_of(site.home), "_clock", lambda: later)
     else:
         remove_login(site.home, "Marta")
     if ending == "made anew":

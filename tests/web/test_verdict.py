@@ -6,7 +6,7 @@ from datetime import date
 
 import pytest
 
-from bagit_hooks.audit_log.log import Ledger
+from bagit_hooks.audit_log.log import AuditLog
 from icat_admin.web.pages import charts
 from icat_plugin.origin import Origin
 from tasks.alerts.announce import CATALOG_TAMPERED, raise_alert
@@ -172,9 +172,9 @@ def test_the_charts_count_every_check_and_package(site):
     site.audit(clock=lambda: now - 2 * DAY)
     change_a_file(site, None)
     today = date(*time.gmtime()[:3])
-    with Ledger(site.home) as ledger:
-        columns = charts.activity(ledger.checks_by_day(), today)
-        growth, coverage = charts.growth(ledger.growth(), today), ledger.coverage()
+    with AuditLog(site.home) as audit_log:
+        columns = charts.activity(audit_log.checks_by_day(), today)
+        growth, coverage = charts.growth(audit_log.growth(), today), audit_log.coverage()
     busy = [dict(column.counts) for column in columns if column.total]
     assert busy == [{"good": 2}, {"good": 1, "bad": 1}]
     assert (growth.points[0][1:], growth.points[-1][1:]) == ((0, 0), (2, coverage.bytes))

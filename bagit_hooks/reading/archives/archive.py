@@ -17,21 +17,21 @@ from bagit_hooks.reading.archives.members import (
     ProgramFailedError,
     UnsupportedError,
 )
-from bagit_hooks.reading.archives.sources import FileSource, Source, StoredFile, open_stored
+from bagit_hooks.reading.archives.sources import ByteSource, FileSource, StoredFile, open_stored
 from bagit_hooks.reading.archives.tar import Tar
 from bagit_hooks.reading.digests import USUAL_ALGORITHMS, with_sha256
 from bagit_hooks.reading.names import inside_path
-from bagit_hooks.reading.request import LimitError, Request
-from bagit_hooks.reading.results import BagReading, Problem
+from bagit_hooks.reading.request import LimitError, ReadRequest
+from bagit_hooks.reading.results import BagReading, BagRemark
 from bagit_hooks.reading.spill import Spool
 
 
-def read_archive_file(path: Path, request: Request) -> BagReading:
+def read_archive_file(path: Path, request: ReadRequest) -> BagReading:
     with open_stored(path) as file:
         return _read_file(file, path.name, request)
 
 
-def read_archive_stream(chunks: Iterator[bytes], name: str, request: Request) -> BagReading:
+def read_archive_stream(chunks: Iterator[bytes], name: str, request: ReadRequest) -> BagReading:
     start = b""
     while len(start) < formats.TAR_BLOCK and (chunk := next(chunks, None)) is not None:
         start += chunk
@@ -39,10 +39,10 @@ def read_archive_stream(chunks: Iterator[bytes], name: str, request: Request) ->
     if formats.container_of(start) in formats.INDEXED:
         return _read_spooled(chunks, name, request)
     with ThreadPoolExecutor(request.config.workers) as threads:
-        return _Pass(Source(name, chunks, request, threads), start, request, threads).run()
+        return _Pass(ByteSource(name, chunks, request, threads), start, request, threads).run()
 
 
-def _read_spooled(chunks: Iterable[bytes], name: str, request: Request) -> BagReading:
+def _read_spooled(chunks: Iterable[bytes], name: str, request: ReadRequest) -> BagReading:
     with closing(Spool()) as spool:
         for chunk in chunks:
             spool.append(chunk)
@@ -52,7 +52,7 @@ def _read_spooled(chunks: Iterable[bytes], name: str, request: Request) -> BagRe
         return _read_file(StoredFile(spool.fileno(), name), name, counted)
 
 
-def _read_file(file: StoredFile, name: str, request: Request) -> BagReading:
+def _read_file(file: StoredFile, name: str, request: ReadRequest) -> BagReading:
     start = file.read_at(0, formats.TAR_BLOCK)
     with ThreadPoolExecutor(request.config.workers) as threads:
 
@@ -75,7 +75,9 @@ def _read_file(file: StoredFile, name: str, request: Request) -> BagReading:
 class _Pass:
     """One read of an archive from start to end."""
 
-    def __init__(self, source: Source, start: bytes, request: Request, threads: Executor) -> None:
+    def __init__(
+        self, source: ByteSource, start: bytes, request: ReadRequest, threads: Executor
+    ) -> None:
         self._source = source
         self._start = start
         self._container = formats.container_of(start)
@@ -109,7 +111,7 @@ class _Pass:
         reading.is_complete = stop is None
         if stop:
             problems = reading.faults if isinstance(stop, BadArchiveError) else reading.unreadable
-            problems.insert(0, Problem("", f"{source.name} {stop}"))
+            problems.insert(0, BagRemark("", f"{source.name} {stop}"))
         return reading
 
     def _open(self, use_7z: bool) -> Archive:

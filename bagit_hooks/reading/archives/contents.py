@@ -7,16 +7,22 @@ from itertools import groupby, islice
 from operator import itemgetter
 
 from bagit_hooks.reading import names
-from bagit_hooks.reading.archives.members import BadMemberError, Kind, Member
-from bagit_hooks.reading.archives.sources import Source
+from bagit_hooks.reading.archives.members import BadMemberError, Member, MemberKind
+from bagit_hooks.reading.archives.sources import ByteSource
 from bagit_hooks.reading.digests import CHUNK_BYTES, Hasher, digest_slices
-from bagit_hooks.reading.request import LimitError, Limits, Request, Tally, oversized_tag_file
+from bagit_hooks.reading.request import (
+    LimitCounter,
+    LimitError,
+    Limits,
+    ReadRequest,
+    oversized_tag_file,
+)
 from bagit_hooks.reading.results import (
     BagReading,
+    BagRemark,
+    BagRemarks,
     FileTable,
-    Findings,
     KeptFiles,
-    Problem,
     Row,
     decode_path,
     encode_path,
@@ -81,14 +87,18 @@ class Contents:
     """Paths here are the archive's own. `as_reading` makes them relative to the bag."""
 
     def __init__(
-        self, source: Source, algorithms: tuple[str, ...], request: Request, threads: Executor
+        self,
+        source: ByteSource,
+        algorithms: tuple[str, ...],
+        request: ReadRequest,
+        threads: Executor,
     ) -> None:
         self._source = source
         self._request = request
         self._limits = request.config.limits
         self._threads = threads
         self._keep = request.keep and re.compile(f"(?s:.*/)?(?:{request.keep.pattern})")
-        self._tally = Tally(self._limits)
+        self._tally = LimitCounter(self._limits)
         self._layout = Layout()
         self._files = FileTable(algorithms)
         self._kept = KeptFiles()
@@ -97,28 +107,28 @@ class Contents:
         self._hard_links = SortedRecords()
         self._payload_folders: set[str] = set()
         self._irregular: dict[str, str] = {}
-        self._escapes: list[Problem] = []
+        self._escapes: list[BagRemark] = []
         self._unpacked = 0
 
     def add(self, member: Member) -> None:
         path = names.inside_path(member.name)
-        self._tally.count(path or member.name, member.kind is Kind.FOLDER)
+        self._tally.count(path or member.name, member.kind is MemberKind.FOLDER)
         if self._source.size is not None:
             # By the size that it claims, so that the refusal comes before the work.
             self._count_unpacked(member.size)
-        if member.kind is Kind.FOLDER and (path is not None or not member.name.strip("/")):
+        if member.kind is MemberKind.FOLDER and (path is not None or not member.name.strip("/")):
             if path and path.rpartition("/")[2] == names.PAYLOAD_FOLDER:
                 self._payload_folders.add(path)
             return
         if not path:
-            self._escapes.append(Problem(member.name, _LEADS_OUTSIDE))
+            self._escapes.append(BagRemark(member.name, _LEADS_OUTSIDE))
             return
         is_tag = self._layout.see(path) and self._request.validate
         if is_tag:
             self._tag_paths.add(path)
-        if member.kind is Kind.FILE:
+        if member.kind is MemberKind.FILE:
             self._add_file(path, member, is_tag)
-        elif member.kind is Kind.HARD_LINK:
+        elif member.kind is MemberKind.HARD_LINK:
             self._add_hard_link(path, names.inside_path(member.detail) or "")
         else:
             self._irregular[path] = member.detail
@@ -134,15 +144,15 @@ class Contents:
         base = self._layout.base
         algorithms = [name for name in self.needed_algorithms() if name in self._files.algorithms]
         reading = BagReading(container, FileTable(tuple(algorithms)), self._kept)
-        outside = Findings()
+        outside = BagRemarks()
         self._move_files(reading, base, outside)
         for path, objection in self._irregular.items():
             if path.startswith(base):
-                reading.irregular.append(Problem(path.removeprefix(base), objection))
+                reading.irregular.append(BagRemark(path.removeprefix(base), objection))
             else:
                 outside.fault(self._source.name, f"holds {path} beside the bag, which {objection}")
         reading.irregular += self._escapes
-        reading.unreadable += [Problem(path, _NOT_KEPT) for path in self._tags_not_kept(base)]
+        reading.unreadable += [BagRemark(path, _NOT_KEPT) for path in self._tags_not_kept(base)]
         reading.faults += outside.faults
         reading.warnings += outside.warnings
         reading.has_payload_folder |= base + names.PAYLOAD_FOLDER in self._payload_folders
@@ -215,7 +225,7 @@ class Contents:
         for link in linked.rows():
             self._files.add(*link)
 
-    def _move_files(self, reading: BagReading, base: str, outside: Findings) -> None:
+    def _move_files(self, reading: BagReading, base: str, outside: BagRemarks) -> None:
         prefix = encode_path(base)
         payload_prefix = prefix + encode_path(names.PAYLOAD_PREFIX)
         slices = digest_slices(self._files.algorithms)
@@ -239,7 +249,7 @@ class Contents:
             else:
                 yield row
 
-    def _report_stray(self, path: str, outside: Findings) -> None:
+    def _report_stray(self, path: str, outside: BagRemarks) -> None:
         if is_clutter(path):
             return
         if path.rpartition("/")[2] == names.DECLARATION:
@@ -249,7 +259,7 @@ class Contents:
             outside.warn(self._source.name, "holds a file outside the bag", path)
 
 
-def check_expansion(unpacked: int, source: Source, limits: Limits) -> None:
+def check_expansion(unpacked: int, source: ByteSource, limits: Limits) -> None:
     if unpacked <= limits.unpacked_size:
         return
     if unpacked > limits.expansion * (source.size or source.position):

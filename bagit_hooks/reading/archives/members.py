@@ -9,7 +9,7 @@ ENCRYPTED = "is encrypted; decrypt it first"
 CUT_SHORT = "is cut short (truncated)"
 
 
-class Kind(Enum):
+class MemberKind(Enum):
     FILE = auto()
     FOLDER = auto()
     HARD_LINK = auto()
@@ -20,7 +20,7 @@ class Member(NamedTuple):
     """`chunks` can be read until the next member is asked for."""
 
     name: str
-    kind: Kind
+    kind: MemberKind
     size: int = 0
     chunks: Iterable[bytes] = ()
     # A hard link's target, or what is wrong with an irregular member.

@@ -15,8 +15,8 @@ from bagit_hooks.reading.archives.members import (
     BadMemberError,
     ChunkReader,
     Index,
-    Kind,
     Member,
+    MemberKind,
     ProgramFailedError,
     checked,
     with_slashes,
@@ -52,13 +52,13 @@ class SevenZip:
                 self._output_end += content.size if content else 0
                 if objection := why_not_a_file(mode):
                     yield Member(
-                        name, Kind.IRREGULAR, content.size if content else 0, (), objection
+                        name, MemberKind.IRREGULAR, content.size if content else 0, (), objection
                     )
                 elif content:
                     read = self._from_program if self._program else self._from_decoder
-                    yield Member(name, Kind.FILE, content.size, read(content))
+                    yield Member(name, MemberKind.FILE, content.size, read(content))
                 else:
-                    yield Member(name, Kind.FOLDER if stat.S_ISDIR(mode) else Kind.FILE)
+                    yield Member(name, MemberKind.FOLDER if stat.S_ISDIR(mode) else MemberKind.FILE)
 
     def _from_program(self, content: Content) -> Iterator[bytes]:
         """The program writes all members one after another."""

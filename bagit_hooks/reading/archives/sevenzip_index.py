@@ -52,13 +52,13 @@ class Content(NamedTuple):
     crc: int | None
 
 
-class Entry(NamedTuple):
+class IndexEntry(NamedTuple):
     name: str
     mode: int
     content: Content | None
 
 
-def read_index(file: StoredFile) -> list[Entry]:
+def read_index(file: StoredFile) -> list[IndexEntry]:
     try:
         return list(_entries(_read_header(file)))
     except PasswordRequired:
@@ -87,7 +87,7 @@ def _read_header(file: StoredFile) -> "_Header":
     return cast(_Header, _Header.retrieve(stream, io.BytesIO(data), _START_HEADER_BYTES))
 
 
-def _entries(header: "_Header") -> Iterator[Entry]:
+def _entries(header: "_Header") -> Iterator[IndexEntry]:
     if header.files_info is None:
         return
     contents = iter(list(_contents(header.main_streams)) if header.main_streams else ())
@@ -96,11 +96,11 @@ def _entries(header: "_Header") -> Iterator[Entry]:
         attributes = file.get("attributes") or 0
         mode = attributes >> 16 if attributes & _HAS_UNIX_MODE else 0
         if not file["emptystream"]:
-            yield Entry(file["filename"], mode, next(contents))
+            yield IndexEntry(file["filename"], mode, next(contents))
         elif next(is_empty_file, False):
-            yield Entry(file["filename"], mode, None)
+            yield IndexEntry(file["filename"], mode, None)
         else:
-            yield Entry(file["filename"], stat.S_IFDIR, None)
+            yield IndexEntry(file["filename"], stat.S_IFDIR, None)
 
 
 def _contents(streams: Any) -> Iterator[Content]:

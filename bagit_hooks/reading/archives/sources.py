@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from bagit_hooks.reading.digests import CHUNK_BYTES, Hasher, digest_slices
-from bagit_hooks.reading.request import Request
+from bagit_hooks.reading.request import ReadRequest
 from bagit_hooks.reading.results import ArchiveDigests
 from bagit_hooks.reading.small_files import evict, write_back_and_evict
 from bagit_hooks.reading.storage import CHANGED, fingerprint, open_base, reason_for, unreadable
@@ -17,11 +17,11 @@ _CACHED_BEHIND = 8 << 20
 _CACHED_AHEAD = 128 << 20
 
 
-class Source:
+class ByteSource:
     """Bytes that can be read once, from start to end."""
 
     def __init__(
-        self, name: str, chunks: Iterable[bytes], request: Request, threads: Executor
+        self, name: str, chunks: Iterable[bytes], request: ReadRequest, threads: Executor
     ) -> None:
         self.name = name
         self.size: int | None = None
@@ -132,8 +132,10 @@ def open_stored(path: Path) -> Iterator[StoredFile]:
         os.close(descriptor)
 
 
-class FileSource(Source):
-    def __init__(self, name: str, file: StoredFile, request: Request, threads: Executor) -> None:
+class FileSource(ByteSource):
+    def __init__(
+        self, name: str, file: StoredFile, request: ReadRequest, threads: Executor
+    ) -> None:
         super().__init__(name, file.whole(), request, threads)
         self.file = file
         self.size = file.size

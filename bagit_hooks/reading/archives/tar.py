@@ -16,8 +16,8 @@ from bagit_hooks.reading.archives.members import (
     CUT_SHORT,
     BadArchiveError,
     ChunkReader,
-    Kind,
     Member,
+    MemberKind,
 )
 from bagit_hooks.reading.digests import CHUNK_BYTES
 from bagit_hooks.reading.names import why_not_a_file
@@ -46,14 +46,14 @@ class Tar:
     def members(self) -> Generator[Member, None, None]:
         while header := self._next_header():
             if header.isreg():
-                yield Member(header.name, Kind.FILE, header.size, self._content(header))
+                yield Member(header.name, MemberKind.FILE, header.size, self._content(header))
             elif header.isdir() or header.type == _GNU_FOLDER_LISTING:
-                yield Member(header.name, Kind.FOLDER)
+                yield Member(header.name, MemberKind.FOLDER)
             elif header.islnk():
-                yield Member(header.name, Kind.HARD_LINK, detail=header.linkname)
+                yield Member(header.name, MemberKind.HARD_LINK, detail=header.linkname)
             elif header.type != _GNU_VOLUME_LABEL:
                 objection = why_not_a_file(_MODES.get(header.type, 0)) or "is not a regular file"
-                yield Member(header.name, Kind.IRREGULAR, detail=objection)
+                yield Member(header.name, MemberKind.IRREGULAR, detail=objection)
         self._check_end()
 
     def _next_header(self) -> tarfile.TarInfo | None:

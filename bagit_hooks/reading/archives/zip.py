@@ -21,8 +21,8 @@ from bagit_hooks.reading.archives.members import (
     BadArchiveError,
     ChunkReader,
     Index,
-    Kind,
     Member,
+    MemberKind,
     UnsupportedError,
     checked,
     with_slashes,
@@ -66,12 +66,12 @@ class Zip:
         for name, entry in zip(self.index.names, self._entries, strict=True):
             mode = entry.external_attr >> 16 if entry.create_system == _MADE_ON_UNIX else 0
             if objection := why_not_a_file(mode):
-                yield Member(name, Kind.IRREGULAR, detail=objection)
+                yield Member(name, MemberKind.IRREGULAR, detail=objection)
             elif name.endswith("/") or (stat.S_ISDIR(mode) and not entry.file_size):
-                yield Member(name, Kind.FOLDER)
+                yield Member(name, MemberKind.FOLDER)
             else:
                 size, crc = entry.file_size, entry.CRC
-                yield Member(name, Kind.FILE, size, checked(self._content(entry), size, crc))
+                yield Member(name, MemberKind.FILE, size, checked(self._content(entry), size, crc))
 
     def _content(self, entry: zipfile.ZipInfo) -> Iterator[bytes]:
         method, size = entry.compress_type, entry.file_size

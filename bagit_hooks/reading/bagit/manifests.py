@@ -19,14 +19,14 @@ from unicodedata import normalize
 from bagit_hooks.reading import names
 from bagit_hooks.reading.bagit.tag_files import Declaration
 from bagit_hooks.reading.digests import digest_slices
-from bagit_hooks.reading.results import FileTable, Findings, decode_path
+from bagit_hooks.reading.results import BagRemarks, FileTable, decode_path
 from bagit_hooks.reading.spill import SortedRecords
 
 _ANY_DEPTH_OF_ESCAPE = re.compile("%(?:25)*(0[AaDd])?")
 _BARE_PERCENT = re.compile("%(?!25|0[AaDd])")
 
 
-class Stored(NamedTuple):
+class StoredName(NamedTuple):
     name: str
     digest: str
 
@@ -55,14 +55,14 @@ def loose_key(path: str) -> str:
     return path if path.isascii() else normalize("NFC", path)
 
 
-def match_lines(lines: Sequence[Stored], files: Sequence[Stored], is_rfc: bool) -> Matches:
+def match_lines(lines: Sequence[StoredName], files: Sequence[StoredName], is_rfc: bool) -> Matches:
     """Pair the lines of one manifest with files, where all have the same loose key."""
     conventions: list[Callable[[str], str]] = [_LINE_BREAK_ESCAPES, _NO_ESCAPES]
     conventions.insert(0 if is_rfc else 2, _RFC_ESCAPES)
     has_bare_percent = is_rfc and any(_BARE_PERCENT.search(line.name) for line in lines)
     attempts = []
     for unescape in conventions:
-        unescaped = [Stored(unescape(line.name), line.digest) for line in lines]
+        unescaped = [StoredName(unescape(line.name), line.digest) for line in lines]
         paths = [line.name for line in unescaped]
         is_unusual = has_bare_percent or unescape is not conventions[0]
         attempts.append(Matches(paths, _pair(unescaped, files), is_unusual))
@@ -70,7 +70,7 @@ def match_lines(lines: Sequence[Stored], files: Sequence[Stored], is_rfc: bool) 
     return max(attempts, key=lambda attempt: len(set(attempt.names) - {None}))
 
 
-def _pair(lines: Sequence[Stored], files: Sequence[Stored]) -> list[str | None]:
+def _pair(lines: Sequence[StoredName], files: Sequence[StoredName]) -> list[str | None]:
     stored = {file.name for file in files}
     taken = stored & {line.name for line in lines}
     names: list[str | None] = []
@@ -82,7 +82,7 @@ def _pair(lines: Sequence[Stored], files: Sequence[Stored]) -> list[str | None]:
     return names
 
 
-def _renormalised(line: Stored, files: Sequence[Stored], taken: set[str]) -> str | None:
+def _renormalised(line: StoredName, files: Sequence[StoredName], taken: set[str]) -> str | None:
     wanted = normalize("NFC", line.name)
     alike = [file for file in files if normalize("NFC", file.name) == wanted]
     # A file that has a line already can take another only if that says the same of it.
@@ -107,18 +107,18 @@ class Manifest(NamedTuple):
         return self.path.startswith("manifest-")
 
 
-class _Record(NamedTuple):
+class _SortedItem(NamedTuple):
     source: str
     name: str
     digests: str
 
 
-class Comparison:
+class ManifestCheck:
     def __init__(
         self,
         files: FileTable,
         declaration: Declaration,
-        findings: Findings,
+        findings: BagRemarks,
         is_excused: Callable[[str], bool],
     ) -> None:
         """`is_excused` says whether a file's absence is reported already, or proves nothing."""
@@ -183,11 +183,11 @@ class Comparison:
         text = f"{key}\0{source}\0{'' if key == path else path}\0{digests}"
         self._records.add(text.encode("utf-8", "surrogatepass"))
 
-    def _groups(self) -> Iterator[list[_Record]]:
+    def _groups(self) -> Iterator[list[_SortedItem]]:
         rows = (record.decode("utf-8", "surrogatepass").split("\0") for record in self._records)
         for key, alike in groupby(rows, itemgetter(0)):
             group = [
-                _Record(source, name or key, digests)
+                _SortedItem(source, name or key, digests)
                 for _, source, name, digests in islice(alike, _MOST_SPELLINGS + 1)
             ]
             if len(group) > _MOST_SPELLINGS:
@@ -195,7 +195,7 @@ class Comparison:
             else:
                 yield group
 
-    def _is_plainly_right(self, group: list[_Record]) -> bool:
+    def _is_plainly_right(self, group: list[_SortedItem]) -> bool:
         """The usual case, quickly: one file, and one matching line in each payload manifest."""
         file, *lines = group
         if file.source != _FILE or "%" in file.name or len(lines) != len(self._payload_sources):
@@ -205,10 +205,10 @@ class Comparison:
             for line, source in zip(lines, self._payload_sources, strict=True)
         )
 
-    def _digest(self, file: _Record, manifest: Manifest) -> str:
+    def _digest(self, file: _SortedItem, manifest: Manifest) -> str:
         return file.digests[self._digits[manifest.algorithm]] if manifest.algorithm else ""
 
-    def _compare(self, group: list[_Record], knows_all_manifests: bool) -> None:
+    def _compare(self, group: list[_SortedItem], knows_all_manifests: bool) -> None:
         files = [record for record in group if record.source == _FILE]
         if len({file.name for file in files}) < len(files):
             self._findings.fault(files[0].name, "is stored twice, in two encodings")
@@ -217,8 +217,8 @@ class Comparison:
         absent_from: defaultdict[str, list[str]] = defaultdict(list)
         for source, records in groupby(group[len(files) :], itemgetter(0)):
             manifest = self._manifests[source]
-            stored = [Stored(file.name, self._digest(file, manifest)) for file in files]
-            lines = [Stored(record.name, record.digests) for record in records]
+            stored = [StoredName(file.name, self._digest(file, manifest)) for file in files]
+            lines = [StoredName(record.name, record.digests) for record in records]
             for path, name, digest in self._matched(manifest, lines, stored):
                 if name is None:
                     absent_from[path].append(manifest.path)
@@ -234,7 +234,7 @@ class Comparison:
             self._check_listed(file.name, listed_in[file.name])
 
     def _matched(
-        self, manifest: Manifest, lines: list[Stored], files: list[Stored]
+        self, manifest: Manifest, lines: list[StoredName], files: list[StoredName]
     ) -> Iterator[tuple[str, str | None, str]]:
         """Each line's path, file and digest. Slips of spelling are reported on the way."""
         warn = self._findings.warn

@@ -9,7 +9,7 @@ from typing import BinaryIO, NamedTuple
 from bagit_hooks.reading import names
 from bagit_hooks.reading.digests import DIGEST_SIZES
 from bagit_hooks.reading.request import LimitError, Limits, overlong_path
-from bagit_hooks.reading.results import Findings
+from bagit_hooks.reading.results import BagRemarks
 from icat_plugin.base.units import format_size
 
 _OLDEST_VERSION = (0, 93)
@@ -45,7 +45,7 @@ class Oxum(NamedTuple):
     files: int
 
 
-def parse_declaration(file: BinaryIO, findings: Findings) -> Declaration:
+def parse_declaration(file: BinaryIO, findings: BagRemarks) -> Declaration:
     def fault(message: str) -> None:
         findings.fault(names.DECLARATION, message)
 
@@ -68,7 +68,7 @@ def parse_declaration(file: BinaryIO, findings: Findings) -> Declaration:
     return declaration
 
 
-def _version(text: str | None, findings: Findings) -> tuple[int, int]:
+def _version(text: str | None, findings: BagRemarks) -> tuple[int, int]:
     match = re.fullmatch(r"([0-9]+)\.([0-9]+)", text or "")
     if text is None:
         findings.fault(names.DECLARATION, f"has no {_VERSION_LABEL} line")
@@ -79,7 +79,7 @@ def _version(text: str | None, findings: Findings) -> tuple[int, int]:
     return Declaration().version
 
 
-def _encoding(text: str | None, findings: Findings) -> str:
+def _encoding(text: str | None, findings: BagRemarks) -> str:
     if text is None:
         findings.fault(names.DECLARATION, f"has no {_ENCODING_LABEL} line")
         return Declaration().encoding
@@ -96,7 +96,7 @@ class TagFile:
     """A tag file other than bagit.txt. It can be parsed once."""
 
     def __init__(
-        self, path: str, file: BinaryIO, encoding: str, limits: Limits, findings: Findings
+        self, path: str, file: BinaryIO, encoding: str, limits: Limits, findings: BagRemarks
     ) -> None:
         self._path = path
         self._file = io.BufferedReader(file)  # type: ignore[type-var]

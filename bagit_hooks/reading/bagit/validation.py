@@ -1,27 +1,27 @@
 """Decide whether what was read is a valid bag. Nothing here touches the store."""
 
 from bagit_hooks.reading import names
-from bagit_hooks.reading.bagit.manifests import Comparison, Manifest
+from bagit_hooks.reading.bagit.manifests import Manifest, ManifestCheck
 from bagit_hooks.reading.bagit.tag_files import Declaration, Oxum, TagFile, parse_declaration
 from bagit_hooks.reading.request import LimitError, Limits
-from bagit_hooks.reading.results import BagReading, Findings, Problem
+from bagit_hooks.reading.results import BagReading, BagRemark, BagRemarks
 from icat_plugin.base.text import counted
 
 
 def validate(reading: BagReading, limits: Limits) -> None:
     """Add every fault and warning that what was read can show."""
-    findings = Findings()
+    findings = BagRemarks()
     reading.faults += reading.irregular
     try:
         _Validation(reading, limits, findings).run()
     except LimitError as error:
-        reading.faults.append(Problem("", str(error)))
+        reading.faults.append(BagRemark("", str(error)))
     reading.faults += findings.faults
     reading.warnings += findings.warnings
 
 
 class _Validation:
-    def __init__(self, reading: BagReading, limits: Limits, findings: Findings) -> None:
+    def __init__(self, reading: BagReading, limits: Limits, findings: BagRemarks) -> None:
         self._reading = reading
         self._limits = limits
         self._findings = findings
@@ -43,7 +43,7 @@ class _Validation:
             findings.fault(names.DECLARATION, "is missing, and every bag must have it")
         if not reading.has_payload_folder and not self._is_excused(names.PAYLOAD_FOLDER):
             findings.fault("", "The payload folder, data/, is missing")
-        comparison = Comparison(reading.files, self._declaration, findings, self._is_excused)
+        comparison = ManifestCheck(reading.files, self._declaration, findings, self._is_excused)
         manifests = self._usable_manifests()
         for manifest in manifests:
             entries = self._tag_file(manifest.path).manifest_entries(str(manifest.algorithm))
@@ -72,7 +72,7 @@ class _Validation:
                 self._findings.warn(path, "was not checked, since its algorithm is unknown")
             elif algorithm not in self._reading.algorithms:
                 message = f"could not be checked, since {algorithm} takes a second read of a stream"
-                self._reading.unreadable.append(Problem(path, message))
+                self._reading.unreadable.append(BagRemark(path, message))
             else:
                 usable.append(Manifest(path, algorithm))
         return usable

@@ -24,7 +24,7 @@ def login_form(visit: Visit) -> Response:
 
 def log_in(visit: Visit) -> Response:
     name, password = visit.form.get("name", ""), visit.form.get("password", "")
-    door = access.door_of(visit.home)
+    door = access.authenticator_of(visit.home)
     try:
         credential = door.check(name, password, access.address_of(visit.request))
     except TooManyGuessesError as error:
@@ -37,7 +37,7 @@ def log_in(visit: Visit) -> Response:
 
 
 def log_out(visit: Visit) -> Response:
-    access.door_of(visit.home).end_session(visit.request)
+    access.authenticator_of(visit.home).end_session(visit.request)
     return _with_cookie(visit, go_to("/login"), "")
 
 
@@ -72,7 +72,7 @@ def change_password(visit: Visit) -> Response:
     own, address = visit.visitor.login, access.address_of(visit.request)
     try:
         old = visit.form.get("old_password", "")
-        if not own or not access.door_of(visit.home).check(own.name, old, address):
+        if not own or not access.authenticator_of(visit.home).check(own.name, old, address):
             raise UsageError("Your present password is wrong.", "Nothing was changed.")
         changed = logins.set_password(visit.home, own.name, _new_password(visit))
     except UsageError as error:
@@ -112,7 +112,7 @@ def _new_password(visit: Visit) -> str:
 def _admitted(
     visit: Visit, response: Response, name: str, credential: logins.Login | str
 ) -> Response:
-    door = access.door_of(visit.home)
+    door = access.authenticator_of(visit.home)
     door.end_session(visit.request)
     return _with_cookie(visit, response, door.start_session(name, credential))
 

@@ -2,11 +2,11 @@
 
 from starlette.responses import Response
 
-from bagit_hooks.audit_log.log import Ledger
+from bagit_hooks.audit_log.log import AuditLog
 from bagit_hooks.operations.session import MAX_REASON, checked_reason
 from bagit_hooks.packages.results import Verdict
 from icat_admin.web.pages.jobs import start_job
-from icat_admin.web.pages.packages import Copy, copies_of
+from icat_admin.web.pages.packages import CopyView, copies_of
 from icat_admin.web.pages.visit import Needs, View, Visit
 from icat_plugin.base.errors import NotFoundError, UsageError
 from tasks.kinds.decisions import differences_digest
@@ -59,16 +59,16 @@ def _outdates_manifests(verdict: Verdict) -> bool:
     )
 
 
-def _copies(visit: Visit) -> list[Copy]:
-    with Ledger(visit.home) as ledger:
-        copies = copies_of(ledger, visit.query.get("id", ""))
+def _copies(visit: Visit) -> list[CopyView]:
+    with AuditLog(visit.home) as audit_log:
+        copies = copies_of(audit_log, visit.query.get("id", ""))
     if not copies:
         raise NotFoundError("No copy of that package is held.", "It may have been withdrawn.")
     return copies
 
 
 def _form(
-    visit: Visit, template: str, status: int, problem: str, copies: list[Copy], **values: object
+    visit: Visit, template: str, status: int, problem: str, copies: list[CopyView], **values: object
 ) -> Response:
     return visit.page(
         template,

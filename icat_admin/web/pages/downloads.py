@@ -8,7 +8,7 @@ from typing import BinaryIO
 
 from starlette.responses import Response, StreamingResponse
 
-from icat_admin.web.pages.survey import announcing_damage, catalog_facts, open_ledger
+from icat_admin.web.pages.survey import announcing_damage, catalog_facts, open_audit_log
 from icat_admin.web.pages.visit import Needs, View, Visit
 from icat_plugin.base.errors import UsageError
 from icat_plugin.base.text import visible
@@ -18,8 +18,8 @@ _CHUNK_SIZE = 1 << 18
 
 def report_form(visit: Visit) -> Response:
     catalog = catalog_facts(visit.home)
-    with open_ledger(visit.home, catalog) as ledger:
-        return visit.page("reports.html", catalog=catalog, stores=ledger.store_names())
+    with open_audit_log(visit.home, catalog) as audit_log:
+        return visit.page("reports.html", catalog=catalog, stores=audit_log.store_names())
 
 
 def report(visit: Visit) -> Response:
@@ -30,8 +30,8 @@ def report(visit: Visit) -> Response:
     if name not in FORMATS:
         raise UsageError(f"There is no report format {name}.", f"Choose {', '.join(FORMATS)}.")
     since, until, store = (visit.query.get(field, "") for field in ("since", "until", "store"))
-    with open_ledger(visit.home, catalog_facts(visit.home)) as ledger:
-        store = next((known for known in ledger.store_names() if visible(known) == store), store)
+    with open_audit_log(visit.home, catalog_facts(visit.home)) as audit_log:
+        store = next((known for known in audit_log.store_names() if visible(known) == store), store)
     scope, who = parse_scope(since, until, store), visit.visitor.name
     # The one view that waits for peers: a report that had not asked them would be inconclusive.
     with announcing_damage(visit.home):

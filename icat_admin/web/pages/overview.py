@@ -4,10 +4,10 @@ from datetime import UTC, datetime
 
 from starlette.responses import Response
 
-from bagit_hooks.audit_log.log import Ledger, StoreCoverage
+from bagit_hooks.audit_log.log import AuditLog, StoreCoverage
 from icat_admin.web.pages import charts
 from icat_admin.web.pages.standing import Facts, peer_problem, standing
-from icat_admin.web.pages.survey import noting_failure, open_ledger, survey
+from icat_admin.web.pages.survey import noting_failure, open_audit_log, survey
 from icat_admin.web.pages.visit import Needs, View, Visit
 
 _DAY = 86400
@@ -16,8 +16,8 @@ _DAY = 86400
 def overview(visit: Visit) -> Response:
     facts = survey(visit.home)
     figures = None
-    with noting_failure(facts), open_ledger(visit.home, facts.catalog) as ledger:
-        figures = _figures(ledger, facts)
+    with noting_failure(facts), open_audit_log(visit.home, facts.catalog) as audit_log:
+        figures = _figures(audit_log, facts)
     return visit.page(
         "overview.html",
         facts=facts,
@@ -34,20 +34,20 @@ def peers(visit: Visit) -> Response:
     return visit.page("peers.html", facts=facts, catalog=facts.catalog, peers=listed)
 
 
-def _figures(ledger: Ledger, facts: Facts) -> dict[str, object] | None:
-    coverage = facts.coverage = ledger.coverage()
+def _figures(audit_log: AuditLog, facts: Facts) -> dict[str, object] | None:
+    coverage = facts.coverage = audit_log.coverage()
     if not coverage.copies:
         return None
-    facts.marked = ledger.copies(result="marked", limit=0).total
+    facts.marked = audit_log.copies(result="marked", limit=0).total
     today = datetime.fromtimestamp(facts.now, UTC).date()
-    checks = ledger.checks_by_day(facts.now - charts.ACTIVITY_DAYS * _DAY)
+    checks = audit_log.checks_by_day(facts.now - charts.ACTIVITY_DAYS * _DAY)
     stores = [(store, charts.by_tone(_up_to_date(store))) for store in coverage.stores]
     return {
         "intact": sum(tones["good"] for _, tones in stores),
         "faulty": sum(tones["bad"] for _, tones in stores),
         "stores": [(store, tones, charts.stacked(tones)) for store, tones in stores],
         "activity": charts.activity(checks, today),
-        "growth": charts.growth(ledger.growth(), today),
+        "growth": charts.growth(audit_log.growth(), today),
     }
 
 

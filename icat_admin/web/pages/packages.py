@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 from starlette.responses import Response
 
-from bagit_hooks.audit_log.log import CopyRow, Ledger
+from bagit_hooks.audit_log.log import AuditLog, CopyRow
 from bagit_hooks.audit_log.results import Check
 from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.records import Event, RecordedFile, is_as_found
 from icat_admin.web.pages import words
-from icat_admin.web.pages.survey import catalog_facts, open_ledger, reading_catalog
+from icat_admin.web.pages.survey import catalog_facts, open_audit_log, reading_catalog
 from icat_admin.web.pages.visit import Needs, View, Visit, as_error
 from icat_plugin.base.errors import IcatError, NotFoundError
 from icat_plugin.base.text import visible
@@ -25,7 +25,7 @@ _FIRST_FILES = 10
 _FILES_A_PAGE = 200
 
 
-class Copy(NamedTuple):
+class CopyView(NamedTuple):
     row: CopyRow
     check: Check | None
 
@@ -37,7 +37,7 @@ class Copy(NamedTuple):
 
 
 @dataclass
-class Stretch:
+class ResultPeriod:
     """Audits of one copy that follow one another with the same finding."""
 
     check: Check
@@ -50,19 +50,19 @@ class Stretch:
 
 
 @dataclass
-class Dossier:
+class PackageView:
     """What the catalog and the ledger each say of a package. Either may be out of reach."""
 
     id: str
     package: Package | None = None
     files: list[RecordedFile] = field(default_factory=list)
-    copies: list[Copy] = field(default_factory=list)
-    audits: list[Stretch] = field(default_factory=list)
+    copies: list[CopyView] = field(default_factory=list)
+    audits: list[ResultPeriod] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
 
     @property
-    def timeline(self) -> list[Event | Stretch]:
-        steps: list[Event | Stretch] = [
+    def timeline(self) -> list[Event | ResultPeriod]:
+        steps: list[Event | ResultPeriod] = [
             *(self.package.events if self.package else ()),
             *self.audits,
         ]
@@ -72,16 +72,16 @@ class Dossier:
 def list_packages(visit: Visit) -> Response:
     catalog = catalog_facts(visit.home)
     search, result = visit.query.get("search", "")[:_LONGEST_SEARCH], visit.query.get("result", "")
-    with open_ledger(visit.home, catalog) as ledger:
+    with open_audit_log(visit.home, catalog) as audit_log:
         # A form can send back only the visible spelling of a name.
-        stores = {visible(name): name for name in ledger.store_names()}
+        stores = {visible(name): name for name in audit_log.store_names()}
         store = visible(visit.query.get("store", ""))
         chosen = (search, result, stores.get(store, store) or None)
         number = max(visit.number("page", 1), 1)
-        found = ledger.copies(*chosen, (number - 1) * PAGE_SIZE, PAGE_SIZE)
+        found = audit_log.copies(*chosen, (number - 1) * PAGE_SIZE, PAGE_SIZE)
         last = max(-(-found.total // PAGE_SIZE), 1)
         if number > last:
-            number, found = last, ledger.copies(*chosen, (last - 1) * PAGE_SIZE, PAGE_SIZE)
+            number, found = last, audit_log.copies(*chosen, (last - 1) * PAGE_SIZE, PAGE_SIZE)
     return visit.page(
         "packages.html",
         catalog=catalog,
@@ -95,13 +95,13 @@ def list_packages(visit: Visit) -> Response:
 
 
 def show_package(visit: Visit) -> Response:
-    dossier = Dossier(visit.query.get("id", ""))
+    dossier = PackageView(visit.query.get("id", ""))
     catalog = catalog_facts(visit.home)
     if catalog.state == "sound":
         _read_catalog(visit, dossier)
     try:
-        with open_ledger(visit.home, catalog) as ledger:
-            _read_ledger(ledger, dossier)
+        with open_audit_log(visit.home, catalog) as audit_log:
+            _read_ledger(audit_log, dossier)
     except (IcatError, OSError) as error:
         dossier.problems.append(str(as_error(error)))
     if not (dossier.package or dossier.copies or dossier.problems or catalog.is_in_doubt):
@@ -133,13 +133,15 @@ def list_files(visit: Visit) -> Response:
     )
 
 
-def copies_of(ledger: Ledger, package_id: str) -> list[Copy]:
+def copies_of(audit_log: AuditLog, package_id: str) -> list[CopyView]:
     """Worst first."""
-    latest = {check.place: check for check in ledger.latest(package_id)}
-    return [Copy(row, latest.get(row.place)) for row in ledger.copies_of(package_id) if row.place]
+    latest = {check.place: check for check in audit_log.latest(package_id)}
+    return [
+        CopyView(row, latest.get(row.place)) for row in audit_log.copies_of(package_id) if row.place
+    ]
 
 
-def _read_catalog(visit: Visit, dossier: Dossier) -> None:
+def _read_catalog(visit: Visit, dossier: PackageView) -> None:
     try:
         with reading_catalog(visit.home) as origin:
             holdings = Holdings(origin.pad)
@@ -151,20 +153,20 @@ def _read_catalog(visit: Visit, dossier: Dossier) -> None:
         dossier.problems.append(str(as_error(error)))
 
 
-def _read_ledger(ledger: Ledger, dossier: Dossier) -> None:
-    dossier.copies = copies_of(ledger, dossier.id)
-    open_stretches: dict[str, Stretch] = {}
-    for check in ledger.checks(id=dossier.id):
+def _read_ledger(audit_log: AuditLog, dossier: PackageView) -> None:
+    dossier.copies = copies_of(audit_log, dossier.id)
+    open_stretches: dict[str, ResultPeriod] = {}
+    for check in audit_log.checks(id=dossier.id):
         stretch = open_stretches.get(check.place)
         before = stretch and (stretch.check.fingerprint, stretch.check.version)
         if stretch and before == (check.fingerprint, check.version):
             stretch.check, stretch.audits = check, stretch.audits + 1
         else:
-            open_stretches[check.place] = Stretch(check, check.time)
+            open_stretches[check.place] = ResultPeriod(check, check.time)
             dossier.audits.append(open_stretches[check.place])
 
 
-def _label(dossier: Dossier) -> words.Label:
+def _label(dossier: PackageView) -> words.Label:
     """That of the worst copy. With no record to stand on, a package is never called intact."""
     if dossier.package and dossier.package.is_withdrawn:
         return words.RESULTS["withdrawn"]

@@ -12,8 +12,8 @@ from bagit_hooks.audit_log.log import Coverage
 from icat_admin.web.pages.words import WORST_FIRST, Tone
 from icat_plugin.base.text import counted
 from icat_plugin.base.units import format_duration
-from icat_plugin.peers.protocol.notes import Notice
-from icat_plugin.peers.serving.origins import Holding
+from icat_plugin.peers.protocol.notes import DatedNote
+from icat_plugin.peers.serving.origins import ServedOrigin
 from icat_plugin.peers.witnessing.known import PeerState
 from icat_plugin.treappad import Token
 
@@ -44,7 +44,7 @@ class CatalogFacts:
     token: Token | None = None
     sealed_at: float = 0
     pending: int = 0
-    notices: tuple[Notice, ...] = ()
+    notices: tuple[DatedNote, ...] = ()
 
     @property
     def is_in_doubt(self) -> bool:
@@ -62,7 +62,7 @@ class Facts:
     peers: list[PeerState] = field(default_factory=list)
     witnessed: int | None = None
     longest_silence: float = 0
-    held: list[Holding] = field(default_factory=list)
+    held: list[ServedOrigin] = field(default_factory=list)
     alerts: list[str] = field(default_factory=list)
     failed_jobs: int = 0
     has_worker: bool = False

@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from bagit_hooks.audit_log.log import Ledger
+from bagit_hooks.audit_log.log import AuditLog
 from icat_admin.web.pages.standing import CatalogFacts, Facts
 from icat_admin.web.pages.visit import as_error
 from icat_plugin.base.errors import IcatError, NotFoundError, TamperedError
@@ -12,7 +12,7 @@ from icat_plugin.base.home import Home
 from icat_plugin.jobs.table import Jobs
 from icat_plugin.origin import Origin
 from icat_plugin.peers.identity.settings import peer_settings
-from icat_plugin.peers.protocol.notes import notices
+from icat_plugin.peers.protocol.notes import dated_notes
 from icat_plugin.peers.serving.origins import holdings
 from icat_plugin.peers.witnessing.known import last_agreed, load_known, peer_states
 from icat_plugin.treappad import Token
@@ -50,7 +50,7 @@ def catalog_facts(home: Home) -> CatalogFacts:
         with Origin.open(home) as origin:
             pad = origin.pad
             check_recent(pad)
-            sealed_at, noted = pad.history.record(pad.token.number).time, notices(pad.history)
+            sealed_at, noted = pad.history.record(pad.token.number).time, dated_notes(pad.history)
             found = CatalogFacts("sound", "", pad.token, sealed_at, pad.pending, tuple(noted))
             is_replaced = witnessed and not any(map(pad.history.extends, witnessed))
     except NotFoundError:
@@ -85,13 +85,13 @@ def reading_catalog(home: Home) -> Iterator[Origin]:
 
 
 @contextmanager
-def open_ledger(home: Home, catalog: CatalogFacts) -> Iterator[Ledger]:
+def open_audit_log(home: Home, catalog: CatalogFacts) -> Iterator[AuditLog]:
     """A ledger that was deleted is filled again, or the site would seem to hold nothing."""
-    with Ledger(home) as ledger:
+    with AuditLog(home) as audit_log:
         if catalog.state == "sound":
             with reading_catalog(home) as origin:
-                ledger.ensure_indexed(origin)
-        yield ledger
+                audit_log.ensure_indexed(origin)
+        yield audit_log
 
 
 def other_alerts(home: Home) -> list[str]:

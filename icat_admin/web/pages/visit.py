@@ -106,7 +106,7 @@ def _guarded(view: View, home: Home, request: Request, body: bytes | None) -> Re
     visit = Visit(home, request, _fields(request.scope["query_string"]), _fields(body or b""))
     try:
         if view.needs is not Needs.NOTHING:
-            visit = replace(visit, admitted=access.door_of(home).visitor(request))
+            visit = replace(visit, admitted=access.authenticator_of(home).visitor(request))
             if not visit.admitted:
                 return _to_login(request)
         if body is None:

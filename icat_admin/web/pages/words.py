@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from bagit_hooks.packages.records import Mark, is_as_found
 from bagit_hooks.packages.results import Verdict
 from icat_plugin.jobs.table import Job
-from icat_plugin.peers.serving.origins import Holding
+from icat_plugin.peers.serving.origins import ServedOrigin
 from icat_plugin.peers.witnessing.known import PeerState
 from icat_plugin.treappad import Token
 
@@ -140,7 +140,7 @@ def peer_label(peer: PeerState, problem: str, latest: Token | None) -> Label:
     return Label("Behind" if peer.witnessed < latest.number else "Ahead of us", "warn")
 
 
-def holding_label(held: Holding) -> Label:
+def holding_label(held: ServedOrigin) -> Label:
     if held.problems:
         return Label("Needs a look", "warn")
     if held.snapshot is None:

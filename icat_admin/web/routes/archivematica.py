@@ -17,7 +17,7 @@ from icat_admin.web.tokens import has_hook_token, unauthorized
 from icat_plugin.base.errors import UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.jobs.database import writing
-from icat_plugin.jobs.kind import Kind
+from icat_plugin.jobs.kind import JobKind
 from icat_plugin.jobs.table import add_job
 from tasks.engine.broker import wake
 from tasks.kinds import kind_named
@@ -34,7 +34,7 @@ def routes(home: Home) -> list[BaseRoute]:
 
 
 def _hook(
-    home: Home, kind: Kind, *, sender: str, scheme: str, status: int
+    home: Home, kind: JobKind, *, sender: str, scheme: str, status: int
 ) -> Callable[[Request], JSONResponse]:
     def endpoint(request: Request) -> JSONResponse:
         if not has_hook_token(request, home):

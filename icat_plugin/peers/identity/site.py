@@ -28,7 +28,7 @@ class _Identity(stored.Versioned, frozen=True):
     url: str | None = None
 
 
-class _Secret(stored.Versioned, frozen=True):
+class _KeyFile(stored.Versioned, frozen=True):
     ed25519_seed: bytes
 
 
@@ -86,7 +86,7 @@ def key_file(home: Home) -> Path:
 
 def load_seed(home: Home) -> bytes:
     try:
-        secret = stored.load(home.files, key_file(home), _Secret)
+        secret = stored.load(home.files, key_file(home), _KeyFile)
     except ValueError:
         secret = None
     if secret is None or len(secret.ed25519_seed) != SEED_BYTES:
@@ -150,7 +150,7 @@ def _default_name(random: Callable[[int], bytes]) -> str:
 
 
 def _write_key(home: Home, random: Callable[[int], bytes]) -> None:
-    stored.save(home.files, key_file(home), _Secret(random(SEED_BYTES)), private=True)
+    stored.save(home.files, key_file(home), _KeyFile(random(SEED_BYTES)), private=True)
 
 
 def _identity_file(home: Home) -> Path:

@@ -10,10 +10,10 @@ from icat_plugin.peers.identity.keys import Signer
 from icat_plugin.peers.identity.roster import Peer
 from icat_plugin.peers.identity.settings import PeerSettings, peer_settings
 from icat_plugin.peers.protocol.environment import (
-    Absence,
     Call,
-    Surroundings,
-    Transport,
+    Environment,
+    NoReply,
+    PeerTransport,
     unbelievable,
 )
 from icat_plugin.peers.protocol.messages import (
@@ -23,9 +23,9 @@ from icat_plugin.peers.protocol.messages import (
     Ask,
     BodyT,
     Message,
+    PeerReply,
     Refusal,
     Request,
-    Standing,
     decode_body,
     enclose,
     encode_body,
@@ -39,27 +39,31 @@ class _Reply(NamedTuple):
     time: float
 
 
-class Client:
+class PeerClient:
     def __init__(
-        self, signer: Signer, settings: PeerSettings, around: Surroundings, transport: Transport
+        self,
+        signer: Signer,
+        settings: PeerSettings,
+        environment: Environment,
+        transport: PeerTransport,
     ) -> None:
         self.signer = signer
         self.settings = settings
-        self.clock = around.clock
-        self._random = around.random
+        self.clock = environment.clock
+        self._random = environment.random
         self._transport = transport
         # How far each peer's clock is ahead of ours, for those that have objected to it.
         self.skews: dict[Peer, float] = {}
 
-    def ask(self, peers: tuple[Peer, ...]) -> dict[Peer, Standing | Absence]:
-        return self.call_each(dict.fromkeys(peers, Ask()), Standing)
+    def ask(self, peers: tuple[Peer, ...]) -> dict[Peer, PeerReply | NoReply]:
+        return self.call_each(dict.fromkeys(peers, Ask()), PeerReply)
 
-    def call(self, peer: Peer, request: Request, kind: type[BodyT]) -> BodyT | Absence:
+    def call(self, peer: Peer, request: Request, kind: type[BodyT]) -> BodyT | NoReply:
         return self.call_each({peer: request}, kind)[peer]
 
     def call_each(
         self, requests: Mapping[Peer, Request], kind: type[BodyT]
-    ) -> dict[Peer, BodyT | Absence]:
+    ) -> dict[Peer, BodyT | NoReply]:
         replies = self._exchange(requests)
         skews = {
             peer: reply.time - self.clock()
@@ -71,7 +75,7 @@ class Client:
             replies |= self._exchange({peer: requests[peer] for peer in skews})
         return {peer: _understood(reply, kind) for peer, reply in replies.items()}
 
-    def _exchange(self, requests: Mapping[Peer, Request]) -> dict[Peer, _Reply | Absence]:
+    def _exchange(self, requests: Mapping[Peer, Request]) -> dict[Peer, _Reply | NoReply]:
         nonces = {peer: self._random(NONCE_BYTES) for peer in requests}
         calls = [self._signed(peer, request, nonces[peer]) for peer, request in requests.items()]
         outcomes = self._transport.exchange(calls, self.settings.timeout)
@@ -86,8 +90,8 @@ class Client:
         message = enclose(self.signer, peer.name, request.action, body, nonce=nonce, time=time)
         return Call(peer.card, request.action, message)
 
-    def _opened(self, peer: Peer, outcome: Message | Absence, nonce: bytes) -> _Reply | Absence:
-        if isinstance(outcome, Absence):
+    def _opened(self, peer: Peer, outcome: Message | NoReply, nonce: bytes) -> _Reply | NoReply:
+        if isinstance(outcome, NoReply):
             return outcome
         try:
             envelope = parse_envelope(outcome.head)
@@ -102,22 +106,22 @@ class Client:
 
 
 @contextmanager
-def connect(home: Home, around: Surroundings) -> Iterator[Client]:
+def connect(home: Home, environment: Environment) -> Iterator[PeerClient]:
     signer, settings = Signer.load(home), peer_settings(home)
-    if around.transport:
-        yield Client(signer, settings, around, around.transport)
+    if environment.transport:
+        yield PeerClient(signer, settings, environment, environment.transport)
         return
     from icat_plugin.peers.protocol.https import HttpsTransport
 
     with closing(HttpsTransport(settings.ca_file)) as transport:
-        yield Client(signer, settings, around, transport)
+        yield PeerClient(signer, settings, environment, transport)
 
 
-def _understood(reply: _Reply | Absence, kind: type[BodyT]) -> BodyT | Absence:
-    if isinstance(reply, Absence):
+def _understood(reply: _Reply | NoReply, kind: type[BodyT]) -> BodyT | NoReply:
+    if isinstance(reply, NoReply):
         return reply
     if reply.refusal:
-        return Absence(f"refused ({reply.refusal.reason.rstrip('.')})")
+        return NoReply(f"refused ({reply.refusal.reason.rstrip('.')})")
     try:
         return decode_body(reply.body, kind)
     except TamperedError as error:

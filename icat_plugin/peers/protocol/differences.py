@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from icat_plugin.base.errors import IcatError
-from icat_plugin.peers.protocol.messages import MAX_BODY_BYTES, MAX_DIFFERENCES, Difference
-from icat_plugin.treappad import Entry, Pad
+from icat_plugin.peers.protocol.messages import MAX_BODY_BYTES, MAX_DIFFERENCES, ChangedEntry
+from icat_plugin.treappad import Pad, TreeEntry
 from icat_plugin.treappad.format import proofs
 from icat_plugin.treappad.format.entries import show_key
 
@@ -23,7 +23,7 @@ class ProvedDifference(NamedTuple):
         )
 
 
-def diverges_at(entry: Entry | None, voided: Entry | None) -> int | None:
+def diverges_at(entry: TreeEntry | None, voided: TreeEntry | None) -> int | None:
     """The snapshot from which neither value could be the other with amendments."""
     if not entry or not voided:
         return None
@@ -35,7 +35,7 @@ def diverges_at(entry: Entry | None, voided: Entry | None) -> int | None:
     return None
 
 
-def differences_in(copy: Pad, snapshot: int, void: list[range]) -> list[Difference]:
+def differences_in(copy: Pad, snapshot: int, void: list[range]) -> list[ChangedEntry]:
     """A few of the differences that begin with a snapshot, each with its proof."""
     held = (next(filter(copy.has_tree, lost[::-1]), None) for lost in void if lost.stop <= snapshot)
     old_trees = {number: copy.tree(number) for number in held if number}
@@ -46,13 +46,13 @@ def differences_in(copy: Pad, snapshot: int, void: list[range]) -> list[Differen
             if voided and diverges_at(tree.get(change.key), voided) == snapshot:
                 proof = old_tree.prove_members(change.key)
                 if len(proof) <= _MAX_PROOF_BYTES:
-                    found.append(Difference(change.key, number, proof))
+                    found.append(ChangedEntry(change.key, number, proof))
         if len(found) >= MAX_DIFFERENCES:
             break
     return found
 
 
-def proved(claim: Difference, pad: Pad) -> ProvedDifference | None:
+def proved(claim: ChangedEntry, pad: Pad) -> ProvedDifference | None:
     """A preserver's claim counts only with a proof, or a liar could raise a false alarm."""
     if not pad.history.is_void(claim.snapshot):
         return None

@@ -23,31 +23,31 @@ class Call(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Absence:
+class NoReply:
     """Why a peer gave no usable reply, worded to follow its name."""
 
     reason: str
 
 
-def unbelievable(error: IcatError) -> Absence:
+def unbelievable(error: IcatError) -> NoReply:
     cause = error.message.rstrip(".")
     if isinstance(error, UsageError):
-        return Absence(f"speaks a newer protocol; upgrade ICAT here ({cause})")
-    return Absence(f"sent a reply that cannot be believed ({cause})")
+        return NoReply(f"speaks a newer protocol; upgrade ICAT here ({cause})")
+    return NoReply(f"sent a reply that cannot be believed ({cause})")
 
 
-class Transport(Protocol):
-    def exchange(self, calls: Sequence[Call], timeout: float) -> "list[Message | Absence]":
+class PeerTransport(Protocol):
+    def exchange(self, calls: Sequence[Call], timeout: float) -> "list[Message | NoReply]":
         """Make all the calls at once. Give an outcome for each, in order, within the timeout."""
 
 
 @dataclass(frozen=True)
-class Surroundings:
+class Environment:
     """Without a transport, HTTPS is used."""
 
     clock: Callable[[], float] = time.time
     random: Callable[[int], bytes] = os.urandom
-    transport: Transport | None = None
+    transport: PeerTransport | None = None
 
 
-REAL = Surroundings()
+REAL = Environment()

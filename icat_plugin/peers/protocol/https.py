@@ -12,7 +12,7 @@ from icat_plugin.base.deadlines import run_together
 from icat_plugin.base.errors import InconclusiveError
 from icat_plugin.base.network import by_proxy, http_client, read_body, trusting, why_unreached
 from icat_plugin.base.units import format_duration
-from icat_plugin.peers.protocol.environment import ENVELOPE_HEADER, PATH_PREFIX, Absence, Call
+from icat_plugin.peers.protocol.environment import ENVELOPE_HEADER, PATH_PREFIX, Call, NoReply
 from icat_plugin.peers.protocol.messages import MAX_BODY_BYTES, Message
 
 UNSIGNED_REFUSALS = {
@@ -34,19 +34,19 @@ class HttpsTransport:
         for client in self._clients.values():
             client.close()
 
-    def exchange(self, calls: Sequence[Call], timeout: float) -> list[Message | Absence]:
+    def exchange(self, calls: Sequence[Call], timeout: float) -> list[Message | NoReply]:
         clients = [self._client_for(call.card.url or "") for call in calls]
         posts = [partial(_post, *pair, timeout) for pair in zip(clients, calls, strict=True)]
         return run_together(posts, timeout)
 
-    def _client_for(self, url: str) -> httpx.Client | Absence:
+    def _client_for(self, url: str) -> httpx.Client | NoReply:
         if url not in self._clients:
             try:
                 self._clients[url] = http_client(url, self._trust_for(url))
             except InconclusiveError as error:  # The other peers may need no proxy.
-                return Absence(f"was not asked ({str(error).rstrip('.')})")
+                return NoReply(f"was not asked ({str(error).rstrip('.')})")
             except ValueError:
-                return Absence(f"could not be reached at {url} (the address cannot be used)")
+                return NoReply(f"could not be reached at {url} (the address cannot be used)")
         return self._clients[url]
 
     def _trust_for(self, url: str) -> ssl.SSLContext:
@@ -56,8 +56,8 @@ class HttpsTransport:
         return self._trust
 
 
-def _post(client: httpx.Client | Absence, call: Call, timeout: float) -> Message | Absence:
-    if isinstance(client, Absence):
+def _post(client: httpx.Client | NoReply, call: Call, timeout: float) -> Message | NoReply:
+    if isinstance(client, NoReply):
         return client
     url = call.card.url or ""
     headers = {
@@ -74,19 +74,19 @@ def _post(client: httpx.Client | Absence, call: Call, timeout: float) -> Message
         ) as response:
             return _read(response)
     except httpx.TimeoutException:
-        return Absence(f"did not answer within {_in_words(timeout)}{by_proxy(url)}")
+        return NoReply(f"did not answer within {_in_words(timeout)}{by_proxy(url)}")
     except (httpx.HTTPError, httpx.InvalidURL, OSError, UnicodeError) as error:
-        return Absence(f"could not be reached at {url} ({why_unreached(error, url)})")
+        return NoReply(f"could not be reached at {url} ({why_unreached(error, url)})")
 
 
-def _read(response: httpx.Response) -> Message | Absence:
+def _read(response: httpx.Response) -> Message | NoReply:
     try:
         head = base64.b64decode(response.headers[ENVELOPE_HEADER])
     except (KeyError, ValueError):
         status = response.status_code
-        return Absence(UNSIGNED_REFUSALS.get(status, f"answered HTTP {status}, unsigned"))
+        return NoReply(UNSIGNED_REFUSALS.get(status, f"answered HTTP {status}, unsigned"))
     body = read_body(response.iter_raw(), MAX_BODY_BYTES)
-    return Absence("sent a reply that is too large") if body is None else Message(head, body)
+    return NoReply("sent a reply that is too large") if body is None else Message(head, body)
 
 
 def _in_words(seconds: float) -> str:

@@ -95,7 +95,7 @@ RefusalCode: TypeAlias = Literal[
 ]
 
 
-class Place(Struct, frozen=True, order=True, array_like=True):
+class Position(Struct, frozen=True, order=True, array_like=True):
     """Where a transfer goes on."""
 
     snapshot: Number
@@ -111,13 +111,13 @@ class Piece(Struct, frozen=True, array_like=True):
     is_last: bool
 
     @property
-    def next_place(self) -> Place:
+    def next_position(self) -> Position:
         if self.is_last:
-            return Place(self.snapshot + 1)
-        return Place(self.snapshot, self.offset + len(self.data))
+            return Position(self.snapshot + 1)
+        return Position(self.snapshot, self.offset + len(self.data))
 
 
-class Difference(Struct, frozen=True):
+class ChangedEntry(Struct, frozen=True):
     """A key that had another value in a voided snapshot, with the proof of that value."""
 
     key: bytes
@@ -130,24 +130,24 @@ class FailedReplay(Struct, frozen=True):
     reason: Text
 
 
-class CopyStanding(Struct, frozen=True):
+class PreserverReply(Struct, frozen=True):
     """What a preserver adds to its standing."""
 
     confirmation: Receipt | None
-    wanted: Place
+    wanted: Position
     failed: FailedReplay | None = None
     voided_snapshots: Number = 0
-    differences: Annotated[list[Difference], Meta(max_length=MAX_DIFFERENCES)] = []
+    differences: Annotated[list[ChangedEntry], Meta(max_length=MAX_DIFFERENCES)] = []
 
 
-class Standing(Struct, frozen=True):
+class PeerReply(Struct, frozen=True):
     """What a peer holds for the origin that asks."""
 
     token: SignedToken | None
     receipt: Receipt | None
     records: Number
     is_damaged: bool = False
-    copy: CopyStanding | None = None
+    copy: PreserverReply | None = None
 
 
 class Records(Struct, frozen=True):
@@ -191,7 +191,7 @@ class FetchRecords(Request, frozen=True):
 
 class FetchChanges(Request, frozen=True):
     action = "changes"
-    start: Place
+    start: Position
 
 
 REQUESTS = {kind.action: kind for kind in (Ask, Witness, Preserve, FetchRecords, FetchChanges)}

@@ -18,17 +18,17 @@ from icat_plugin.treappad.format.records import (
 _NoteT = TypeVar("_NoteT", bound=Note)
 
 
-class Notice(NamedTuple):
+class DatedNote(NamedTuple):
     snapshot: int
     time: int
     kind: str
     text: str
 
 
-def notices(history: History) -> list[Notice]:
+def dated_notes(history: History) -> list[DatedNote]:
     """Every note since the first record, oldest first."""
     return [
-        Notice(record.number, record.time, str(note.__struct_config__.tag), note.describe())
+        DatedNote(record.number, record.time, str(note.__struct_config__.tag), note.describe())
         for record in history.noted_records()[1:]
         for note in record.notes
     ]

@@ -14,7 +14,7 @@ from icat_plugin.peers.protocol.messages import (
     MAX_PIECES,
     PIECE_BYTES,
     Piece,
-    Place,
+    Position,
 )
 from icat_plugin.treappad import History
 
@@ -22,7 +22,7 @@ _LEVEL = 3  # Keys are sorted and digests do not compress, so higher levels gain
 _INFLATED_CHUNK = 1 << 18
 
 
-class Spool:
+class ChangeSetFolder:
     """A folder of compressed change sets, each named by its snapshot. None of them is trusted."""
 
     def __init__(self, files: Files, folder: Path) -> None:
@@ -38,12 +38,12 @@ class Spool:
     def size(self, snapshot: int) -> int:
         return stored.size_of(self._files, self.path(snapshot))
 
-    def place_in(self, snapshot: int) -> Place:
-        return Place(snapshot, stored.size_of(self._files, self._unfinished(snapshot)))
+    def position_in(self, snapshot: int) -> Position:
+        return Position(snapshot, stored.size_of(self._files, self._unfinished(snapshot)))
 
     def add(self, piece: Piece) -> None:
         """Keep a piece if it is the next of its change set; a repeated one is ignored."""
-        if self.has(piece.snapshot) or piece.offset != self.place_in(piece.snapshot).offset:
+        if self.has(piece.snapshot) or piece.offset != self.position_in(piece.snapshot).offset:
             return
         self._files.ensure_folder(self.folder)
         unfinished = self._unfinished(piece.snapshot)
@@ -63,7 +63,7 @@ class Spool:
         for path in (self.path(snapshot), self._unfinished(snapshot), self._draft(snapshot)):
             stored.remove_tree(self._files, path)
 
-    def read(self, place: Place) -> bytes:
+    def read(self, place: Position) -> bytes:
         """Some of what has come so far, from that place on."""
         number = place.snapshot
         path = self.path(number) if self.has(number) else self._unfinished(number)
@@ -75,7 +75,7 @@ class Spool:
     def inflated(self, snapshot: int) -> Iterator[bytes]:
         return inflate(stored.read_chunks(self._files, self.path(snapshot)))
 
-    def pieces(self, start: Place) -> Iterator[Piece]:
+    def pieces(self, start: Position) -> Iterator[Piece]:
         with closing(self._files.open(self.path(start.snapshot))) as file:
             size = file.size()
             for offset in range(start.offset, max(size, start.offset + 1), PIECE_BYTES):
@@ -89,7 +89,7 @@ class Spool:
         return self.path(snapshot).with_suffix(".new")
 
 
-def cut_into_pieces(start: Place, encoded: Iterable[bytes]) -> Iterator[Piece]:
+def cut_into_pieces(start: Position, encoded: Iterable[bytes]) -> Iterator[Piece]:
     """Compress an encoded change set, and give what lies from `start` on."""
     offset, to_skip, buffer = start.offset, start.offset, bytearray()
     for chunk in _deflate(encoded):

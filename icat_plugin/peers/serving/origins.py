@@ -12,22 +12,22 @@ from icat_plugin.base.home import Home
 from icat_plugin.base.units import format_duration, format_size
 from icat_plugin.peers.identity.roster import Peer, Role, load_roster
 from icat_plugin.peers.identity.settings import PeerSettings, peer_settings
-from icat_plugin.peers.protocol.environment import REAL, Surroundings
+from icat_plugin.peers.protocol.environment import REAL, Environment
 from icat_plugin.peers.protocol.notes import leave_fork_command
-from icat_plugin.peers.serving.preserver import CopyState, Preserver, Replica
-from icat_plugin.peers.serving.verifier import Ledger, Verifier
+from icat_plugin.peers.serving.preserver import CopyState, Preserver, Replayer
+from icat_plugin.peers.serving.verifier import Verifier, VerifierState
 
 _NEARLY_FULL = 0.9
 
 
 @dataclass(frozen=True)
-class Problem:
+class OriginConcern:
     kind: Literal["silent", "fork", "replay", "damage", "voided", "quota"]
     text: str
 
 
 @dataclass(frozen=True)
-class Holding:
+class ServedOrigin:
     """`lag` is how many of the snapshots witnessed here are not yet preserved here."""
 
     name: str
@@ -40,10 +40,10 @@ class Holding:
     space: int
     quota: int
     heard_at: float | None
-    problems: list[Problem]
+    problems: list[OriginConcern]
 
 
-def holdings(home: Home, now: float | None = None) -> list[Holding]:
+def holdings(home: Home, now: float | None = None) -> list[ServedOrigin]:
     origins, settings = load_roster(home).origins, peer_settings(home)
     now = time.time() if now is None else now
     return [_holding(Verifier(home, origin.name), origin, settings, now) for origin in origins]
@@ -58,11 +58,11 @@ def origins_with_work(home: Home) -> Iterator[str]:
             continue  # `holdings` reports it, and the other origins must not wait.
 
 
-def replay_changes(home: Home, origin: str, around: Surroundings = REAL) -> CopyState:
-    return _replica(home, origin, around).replay()
+def replay_changes(home: Home, origin: str, environment: Environment = REAL) -> CopyState:
+    return _replica(home, origin, environment).replay()
 
 
-def scrub(home: Home, around: Surroundings = REAL) -> dict[str, list[str]]:
+def scrub(home: Home, environment: Environment = REAL) -> dict[str, list[str]]:
     """Read all that is held, and mend what has rotted. Says, for each origin, what had."""
     found: dict[str, list[str]] = {}
     for origin in load_roster(home).origins:
@@ -70,7 +70,7 @@ def scrub(home: Home, around: Surroundings = REAL) -> dict[str, list[str]]:
         try:
             if Verifier(home, origin.name).scrub():
                 rotted.append("The records had rotted. The origin sends them with its next seal.")
-            rotted += _replica(home, origin.name, around).scrub()
+            rotted += _replica(home, origin.name, environment).scrub()
         except TamperedError as error:
             rotted.append(str(error))
     return found
@@ -90,55 +90,57 @@ def leave_fork(home: Home, origin: str) -> Path:
     return kept_at
 
 
-def _replica(home: Home, origin: str, around: Surroundings) -> Replica:
-    return Replica(Preserver(Verifier(home, origin)), peer_settings(home).quota, around.clock)
+def _replica(home: Home, origin: str, environment: Environment) -> Replayer:
+    return Replayer(Preserver(Verifier(home, origin)), peer_settings(home).quota, environment.clock)
 
 
-def _holding(verifier: Verifier, origin: Peer, settings: PeerSettings, now: float) -> Holding:
+def _holding(verifier: Verifier, origin: Peer, settings: PeerSettings, now: float) -> ServedOrigin:
     preserver, problems = Preserver(verifier), []
-    ledger, state, space = Ledger(), preserver.state(), 0
+    ledger, state, space = VerifierState(), preserver.state(), 0
     try:
         ledger = verifier.ledger()
         with verifier.history(ledger) as history:
             space = preserver.space(history)
     except TamperedError as error:
-        problems.append(Problem("damage", str(error)))
+        problems.append(OriginConcern("damage", str(error)))
     problems += _problems(origin.name, ledger, state, settings, now)
     if space >= _NEARLY_FULL * settings.quota:
         used = f"{format_size(space)} of its {format_size(settings.quota)}"
-        problems.append(Problem("quota", f"{origin.name} uses {used}. Raise peers.quota."))
+        problems.append(OriginConcern("quota", f"{origin.name} uses {used}. Raise peers.quota."))
     snapshot = ledger.token.snapshot if ledger.token else None
     preserved = state.confirmed.number if state.confirmed else None
     lag = max((snapshot or 0) - (preserved or 0), 0) if origin.role == "preserver" else 0
-    return Holding(
+    return ServedOrigin(
         *(origin.name, origin.role, origin.card.fingerprint, snapshot, preserved, lag),
         *(state.voided_snapshots, space, settings.quota, ledger.heard_at, problems),
     )
 
 
 def _problems(
-    name: str, ledger: Ledger, state: CopyState, settings: PeerSettings, now: float
-) -> Iterator[Problem]:
+    name: str, ledger: VerifierState, state: CopyState, settings: PeerSettings, now: float
+) -> Iterator[OriginConcern]:
     ask = "Ask its administrator, by another channel,"
     if ledger.heard_at is not None and now - ledger.heard_at > settings.silence:
         silence = format_duration(now - ledger.heard_at)
-        yield Problem("silent", f"{name} has not sealed for {silence}. {ask} whether all is well.")
+        yield OriginConcern(
+            "silent", f"{name} has not sealed for {silence}. {ask} whether all is well."
+        )
     # A fork stays on show until the origin has gone on with this history, and for a while after.
     if ledger.rival and ledger.token and ledger.rival_at is not None:
         is_recent = now - ledger.rival_at < settings.silence
         if is_recent or (ledger.heard_at or 0) <= ledger.rival_at:
-            yield Problem(
+            yield OriginConcern(
                 "fork",
                 f"{name} has signed {ledger.rival.token}, which contradicts {ledger.token.token}. "
                 f"{ask} which is right. If it is the former, run {leave_fork_command(name)}.",
             )
     if state.failed:
-        yield Problem(
+        yield OriginConcern(
             "replay",
             f"Snapshot {state.failed.snapshot} of {name} failed its replay, and was refused. "
             f"{state.failed.reason} {ask} to run `icat verify`.",
         )
     if ledger.loss_at is not None and now - ledger.loss_at < settings.silence:
-        yield Problem(
+        yield OriginConcern(
             "voided", f"{name} has declared snapshots lost. {ask} whether that was meant."
         )

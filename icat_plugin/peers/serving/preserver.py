@@ -15,13 +15,13 @@ from icat_plugin.peers.protocol.differences import differences_in
 from icat_plugin.peers.protocol.messages import (
     MAX_DIFFERENCES,
     MAX_TEXT,
+    ChangedEntry,
     Changes,
-    Difference,
     FailedReplay,
     Piece,
-    Place,
+    Position,
 )
-from icat_plugin.peers.protocol.transfer import Spool, cut_into_pieces, next_batch
+from icat_plugin.peers.protocol.transfer import ChangeSetFolder, cut_into_pieces, next_batch
 from icat_plugin.peers.serving.verifier import Verifier
 from icat_plugin.treappad import History, Pad, Record, Token
 from icat_plugin.treappad.checks import check_deep
@@ -37,14 +37,14 @@ class CopyState(stored.Versioned, frozen=True):
     failed: FailedReplay | None = None
     changes_size: int = 0
     voided_snapshots: int = 0
-    differences: tuple[Difference, ...] = ()
+    differences: tuple[ChangedEntry, ...] = ()
 
 
 class Preserver:
     def __init__(self, verifier: Verifier) -> None:
         self.verifier = verifier
         self.files = verifier.files
-        self.spool = Spool(verifier.files, verifier.folder / "changes")
+        self.spool = ChangeSetFolder(verifier.files, verifier.folder / "changes")
         self.copy_folder = verifier.folder / "copy"
         self._state_file = verifier.folder / "copy.json"
 
@@ -57,7 +57,7 @@ class Preserver:
     def save(self, state: CopyState) -> None:
         stored.save(self.files, self._state_file, state)
 
-    def wanted(self, history: History) -> Place:
+    def wanted(self, history: History) -> Position:
         """The first byte that is neither here nor void."""
         return self._wanted_after(self.state().reached, history.void_ranges())
 
@@ -84,31 +84,33 @@ class Preserver:
                 self.verifier.keep_salt(ledger, history, changes.salt)
                 wanted, void = self.wanted(history), history.void_ranges()
             for piece in changes.pieces:
-                if Place(piece.snapshot, piece.offset) == wanted and piece.snapshot < len(history):
+                if Position(piece.snapshot, piece.offset) == wanted and piece.snapshot < len(
+                    history
+                ):
                     self.spool.add(piece)
                     wanted = self._wanted_after(piece.snapshot - 1, void)
 
-    def pieces(self, start: Place) -> list[Piece]:
+    def pieces(self, start: Position) -> list[Piece]:
         """One message's worth of change sets, up to the first that is not here."""
 
-        def onwards(place: Place) -> Iterator[Piece]:
+        def onwards(place: Position) -> Iterator[Piece]:
             while self.spool.has(place.snapshot):
                 yield from self.spool.pieces(place)
-                place = Place(place.snapshot + 1)
+                place = Position(place.snapshot + 1)
 
         return next_batch(onwards(start))
 
-    def _wanted_after(self, snapshot: int, void: list[range]) -> Place:
+    def _wanted_after(self, snapshot: int, void: list[range]) -> Position:
         number = snapshot + 1
         while self.spool.has(number) or any(number in lost for lost in void):
             number += 1
-        return self.spool.place_in(number)
+        return self.spool.position_in(number)
 
 
 _SNAPSHOTS_BETWEEN_SAVES = 256
 
 
-class Replica:
+class Replayer:
     def __init__(self, preserver: Preserver, quota: int, clock: Callable[[], float]) -> None:
         self._preserver, self._quota, self._clock = preserver, quota, clock
         self._verifier, self._spool = preserver.verifier, preserver.spool
@@ -229,7 +231,7 @@ class Replica:
             if all(kept == true for kept, true in pairs):
                 return False
         self._spool.discard(number)
-        for piece in cut_into_pieces(Place(number), encode_changes(copy.changes(number))):
+        for piece in cut_into_pieces(Position(number), encode_changes(copy.changes(number))):
             self._spool.add(piece)
         self._spool.make_durable(number)
         return True

@@ -16,19 +16,19 @@ from icat_plugin.peers.identity.keys import Signer
 from icat_plugin.peers.identity.roster import Peer, load_roster
 from icat_plugin.peers.identity.settings import peer_settings
 from icat_plugin.peers.protocol import messages
-from icat_plugin.peers.protocol.environment import REAL, Surroundings
+from icat_plugin.peers.protocol.environment import REAL, Environment
 from icat_plugin.peers.protocol.messages import (
     MAX_BODY_BYTES,
     REFUSAL,
     REPLY,
     Changes,
-    CopyStanding,
     Envelope,
     Message,
+    PeerReply,
+    PreserverReply,
     Records,
     RefusalCode,
     RefusedError,
-    Standing,
     enclose,
     parse_envelope,
 )
@@ -96,7 +96,7 @@ class Answer(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Visit:
+class AdmittedRequest:
     """A request whose envelope has passed, and whose body may now be read."""
 
     envelope: Envelope
@@ -111,13 +111,13 @@ class Service:
     """`on_changes` is called with an origin's name when there is something to replay."""
 
     def __init__(
-        self, home: Home, on_changes: Callable[[str], None], around: Surroundings = REAL
+        self, home: Home, on_changes: Callable[[str], None], environment: Environment = REAL
     ) -> None:
-        self._home, self._on_changes, self._clock = home, on_changes, around.clock
+        self._home, self._on_changes, self._clock = home, on_changes, environment.clock
         self._settings = peer_settings(home)
-        self._gate = Gate(self._settings.requests_per_minute, around.clock())
+        self._gate = Gate(self._settings.requests_per_minute, environment.clock())
 
-    def admit(self, action: str, head: bytes) -> Visit | Answer:
+    def admit(self, action: str, head: bytes) -> AdmittedRequest | Answer:
         try:
             envelope = parse_envelope(head)
         except UsageError:
@@ -128,7 +128,7 @@ class Service:
             origin = load_roster(self._home).origin(envelope.sender)
             if origin is None or envelope.action != action or action not in messages.REQUESTS:
                 return Answer(None, "stranger")
-            visit = Visit(envelope, origin, Signer.load(self._home))
+            visit = AdmittedRequest(envelope, origin, Signer.load(self._home))
         except (IcatError, OSError) as error:
             # The sender is not known yet, so it is told nothing of this site's files.
             _log.warning("No peer can be answered: %s", error)
@@ -142,7 +142,7 @@ class Service:
             return self._refuse(visit, refused)
         return visit
 
-    def answer(self, visit: Visit, body: bytes) -> Answer:
+    def answer(self, visit: AdmittedRequest, body: bytes) -> Answer:
         try:
             reply = self._serve(visit, _request(visit.envelope, body))
         except RefusedError as refused:
@@ -152,7 +152,7 @@ class Service:
             return self._refuse(visit, RefusedError("failed", "It has a fault; its log says what."))
         return Answer(self._signed(visit, REPLY, reply))
 
-    def _serve(self, visit: Visit, request: messages.Request) -> Struct:
+    def _serve(self, visit: AdmittedRequest, request: messages.Request) -> Struct:
         verifier = Verifier(self._home, visit.origin.name)
         match request:
             case messages.Witness():
@@ -182,10 +182,10 @@ class Service:
                 quota = format_size(self._settings.quota)
                 raise RefusedError("quota", f"This origin's quota there, {quota}, is used up.")
 
-    def _refuse(self, visit: Visit, refused: RefusedError) -> Answer:
+    def _refuse(self, visit: AdmittedRequest, refused: RefusedError) -> Answer:
         return Answer(self._signed(visit, REFUSAL, refused.refusal), refused.refusal.code)
 
-    def _signed(self, visit: Visit, action: str, body: Struct) -> Message:
+    def _signed(self, visit: AdmittedRequest, action: str, body: Struct) -> Message:
         data, nonce = messages.encode_body(body), visit.envelope.nonce
         return enclose(
             visit.signer, visit.origin.name, action, data, nonce=nonce, time=self._clock()
@@ -200,17 +200,17 @@ def _request(envelope: Envelope, body: bytes) -> messages.Request:
         raise RefusedError("malformed", error.message) from None
 
 
-def _preserver(visit: Visit, verifier: Verifier) -> Preserver:
+def _preserver(visit: AdmittedRequest, verifier: Verifier) -> Preserver:
     if visit.origin.role != "preserver":
         raise RefusedError("role", "It has accepted this origin only as its verifier.")
     return Preserver(verifier)
 
 
-def _standing(visit: Visit, verifier: Verifier) -> Standing:
+def _standing(visit: AdmittedRequest, verifier: Verifier) -> PeerReply:
     try:
         ledger = verifier.ledger()
     except TamperedError:
-        return Standing(None, None, 0, is_damaged=True)
+        return PeerReply(None, None, 0, is_damaged=True)
     token = ledger.token.token if ledger.token else None
     if token:
         # The last witness may have died between renaming the ledger and making that durable.
@@ -219,12 +219,14 @@ def _standing(visit: Visit, verifier: Verifier) -> Standing:
     with verifier.history(ledger) as history:
         is_preserver = visit.origin.role == "preserver"
         copy = _copy_standing(visit, Preserver(verifier), history) if is_preserver else None
-        return Standing(ledger.token, receipt, len(history), copy=copy)
+        return PeerReply(ledger.token, receipt, len(history), copy=copy)
 
 
-def _copy_standing(visit: Visit, preserver: Preserver, history: History) -> CopyStanding:
+def _copy_standing(
+    visit: AdmittedRequest, preserver: Preserver, history: History
+) -> PreserverReply:
     state = preserver.state()
-    return CopyStanding(
+    return PreserverReply(
         visit.receipt("preserved", state.confirmed, state.confirmed_at),
         preserver.wanted(history),
         state.failed,

@@ -15,7 +15,7 @@ from icat_plugin.treappad import History, Record, Token
 from icat_plugin.treappad.snapshots import check_salt
 
 
-class Ledger(stored.Versioned, frozen=True):
+class VerifierState(stored.Versioned, frozen=True):
     """The verifier's one commit point."""
 
     token: SignedToken | None = None
@@ -38,12 +38,12 @@ class Verifier:
         self._ledger_file = self.folder / "ledger.json"
         self._records_folder = self.folder / "history"
 
-    def ledger(self) -> Ledger:
+    def ledger(self) -> VerifierState:
         """Raises TamperedError if it is lost: claiming to hold nothing would be going back."""
         # In this order, since the first ledger is saved before the first record.
         has_records = self.files.exists(self._records_folder)
         try:
-            ledger = stored.load(self.files, self._ledger_file, Ledger)
+            ledger = stored.load(self.files, self._ledger_file, VerifierState)
             if ledger is None and has_records:
                 raise ValueError("it is missing")
         except ValueError as error:
@@ -51,10 +51,10 @@ class Verifier:
                 f"The record of what is held for {self.origin} is damaged: {error}.",
                 f"Restore {self._ledger_file}, or start again with `icat peer leave-fork`.",
             ) from None
-        return ledger or Ledger()
+        return ledger or VerifierState()
 
     @contextmanager
-    def history(self, ledger: Ledger) -> Iterator[History]:
+    def history(self, ledger: VerifierState) -> Iterator[History]:
         """The stored records, or none of them if their end has rotted."""
         with closing(History(self.files, self._records_folder, ledger.records_end)) as history:
             try:
@@ -86,7 +86,7 @@ class Verifier:
                 ledger = replace(ledger, token=signed, held_since=max(int(now), 0))
             self._save(ledger)
 
-    def keep_salt(self, ledger: Ledger, history: History, salt: bytes) -> None:
+    def keep_salt(self, ledger: VerifierState, history: History, salt: bytes) -> None:
         """Hold the lock."""
         if ledger.salt != salt:
             first = history.record(0)
@@ -114,20 +114,20 @@ class Verifier:
         self.files.ensure_folder(self.folder.parent)
         return self.files.lock(self.folder.with_name(f"{self.folder.name}.{purpose}.lock"))
 
-    def _append(self, ledger: Ledger, history: History, records: list[Record]) -> None:
+    def _append(self, ledger: VerifierState, history: History, records: list[Record]) -> None:
         if records:
             if not self.files.exists(self._ledger_file):
                 self._save(ledger)
             self.files.ensure_folder(self._records_folder)
             history.append(records)
 
-    def _note_fork(self, ledger: Ledger, rival: SignedToken, now: float) -> None:
+    def _note_fork(self, ledger: VerifierState, rival: SignedToken, now: float) -> None:
         # Records short of the token are not yet tied to it, so they may be the ones at fault.
         is_whole = ledger.token and ledger.records_end == ledger.token.token
         records_end = ledger.records_end if is_whole else None
         self._save(replace(ledger, rival=rival, rival_at=now, records_end=records_end))
 
-    def _save(self, ledger: Ledger) -> None:
+    def _save(self, ledger: VerifierState) -> None:
         stored.save(self.files, self._ledger_file, ledger)
 
 

@@ -22,7 +22,7 @@ _SNAPSHOTS_PER_FILE = 256
 _LONGEST_LINE = 4096
 
 
-class Heard(msgspec.Struct, frozen=True):
+class LastReply(msgspec.Struct, frozen=True):
     receipt: Receipt | None = None
     confirmation: Receipt | None = None
     heard_at: float | None = None
@@ -30,8 +30,8 @@ class Heard(msgspec.Struct, frozen=True):
     problem_since: float | None = None
 
 
-class Known(stored.Versioned, frozen=True):
-    peers: dict[str, Heard] = msgspec.field(default_factory=dict)
+class KnownReplies(stored.Versioned, frozen=True):
+    peers: dict[str, LastReply] = msgspec.field(default_factory=dict)
     witnessed: int | None = None
     preserved: int | None = None
 
@@ -53,7 +53,7 @@ class PeerState:
 def peer_states(home: Home) -> list[PeerState]:
     known, states = load_known(home), []
     for peer in load_roster(home).peers:
-        heard = known.peers.get(peer.name, Heard())
+        heard = known.peers.get(peer.name, LastReply())
         states.append(
             PeerState(
                 *(peer.name, peer.card.url, peer.role, peer.card.fingerprint, peer.is_joining),
@@ -69,18 +69,18 @@ def peer_states(home: Home) -> list[PeerState]:
 
 def last_agreed(home: Home) -> tuple[int | None, int | None]:
     """The snapshots witnessed and preserved, as of the last seal or verify."""
-    known = load_known(home) if load_roster(home).peers else Known()
+    known = load_known(home) if load_roster(home).peers else KnownReplies()
     return known.witnessed, known.preserved
 
 
-def load_known(home: Home) -> Known:
+def load_known(home: Home) -> KnownReplies:
     try:
-        return stored.load(home.files, _folder(home) / "known.json", Known) or Known()
+        return stored.load(home.files, _folder(home) / "known.json", KnownReplies) or KnownReplies()
     except ValueError:
-        return Known()
+        return KnownReplies()
 
 
-def save_known(home: Home, known: Known) -> None:
+def save_known(home: Home, known: KnownReplies) -> None:
     """Also keeps each receipt that is new."""
     home.files.ensure_folder(_folder(home))
     with home.files.lock(_folder(home) / "lock"):

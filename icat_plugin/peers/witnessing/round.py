@@ -9,10 +9,10 @@ from icat_plugin.base.home import Home
 from icat_plugin.base.text import counted
 from icat_plugin.base.units import format_duration
 from icat_plugin.peers.identity.roster import Peer, Roster
-from icat_plugin.peers.protocol.client import Client
+from icat_plugin.peers.protocol.client import PeerClient
 from icat_plugin.peers.protocol.differences import ProvedDifference, proved
-from icat_plugin.peers.protocol.environment import Absence
-from icat_plugin.peers.protocol.messages import CopyStanding, Standing
+from icat_plugin.peers.protocol.environment import NoReply
+from icat_plugin.peers.protocol.messages import PeerReply, PreserverReply
 from icat_plugin.peers.protocol.notes import unacknowledged_losses
 from icat_plugin.peers.protocol.statements import Receipt, SignedToken, check_token
 from icat_plugin.peers.witnessing import known
@@ -26,7 +26,7 @@ from icat_plugin.peers.witnessing.rules import (
 from icat_plugin.treappad import Pad, Token
 
 
-class Canvass:
+class Round:
     """Make it after the replies have come and the pad was refreshed: a seal may be under way."""
 
     def __init__(
@@ -34,8 +34,8 @@ class Canvass:
         home: Home,
         pad: Pad,
         roster: Roster,
-        client: Client,
-        replies: Mapping[Peer, Standing | Absence],
+        client: PeerClient,
+        replies: Mapping[Peer, PeerReply | NoReply],
     ) -> None:
         self._home, self._pad, self._roster, self._client = home, pad, roster, client
         self._before = known.load_known(home)
@@ -127,9 +127,9 @@ class Canvass:
         """Keep what was heard for `status` and for evidence. A read-only home does without."""
         heard, now = {}, self._client.clock()
         for peer, verdict in self.verdicts.items():
-            before = self._before.peers.get(peer.name, known.Heard())
+            before = self._before.peers.get(peer.name, known.LastReply())
             problem = self._problem(peer)
-            heard[peer.name] = known.Heard(
+            heard[peer.name] = known.LastReply(
                 verdict.receipt if verdict.agrees else before.receipt,
                 self._confirmations.get(peer),
                 now if verdict.has_replied else before.heard_at,
@@ -138,7 +138,7 @@ class Canvass:
             )
         witnessed = self.tally.witnessed if self.tally.has_quorum else self._before.witnessed
         with suppress(OSError):
-            known.save_known(self._home, known.Known(heard, witnessed, self.preserved))
+            known.save_known(self._home, known.KnownReplies(heard, witnessed, self.preserved))
 
     def warnings(self) -> Iterator[str]:
         if not self.tally.has_quorum:
@@ -180,7 +180,7 @@ class Canvass:
             return "sent a confirmation that cannot be believed"
         return ""
 
-    def copies(self) -> Iterator[tuple[Peer, CopyStanding]]:
+    def copies(self) -> Iterator[tuple[Peer, PreserverReply]]:
         """What each preserver that agrees says of its copy."""
         for peer in self._confirmations:
             verdict = self.verdicts[peer]
@@ -191,7 +191,7 @@ class Canvass:
         if self.verdicts[peer].agrees:
             return self.verdicts[peer].confirmation
         # What it signed before still shows that the tree only grew, and spares a long replay.
-        before = self._before.peers.get(peer.name, known.Heard())
+        before = self._before.peers.get(peer.name, known.LastReply())
         return self._judge.confirmed(peer, before.confirmation)
 
     def _is_genuine(self, signed: SignedToken) -> bool:

@@ -10,8 +10,8 @@ from icat_plugin.base.text import counted
 from icat_plugin.peers.identity.roster import Peer, Roster
 from icat_plugin.peers.identity.settings import PeerSettings
 from icat_plugin.peers.identity.site import Card
-from icat_plugin.peers.protocol.environment import Absence, unbelievable
-from icat_plugin.peers.protocol.messages import Standing
+from icat_plugin.peers.protocol.environment import NoReply, unbelievable
+from icat_plugin.peers.protocol.messages import PeerReply
 from icat_plugin.peers.protocol.notes import key_in_force, leave_fork_command, notes_of
 from icat_plugin.peers.protocol.statements import (
     Receipt,
@@ -24,7 +24,7 @@ from icat_plugin.treappad import History
 from icat_plugin.treappad.format.records import KeyNote
 
 
-class Votes(NamedTuple):
+class VoteCounts(NamedTuple):
     """What a policy decides on: how many were asked, how many replied, and how many agree."""
 
     verifiers: int
@@ -38,10 +38,10 @@ class Policy:
 
     verifiers: int
     liars: int
-    rule: Callable[[Votes], bool]
+    rule: Callable[[VoteCounts], bool]
 
     def accepts(self, replies: int, agreeing: int) -> bool:
-        return agreeing > 0 and self.rule(Votes(self.verifiers, replies, agreeing))
+        return agreeing > 0 and self.rule(VoteCounts(self.verifiers, replies, agreeing))
 
     def newest_agreed(self, replies: int, held: Iterable[int]) -> int | None:
         """The newest snapshot that enough verifiers hold, given the newest that each holds."""
@@ -114,11 +114,11 @@ def preserver_shortage(policy: Policy, preservers: int) -> str:
     )
 
 
-def _papers_rule(votes: Votes) -> bool:
+def _papers_rule(votes: VoteCounts) -> bool:
     return 2 * votes.replies > votes.verifiers and 10 * votes.agreeing >= 7 * votes.replies
 
 
-def _hosts_rule(name: str) -> Callable[[Votes], bool]:
+def _hosts_rule(name: str) -> Callable[[VoteCounts], bool]:
     hint = (
         'Set peers.policy to "quorum", "paper", or "module:function" for one that returns a bool.'
     )
@@ -129,7 +129,7 @@ def _hosts_rule(name: str) -> Callable[[Votes], bool]:
     except Exception as error:  # noqa: BLE001 - importing the host's code can raise anything
         raise UsageError(f"The policy {name} cannot be loaded: {error}.", hint) from None
 
-    def rule(votes: Votes) -> bool:
+    def rule(votes: VoteCounts) -> bool:
         try:
             verdict = function(votes)
         except Exception as error:
@@ -142,12 +142,12 @@ def _hosts_rule(name: str) -> Callable[[Votes], bool]:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Vote:
     """One peer's reply. It agrees if there is no `problem`, even when it lags."""
 
     has_replied: bool
     problem: str = ""
-    standing: Standing | None = None
+    standing: PeerReply | None = None
     receipt: Receipt | None = None
     confirmation: Receipt | None = None
     contradiction: SignedToken | None = None
@@ -165,17 +165,17 @@ class Judge:
         self._noted = history.noted_records()
         self._keys = {site.public_key, *(n.public_key for _, n in notes_of(KeyNote, self._noted))}
 
-    def verdict(self, peer: Peer, reply: Standing | Absence) -> Verdict:
+    def verdict(self, peer: Peer, reply: PeerReply | NoReply) -> Vote:
         standing = believable(self._site.name, peer, reply)
-        if isinstance(standing, Absence):
-            return Verdict(isinstance(reply, Standing), standing.reason)
+        if isinstance(standing, NoReply):
+            return Vote(isinstance(reply, PeerReply), standing.reason)
         signed = standing.token
         if signed and self.is_contradicted_by(signed):
-            return Verdict(True, self.describe(signed), standing, contradiction=signed)
+            return Vote(True, self.describe(signed), standing, contradiction=signed)
         if signed and (problem := self._reason_to_ignore(signed)):
-            return Verdict(True, problem, standing)
+            return Vote(True, problem, standing)
         confirmation = standing.copy.confirmation if standing.copy else None
-        return Verdict(True, "", standing, standing.receipt, self.confirmed(peer, confirmation))
+        return Vote(True, "", standing, standing.receipt, self.confirmed(peer, confirmation))
 
     def is_contradicted_by(self, signed: SignedToken) -> bool:
         """Whether a token, whose signature is sound, shows that this history is not the site's."""
@@ -220,7 +220,7 @@ class Judge:
 
 @dataclass(frozen=True)
 class Tally:
-    verdicts: Mapping[Peer, Verdict]
+    verdicts: Mapping[Peer, Vote]
     voters: tuple[Peer, ...]
     policy: Policy
 
@@ -242,12 +242,12 @@ class Tally:
         return sum(self.verdicts[peer].has_replied for peer in self.voters)
 
 
-def believable(origin: str, peer: Peer, reply: Standing | Absence) -> Standing | Absence:
+def believable(origin: str, peer: Peer, reply: PeerReply | NoReply) -> PeerReply | NoReply:
     """The reply, if its token and its receipt bear the signatures that they claim."""
-    if isinstance(reply, Absence):
+    if isinstance(reply, NoReply):
         return reply
     if reply.is_damaged:
-        return Absence(
+        return NoReply(
             "has lost its record of this site; its administrator should run `icat doctor`"
         )
     try:

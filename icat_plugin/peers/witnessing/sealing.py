@@ -12,74 +12,83 @@ from icat_plugin.peers.identity.roster import (
     note_publishing,
     roster_file,
 )
-from icat_plugin.peers.protocol.client import Client
-from icat_plugin.peers.protocol.environment import Absence
-from icat_plugin.peers.protocol.messages import Changes, Piece, Place, Preserve, Standing, Witness
+from icat_plugin.peers.protocol.client import PeerClient
+from icat_plugin.peers.protocol.environment import NoReply
+from icat_plugin.peers.protocol.messages import (
+    Changes,
+    PeerReply,
+    Piece,
+    Position,
+    Preserve,
+    Witness,
+)
 from icat_plugin.peers.protocol.notes import notes_to_record
 from icat_plugin.peers.protocol.statements import sign_token
 from icat_plugin.peers.protocol.transfer import cut_into_pieces, next_batch, next_records
 from icat_plugin.peers.witnessing.outcomes import Sealing, Verification
-from icat_plugin.peers.witnessing.round import Canvass
+from icat_plugin.peers.witnessing.round import Round
 from icat_plugin.treappad import Pad, Token
-from icat_plugin.treappad.checks import Progress, check_deep, check_growth, check_recent
+from icat_plugin.treappad.checks import SnapshotProgress, check_deep, check_growth, check_recent
 from icat_plugin.treappad.format.changesets import encode_changes
 
 
 class Witnessing:
     """One verify or one seal. It begins by asking every peer, with no lock held."""
 
-    def __init__(self, home: Home, pad: Pad, roster: Roster, client: Client) -> None:
+    def __init__(self, home: Home, pad: Pad, roster: Roster, client: PeerClient) -> None:
         self._home, self._pad, self._roster, self._client = home, pad, roster, client
-        self._replies: dict[Peer, Standing | Absence] = client.ask(roster.peers)
+        self._replies: dict[Peer, PeerReply | NoReply] = client.ask(roster.peers)
 
-    def canvass(self) -> Canvass:
+    def peer_round(self) -> Round:
         self._pad.refresh()
-        return Canvass(self._home, self._pad, self._roster, self._client, self._replies)
+        return Round(self._home, self._pad, self._roster, self._client, self._replies)
 
-    def verify(self, deep: bool, progress: Progress | None) -> Verification:
-        canvass = self.canvass()
-        canvass.remember()
-        canvass.check_history()
+    def verify(self, deep: bool, progress: SnapshotProgress | None) -> Verification:
+        peer_round = self.peer_round()
+        peer_round.remember()
+        peer_round.check_history()
         check_recent(self._pad)
         if deep:
             check_deep(self._pad, progress)
         else:
-            check_growth(self._pad, canvass.replay_after, progress)
-        canvass.check_differences()
-        token, tally, warnings = self._pad.token, canvass.tally, list(canvass.warnings())
+            check_growth(self._pad, peer_round.replay_after, progress)
+        peer_round.check_differences()
+        token, tally, warnings = self._pad.token, peer_round.tally, list(peer_round.warnings())
         if tally.has_quorum and tally.witnessed != token.number:
             warnings.append(
                 f"No quorum has yet witnessed snapshot {token.number}: run `icat seal`."
             )
-        if not deep and (shortage := canvass.preserver_shortage()):
+        if not deep and (shortage := peer_round.preserver_shortage()):
             warnings.append(shortage)
         result: Literal["ok", "inconclusive"] = "ok" if tally.has_quorum else "inconclusive"
-        return Verification(result, token, tally.witnessed, canvass.preserved, tuple(warnings))
+        return Verification(result, token, tally.witnessed, peer_round.preserved, tuple(warnings))
 
     def seal(self) -> Sealing:
         with self._pad.lock():
-            canvass = self.canvass()
-            canvass.check_history()
+            peer_round = self.peer_round()
+            peer_round.check_history()
             check_recent(self._pad)
             notes = []
-            if canvass.tally.has_quorum:
+            if peer_round.tally.has_quorum:
                 # The signature will cover these too, and an attacker may have left them here.
-                check_growth(self._pad, canvass.tally.witnessed or 0)
+                check_growth(self._pad, peer_round.tally.witnessed or 0)
                 own_key = self._client.signer.card.public_key
                 notes = notes_to_record(self._pad.history, self._roster, own_key)
             before = self._pad.token
             token = self._pad.seal(self._client.clock(), notes)
         warnings: list[str] = []
-        if canvass.tally.has_quorum:
-            canvass = self._publish(token, canvass, warnings)
+        if peer_round.tally.has_quorum:
+            peer_round = self._publish(token, peer_round, warnings)
         else:
-            canvass.remember()
-        is_witnessed = (canvass.tally.witnessed or 0) >= max(token.number, 1)
+            peer_round.remember()
+        is_witnessed = (peer_round.tally.witnessed or 0) >= max(token.number, 1)
         if not is_witnessed:
             warnings.append(f"Snapshot {token.number} is kept here, for a later seal to publish.")
-        return Sealing(token, token != before, not is_witnessed, (*canvass.warnings(), *warnings))
+        return Sealing(
+            token, token != before, not is_witnessed, (*peer_round.warnings(), *warnings)
+        )
 
-    def _publish(self, token: Token, asked: Canvass, warnings: list[str]) -> Canvass:
+    def _publish(self, token: Token, asked: Round, warnings: list[str]) -> Round:
         note_publishing(self._home, self._roster)
         # Peers on another branch are told too, so that their administrators learn of the fork.
         standings = {peer: v.standing for peer, v in asked.verdicts.items() if v.standing}
@@ -87,21 +96,21 @@ class Witnessing:
         self._replies |= {
             peer: reply
             for peer, reply in replies.items()
-            if asked.verdicts[peer].agrees or isinstance(reply, Standing)
+            if asked.verdicts[peer].agrees or isinstance(reply, PeerReply)
         }
-        canvass = self.canvass()
-        canvass.remember()
-        canvass.check_history()
-        warnings += self._send_changes(token, canvass)
-        warnings += self._let_joiners_vote(canvass)
-        return canvass
+        peer_round = self.peer_round()
+        peer_round.remember()
+        peer_round.check_history()
+        warnings += self._send_changes(token, peer_round)
+        warnings += self._let_joiners_vote(peer_round)
+        return peer_round
 
-    def _send_changes(self, token: Token, canvass: Canvass) -> Iterator[str]:
-        wanted: dict[Peer, Place] = {
-            peer: copy.wanted for peer, copy in canvass.copies() if copy.wanted.snapshot > 0
+    def _send_changes(self, token: Token, peer_round: Round) -> Iterator[str]:
+        wanted: dict[Peer, Position] = {
+            peer: copy.wanted for peer, copy in peer_round.copies() if copy.wanted.snapshot > 0
         }
         for peer, reply in send_changes(self._client, self._pad, token, wanted).items():
-            if isinstance(reply, Absence):
+            if isinstance(reply, NoReply):
                 yield f"The preserver {peer.name} was sent changes, but {reply.reason}."
             elif reply.copy and reply.copy.wanted.snapshot <= token.number:
                 yield (
@@ -109,10 +118,13 @@ class Witnessing:
                     "The next seal goes on from there."
                 )
 
-    def _let_joiners_vote(self, canvass: Canvass) -> Iterator[str]:
+    def _let_joiners_vote(self, peer_round: Round) -> Iterator[str]:
         joiners = tuple(peer for peer in self._roster.peers if peer.is_joining)
         newest = self._pad.token.number
-        if joiners and canvass.tally.witnessed == canvass.tally_with_joiners.witnessed == newest:
+        if (
+            joiners
+            and peer_round.tally.witnessed == peer_round.tally_with_joiners.witnessed == newest
+        ):
             try:
                 change_roster(self._home, lambda roster: roster.with_votes_for(joiners))
             except OSError:
@@ -123,20 +135,20 @@ class Witnessing:
 
 
 def send_token(
-    client: Client, pad: Pad, token: Token, standings: Mapping[Peer, Standing]
-) -> dict[Peer, Standing | Absence]:
+    client: PeerClient, pad: Pad, token: Token, standings: Mapping[Peer, PeerReply]
+) -> dict[Peer, PeerReply | NoReply]:
     """Have each peer hold `token`, sending the records that it lacks. Gives their last replies."""
-    replies: dict[Peer, Standing | Absence] = {}
+    replies: dict[Peer, PeerReply | NoReply] = {}
     lacking = {peer: min(held.records, token.number + 1) for peer, held in standings.items()}
     deadline = client.clock() + client.settings.transfer_time
     while lacking:
         batches = {first: _witness(client, pad, token, first) for first in set(lacking.values())}
         requests = {peer: batches[first] for peer, first in lacking.items()}
-        replies |= client.call_each(requests, Standing)
+        replies |= client.call_each(requests, PeerReply)
         lacking = {
             peer: reply.records
             for peer, request in requests.items()
-            if isinstance(reply := replies[peer], Standing)
+            if isinstance(reply := replies[peer], PeerReply)
             and request.token.snapshot < reply.records <= token.number
             and client.clock() < deadline
         }
@@ -144,12 +156,12 @@ def send_token(
 
 
 def send_changes(
-    client: Client, pad: Pad, token: Token, wanted: Mapping[Peer, Place]
-) -> dict[Peer, Standing | Absence]:
+    client: PeerClient, pad: Pad, token: Token, wanted: Mapping[Peer, Position]
+) -> dict[Peer, PeerReply | NoReply]:
     """Send each preserver what it lacks up to `token`, for as long as the settings allow."""
-    replies: dict[Peer, Standing | Absence] = {}
+    replies: dict[Peer, PeerReply | NoReply] = {}
     # Preservers that are at the same place share one reading of the catalog.
-    streams: dict[Place, Iterator[Piece]] = {}
+    streams: dict[Position, Iterator[Piece]] = {}
     deadline = None
     while wanted := {peer: at for peer, at in wanted.items() if at.snapshot <= token.number}:
         streams = {at: streams.get(at) or _pieces(pad, at, token) for at in set(wanted.values())}
@@ -158,29 +170,29 @@ def send_changes(
         deadline = deadline or client.clock() + client.settings.transfer_time
         sent = {peer: batches[at] for peer, at in wanted.items() if batches[at]}
         requests = {peer: Preserve(Changes(pad.salt, batch)) for peer, batch in sent.items()}
-        replies |= client.call_each(requests, Standing)
-        streams = {batch[-1].next_place: streams[at] for at, batch in batches.items() if batch}
+        replies |= client.call_each(requests, PeerReply)
+        streams = {batch[-1].next_position: streams[at] for at, batch in batches.items() if batch}
         wanted = {
             peer: reply.copy.wanted
             for peer, batch in sent.items()
-            if isinstance(reply := replies[peer], Standing)
+            if isinstance(reply := replies[peer], PeerReply)
             and reply.copy
-            and reply.copy.wanted >= batch[-1].next_place
+            and reply.copy.wanted >= batch[-1].next_position
             and client.clock() < deadline
         }
     return replies
 
 
-def _witness(client: Client, pad: Pad, token: Token, first: int) -> Witness:
+def _witness(client: PeerClient, pad: Pad, token: Token, first: int) -> Witness:
     records = next_records(pad.history, first, token.number + 1)
     # A verifier stores nothing unsigned, so a long history goes in steps that are each signed.
     reached = pad.history.token(first + len(records) - 1)
     return Witness(sign_token(client.signer, reached), first, records)
 
 
-def _pieces(pad: Pad, start: Place, token: Token) -> Iterator[Piece]:
+def _pieces(pad: Pad, start: Position, token: Token) -> Iterator[Piece]:
     void = pad.history.void_ranges()
-    later = map(Place, range(start.snapshot + 1, token.number + 1))
+    later = map(Position, range(start.snapshot + 1, token.number + 1))
     for place in chain([start], later):
         if not any(place.snapshot in lost for lost in void):
             yield from cut_into_pieces(place, encode_changes(pad.changes(place.snapshot)))

@@ -19,14 +19,14 @@ AFTER_ALL_KEYS = b"\xff" * (MAX_KEY + 1)
 PART_HEADER = struct.Struct(">cIHH")
 
 
-class Part(msgspec.Struct, frozen=True, gc=False):
+class TreePart(msgspec.Struct, frozen=True, gc=False):
     snapshot: int
     value: bytes
 
 
-class Entry(msgspec.Struct, frozen=True, gc=False):
+class TreeEntry(msgspec.Struct, frozen=True, gc=False):
     key: bytes
-    parts: tuple[Part, ...]
+    parts: tuple[TreePart, ...]
 
     @property
     def value(self) -> bytes:
@@ -58,7 +58,7 @@ def amended_hash(entry_hash: bytes, later_part: bytes) -> bytes:
     return sha256(later_part + entry_hash).digest()
 
 
-def hash_entry(entry: Entry) -> bytes:
+def hash_entry(entry: TreeEntry) -> bytes:
     first, *later = entry.parts
     digest = sha256(encode_first_part(entry.key, first.snapshot, first.value)).digest()
     for part in later:

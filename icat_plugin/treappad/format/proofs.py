@@ -8,7 +8,7 @@ A proof is the tree in key order with the parts of no interest replaced by their
 
 import struct
 
-from icat_plugin.treappad.format.entries import Entry, Part, hash_entry, key_after, show_key
+from icat_plugin.treappad.format.entries import TreeEntry, TreePart, hash_entry, key_after, show_key
 from icat_plugin.treappad.format.hashing import (
     EMPTY_TREE,
     FORMAT_VERSION,
@@ -33,18 +33,18 @@ def encode_hidden(entry_hash: bytes) -> bytes:
     return HIDDEN + entry_hash
 
 
-def encode_shown(entry: Entry) -> bytes:
+def encode_shown(entry: TreeEntry) -> bytes:
     parts = (_PART_HEADER.pack(part.snapshot, len(part.value)) + part.value for part in entry.parts)
     header = _SHOWN_HEADER.pack(len(entry.key), len(entry.parts))
     return SHOWN + header + entry.key + b"".join(parts)
 
 
-def check_members(proof: bytes, root: bytes) -> list[Entry]:
+def check_members(proof: bytes, root: bytes) -> list[TreeEntry]:
     """The entries that the proof shows to be in the tree. There may be others between them."""
     return [entry for entry in _contents(Cursor(proof, "The proof"), root) if entry]
 
 
-def check_range(proof: bytes, root: bytes, low: bytes, high: bytes) -> list[Entry]:
+def check_range(proof: bytes, root: bytes, low: bytes, high: bytes) -> list[TreeEntry]:
     """All the entries with low <= key < high. Raises if the proof could be hiding one."""
     cursor = Cursor(proof, "The proof")
     entries = []
@@ -63,16 +63,16 @@ def check_range(proof: bytes, root: bytes, low: bytes, high: bytes) -> list[Entr
     return entries
 
 
-def check_key(proof: bytes, root: bytes, key: bytes) -> Entry | None:
+def check_key(proof: bytes, root: bytes, key: bytes) -> TreeEntry | None:
     """The key's entry, or None if the proof shows that there is none."""
     entries = check_range(proof, root, key, key_after(key))
     return entries[0] if entries else None
 
 
-def _contents(cursor: Cursor, root: bytes) -> list[Entry | None]:
+def _contents(cursor: Cursor, root: bytes) -> list[TreeEntry | None]:
     """What the proof shows, in key order, with None wherever it leaves something out."""
     cursor.take_version()
-    contents: list[Entry | None] = []
+    contents: list[TreeEntry | None] = []
     # For each opened node: nothing yet, or its left hash and entry hash.
     opened: list[tuple[bytes, bytes] | None] = []
     while True:
@@ -96,7 +96,7 @@ def _contents(cursor: Cursor, root: bytes) -> list[Entry | None]:
     return contents
 
 
-def _take_unopened(cursor: Cursor, tag: bytes, contents: list[Entry | None]) -> bytes:
+def _take_unopened(cursor: Cursor, tag: bytes, contents: list[TreeEntry | None]) -> bytes:
     if tag == EMPTY:
         return EMPTY_TREE
     if tag != PRUNED:
@@ -105,7 +105,7 @@ def _take_unopened(cursor: Cursor, tag: bytes, contents: list[Entry | None]) -> 
     return cursor.take(HASH_SIZE)
 
 
-def _take_entry(cursor: Cursor, contents: list[Entry | None]) -> bytes:
+def _take_entry(cursor: Cursor, contents: list[TreeEntry | None]) -> bytes:
     tag = cursor.take(1)
     if tag == HIDDEN:
         contents.append(None)
@@ -117,7 +117,7 @@ def _take_entry(cursor: Cursor, contents: list[Entry | None]) -> bytes:
     parts = []
     for _ in range(part_count):
         snapshot, size = cursor.unpack(_PART_HEADER)
-        parts.append(Part(snapshot, cursor.take(size)))
-    entry = Entry(key, tuple(parts))
+        parts.append(TreePart(snapshot, cursor.take(size)))
+    entry = TreeEntry(key, tuple(parts))
     contents.append(entry)
     return hash_entry(entry)

@@ -7,7 +7,13 @@ import struct
 from hashlib import sha256
 from typing import TypeAlias
 
-from icat_plugin.treappad.format.entries import MAX_PARTS, PART_HEADER, Entry, Part, hash_entry
+from icat_plugin.treappad.format.entries import (
+    MAX_PARTS,
+    PART_HEADER,
+    TreeEntry,
+    TreePart,
+    hash_entry,
+)
 from icat_plugin.treappad.format.hashing import (
     EMPTY_TREE,
     FIRST_PART,
@@ -162,15 +168,15 @@ class Nodes:
                 raise damaged("a node does not match its hash")
         return node
 
-    def entry(self, node: Node) -> Entry:
+    def entry(self, node: Node) -> TreeEntry:
         """The verified entry of a verified node."""
         entry = self.unverified_entry(node[3])
         if hash_entry(entry) != node[2]:
             raise damaged("an entry does not match its hash")
         return entry
 
-    def unverified_entry(self, address: int) -> Entry:
-        parts: list[Part] = []
+    def unverified_entry(self, address: int) -> TreeEntry:
+        parts: list[TreePart] = []
         try:
             while len(parts) < MAX_PARTS:
                 raw = self.segments.read(address, ENTRY_READ)
@@ -179,9 +185,9 @@ class Nodes:
                 end = value_at + value_size
                 if end + PREVIOUS_PART.size > ENTRY_READ:
                     raw = self.segments.read(address, end + PREVIOUS_PART.size)
-                parts.append(Part(snapshot, raw[value_at:end]))
+                parts.append(TreePart(snapshot, raw[value_at:end]))
                 if kind == FIRST_PART and end <= len(raw):
-                    return Entry(raw[_HEADER_SIZE:value_at], tuple(reversed(parts)))
+                    return TreeEntry(raw[_HEADER_SIZE:value_at], tuple(reversed(parts)))
                 if kind != LATER_PART or key_size:
                     break
                 (address,) = PREVIOUS_PART.unpack_from(raw, end)

@@ -13,8 +13,8 @@ from icat_plugin.treappad.format.entries import (
     AFTER_ALL_KEYS,
     PART_HEADER,
     Change,
-    Entry,
-    Part,
+    TreeEntry,
+    TreePart,
     hash_entry,
     key_after,
 )
@@ -38,7 +38,7 @@ _HEADER_SIZE = PART_HEADER.size
 
 def read_batch(
     nodes: Nodes, digest: bytes, address: int, low: bytes, high: bytes, room: int
-) -> tuple[list[Entry], bool]:
+) -> tuple[list[TreeEntry], bool]:
     """Up to `room` of a subtree's entries from `low` up to `high`, and whether that is all."""
     try:
         entries, found, room = _walk(nodes, address, low, high, room)
@@ -51,12 +51,12 @@ def read_batch(
 
 def _walk(
     nodes: Nodes, address: int, low: bytes, high: bytes, room: int
-) -> tuple[list[Entry], bytes, int]:
+) -> tuple[list[TreeEntry], bytes, int]:
     """Walk in key order, flat like `Nodes._load` and for the same reason."""
     segments, unpack_header, from_bytes = nodes.segments, PART_HEADER.unpack_from, int.from_bytes
-    entries: list[Entry] = []
+    entries: list[TreeEntry] = []
     # A node that waits for its left side, or all that precedes the right side in a node's hash.
-    waiting: list[tuple[Entry, bytes, int] | bytes] = []
+    waiting: list[tuple[TreeEntry, bytes, int] | bytes] = []
     while True:
         while address:
             # A node that was never copied has its entry just before it, so one read gets both.
@@ -76,7 +76,7 @@ def _walk(
             end = value_at + value_size
             if kind == FIRST_PART and end <= len(raw):
                 key = raw[start + _HEADER_SIZE : value_at]
-                entry = Entry(key, (Part(snapshot, raw[value_at:end]),))
+                entry = TreeEntry(key, (TreePart(snapshot, raw[value_at:end]),))
                 entry_hash = sha256(raw[start:end]).digest()
             else:
                 entry = nodes.unverified_entry(address - distance)
@@ -132,7 +132,7 @@ class Tree:
             raise damaged("a snapshot's root is not where it should be")
         self.nodes.cache.expect(self.count)
 
-    def get(self, key: bytes) -> Entry | None:
+    def get(self, key: bytes) -> TreeEntry | None:
         nodes = self.nodes
         digest, address = self._past_cache(key)
         for _ in range(MAX_DEPTH + 1):
@@ -175,12 +175,12 @@ class Tree:
                     raise _too_deep()
         return None
 
-    def scan(self, low: bytes = b"", high: bytes = AFTER_ALL_KEYS) -> Iterator[Entry]:
+    def scan(self, low: bytes = b"", high: bytes = AFTER_ALL_KEYS) -> Iterator[TreeEntry]:
         """Every entry with low <= key < high, in order."""
         for batch in self.batches(low, high):
             yield from batch
 
-    def batches(self, low: bytes, high: bytes) -> Iterator[list[Entry]]:
+    def batches(self, low: bytes, high: bytes) -> Iterator[list[TreeEntry]]:
         room, is_last = _FIRST_BATCH, False
         while not is_last:
             digest, address = self._top_of_range(low, high)

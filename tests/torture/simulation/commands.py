@@ -58,7 +58,7 @@ class Commands:
             self._write(entries)
 
         def seal():
-            with Origin.open(self.world.origin, self.world.around) as origin:
+            with Origin.open(self.world.origin, self.world.environment) as origin:
                 return origin.seal()
 
         outcome, facts = self._run(seal)
@@ -88,7 +88,7 @@ class Commands:
 
     def acknowledge(self):
         home = self.world.origin
-        outcome, _ = self._run(lambda: enrolment.find_irregularities(home, self.world.around))
+        outcome, _ = self._run(lambda: enrolment.find_irregularities(home, self.world.environment))
         if outcome.result and outcome.lines:
             self._log.note("administrators", "acknowledge", *outcome.lines)
             enrolment.acknowledge(home, outcome.result)

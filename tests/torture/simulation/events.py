@@ -11,7 +11,7 @@ from icat_plugin.base.home import Home
 from icat_plugin.peers.identity.roster import change_roster
 from icat_plugin.peers.identity.site import replace_key
 from icat_plugin.peers.protocol.client import connect
-from icat_plugin.peers.protocol.messages import Standing
+from icat_plugin.peers.protocol.messages import PeerReply
 from icat_plugin.peers.protocol.statements import sign_token
 from icat_plugin.peers.witnessing.sealing import send_changes, send_token
 from icat_plugin.treappad import Pad
@@ -125,7 +125,10 @@ class Events:
         peers = tuple(chance.sample(peers, chance.choice([1, chance.randint(1, len(peers))])))
         self._note(f"thief signs a {snapshot.kind}", snapshot, [peer.name for peer in peers])
         world.traffic = Traffic()
-        with closing(Pad(disk, home.catalog)) as pad, connect(self._thief, world.around) as client:
+        with (
+            closing(Pad(disk, home.catalog)) as pad,
+            connect(self._thief, world.environment) as client,
+        ):
             replies = send_token(client, pad, pad.token, _standings(client.ask(peers)))
             wanted = {peer: s.copy.wanted for peer, s in _standings(replies).items() if s.copy}
             send_changes(client, pad, pad.token, {p: w for p, w in wanted.items() if w.snapshot})
@@ -193,4 +196,4 @@ class Events:
 
 
 def _standings(replies):
-    return {peer: reply for peer, reply in replies.items() if isinstance(reply, Standing)}
+    return {peer: reply for peer, reply in replies.items() if isinstance(reply, PeerReply)}

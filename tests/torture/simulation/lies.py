@@ -8,13 +8,13 @@ from icat_plugin.peers.identity.keys import Signer
 from icat_plugin.peers.identity.site import load_seed
 from icat_plugin.peers.protocol.messages import (
     REQUESTS,
+    ChangedEntry,
     Changes,
-    CopyStanding,
-    Difference,
     FailedReplay,
-    Place,
+    PeerReply,
+    Position,
+    PreserverReply,
     Records,
-    Standing,
     decode_body,
 )
 from icat_plugin.peers.protocol.statements import sign_receipt, sign_token
@@ -55,9 +55,9 @@ class Liar:
         elif call.action == "changes":
             lie = self._about_changes(kind, request, answer)
         else:
-            truth = Standing(None, None, 0)
+            truth = PeerReply(None, None, 0)
             if not answer.refusal:
-                truth = decode_body(answer.message.body, Standing)
+                truth = decode_body(answer.message.body, PeerReply)
             lie = self._about_standing(kind, request, truth)
         if lie:
             self._world.log.note("lies", kind, self._name, call.action)
@@ -65,10 +65,10 @@ class Liar:
 
     def _about_standing(self, kind, request, truth):
         chance, signed, local = self._chance, self._model.signed, self._model.local
-        copy = truth.copy or CopyStanding(None, Place(1))
+        copy = truth.copy or PreserverReply(None, Position(1))
         match kind:
             case "holds nothing":
-                return Standing(None, None, 0, copy=CopyStanding(None, Place(1)))
+                return PeerReply(None, None, 0, copy=PreserverReply(None, Position(1)))
             case "agrees with anything":
                 agreeable = [s for s in signed if local and s.token == local.token]
                 return self._holding(getattr(request, "token", None) or _last(agreeable), truth)
@@ -85,11 +85,11 @@ class Liar:
                 return replace(truth, copy=replace(copy, confirmation=confirmation, failed=None))
             case "accuses the origin":
                 number = chance.randrange(8)
-                failed, claims = FailedReplay(number, "No."), [Difference(b"a", number, b"\x01")]
+                failed, claims = FailedReplay(number, "No."), [ChangedEntry(b"a", number, b"\x01")]
                 return replace(truth, copy=replace(copy, failed=failed, differences=claims))
             case "miscounts what it holds":
                 records, snapshot, offset = chance.choices([0, 1, 2, 3, 1 << 61], k=3)
-                copy = replace(copy, wanted=Place(snapshot, offset))
+                copy = replace(copy, wanted=Position(snapshot, offset))
                 return replace(truth, records=records, copy=copy)
         return None
 
@@ -121,7 +121,9 @@ class Liar:
             pad.write([(b"planted by a liar", b"", False)])
             number = pad.seal(0, [KeyNote(self._signer.card.public_key)]).number
             self._records = [record.encode() for record in pad.history.records()]
-            self._pieces = list(cut_into_pieces(Place(number), encode_changes(pad.changes(number))))
+            self._pieces = list(
+                cut_into_pieces(Position(number), encode_changes(pad.changes(number)))
+            )
             return pad.token
 
     def _holding(self, signed, truth):

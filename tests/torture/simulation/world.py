@@ -7,12 +7,12 @@ from icat_plugin.base.home import Home
 from icat_plugin.peers.identity.keys import Signer
 from icat_plugin.peers.identity.roster import load_roster
 from icat_plugin.peers.identity.site import set_up_site
-from icat_plugin.peers.protocol.environment import Absence, Surroundings
+from icat_plugin.peers.protocol.environment import Environment, NoReply
 from icat_plugin.peers.protocol.https import UNSIGNED_REFUSALS
 from icat_plugin.peers.protocol.messages import (
     REPLY,
     Message,
-    Standing,
+    PeerReply,
     Witness,
     decode_body,
     enclose,
@@ -42,7 +42,7 @@ WIRE_FAULTS = (
 NAMES = ("anna", "boris", "clara", "dmitri", "erik", "fiona", "gustav", "hana", "ivan", "jana")
 FIRST_ENTRIES = {b"a": b"A", b"b": b"B"}
 _ROOT = KnownPath(ROOT)
-_SILENCE = Absence("did not answer")
+_SILENCE = NoReply("did not answer")
 
 
 @dataclass
@@ -58,7 +58,7 @@ class Traffic:
 class _InMemory(Network):
     def new_home(self, folder, name=None):
         home = Home(_ROOT / folder, Disk())
-        set_up_site(home, name or folder, random=self.around.random)
+        set_up_site(home, name or folder, random=self.environment.random)
         return home
 
 
@@ -79,7 +79,9 @@ class World(_InMemory):
         founded = _founded(*founding)
         self.chance, self.log = chance, log
         self.now, self.skews = founded.now + 1, dict.fromkeys(("origin", *NAMES), 0)
-        self.around = Surroundings(lambda: self.now + self.skews["origin"], chance.randbytes, self)
+        self.environment = Environment(
+            lambda: self.now + self.skews["origin"], chance.randbytes, self
+        )
         self.origin = copied(founded.origin)
         self.peers = {name: copied(home) for name, home in founded.peers.items()}
         self.away, self.lies, self.faults, self.fault_rate = set(), {}, (), 0
@@ -117,7 +119,7 @@ class World(_InMemory):
 
     def work_at(self, name):
         for origin in origins_with_work(self.peers[name]):
-            replay_changes(self.peers[name], origin, self.around)
+            replay_changes(self.peers[name], origin, self.environment)
             self._look_at(name)
 
     def exchange(self, calls, timeout):
@@ -163,7 +165,7 @@ class World(_InMemory):
                 return self._garbled(reply) if reply else _SILENCE
             case "forged reply":
                 # A peer that holds nothing agrees with any history.
-                return self._signed(Signer(name, None, bytes(32)), call, Standing(None, None, 0))
+                return self._signed(Signer(name, None, bytes(32)), call, PeerReply(None, None, 0))
             case "peer crash":
                 self.crash(name, lambda: self._answer(call))
         return _SILENCE
@@ -181,13 +183,13 @@ class World(_InMemory):
         if answer.refusal:
             self.log.note("refusals", answer.refusal, name)
         if not answer.message:
-            return Absence(UNSIGNED_REFUSALS[401])
+            return NoReply(UNSIGNED_REFUSALS[401])
         message = answer.message
         if name in self.lies and answer.refusal != "clock":
             lie = self.lies[name].told(call, answer)
             message = self._signed(Signer.load(self.peers[name]), call, lie) if lie else message
         if call.action == "ask" and not answer.refusal:
-            self.traffic.answered[name] = decode_body(answer.message.body, Standing).token
+            self.traffic.answered[name] = decode_body(answer.message.body, PeerReply).token
         self._replies.setdefault(name, []).append(message)
         return message
 

@@ -1,7 +1,7 @@
 """This site's own catalog: find it in the home, seal it and verify it."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Literal, Self
 
@@ -11,10 +11,17 @@ from icat_plugin.catalog_folder import finish_swap, holds_catalog, start_catalog
 from icat_plugin.peers.identity.roster import Roster, load_roster, roster_file
 from icat_plugin.peers.identity.site import set_up_site
 from icat_plugin.peers.protocol.environment import REAL, Environment
-from icat_plugin.peers.protocol.notes import losses, noted_peers, notes_to_record
+from icat_plugin.peers.protocol.notes import (
+    DatedNote,
+    dated_notes,
+    losses,
+    noted_peers,
+    notes_to_record,
+)
 from icat_plugin.peers.witnessing.outcomes import Sealing, Verification
-from icat_plugin.treappad import Pad, Token
+from icat_plugin.treappad import History, Pad, Token, TreeEntry
 from icat_plugin.treappad.checks import SnapshotProgress, check_deep, check_expected, check_recent
+from icat_plugin.treappad.format.entries import ChangeFields
 from icat_plugin.treappad.format.hashing import SALT_SIZE
 from icat_plugin.treappad.format.layout import DEFAULT_SKIP
 from icat_plugin.treappad.pad import first_record
@@ -31,6 +38,12 @@ _UNWITNESSED = (
 
 
 class Origin:
+    """This site's own catalog, as the packages above `icat_plugin` see it.
+
+    They read and write through these methods and leave `pad` alone. Every read is verified against
+    `token`; only `verify` shows that the token itself is the true one.
+    """
+
     def __init__(self, home: Home, pad: Pad, environment: Environment = REAL) -> None:
         self.home = home
         self.pad = pad
@@ -69,6 +82,64 @@ class Origin:
             return cls.create(home, environment=environment)
         except CatalogExistsError:
             return cls.open(home, environment)
+
+    @property
+    def token(self) -> Token:
+        """The newest snapshot that this handle has seen."""
+        return self.pad.token
+
+    @property
+    def pending(self) -> int:
+        """The number of parts that wait for a seal."""
+        return self.pad.pending
+
+    @property
+    def history(self) -> History:
+        """The record and the token of each snapshot."""
+        return self.pad.history
+
+    @property
+    def sealed_at(self) -> int:
+        """When the newest snapshot was sealed, by this site's clock."""
+        return self.history.record(self.token.number).time
+
+    def notes(self) -> list[DatedNote]:
+        """The losses, forks, new keys and changes of peers on record, oldest first."""
+        return dated_notes(self.history)
+
+    def scan(self, low: bytes, high: bytes, snapshot: int | None = None) -> Iterator[TreeEntry]:
+        """The entries from `low` up to `high`: those of a snapshot, or all with pending ones."""
+        if snapshot is None:
+            return self.pad.scan_current(low, high)
+        return self.pad.tree(snapshot).scan(low, high)
+
+    def has(self, key: bytes) -> bool:
+        """Whether the key is in the catalog, sealed or not."""
+        return self.pad.current(key) is not None
+
+    def prove(self, low: bytes, high: bytes, snapshot: int | None = None) -> bytes:
+        """A proof of the entries from `low` up to `high`, by default in the newest snapshot."""
+        return self.pad.tree(snapshot).prove_members(low, high)
+
+    def lock(self) -> AbstractContextManager[None]:
+        """Be the only writer, with a current view. What is written is durable when it ends."""
+        return self.pad.lock()
+
+    def write(self, changes: Iterable[ChangeFields]) -> None:
+        """Add all the changes to the open epoch, or none."""
+        self.pad.write(changes)
+
+    def flush(self) -> None:
+        """Make what was written durable."""
+        self.pad.flush()
+
+    def refresh(self) -> None:
+        """Take in what other processes have written or sealed."""
+        self.pad.refresh()
+
+    def check_recent(self) -> None:
+        """Check the newest bytes, asking no peer. Its cost does not grow with the catalog."""
+        check_recent(self.pad)
 
     def verify(
         self,

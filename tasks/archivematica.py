@@ -113,7 +113,7 @@ def _package_with(home: Home, uuid: str) -> Package | None:
     """The UUID may be a replica's, or that of an AIP that was registered by its path."""
     try:
         with Origin.open(home) as origin:
-            holdings = Holdings(origin.pad)
+            holdings = Holdings(origin)
             return holdings.at_place(place_of(uuid)) or holdings.find(uuid)
     except NotFoundError:
         return None

@@ -111,9 +111,9 @@ def _new_places(home: Home, store: Store, unlisted: dict[str, str]) -> Iterator[
 def _registered_places(home: Home, folder: str) -> set[str]:
     try:
         with announcing_tampering(home), Origin.open(home) as origin:
-            state = (origin.pad.token, origin.pad.pending)
+            state = (origin.token, origin.pending)
             if folder not in _registered or _registered[folder][0] != state:
-                places = {place for _, place in Holdings(origin.pad).places_under(folder)}
+                places = {place for _, place in Holdings(origin).places_under(folder)}
                 _registered[folder] = (state, places)
             return _registered[folder][1]
     except NotFoundError:

@@ -198,7 +198,7 @@ class AuditLog:
         stale = set(self._all("SELECT DISTINCT id FROM copies"))
 
         def seen() -> Iterator[Package]:
-            for package in Holdings(origin.pad) if packages is None else packages:
+            for package in Holdings(origin) if packages is None else packages:
                 stale.discard((encode_path(package.id),))
                 yield package
 
@@ -206,7 +206,7 @@ class AuditLog:
         if stale:
             # Another process may have registered them since this view of the catalog was taken.
             with Origin.open(origin.home) as newest:
-                held = Holdings(newest.pad)
+                held = Holdings(newest)
                 gone = [row for row in stale if not held.find(decode_path(bytes(row[0])))]
             self._database.run(lambda db: db.executemany("DELETE FROM copies WHERE id = ?", gone))
         basis = self._basis(origin)
@@ -220,7 +220,7 @@ class AuditLog:
     def _basis(self, origin: Origin) -> str:
         """What the index is made from: a catalog, and the folders that give places their store."""
         folders = sorted(ascii((s.name, str(s.path))) for s in self._stores.configured if s.path)
-        return " ".join([str(origin.pad.history.token(0)), *folders])
+        return " ".join([str(origin.history.token(0)), *folders])
 
     def save(self, run: str, check: Check, line: bytes) -> None:
         fields = {"run": run, "line": line, "place": encode_path(check.place)}

@@ -12,7 +12,7 @@ from bagit_hooks.audit_log.log import AuditLog, columns_of
 from bagit_hooks.audit_log.results import Check, RunDigest
 from bagit_hooks.packages import keys, records
 from icat_plugin.base.errors import newer_format
-from icat_plugin.treappad import Pad
+from icat_plugin.origin import Origin
 
 
 class AuditRun(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -47,31 +47,31 @@ def new_run_key(now: float) -> str:
     return f"{_moment(now)}-{os.urandom(4).hex()}"
 
 
-def add_run(pad: Pad, key: str, run: AuditRun) -> None:
+def add_run(origin: Origin, key: str, run: AuditRun) -> None:
     """It waits in the open epoch for the next seal: an audit makes no snapshot."""
-    with pad.lock():
-        pad.write([(keys.run_key(key), records.encode(run), False)])
+    with origin.lock():
+        origin.write([(keys.run_key(key), records.encode(run), False)])
 
 
-def runs_started_since(pad: Pad, since: float) -> Iterator[AuditRun]:
+def runs_started_since(origin: Origin, since: float) -> Iterator[AuditRun]:
     start = len(keys.run_key(""))
-    for entry in pad.scan_current(keys.run_key(_moment(since)), keys.all_runs()[1]):
+    for entry in origin.scan(keys.run_key(_moment(since)), keys.all_runs()[1]):
         snapshot = entry.parts[0].snapshot
         # Anything else here was planted, and vouches for nothing.
         with suppress(ValueError):
             yield replace(
                 records.decode(entry.value.partition(b"\n")[0], AuditRun),
                 key=entry.key[start:].decode("ascii"),
-                snapshot=snapshot if snapshot <= pad.token.number else None,
+                snapshot=snapshot if snapshot <= origin.token.number else None,
             )
 
 
 def check_log(
-    pad: Pad, audit_log: AuditLog, since: float | None = None, until: float | None = None
+    origin: Origin, audit_log: AuditLog, since: float | None = None, until: float | None = None
 ) -> LogCheck:
     found = LogCheck()
     uncovered = audit_log.run_sizes(since or 0, math.inf if until is None else until)
-    for run in runs_started_since(pad, 0):
+    for run in runs_started_since(origin, 0):
         # A result whose time was edited into the period brings its run with it.
         is_outside = run.finished < (since or 0) or (until is not None and run.started >= until)
         if uncovered.pop(run.key, None) is None and is_outside:

@@ -25,7 +25,6 @@ from icat_plugin.base.home import Home
 from icat_plugin.origin import Origin
 from icat_plugin.peers.protocol.statements import Receipt
 from icat_plugin.peers.witnessing.known import receipts_at, receipts_for
-from icat_plugin.treappad import Pad
 
 # A proof is made and checked in memory, so a long list of files is cut into several.
 PROOF_BYTES = 1 << 20
@@ -85,7 +84,7 @@ def write_zip(
                 member.compress_type, member.external_attr = zipfile.ZIP_DEFLATED, 0o100644 << 16
                 return archive.open(member, "w", force_zip64=path == contents.FILES)
 
-            _write_bag(create, _payload(origin.pad, proved))
+            _write_bag(create, _payload(origin, proved))
     return proved
 
 
@@ -101,7 +100,7 @@ def write_folder(
         with tempfile.TemporaryDirectory(dir=folder, prefix=".draft-") as draft:
             bag = Path(draft)
             (bag / contents.HISTORY).parent.mkdir(parents=True)
-            _write_bag(lambda path: (bag / path).open("wb"), _payload(origin.pad, proved))
+            _write_bag(lambda path: (bag / path).open("wb"), _payload(origin, proved))
             for part in list(bag.iterdir()):
                 shutil.move(part, folder)
     return proved
@@ -112,16 +111,16 @@ def _bag_name(package_id: str) -> str:
 
 
 def _prepare(origin: Origin, package_id: str, number: int | None, ask_peers: bool) -> Proved:
-    verified, pad = origin.verify() if ask_peers else None, origin.pad
-    current = Holdings(pad).get(package_id)
+    verified = origin.verify() if ask_peers else None
+    current = Holdings(origin).get(package_id)
     current.require_known_format()
     number = current.version_numbered(number).number
-    package = Holdings(pad, pad.token.number).load(package_id)
+    package = Holdings(origin, origin.token.number).load(package_id)
     if number not in package.versions:
         raise UsageError(f"Version {number} of {package_id} is not sealed yet.", "Run `icat seal`.")
     version = package.versions[number]
-    record = pad.history.record
-    statement = Statement(package, version, pad.token, record(0), record(version.snapshot))
+    record = origin.history.record
+    statement = Statement(package, version, origin.token, record(0), record(version.snapshot))
     receipts = _receipts(origin, statement)
     warnings = list(verified.warnings) if verified and verified.result != "unwitnessed" else []
     if current.is_pending:
@@ -134,7 +133,7 @@ def _prepare(origin: Origin, package_id: str, number: int | None, ask_peers: boo
 
 def _receipts(origin: Origin, statement: Statement) -> list[Receipt]:
     """Each peer's earliest, which dates the version, and its latest, which covers the rest."""
-    history = origin.pad.history
+    history = origin.history
     cards = noted_cards(history.noted_records())
     kept = receipts_for(origin.home, statement.sealed.number)
     return [
@@ -144,26 +143,29 @@ def _receipts(origin: Origin, statement: Statement) -> list[Receipt]:
     ]
 
 
-def _payload(pad: Pad, proved: Proved) -> _Files:
+def _payload(origin: Origin, proved: Proved) -> _Files:
     statement = proved.statement
     sealed, head = statement.sealed.number, keys.head_range(statement.package.id)
     yield contents.PACKAGE, [contents.encode_package(statement)]
     yield contents.RECEIPTS, [contents.encode_receipts(proved.receipts)]
-    yield contents.HISTORY, encode_chain(pad.history.records(), {sealed, statement.token.number})
-    yield contents.HEAD_WHEN_SEALED, [pad.tree(sealed).prove_members(*head)]
-    yield contents.HEAD_NOW, [pad.tree().prove_members(*head)]
+    yield contents.HISTORY, encode_chain(origin.history.records(), {sealed, statement.token.number})
+    yield contents.HEAD_WHEN_SEALED, [origin.prove(*head, sealed)]
+    yield contents.HEAD_NOW, [origin.prove(*head)]
     low, high = keys.files_range(statement.package.id, statement.version.number)
     cuts = [low]
-    yield contents.FILES, _file_lines(pad, statement, cuts)
+    yield contents.FILES, _file_lines(origin, statement, cuts)
     for number, bounds in enumerate(zip(cuts, [*cuts[1:], high], strict=True), start=1):
-        yield contents.files_proof(number), [pad.tree().prove_members(*bounds)]
+        yield contents.files_proof(number), [origin.prove(*bounds)]
 
 
-def _file_lines(pad: Pad, statement: Statement, cuts: list[bytes]) -> Iterator[bytes]:
+def _file_lines(origin: Origin, statement: Statement, cuts: list[bytes]) -> Iterator[bytes]:
     """On the way, it adds to `cuts` the key at which each further proof is to begin."""
     package, version = statement.package, statement.version
     prefix, high = keys.files_range(package.id, version.number)
-    listed, size = ListedFiles(package.id, version, pad.tree().scan(prefix, high)), 0
+    listed, size = (
+        ListedFiles(package.id, version, origin.scan(prefix, high, origin.token.number)),
+        0,
+    )
     for path, value in listed:
         if size >= PROOF_BYTES:
             cuts.append(prefix + path)

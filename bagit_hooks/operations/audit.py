@@ -105,7 +105,7 @@ class _Auditor:
         self._verified = origin.verify(request.deep and not request.ids, request.expect)
         self._settings = load_audit_settings(origin.home)
         self._stores = Stores(origin.home)
-        self._holdings = Holdings(origin.pad)
+        self._holdings = Holdings(origin)
         self._examiner = Examiner(origin.home, self._holdings, self._stores)
         self._known = KnownPlaces(self._stores)
         self._started = clock()
@@ -171,7 +171,7 @@ class _Auditor:
             self._who, self._started, finished, totals, digest, self._is_spot_checking
         )
         try:
-            runs.add_run(self._origin.pad, self._key, run)
+            runs.add_run(self._origin, self._key, run)
         except OSError as error:
             self._warnings.append(f"This run's digest was not kept. {storage_failure(error)}")
 
@@ -209,7 +209,7 @@ class _Auditor:
     def _has_spot_checked_today(self) -> bool:
         """Once a day, or each look at what is due would add a digest, and so a snapshot."""
         now = self._clock()
-        recent = runs.runs_started_since(self._origin.pad, now - _DAY)
+        recent = runs.runs_started_since(self._origin, now - _DAY)
         return any(run.spot_checked and run.started <= now for run in recent)
 
     def _within_budget(self, turns: list[schedule.PlannedCheck]) -> Iterator[schedule.PlannedCheck]:
@@ -253,9 +253,9 @@ class _Auditor:
 
     def _has_changed(self, package: Package) -> bool:
         """Whether an administrator has acted since the package was loaded, perhaps hours ago."""
-        pad = self._origin.pad
-        pad.refresh()
-        if pad.token != self._verified.token:
+        origin = self._origin
+        origin.refresh()
+        if origin.token != self._verified.token:
             self._verified = self._origin.verify(expect=self._request.expect)
         newest = self._holdings.get(package.id)
         news = newest.events[len(package.events) :]

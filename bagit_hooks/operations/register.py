@@ -24,7 +24,6 @@ from bagit_hooks.stores.reading import local_reader
 from bagit_hooks.stores.settings import Stores
 from icat_plugin.base.errors import UsageError
 from icat_plugin.base.home import Home
-from icat_plugin.peers.protocol.notes import dated_notes
 
 __all__ = ["Candidate", "Registered", "Registration", "find_candidates", "register"]
 
@@ -108,9 +107,7 @@ class _Registrar:
         self._holdings = session.holdings
         self._stores = stores
         self._as_found = as_found
-        self._losses = [
-            one for one in dated_notes(session.origin.pad.history) if one.kind == "loss"
-        ]
+        self._losses = [one for one in session.origin.notes() if one.kind == "loss"]
         self._held: list[tuple[Candidate, Reading]] = []
         self._held_since = session.clock()
         self.results: dict[Candidate, Registered] = {}

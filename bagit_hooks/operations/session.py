@@ -48,7 +48,7 @@ class Session:
         self, origin: Origin, audit_log: AuditLog, who: str, clock: Callable[[], float] = time.time
     ) -> None:
         self.origin = origin
-        self.holdings = Holdings(origin.pad)
+        self.holdings = Holdings(origin)
         self.clock = clock
         self._has_news = False
         self._audit_log = audit_log
@@ -60,11 +60,11 @@ class Session:
     @contextmanager
     def writing(self) -> Iterator[None]:
         """Be the only writer. What was recorded is durable, with one sync, when the block ends."""
-        with self.origin.pad.lock():
+        with self.origin.lock():
             yield
             written = [self.holdings.load(package_id) for package_id in self._written]
             self._written.clear()
-            self.origin.pad.flush()
+            self.origin.flush()
             self._audit_log.index(written)
 
     def record(self, package: Package, event: Event, changes: Iterable[ChangeFields] = ()) -> None:
@@ -73,9 +73,9 @@ class Session:
         key = keys.event_key(package.id, package.next_event_number(self.clock()))
         own = [(key, records.encode(replace(event, who=self._who)), False)]
         index = keys.place_key(event.place, package.id)
-        if event.place and self.origin.pad.current(index) is None:
+        if event.place and not self.origin.has(index):
             own.append((index, b"", False))
-        self.origin.pad.write(chain(changes, own))
+        self.origin.write(chain(changes, own))
         self._written.add(package.id)
         self._has_news = True
 
@@ -109,7 +109,7 @@ class Session:
             warnings = (*(() if is_outdated else warnings), *sealing.warnings)
         return SealResult(
             token=str(token),
-            pending=self.origin.pad.pending,
+            pending=self.origin.pending,
             inconclusive=is_inconclusive,
             warnings=tuple(dict.fromkeys((*warnings, *self._audit_log.warnings))),
         )

@@ -222,7 +222,7 @@ def sync(
     with _alone(home):
         notes = load_notes(home)
         with Origin.open_or_create(home) as origin:
-            found = plan_sync(listed, Holdings(origin.pad), notes.seen)
+            found = plan_sync(listed, Holdings(origin), notes.seen)
         checks: list[Check] = []
         postponed = 0
         if found.changed:

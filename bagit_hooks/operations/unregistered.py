@@ -41,7 +41,7 @@ class KnownPlaces:
 def unregistered_bags(home: Home, origin: Origin) -> list[str]:
     """Also searches the stores that only the ledger remembers, as is needed after a loss."""
     known = KnownPlaces(Stores(home))
-    for package in Holdings(origin.pad):
+    for package in Holdings(origin):
         known.add(package)
     with AuditLog(home, is_optional=True) as audit_log:
         known.roots.update(audit_log.searched_roots())

@@ -9,7 +9,6 @@ from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.records import Event
 from icat_plugin.origin import Origin
-from icat_plugin.peers.protocol.notes import dated_notes
 
 
 class Addition(msgspec.Struct, frozen=True):
@@ -27,12 +26,12 @@ class Addition(msgspec.Struct, frozen=True):
 def additions(origin: Origin) -> Iterator[Addition]:
     """It walks every package."""
     yield from catalog_additions(origin)
-    for package in Holdings(origin.pad):
+    for package in Holdings(origin):
         yield from package_additions(package)
 
 
 def catalog_additions(origin: Origin) -> Iterator[Addition]:
-    for notice in dated_notes(origin.pad.history):
+    for notice in origin.notes():
         key = _key(notice.kind, notice.snapshot, notice.text)
         yield Addition(key, notice.kind, notice.text, snapshot=notice.snapshot, time=notice.time)
 

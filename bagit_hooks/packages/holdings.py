@@ -1,6 +1,7 @@
 """Read packages from the catalog. Every read is verified, and none scans more than it needs."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import chain
 
 from bagit_hooks.packages import keys
@@ -10,16 +11,17 @@ from bagit_hooks.reading.results import encode_path
 from bagit_hooks.stores.paths import is_under, locate
 from icat_plugin.base.errors import NotFoundError
 from icat_plugin.base.text import counted
-from icat_plugin.treappad import Pad, TreeEntry
+from icat_plugin.origin import Origin
+from icat_plugin.treappad import TreeEntry
 from icat_plugin.treappad.format.entries import key_after
 
 
 class Holdings:
     """The packages as they are now, pending entries included, or as one snapshot sealed them."""
 
-    def __init__(self, pad: Pad, snapshot: int | None = None) -> None:
-        self._pad = pad
-        self._scan = pad.scan_current if snapshot is None else pad.tree(snapshot).scan
+    def __init__(self, origin: Origin, snapshot: int | None = None) -> None:
+        self._origin = origin
+        self._scan = partial(origin.scan, snapshot=snapshot)
         # Met while walking: the ids that a later release registered, in a format unknown here.
         self.too_new: set[str] = set()
 
@@ -116,7 +118,7 @@ class Holdings:
             if entry.key >= end:
                 break
             head.append(entry)
-        return assemble(package_id, head, self._pad.token.number)
+        return assemble(package_id, head, self._origin.token.number)
 
 
 def copy_place(package: Package, place: str) -> str | None:

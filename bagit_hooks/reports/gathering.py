@@ -22,7 +22,7 @@ from icat_plugin.base.errors import NotFoundError, UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.origin import Origin
 from icat_plugin.peers.witnessing.known import peer_states
-from icat_plugin.treappad import Pad, Token
+from icat_plugin.treappad import Token
 
 
 @contextmanager
@@ -32,7 +32,7 @@ def open_report(home: Home, scope: Scope, who: str, expect: Token | None) -> Ite
         raise UsageError("The period has not begun yet.", "Check the dates.")
     with Origin.open(home) as origin, AuditLog(home) as audit_log:
         report = _start(origin, audit_log, scope, who, expect)
-        _add_packages(report, origin.pad, Stores(home))
+        _add_packages(report, origin, Stores(home))
         _add_checks(report)
         order = list(STATES)
         report.copies.sort(key=lambda copy: (order.index(copy.state), not copy.is_overdue))
@@ -42,26 +42,26 @@ def open_report(home: Home, scope: Scope, who: str, expect: Token | None) -> Ite
 def _start(
     origin: Origin, audit_log: AuditLog, scope: Scope, who: str, expect: Token | None
 ) -> Report:
-    verification, pad = origin.verify(expect=expect), origin.pad
-    now, first = time.time(), pad.history.record(0)
+    verification = origin.verify(expect=expect)
+    now, first = time.time(), origin.history.record(0)
     return Report(
         scope=scope,
         made=now,
         who=who,
         first=first,
-        newest=pad.history.record(pad.token.number),
-        token=pad.token,
+        newest=origin.history.record(origin.token.number),
+        token=origin.token,
         verification=verification,
         peers=peer_states(origin.home),
         notices=list(catalog_additions(origin)),
-        log=open_log(pad, audit_log, scope, min(now, scope.until)),
+        log=open_log(origin, audit_log, scope, min(now, scope.until)),
     )
 
 
-def _add_packages(report: Report, pad: Pad, stores: Stores) -> None:
+def _add_packages(report: Report, origin: Origin, stores: Stores) -> None:
     wanted = report.scope.store and _store_name(report.scope.store, stores)
     names = {store.name for store in stores.configured}
-    for package in Holdings(pad):
+    for package in Holdings(origin):
         store_at = {e.place: stores.of(e.place, e.root).name for e in package.events if e.place}
         names.update(store_at.values())
         if wanted and wanted not in store_at.values():
@@ -69,7 +69,7 @@ def _add_packages(report: Report, pad: Pad, stores: Stores) -> None:
         package.taken.clear()
         report.packages.append(package)
         report.places.update((package.id, at) for at, name in store_at.items() if name == wanted)
-        for copy in _copies(_as_at(pad, package, report.scope.until), stores):
+        for copy in _copies(_as_at(origin, package, report.scope.until), stores):
             if not wanted or copy.store == wanted:
                 report.copies.append(copy)
                 report.intervals[copy.store] = stores.interval_of(copy.store)
@@ -86,12 +86,12 @@ def _store_name(given: str, stores: Stores) -> str:
     return next((store.name for store in stores.configured if str(store.path) == folder), folder)
 
 
-def _as_at(pad: Pad, package: Package, until: float) -> Package:
+def _as_at(origin: Origin, package: Package, until: float) -> Package:
     """The package without the events from that time on."""
     if all(event.time < until for event in package.events):
         return package
     later = {keys.event_key(package.id, e.number) for e in package.events if e.time >= until}
-    head = pad.scan_current(*keys.head_range(package.id))
+    head = origin.scan(*keys.head_range(package.id))
     return assemble(package.id, (entry for entry in head if entry.key not in later))
 
 

@@ -14,7 +14,7 @@ from bagit_hooks.audit_log.runs import AuditRun, check_log, runs_started_since
 from bagit_hooks.packages import records
 from bagit_hooks.reports.scope import Scope
 from icat_plugin.base.text import counted
-from icat_plugin.treappad import Pad
+from icat_plugin.origin import Origin
 
 # "uncovered" is a result of a run that has left no digest.
 Status = Literal["sealed", "pending", "edited", "absent", "uncovered"]
@@ -92,15 +92,15 @@ class CheckedLog:
             yield f"Before this period, the log disagrees for {counted(self.earlier, 'audit run')}."
 
 
-def open_log(pad: Pad, audit_log: AuditLog, scope: Scope, end: float) -> CheckedLog:
+def open_log(origin: Origin, audit_log: AuditLog, scope: Scope, end: float) -> CheckedLog:
     """Earlier runs are checked too, since a copy's last result may come from one of them."""
-    checked = check_log(pad, audit_log, None, end)
+    checked = check_log(origin, audit_log, None, end)
     faulty: dict[str, Status] = {run.key: "edited" for run in checked.edited}
     faulty |= {run.key: "absent" for run in checked.absent}
     keys = sorted(audit_log.run_sizes(0, end), key=str)
     log = CheckedLog(audit_log, end, dict.fromkeys(keys, "uncovered"))
     in_period = audit_log.run_sizes(scope.since, end)
-    for run in runs_started_since(pad, 0):
+    for run in runs_started_since(origin, 0):
         status = faulty.get(run.key, "pending" if run.snapshot is None else "sealed")
         if run.key in log.statuses:
             log.statuses[run.key] = status

@@ -40,7 +40,7 @@ def _clock(home: Home, now: float) -> Diagnosis:
     reading = time.strftime("%Y-%m-%d %H:%M %Z", time.localtime(now))
     try:
         with Origin.open(home) as origin:
-            sealed = origin.pad.history.record(origin.pad.token.number).time
+            sealed = origin.sealed_at
     except NotFoundError:
         return good("clock", f"It is {reading}. Stores' hours are in this time zone.")
     if sealed - now > _CLOCK_TOLERANCE_SECONDS:

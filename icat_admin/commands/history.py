@@ -29,10 +29,10 @@ def command(home: Home, package_id: str, path: str | None) -> Outcome:
     from icat_plugin.origin import Origin
 
     with Origin.open(home) as origin:
-        holdings = Holdings(origin.pad)
+        holdings = Holdings(origin)
         package = holdings.get(package_id)
         files = {} if path is None else _file_by_version(holdings, package, path)
-        events = [_describe(event, origin.pad.history) for event in package.events]
+        events = [_describe(event, origin.history) for event in package.events]
     for event, described in zip(package.events, events, strict=True):
         if event.version in files:
             described["file"] = msgspec.to_builtins(files[event.version])

@@ -30,7 +30,7 @@ def command(home: Home, package_id: str | None, version: int | None) -> Outcome:
         if package_id is not None:
             raise
         return Outcome({"packages": []}, [error.message, error.hint])
-    holdings = Holdings(origin.pad)
+    holdings = Holdings(origin)
     if package_id is None:
         data = {"packages": map(_describe, holdings), "warnings": holdings.warnings()}
         return Outcome(data, _package_lines(holdings))

@@ -36,8 +36,8 @@ def command(home: Home) -> Outcome:
         worst = [name for name in (*FAULTS, "unchecked") if name in coverage.results]
         wanted = [*worst, "overdue"] if coverage.overdue else worst
         pages = {name: audit_log.copies(result=name, limit=_MAX_NAMED) for name in wanted}
-        token, pending = origin.pad.token, origin.pad.pending
-        sealed = origin.pad.history.record(token.number).time
+        token, pending = origin.token, origin.pending
+        sealed = origin.sealed_at
     witnessed, preserved = last_agreed(home)
     data = {
         "token": str(token),

@@ -54,8 +54,8 @@ class Story:
             bagit.make_bag(str(self._store / name), checksums=["sha256"])
         self._show(archive, "register", self._store.name, expect=EXIT_OK)
         with Origin.open(archive) as origin:
-            wait_for("the preservers", lambda: origin.verify().preserved == origin.pad.token.number)
-            return str(origin.pad.token)
+            wait_for("the preservers", lambda: origin.verify().preserved == origin.token.number)
+            return str(origin.token)
 
     def _forge(self, archive: Home) -> None:
         folder = self._store / _FORGED_BAG

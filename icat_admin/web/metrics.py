@@ -43,7 +43,7 @@ class _SiteCollector(Collector):
 
 def _catalog(home: Home) -> Iterator[Metric]:
     with Origin.open(home) as origin:
-        sealed = origin.pad.token.number
+        sealed = origin.token.number
     witnessed, preserved = last_agreed(home)
     reached = {"sealed": sealed, "witnessed": witnessed, "preserved": preserved}
     known = {stage: number for stage, number in reached.items() if number is not None}

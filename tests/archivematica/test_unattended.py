@@ -49,7 +49,7 @@ def is_sealed(home, uuid):
     if not home.catalog.exists():
         return False
     with Origin.open(home) as origin:
-        package = Holdings(origin.pad).at_place(f"archivematica:{uuid}")
+        package = Holdings(origin).at_place(f"archivematica:{uuid}")
     return package is not None and not package.is_pending
 
 

@@ -28,7 +28,7 @@ def write_bags(store, names):
 
 def package_of(home, package_id):
     with Origin.open(home) as origin:
-        return Holdings(origin.pad).get(package_id)
+        return Holdings(origin).get(package_id)
 
 
 def append(home, *changes):

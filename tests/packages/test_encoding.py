@@ -49,4 +49,4 @@ def test_other_entries_in_the_catalog_are_no_packages(icat, home, store):
     strays = (b"report.pdf", b"\xffP", b"\xffPa", b"\xffPa\0", b"\xffP\x01\x07\0E", b"\xffPz\0f")
     append(home, *((key, b"?", False) for key in strays))
     with Origin.open(home) as origin:
-        assert [package.id for package in Holdings(origin.pad)] == ["b"]
+        assert [package.id for package in Holdings(origin)] == ["b"]

@@ -31,7 +31,7 @@ def edit(home, statement):
 
 def log_check(home, **period):
     with Origin.open(home) as origin, AuditLog(home) as audit_log:
-        return check_log(origin.pad, audit_log, **period)
+        return check_log(origin, audit_log, **period)
 
 
 def test_it_searches_filters_and_pages_with_the_catalog_gone(home, store):

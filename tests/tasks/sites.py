@@ -38,7 +38,7 @@ class Site:
     def packages(self):
         try:
             with Origin.open(self.home) as origin:
-                return {package.id: package for package in Holdings(origin.pad)}
+                return {package.id: package for package in Holdings(origin)}
         except NotFoundError:
             return {}
 

@@ -50,9 +50,9 @@ def run_crowd(folder, roles, rounds):
     assert not roles or verified["preserved"] == verified["witnessed"] == verified["snapshot"]
     with sites.open() as origin, AuditLog(sites.origin) as ledger:
         assert all(origin.pad.history.extends(token) for _, token in news)
-        events = {package.id: len(package.events) for package in Holdings(origin.pad)}
+        events = {package.id: len(package.events) for package in Holdings(origin)}
         assert events == dict.fromkeys(names, 1)
-        log = check_log(origin.pad, ledger)
+        log = check_log(origin, ledger)
         assert (log.agrees, log.agreeing, log.uncovered) == (True, commands["audit"], 0)
     return {"processes": PROCESSES, "commands": commands.total(), "snapshots": verified["snapshot"]}
 

@@ -95,7 +95,7 @@ class Registering(_Victim):
             return
         self.check_history()
         with self.sites.open() as origin:
-            holdings = Holdings(origin.pad)
+            holdings = Holdings(origin)
             found = {package.id: package for package in holdings}
             for package in found.values():
                 assert {file.path for file in holdings.files(package)} == set(_BAG)

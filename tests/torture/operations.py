@@ -55,7 +55,7 @@ class Register:
         found = {}
         with suppress(NotFoundError), Origin.open(copied(self.home)) as origin:
             origin.verify(deep=True)
-            holdings = Holdings(origin.pad)
+            holdings = Holdings(origin)
             found = {package.id: package for package in holdings}
             for package in found.values():
                 assert {file.path for file in holdings.files(package)} == set(make_bag())

@@ -17,7 +17,7 @@ from tests.web.site import HOSTILE_AS_SHOWN, HOSTILE_NAMES
 
 def on_record(site, package_id):
     with Origin.open(site.home) as origin:
-        return Holdings(origin.pad).get(package_id)
+        return Holdings(origin).get(package_id)
 
 
 def listed(page):

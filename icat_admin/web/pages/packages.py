@@ -118,7 +118,7 @@ def show_package(visit: Visit) -> Response:
 def list_files(visit: Visit) -> Response:
     package_id, after = visit.query.get("id", ""), visit.query.get("after", "")
     with reading_catalog(visit.home) as origin:
-        holdings = Holdings(origin.pad)
+        holdings = Holdings(origin)
         package = holdings.get(package_id)
         version = visit.number("version", package.version.number)
         files = list(islice(holdings.files(package, version, after), _FILES_A_PAGE + 1))
@@ -144,7 +144,7 @@ def copies_of(audit_log: AuditLog, package_id: str) -> list[CopyView]:
 def _read_catalog(visit: Visit, dossier: PackageView) -> None:
     try:
         with reading_catalog(visit.home) as origin:
-            holdings = Holdings(origin.pad)
+            holdings = Holdings(origin)
             package = holdings.find(dossier.id)
             if package:
                 dossier.files = list(islice(holdings.files(package), _FIRST_FILES))

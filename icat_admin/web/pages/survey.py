@@ -12,11 +12,9 @@ from icat_plugin.base.home import Home
 from icat_plugin.jobs.table import Jobs
 from icat_plugin.origin import Origin
 from icat_plugin.peers.identity.settings import peer_settings
-from icat_plugin.peers.protocol.notes import dated_notes
 from icat_plugin.peers.serving.origins import holdings
 from icat_plugin.peers.witnessing.known import last_agreed, load_known, peer_states
 from icat_plugin.treappad import Token
-from icat_plugin.treappad.checks import check_recent
 from tasks.alerts.announce import CATALOG_TAMPERED, known_faults, raise_alert
 from tasks.engine.runner import has_worker
 
@@ -48,11 +46,10 @@ def catalog_facts(home: Home) -> CatalogFacts:
     try:
         witnessed = _witnessed_tokens(home)  # First, since a seal may be under way.
         with Origin.open(home) as origin:
-            pad = origin.pad
-            check_recent(pad)
-            sealed_at, noted = pad.history.record(pad.token.number).time, dated_notes(pad.history)
-            found = CatalogFacts("sound", "", pad.token, sealed_at, pad.pending, tuple(noted))
-            is_replaced = witnessed and not any(map(pad.history.extends, witnessed))
+            origin.check_recent()
+            sealed_at, noted = origin.sealed_at, origin.notes()
+            found = CatalogFacts("sound", "", origin.token, sealed_at, origin.pending, tuple(noted))
+            is_replaced = witnessed and not any(map(origin.history.extends, witnessed))
     except NotFoundError:
         return CatalogFacts("none")
     except TamperedError as error:

@@ -1,6 +1,5 @@
 """Put the results of work on packages into words for an archivist, and into JSON."""
 
-import time
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING
@@ -22,10 +21,6 @@ _MAX_LINES = 50
 _TELLING_LENGTH = 200
 _WORDS = {"ok": "intact", "unchecked": "could not check", "never": "not yet audited"}
 _LOUD = ("damaged", "missing", "review", "refused", "unchecked")
-
-
-def when(moment: float) -> str:
-    return time.strftime("%Y-%m-%d %H:%M:%S %Z", time.localtime(moment))
 
 
 def headline(result: str, package_id: str, place: str = "") -> str:

@@ -7,9 +7,10 @@ from typing import NamedTuple
 from icat_plugin.base.home import Home
 from icat_plugin.base.network import is_plain_address
 from icat_plugin.base.settings import Secret, Section, load_section
+from icat_plugin.base.times import HOUR
 from icat_plugin.base.units import Duration
 
-_HOUR = Duration.parse("1h")
+_AN_HOUR = Duration(HOUR)
 _SIX_HOURS = Duration.parse("6h")
 # Anything else would be refused by the HTTP library, in an error that quotes the whole header.
 _FITS_IN_A_HEADER = re.compile("[!-~]*")
@@ -38,8 +39,8 @@ class ArchivematicaSettings(Section, frozen=True):
     mounts: tuple[str, ...] = ()
     download: bool = True
     spool: Path | None = None
-    timeout: Duration = _HOUR
-    sync_interval: Duration = _HOUR
+    timeout: Duration = _AN_HOUR
+    sync_interval: Duration = _AN_HOUR
     recent: Duration = _SIX_HOURS
 
     def __post_init__(self) -> None:

@@ -11,9 +11,9 @@ import msgspec
 
 from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.records import Count, Event, Version, decode_file
-from bagit_hooks.reports.times import format_utc
 from icat_plugin.base import stored
 from icat_plugin.base.errors import TamperedError, UsageError, newer_format
+from icat_plugin.base.times import format_utc
 from icat_plugin.peers.protocol.statements import Receipt
 from icat_plugin.treappad import Record, Token
 from icat_plugin.treappad.format.records import SiteNote

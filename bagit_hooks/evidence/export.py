@@ -22,6 +22,7 @@ from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.results import exit_code
 from icat_plugin.base.errors import TamperedError, UsageError
 from icat_plugin.base.home import Home
+from icat_plugin.base.times import format_date
 from icat_plugin.origin import Origin
 from icat_plugin.peers.protocol.statements import Receipt
 from icat_plugin.peers.witnessing.known import receipts_at, receipts_for
@@ -182,7 +183,7 @@ def _file_lines(origin: Origin, statement: Statement, cuts: list[bytes]) -> Iter
 def _write_bag(create: _Create, payload: _Files) -> None:
     """By hand, since the bagit library changes the working directory of the whole process."""
     manifest, size, count = _write_files(create, payload)
-    today = time.strftime("%Y-%m-%d", time.gmtime())
+    today = format_date(time.time())
     info = f"Bag-Software-Agent: ICAT\nBagging-Date: {today}\nPayload-Oxum: {size}.{count}\n"
     tags = {
         "bagit.txt": _BAGIT,

@@ -12,9 +12,9 @@ from bagit_hooks.evidence.checking import Evidence, signer_of
 from bagit_hooks.evidence.contents import Statement
 from bagit_hooks.packages.additions import describe_event
 from bagit_hooks.packages.results import FAULTS, Verdict, exit_code
-from bagit_hooks.reports.times import format_utc
 from icat_plugin.base.errors import TamperedError
 from icat_plugin.base.text import counted
+from icat_plugin.base.times import format_utc
 from icat_plugin.base.units import format_size
 from icat_plugin.peers.identity.site import Card
 from icat_plugin.peers.protocol.statements import Receipt

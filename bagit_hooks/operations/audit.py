@@ -26,10 +26,9 @@ from bagit_hooks.stores.reading import local_reader
 from bagit_hooks.stores.settings import Stores, load_audit_settings
 from icat_plugin.base.errors import InconclusiveError, TamperedError, storage_failure
 from icat_plugin.base.home import Home
+from icat_plugin.base.times import DAY
 from icat_plugin.origin import Origin
 from icat_plugin.treappad import Token
-
-_DAY = 86400
 
 
 class AuditBusyError(InconclusiveError):
@@ -209,7 +208,7 @@ class _Auditor:
     def _has_spot_checked_today(self) -> bool:
         """Once a day, or each look at what is due would add a digest, and so a snapshot."""
         now = self._clock()
-        recent = runs.runs_started_since(self._origin, now - _DAY)
+        recent = runs.runs_started_since(self._origin, now - DAY)
         return any(run.spot_checked and run.started <= now for run in recent)
 
     def _within_budget(self, turns: list[schedule.PlannedCheck]) -> Iterator[schedule.PlannedCheck]:

@@ -24,6 +24,7 @@ from bagit_hooks.stores.reading import local_reader
 from bagit_hooks.stores.settings import Stores
 from icat_plugin.base.errors import UsageError
 from icat_plugin.base.home import Home
+from icat_plugin.base.times import DAY
 
 __all__ = ["Candidate", "Registered", "Registration", "find_candidates", "register"]
 
@@ -32,11 +33,11 @@ _GROUP_SIZE = 200
 _GROUP_SECONDS = 0.5
 # A bag this large is recorded at once, so that it does not wait behind a read of hours.
 _LARGE_BYTES = 1 << 30
-_AFTERMATH_SECONDS = 30 * 86400
 _PACKED_DIFFERENTLY = (
     "It holds the same files as the registered archive, but is not the same file. "
     "If it was meant to be an exact copy, one of the two is damaged."
 )
+_AFTERMATH_SECONDS = 30 * DAY
 
 RegisterResult = Literal["registered", "unchanged", "copy", "refused", "unchecked"]
 

@@ -27,10 +27,10 @@ from icat_plugin.base.errors import EXIT_DAMAGE, EXIT_INCONCLUSIVE, Inconclusive
 from icat_plugin.base.home import Home
 from icat_plugin.base.stored import Versioned, parse
 from icat_plugin.base.text import counted
+from icat_plugin.base.times import DAY
 from icat_plugin.origin import Origin
 
 _LARGEST = 1 << 30
-_DAY = 86400
 _PROMPT_TRIES = 2
 
 
@@ -47,7 +47,7 @@ class FailedAttempt(msgspec.Struct, frozen=True):
 
     def is_resting(self, fingerprint: str, now: float) -> bool:
         """What keeps failing is downloaded once a day, not at every sync."""
-        return self.is_lasting and fingerprint == self.fingerprint and 0 <= now - self.time < _DAY
+        return self.is_lasting and fingerprint == self.fingerprint and 0 <= now - self.time < DAY
 
 
 class SyncNotes(Versioned, frozen=True):

@@ -16,10 +16,10 @@ from bagit_hooks.reports.incidents import Incidents
 from bagit_hooks.reports.log import open_log
 from bagit_hooks.reports.model import STATES, CopyAtEnd, Report
 from bagit_hooks.reports.scope import Scope
-from bagit_hooks.reports.times import DAY
 from bagit_hooks.stores.settings import SERVICE_STORE, Stores
 from icat_plugin.base.errors import NotFoundError, UsageError
 from icat_plugin.base.home import Home
+from icat_plugin.base.times import DAY
 from icat_plugin.origin import Origin
 from icat_plugin.peers.witnessing.known import peer_states
 from icat_plugin.treappad import Token

@@ -1,6 +1,5 @@
 """The report as one HTML page, which loads nothing and runs nothing."""
 
-import time
 from collections import Counter
 from dataclasses import dataclass
 from importlib.metadata import version as release_of
@@ -11,8 +10,8 @@ from markupsafe import Markup
 
 from bagit_hooks.packages.results import FAULTS
 from bagit_hooks.reports.model import STATES, CopyAtEnd, Report
-from bagit_hooks.reports.times import DAY
 from icat_plugin.base.text import counted, visible
+from icat_plugin.base.times import DAY, format_date, format_utc
 from icat_plugin.base.units import format_duration, format_size
 
 # Paper has its limits, and the CSV report has none. Faults and additions are never cut short.
@@ -61,7 +60,7 @@ def _bars(report: Report) -> list[ChartBar]:
     layout = next((label for days, label in _BAR_LABELS if last - first < days), "%Y")
     spans: dict[str, Counter[str]] = {}
     for day in range(first, last + 1):
-        label = time.strftime(layout, time.gmtime(day * DAY)).lstrip("0")
+        label = format_utc(day * DAY, layout).lstrip("0")
         spans.setdefault(label, Counter()).update(report.checks_by_day.get(day, {}))
     return [_bar(name, found) for name, found in spans.items()]
 
@@ -96,9 +95,9 @@ def _environment() -> jinja2.Environment:
         size=format_size,
         duration=format_duration,
         number="{:,}".format,
-        day=lambda moment: time.strftime("%d %B %Y", time.gmtime(moment)).lstrip("0"),
-        date=lambda moment: time.strftime("%Y-%m-%d", time.gmtime(moment)),
-        minute=lambda moment: time.strftime("%Y-%m-%d %H:%M", time.gmtime(moment)),
+        day=lambda moment: format_utc(moment, "%d %B %Y").lstrip("0"),
+        date=format_date,
+        minute=lambda moment: format_utc(moment, "%Y-%m-%d %H:%M"),
         sentence=lambda text: text[:1].upper() + text[1:],
     )
     return environment

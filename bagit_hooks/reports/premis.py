@@ -14,8 +14,8 @@ from bagit_hooks.packages.records import Event, FileState
 from bagit_hooks.packages.results import Difference
 from bagit_hooks.reports.log import Logged
 from bagit_hooks.reports.model import Report
-from bagit_hooks.reports.times import format_utc
 from icat_plugin.base.text import visible
+from icat_plugin.base.times import format_utc
 
 PREMIS = "http://www.loc.gov/premis/v3"
 _XSI = "http://www.w3.org/2001/XMLSchema-instance"

@@ -10,8 +10,8 @@ from bagit_hooks.packages.records import FIRST_ALGORITHM, FileState
 from bagit_hooks.packages.results import Difference
 from bagit_hooks.reports.log import Logged
 from bagit_hooks.reports.model import Report
-from bagit_hooks.reports.times import format_utc
 from icat_plugin.base.text import visible
+from icat_plugin.base.times import format_utc
 
 FORMAT = 1
 COLUMNS = (

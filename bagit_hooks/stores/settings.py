@@ -15,6 +15,7 @@ from bagit_hooks.stores.paths import is_path, is_under
 from icat_plugin.base.errors import UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.base.settings import Section, load_section, load_sections
+from icat_plugin.base.times import DAY
 from icat_plugin.base.units import Duration, Size
 
 _DEFAULT_INTERVAL = Duration.parse("90 days")
@@ -39,7 +40,6 @@ def load_audit_settings(home: Home) -> AuditSettings:
 
 
 SERVICE_STORE = "archivematica"
-_DAY = 86400
 _CLOCK = r"\s*(\d{1,2})(?::(\d\d))?\s*"
 _WINDOW = re.compile(f"{_CLOCK}(?:-|\N{EN DASH}|to){_CLOCK}")
 _DEFAULT_SETTLE = Duration(60)
@@ -68,7 +68,7 @@ class Store(Section, frozen=True):
         local = time.localtime(now)
         second = local.tm_hour * 3600 + local.tm_min * 60 + local.tm_sec
         waits = [
-            0 if (second - start) % _DAY < length else (start - second) % _DAY
+            0 if (second - start) % DAY < length else (start - second) % DAY
             for start, length in _windows(self.hours)
         ]
         return min(waits, default=0)
@@ -98,9 +98,9 @@ def _windows(hours: str) -> list[tuple[int, int]]:
         match = _WINDOW.fullmatch(span)
         numbers = [int(number or 0) for number in match.groups()] if match else [0, 60, 0, 60]
         start, end = (numbers[at] * 3600 + numbers[at + 1] * 60 for at in (0, 2))
-        if max(start, end) > _DAY or max(numbers[1::2]) > 59:
+        if max(start, end) > DAY or max(numbers[1::2]) > 59:
             raise ValueError(f'hours must look like "22:00-06:00", not {hours!r}')
-        windows.append((start, (end - start) % _DAY or _DAY))
+        windows.append((start, (end - start) % DAY or DAY))
     return windows
 
 

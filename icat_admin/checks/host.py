@@ -10,6 +10,7 @@ from pathlib import Path
 from icat_admin.checks import Diagnosis, good, problem, warning
 from icat_plugin.base.errors import InconclusiveError, NotFoundError, UsageError
 from icat_plugin.base.home import Home
+from icat_plugin.base.times import format_local
 from icat_plugin.base.units import format_duration, format_size
 from icat_plugin.origin import Origin
 
@@ -37,7 +38,7 @@ def _space(what: str, folder: Path) -> Diagnosis:
 
 
 def _clock(home: Home, now: float) -> Diagnosis:
-    reading = time.strftime("%Y-%m-%d %H:%M %Z", time.localtime(now))
+    reading = format_local(now)
     try:
         with Origin.open(home) as origin:
             sealed = origin.sealed_at

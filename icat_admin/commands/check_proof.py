@@ -62,7 +62,7 @@ def command(
 
 
 def _as_json(found: "Conclusion") -> dict[str, Any]:
-    from bagit_hooks.reports.times import format_utc
+    from icat_plugin.base.times import format_utc
 
     verdict = found.verdict
     receipts = [

@@ -6,6 +6,7 @@ import click
 from icat_admin.output import Outcome, reporting
 from icat_plugin.base.errors import NotFoundError
 from icat_plugin.base.home import Home
+from icat_plugin.base.times import format_iso, format_local
 
 if TYPE_CHECKING:
     from bagit_hooks.packages.holdings import Holdings
@@ -57,28 +58,24 @@ def _file_by_version(
 
 
 def _describe(event: "Event", history: "History") -> dict[str, object]:
-    from datetime import UTC, datetime
 
     import msgspec
 
-    def stamp(time: float) -> str:
-        return datetime.fromtimestamp(time, UTC).isoformat(timespec="seconds")
-
     names = ("kind", "who", "reason", "snapshot", "version", "place", "old_place", "algorithm")
     return {name: getattr(event, name) or None for name in names} | {
-        "time": stamp(event.time),
-        "sealed": event.snapshot and stamp(history.record(event.snapshot).time),
+        "time": format_iso(event.time),
+        "sealed": event.snapshot and format_iso(history.record(event.snapshot).time),
         "marks": msgspec.to_builtins(event.marks),
     }
 
 
 def _lines(package: "Package", files: "dict[int, RecordedFile | None]") -> Iterator[str]:
     from bagit_hooks.packages.additions import describe_event
-    from icat_admin.summaries import indented, warning_lines, when
+    from icat_admin.summaries import indented, warning_lines
 
     for event in package.events:
         snapshot = "pending" if event.snapshot is None else f"snapshot {event.snapshot}"
-        yield f"{when(event.time)}  {snapshot}  {describe_event(event)}"
+        yield f"{format_local(event.time)}  {snapshot}  {describe_event(event)}"
         yield from indented(event.marks)
         if file := files.get(event.version):
             yield f"    {file.path}: {file.size:,} bytes"

@@ -7,6 +7,7 @@ from icat_admin.output import Outcome, reporting
 from icat_plugin.base.errors import NotFoundError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import counted
+from icat_plugin.base.times import format_local
 
 if TYPE_CHECKING:
     from bagit_hooks.audit_log.log import Coverage, Page
@@ -22,7 +23,7 @@ def command(home: Home) -> Outcome:
 
     from bagit_hooks.audit_log.log import AuditLog
     from bagit_hooks.packages.results import FAULTS
-    from icat_admin.summaries import agreement_lines, warning_lines, when
+    from icat_admin.summaries import agreement_lines, warning_lines
     from icat_plugin.origin import Origin
     from icat_plugin.peers.witnessing.known import last_agreed
 
@@ -52,7 +53,7 @@ def command(home: Home) -> Outcome:
     lines = [
         f"Home: {home.path}",
         f"Token: {token}",
-        f"Snapshot {token.number} was sealed {when(sealed)}; "
+        f"Snapshot {token.number} was sealed {format_local(sealed)}; "
         f"{counted(pending, 'entry', 'entries')} pending.",
         *agreement_lines(witnessed, preserved),
         *_coverage_lines(coverage, pages),
@@ -62,7 +63,7 @@ def command(home: Home) -> Outcome:
 
 
 def _coverage_lines(coverage: "Coverage", pages: "dict[str, Page]") -> Iterator[str]:
-    from icat_admin.summaries import headline, tally, when
+    from icat_admin.summaries import headline, tally
     from icat_plugin.base.units import format_size
 
     yield (
@@ -72,7 +73,7 @@ def _coverage_lines(coverage: "Coverage", pages: "dict[str, Page]") -> Iterator[
     if coverage.copies:
         yield f"Copies: {tally(coverage.results)}; {coverage.overdue:,} overdue."
     if coverage.last_checked:
-        yield f"The latest check was {when(coverage.last_checked)}."
+        yield f"The latest check was {format_local(coverage.last_checked)}."
     for name, page in pages.items():
         yield from (headline(name, row.id, row.place) for row in page.rows)
         if page.total > len(page.rows):

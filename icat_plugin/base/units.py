@@ -3,6 +3,8 @@
 import math
 import re
 
+from icat_plugin.base.times import DAY
+
 _SECONDS = {
     spelling: seconds
     for spellings, seconds in {
@@ -10,10 +12,10 @@ _SECONDS = {
         "s sec secs second seconds": 1,
         "m min mins minute minutes": 60,
         "h hr hrs hour hours": 3600,
-        "d day days": 86400,
-        "w wk week weeks": 7 * 86400,
-        "mo month months": 30 * 86400,
-        "y yr year years": 365 * 86400,
+        "d day days": DAY,
+        "w wk week weeks": 7 * DAY,
+        "mo month months": 30 * DAY,
+        "y yr year years": 365 * DAY,
     }.items()
     for spelling in spellings.split()
 }

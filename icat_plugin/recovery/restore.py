@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime
 from pathlib import Path
 
 from icat_plugin.base import stored
@@ -17,6 +16,7 @@ from icat_plugin.base.errors import (
 )
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import counted
+from icat_plugin.base.times import format_utc
 from icat_plugin.catalog_folder import building_folder, holds_catalog, swap_in, writing
 from icat_plugin.origin import Origin
 from icat_plugin.peers.identity.roster import (
@@ -309,11 +309,11 @@ class _Recoverer:
     def _what_will_happen(self, loss: tuple[int, int] | None) -> Iterator[str]:
         target = self._target
         record = target.history.record(target.token.number)
-        sealed = datetime.fromtimestamp(record.time, UTC)
+        sealed = format_utc(record.time, "%Y-%m-%d at %H:%M")
         verb = "agree on" if len(target.supporters) > 1 else "holds"
         yield (
             f"{', '.join(peer.name for peer in target.supporters)} {verb} snapshot "
-            f"{record.number}, sealed on {sealed:%Y-%m-%d at %H:%M} UTC with "
+            f"{record.number}, sealed on {sealed} UTC with "
             f"{counted(record.count, 'entry', 'entries')}."
         )
         yield from target.absences

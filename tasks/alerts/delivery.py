@@ -19,6 +19,7 @@ from icat_plugin.base.errors import IcatError, InconclusiveError, UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.base.network import by_proxy, http_client, is_untrusted, trusting, why_unreached
 from icat_plugin.base.text import visible
+from icat_plugin.base.times import format_iso
 from icat_plugin.peers.identity.site import load_site
 from tasks.alerts.mail_addresses import MailAddress
 from tasks.settings import AlertSettings, alert_settings
@@ -224,7 +225,7 @@ def _post_webhook(settings: AlertSettings, site: str, message: Alert) -> None:
         "version": WEBHOOK_VERSION,
         "id": message.id,
         "site": site,
-        "time": datetime.fromtimestamp(message.time, UTC).isoformat(timespec="seconds"),
+        "time": format_iso(message.time),
         "subject": message.subject,
         "text": f"[ICAT {site}] {message.subject}\n\n{message.body}",
     }

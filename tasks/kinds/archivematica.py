@@ -4,12 +4,12 @@ from typing import Any
 
 from bagit_hooks.archivematica.settings import load_settings
 from icat_plugin.base.home import Home
+from icat_plugin.base.times import HOUR
 from icat_plugin.jobs.kind import Attempt, JobKind, Queue
 
 ENROL = "archivematica-enrol"
 SYNC = "archivematica-sync"
 AUDIT = "archivematica-audit"
-_HOUR = 3600.0
 # About eight hours of retries. By then sync has long taken over.
 _ENROL_ATTEMPTS = 16
 
@@ -44,7 +44,7 @@ def _sync_interval(home: Home) -> float | None:
 
 
 def _watch_interval(home: Home) -> float | None:
-    return min(_sync_interval(home) or _HOUR, _HOUR) if load_settings(home).url else None
+    return min(_sync_interval(home) or HOUR, HOUR) if load_settings(home).url else None
 
 
 KINDS = [

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import visible
+from icat_plugin.base.times import DAY
 from icat_plugin.jobs.kind import Attempt, JobKind, Queue
 from icat_plugin.peers.identity.roster import load_roster
 from icat_plugin.peers.identity.settings import peer_settings
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 
 _WATCH_SECONDS = 60
 # Peers restart and networks blink, so a shorter absence is not worth a message.
-_PATIENCE_SECONDS = 86400
+_PATIENCE_SECONDS = DAY
 
 
 def preserve(run: Attempt) -> dict[str, Any]:

@@ -1,11 +1,10 @@
 """Forget old jobs, and faults that have gone away."""
 
 from icat_plugin.base.home import Home
+from icat_plugin.base.times import DAY
 from icat_plugin.jobs.kind import Attempt, JobKind, Queue
 from icat_plugin.jobs.table import Jobs
 from tasks.settings import job_settings
-
-_DAY = 86400
 
 
 def tidy(run: Attempt) -> None:
@@ -16,7 +15,7 @@ def tidy(run: Attempt) -> None:
 
 
 def _daily(home: Home) -> float:
-    return _DAY
+    return DAY
 
 
 KINDS = [JobKind("tidy", tidy, Queue.SEALS, every=_daily, starts_late=True)]

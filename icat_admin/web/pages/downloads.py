@@ -1,9 +1,9 @@
 """Reports and evidence. Each is written whole before it is sent, so none arrives cut short."""
 
 import tempfile
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from datetime import UTC, datetime
 from typing import BinaryIO
 
 from starlette.responses import Response, StreamingResponse
@@ -12,6 +12,7 @@ from icat_admin.web.pages.survey import announcing_damage, catalog_facts, open_a
 from icat_admin.web.pages.visit import Needs, View, Visit
 from icat_plugin.base.errors import UsageError
 from icat_plugin.base.text import visible
+from icat_plugin.base.times import format_date
 
 _CHUNK_SIZE = 1 << 18
 
@@ -36,7 +37,7 @@ def report(visit: Visit) -> Response:
     # The one view that waits for peers: a report that had not asked them would be inconclusive.
     with announcing_damage(visit.home):
         return _attachment(
-            f"fixity-report-{datetime.now(UTC):%Y-%m-%d}{FORMATS[name].suffix}",
+            f"fixity-report-{format_date(time.time())}{FORMATS[name].suffix}",
             FORMATS[name].media_type,
             lambda file: write_report(visit.home, name, file, scope, who=who),
         )

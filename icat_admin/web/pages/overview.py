@@ -9,8 +9,7 @@ from icat_admin.web.pages import charts
 from icat_admin.web.pages.standing import Facts, peer_problem, standing
 from icat_admin.web.pages.survey import noting_failure, open_audit_log, survey
 from icat_admin.web.pages.visit import Needs, View, Visit
-
-_DAY = 86400
+from icat_plugin.base.times import DAY
 
 
 def overview(visit: Visit) -> Response:
@@ -40,7 +39,7 @@ def _figures(audit_log: AuditLog, facts: Facts) -> dict[str, object] | None:
         return None
     facts.marked = audit_log.copies(result="marked", limit=0).total
     today = datetime.fromtimestamp(facts.now, UTC).date()
-    checks = audit_log.checks_by_day(facts.now - charts.ACTIVITY_DAYS * _DAY)
+    checks = audit_log.checks_by_day(facts.now - charts.ACTIVITY_DAYS * DAY)
     stores = [(store, charts.by_tone(_up_to_date(store))) for store in coverage.stores]
     return {
         "intact": sum(tones["good"] for _, tones in stores),

@@ -3,7 +3,6 @@
 import base64
 import hashlib
 import time
-from datetime import UTC, datetime
 from importlib.resources import files
 from urllib.parse import urlencode
 
@@ -13,6 +12,7 @@ from starlette.responses import HTMLResponse
 
 from icat_admin.web.pages import words
 from icat_plugin.base.text import counted, visible
+from icat_plugin.base.times import format_readable
 from icat_plugin.base.units import format_duration, format_size
 
 # Both are inlined and allowed by their hashes, so nothing else can run, and no route is open.
@@ -49,19 +49,11 @@ def link(path: str, **query: object) -> str:
     return f"{path}?{urlencode(given, errors='surrogateescape')}" if given else path
 
 
-def _moment(seconds: float) -> str:
-    try:
-        when = datetime.fromtimestamp(seconds, UTC)
-    except (OverflowError, OSError, ValueError):
-        return "an impossible date"
-    return f"{when.day} {when:%b %Y, %H:%M} UTC"
-
-
 def _ago(seconds: float) -> str:
     elapsed = time.time() - seconds
     if abs(elapsed) < 120:
         return "just now"
-    return f"{format_duration(elapsed)} ago" if elapsed > 0 else f"on {_moment(seconds)}"
+    return f"{format_duration(elapsed)} ago" if elapsed > 0 else f"on {format_readable(seconds)}"
 
 
 def _sentence(text: str) -> Markup:
@@ -91,7 +83,7 @@ _TEMPLATES.filters.update(
     ago=_ago,
     counted=counted,
     duration=format_duration,
-    moment=_moment,
+    moment=format_readable,
     number="{:,}".format,
     sentence=_sentence,
     size=format_size,

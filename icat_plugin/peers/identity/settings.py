@@ -7,6 +7,7 @@ from msgspec import Meta
 
 from icat_plugin.base.home import Home
 from icat_plugin.base.settings import Section, load_section
+from icat_plugin.base.times import DAY
 from icat_plugin.base.units import Duration, Size
 
 
@@ -27,8 +28,8 @@ class PeerSettings(Section, frozen=True):
     # As a verifier or preserver, for each origin.
     quota: Size = Size(50 * 10**9)
     requests_per_minute: Annotated[int, Meta(ge=1)] = 6000
-    silence: Duration = Duration(3 * 86400)
-    scrub_interval: Duration = Duration(30 * 86400)
+    silence: Duration = Duration(3 * DAY)
+    scrub_interval: Duration = Duration(30 * DAY)
 
     def __post_init__(self) -> None:
         if self.timeout <= 0:

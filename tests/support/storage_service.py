@@ -1,6 +1,6 @@
 """A stand-in for Archivematica's Storage Service, on loopback, with the real one's quirks.
 
-tests/archivematica/test_stand_in.py holds it to recordings of version 0.23.0.
+tests/bagit_hooks/archivematica/test_stand_in.py holds it to recordings of version 0.23.0.
 """
 
 import io

@@ -11,7 +11,7 @@ from pathlib import Path
 from bagit_hooks.packages.holdings import Holdings
 from icat_plugin.origin import Origin
 from icat_plugin.treappad import Token
-from tests.peers.acts import contents, flip
+from tests.icat_plugin.peers.acts import contents, flip
 from tests.support.bags import make_bag, payload, write_bag
 from tests.support.network import Network
 from tests.support.sites import ROLES

@@ -31,7 +31,7 @@ from icat_plugin.peers.protocol import client
 from icat_plugin.recovery import restore
 from tasks.engine import broker
 from tasks.engine.runner import Runner, shown_at_work
-from tests.peers.acts import flip
+from tests.icat_plugin.peers.acts import flip
 from tests.support.bags import make_bag, payload, write_bag
 from tests.support.network import Network
 from tests.torture.processes import Visitor

@@ -1,14 +1,20 @@
 """The verification steps that `mutations` removes, and the tests that should miss them."""
 
 TESTS = [
-    "tests/treappad",
-    "tests/test_catalog.py",
-    *(f"tests/peers/test_{name}.py" for name in ("policy", "preserving", "witnessing", "service")),
-    *(f"tests/peers/test_{name}.py" for name in ("recovery", "rare_paths", "vectors")),
-    "tests/peers/test_forged_replies.py",
-    "tests/evidence",
-    "tests/packages/test_register.py",
-    *(f"tests/packages/test_{name}.py" for name in ("audit", "ledger", "planted_entries")),
+    "tests/icat_plugin/treappad",
+    "tests/icat_plugin/test_catalog.py",
+    *(
+        f"tests/icat_plugin/peers/test_{name}.py"
+        for name in ("policy", "preserving", "witnessing", "service")
+    ),
+    *(f"tests/icat_plugin/peers/test_{name}.py" for name in ("rare_paths", "vectors")),
+    "tests/icat_plugin/recovery",
+    "tests/icat_plugin/peers/test_forged_replies.py",
+    "tests/bagit_hooks/evidence",
+    "tests/bagit_hooks/operations/test_register.py",
+    "tests/bagit_hooks/operations/test_audit.py",
+    "tests/bagit_hooks/audit_log/test_log.py",
+    "tests/bagit_hooks/packages/test_planted_entries.py",
     *(f"tests/torture/test_{name}.py" for name in ("durability", "rot", "sweep")),
 ]
 

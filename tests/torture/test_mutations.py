@@ -3,7 +3,7 @@
 from tests.torture import mutations
 from tests.torture.steps import BACKED_UP
 
-TESTS = ["tests/treappad/test_proofs.py", "tests/peers/test_policy.py"]
+TESTS = ["tests/icat_plugin/treappad/test_proofs.py", "tests/icat_plugin/peers/test_policy.py"]
 
 
 def test_a_test_fails_without_each_step_and_an_untested_step_is_found_out(tmp_path):

@@ -8,13 +8,13 @@ from icat_plugin.treappad import AFTER_ALL_KEYS, Pad
 from icat_plugin.treappad.checks import check_expected
 from icat_plugin.treappad.format import proofs
 from icat_plugin.treappad.format.records import LossNote
+from tests.icat_plugin.treappad import reference
 from tests.support.pads import SALT, TIME, append_forgery, as_dict
 from tests.torture.forger import stored, truth
 from tests.torture.forger.fields import field_edits
 from tests.torture.forger.stored import SEGMENT
 from tests.torture.forger.truth import AMEND, EPOCHS, KEYS, PUT, SNAPSHOTS, or_error
 from tests.torture.sites import pad_of
-from tests.treappad import reference
 
 _NEWEST = len(EPOCHS)
 

@@ -18,7 +18,7 @@ from icat_plugin.base.errors import IcatError
 from icat_plugin.origin import Origin
 from icat_plugin.treappad import Record, Token
 from icat_plugin.treappad.format.records import LossNote
-from tests.evidence.forging import files_in, in_memory, prove
+from tests.bagit_hooks.evidence.forging import files_in, in_memory, prove
 from tests.support.offices import Office
 from tests.torture.forger.fields import Reader, field_edits, span_edits
 from tests.torture.forger.messages import tree_proof_edits

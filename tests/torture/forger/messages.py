@@ -6,12 +6,12 @@ from hashlib import sha256
 from icat_plugin.treappad import AFTER_ALL_KEYS, Pad
 from icat_plugin.treappad.format import proofs, skiplist
 from icat_plugin.treappad.format.changesets import decode_changes, encode_changes
+from tests.icat_plugin.treappad import reference
 from tests.support.pads import SALT, as_dict
 from tests.torture.forger import truth
 from tests.torture.forger.fields import Reader, field_edits, span_edits
 from tests.torture.forger.truth import EPOCHS, KEYS, SNAPSHOTS, or_error
 from tests.torture.sites import copied, pad_of
-from tests.treappad import reference
 
 _RANGES = [(b"", AFTER_ALL_KEYS), (b"c", b"g"), *((key, key + b"\0") for key in KEYS)]
 

@@ -188,7 +188,7 @@ def test_one_damaged_package_among_a_million_shows_in_a_bar():
 
 def test_damage_that_only_a_page_runs_into_changes_the_verdict(site, monkeypatch):
     site.register("letters")
-    monkeypatch.setattr("icat_admin.web.pages.survey.check_recent", lambda pad: None)
+    monkeypatch.setattr("icat_plugin.origin.check_recent", lambda pad: None)
     for file in site.home.catalog.rglob("*"):
         if file.is_file():
             file.write_bytes(file.read_bytes().replace(b"coast.tif", b"toast.tif"))

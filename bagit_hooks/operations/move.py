@@ -9,9 +9,9 @@ from bagit_hooks.operations.amending import Amended, Amender, Amendment, amendin
 from bagit_hooks.operations.session import checked_reason
 from bagit_hooks.packages import keys
 from bagit_hooks.packages.holdings import Holdings
+from bagit_hooks.packages.judging import archive_digest, is_same_archive, judge, order_for
 from bagit_hooks.packages.package import Copy, Package
 from bagit_hooks.packages.records import Event
-from bagit_hooks.packages.verdict import archive_digest, is_same_archive, judge, order_for
 from bagit_hooks.stores.batch import ReadProgress
 from bagit_hooks.stores.orders import Reader
 from bagit_hooks.stores.paths import as_place, existing_place, is_under, locate

@@ -6,9 +6,9 @@ from functools import partial
 from bagit_hooks.operations.amending import Amended, Amender, Amendment, amending, attempt
 from bagit_hooks.packages import keys, records
 from bagit_hooks.packages.compare import ListedFiles, spelled_alike
+from bagit_hooks.packages.judging import is_same_archive
 from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.records import Event, Rehash
-from bagit_hooks.packages.verdict import is_same_archive
 from bagit_hooks.reading.digests import DIGEST_SIZES, algorithm_name
 from bagit_hooks.reading.spill import SortedRecords
 from bagit_hooks.stores.batch import ReadProgress

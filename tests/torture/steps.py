@@ -48,7 +48,7 @@ DECISIONS = {
         "found_value != value": False,
         "expected[:width] == found[:width]": True,
     },
-    "bagit_hooks/packages/verdict.py": {
+    "bagit_hooks/packages/judging.py": {
         "version.archive[name] == facts.archive[name]": True,
         "facts.archive != version.archive": False,
     },

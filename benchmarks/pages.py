@@ -20,7 +20,7 @@ from bagit_hooks.audit_log.results import Check
 from bagit_hooks.operations.session import open_session
 from bagit_hooks.packages import records
 from bagit_hooks.packages.records import Event
-from bagit_hooks.packages.results import Verdict
+from bagit_hooks.packages.verdict import Verdict
 from bagit_hooks.stores.reading import ReadOrder, read_place
 from icat_admin.web.app import create_app
 from icat_admin.web.tokens import admin_token

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from bagit_hooks.operations.amending import Amendment
     from bagit_hooks.operations.register import Registered, Registration
     from bagit_hooks.operations.session import SealResult
-    from bagit_hooks.packages.results import Verdict
+    from bagit_hooks.packages.verdict import Verdict
 
 # --json has the rest.
 _MAX_LINES = 50

@@ -8,7 +8,7 @@ from bagit_hooks.audit_log.log import AuditLog
 from bagit_hooks.audit_log.results import Check
 from bagit_hooks.operations.audit import AuditBusyError, AuditRequest, audit
 from bagit_hooks.packages.additions import additions
-from bagit_hooks.packages.results import FAULTS
+from bagit_hooks.packages.verdict import FAULTS
 from icat_plugin.base.errors import InconclusiveError, NotFoundError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import visible

@@ -9,7 +9,7 @@ from bagit_hooks.archivematica.client import ServiceClient, connect
 from bagit_hooks.archivematica.mets import MalformedError, MetsEvent, read_events
 from bagit_hooks.archivematica.records import ServiceRecord
 from bagit_hooks.archivematica.settings import load_settings
-from bagit_hooks.packages.results import Difference, Verdict
+from bagit_hooks.packages.verdict import Difference, Verdict
 from bagit_hooks.reading.names import UUID_PATTERN
 from icat_plugin.base.errors import InconclusiveError
 from icat_plugin.base.home import Home

@@ -21,7 +21,7 @@ from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.keys import normal_form
 from bagit_hooks.packages.package import Copy, Package
 from bagit_hooks.packages.records import Mark
-from bagit_hooks.packages.results import FAULTS
+from bagit_hooks.packages.verdict import FAULTS
 from bagit_hooks.reading.results import decode_path, encode_path
 from bagit_hooks.stores.settings import Stores
 from icat_plugin.base import sqlite

@@ -7,7 +7,7 @@ import msgspec
 
 from bagit_hooks.packages import records
 from bagit_hooks.packages.records import Mark
-from bagit_hooks.packages.results import FAULTS, Verdict, exit_code
+from bagit_hooks.packages.verdict import FAULTS, Verdict, exit_code
 
 _MENDED = (
     "Do not restore this copy: that would undo the mending. "

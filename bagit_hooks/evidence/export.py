@@ -19,7 +19,7 @@ from bagit_hooks.evidence.contents import Statement
 from bagit_hooks.packages import keys
 from bagit_hooks.packages.compare import ListedFiles
 from bagit_hooks.packages.holdings import Holdings
-from bagit_hooks.packages.results import exit_code
+from bagit_hooks.packages.verdict import exit_code
 from icat_plugin.base.errors import TamperedError, UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.base.times import format_date

@@ -9,7 +9,7 @@ from bagit_hooks.evidence import contents
 from bagit_hooks.evidence.checking import Evidence, Payload, check_evidence
 from bagit_hooks.evidence.vouching import Conclusion, conclude
 from bagit_hooks.packages.judging import judge, order_for
-from bagit_hooks.packages.results import Verdict
+from bagit_hooks.packages.verdict import Verdict
 from bagit_hooks.reading import BagReading, expected_bytes, read_bag
 from bagit_hooks.stores.paths import existing_place
 from bagit_hooks.stores.reading import read_place

@@ -11,7 +11,7 @@ from typing import Literal
 from bagit_hooks.evidence.checking import Evidence, signer_of
 from bagit_hooks.evidence.contents import Statement
 from bagit_hooks.packages.additions import describe_event
-from bagit_hooks.packages.results import FAULTS, Verdict, exit_code
+from bagit_hooks.packages.verdict import FAULTS, Verdict, exit_code
 from icat_plugin.base.errors import TamperedError
 from icat_plugin.base.text import counted
 from icat_plugin.base.times import format_utc

@@ -22,7 +22,7 @@ from bagit_hooks.packages.holdings import copy_place
 from bagit_hooks.packages.judging import archive_digest
 from bagit_hooks.packages.package import Copy, Package
 from bagit_hooks.packages.records import Event
-from bagit_hooks.packages.results import Verdict
+from bagit_hooks.packages.verdict import Verdict
 from bagit_hooks.stores.batch import ReadProgress
 from bagit_hooks.stores.orders import Reader, Reading, ReadOrder
 from bagit_hooks.stores.paths import existing_place, is_path

@@ -1,7 +1,7 @@
 """Whether a reading may be recorded, and with which marks. No I/O."""
 
 from bagit_hooks.packages.records import Mark
-from bagit_hooks.packages.results import Verdict
+from bagit_hooks.packages.verdict import Verdict
 from bagit_hooks.stores.orders import ReadFacts
 from icat_plugin.base.text import counted
 

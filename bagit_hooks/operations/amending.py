@@ -14,7 +14,7 @@ from bagit_hooks.operations import admission
 from bagit_hooks.operations.examine import Examiner
 from bagit_hooks.operations.session import SealResult, Session, open_session
 from bagit_hooks.packages.package import Copy, Package
-from bagit_hooks.packages.results import Verdict
+from bagit_hooks.packages.verdict import Verdict
 from bagit_hooks.stores.batch import Batch, ReadProgress, ReadTask
 from bagit_hooks.stores.orders import Reader, Reading, ReadOrder
 from bagit_hooks.stores.reading import local_reader

@@ -18,7 +18,7 @@ from bagit_hooks.packages.additions import catalog_additions, package_additions
 from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.judging import order_for
 from bagit_hooks.packages.package import Package
-from bagit_hooks.packages.results import FAULTS
+from bagit_hooks.packages.verdict import FAULTS
 from bagit_hooks.stores.batch import Batch, ReadProgress, ReadTask
 from bagit_hooks.stores.orders import Reader, Reading
 from bagit_hooks.stores.paths import is_under

@@ -16,7 +16,7 @@ from bagit_hooks.packages.holdings import copy_place
 from bagit_hooks.packages.judging import archive_digest, compare_files, is_same_archive
 from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.records import Event, EventKind, Mark
-from bagit_hooks.packages.results import Verdict
+from bagit_hooks.packages.verdict import Verdict
 from bagit_hooks.stores.batch import Batch, ReadProgress, ReadTask
 from bagit_hooks.stores.orders import Reader, Reading, ReadOrder
 from bagit_hooks.stores.paths import is_path, is_present

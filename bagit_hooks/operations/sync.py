@@ -21,7 +21,7 @@ from bagit_hooks.operations.naming import Candidate
 from bagit_hooks.operations.register import Registered, Registration, register
 from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.package import Package
-from bagit_hooks.packages.results import FAULTS, exit_code
+from bagit_hooks.packages.verdict import FAULTS, exit_code
 from bagit_hooks.stores.paths import SERVICE_PREFIX, is_path
 from icat_plugin.base.errors import EXIT_DAMAGE, EXIT_INCONCLUSIVE, InconclusiveError, NotFoundError
 from icat_plugin.base.home import Home

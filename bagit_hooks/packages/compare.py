@@ -20,7 +20,7 @@ from bagit_hooks.packages.records import (
     decode_state,
     value_width,
 )
-from bagit_hooks.packages.results import MAX_LISTED, Difference, DifferenceKind
+from bagit_hooks.packages.verdict import MAX_LISTED, Difference, DifferenceKind
 from bagit_hooks.reading.results import decode_path, encode_path
 from bagit_hooks.reading.spill import SortedRecords
 from bagit_hooks.stores.orders import ReadFacts, Reading

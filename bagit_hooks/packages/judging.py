@@ -10,7 +10,7 @@ from bagit_hooks.packages.compare import ListedFiles, compare
 from bagit_hooks.packages.mending import note_mending
 from bagit_hooks.packages.package import Copy, Package
 from bagit_hooks.packages.records import Version
-from bagit_hooks.packages.results import Result, Verdict
+from bagit_hooks.packages.verdict import Result, Verdict
 from bagit_hooks.stores.orders import ReadFacts, Reading, ReadOrder
 from icat_plugin.treappad.format.entries import TreeEntry
 

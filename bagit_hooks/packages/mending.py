@@ -7,7 +7,7 @@ is still `damaged` until it is accepted, but it may be the better one.
 from msgspec.structs import replace
 
 from bagit_hooks.packages.package import Package
-from bagit_hooks.packages.results import Difference, Verdict
+from bagit_hooks.packages.verdict import Difference, Verdict
 from bagit_hooks.reading.names import MANIFEST, PAYLOAD_PREFIX
 from bagit_hooks.reading.results import decode_path
 from bagit_hooks.stores.orders import Reading

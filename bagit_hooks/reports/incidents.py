@@ -10,7 +10,7 @@ from bagit_hooks.audit_log.results import Check
 from bagit_hooks.packages.additions import describe_event
 from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.records import Event
-from bagit_hooks.packages.results import FAULTS
+from bagit_hooks.packages.verdict import FAULTS
 from bagit_hooks.reports.scope import Scope
 
 # The formats that list every check list all its files too.

@@ -9,7 +9,7 @@ from bagit_hooks.audit_log.results import Check
 from bagit_hooks.packages.additions import Addition, package_additions
 from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.records import Version
-from bagit_hooks.packages.results import FAULTS, exit_code
+from bagit_hooks.packages.verdict import FAULTS, exit_code
 from bagit_hooks.reports.incidents import Incident
 from bagit_hooks.reports.log import CheckedLog, Logged
 from bagit_hooks.reports.scope import Scope

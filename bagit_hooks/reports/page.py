@@ -8,7 +8,7 @@ from typing import IO
 import jinja2
 from markupsafe import Markup
 
-from bagit_hooks.packages.results import FAULTS
+from bagit_hooks.packages.verdict import FAULTS
 from bagit_hooks.reports.model import STATES, CopyAtEnd, Report
 from icat_plugin.base.text import counted, visible
 from icat_plugin.base.times import DAY, format_date, format_utc

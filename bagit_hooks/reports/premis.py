@@ -11,7 +11,7 @@ from lxml import etree
 from bagit_hooks.packages.additions import describe_event
 from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.records import Event, FileState
-from bagit_hooks.packages.results import Difference
+from bagit_hooks.packages.verdict import Difference
 from bagit_hooks.reports.log import Logged
 from bagit_hooks.reports.model import Report
 from icat_plugin.base.text import visible

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import IO
 
 from bagit_hooks.packages.records import FIRST_ALGORITHM, FileState
-from bagit_hooks.packages.results import Difference
+from bagit_hooks.packages.verdict import Difference
 from bagit_hooks.reports.log import Logged
 from bagit_hooks.reports.model import Report
 from icat_plugin.base.text import visible

@@ -22,7 +22,7 @@ def command(home: Home) -> Outcome:
     import msgspec
 
     from bagit_hooks.audit_log.log import AuditLog
-    from bagit_hooks.packages.results import FAULTS
+    from bagit_hooks.packages.verdict import FAULTS
     from icat_admin.summaries import agreement_lines, warning_lines
     from icat_plugin.origin import Origin
     from icat_plugin.peers.witnessing.known import last_agreed

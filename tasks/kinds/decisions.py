@@ -14,7 +14,7 @@ from tasks.engine.queueing import enqueue
 
 if TYPE_CHECKING:
     from bagit_hooks.operations.amending import Amendment
-    from bagit_hooks.packages.results import Verdict
+    from bagit_hooks.packages.verdict import Verdict
 
 
 def accept(run: Attempt) -> dict[str, Any]:

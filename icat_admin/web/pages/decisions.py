@@ -4,7 +4,7 @@ from starlette.responses import Response
 
 from bagit_hooks.audit_log.log import AuditLog
 from bagit_hooks.operations.session import MAX_REASON, checked_reason
-from bagit_hooks.packages.results import Verdict
+from bagit_hooks.packages.verdict import Verdict
 from icat_admin.web.pages.jobs import start_job
 from icat_admin.web.pages.packages import CopyView, copies_of
 from icat_admin.web.pages.visit import Needs, View, Visit

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 from msgspec.structs import replace
 
 from bagit_hooks.packages.records import Mark, is_as_found
-from bagit_hooks.packages.results import Verdict
+from bagit_hooks.packages.verdict import Verdict
 from icat_plugin.jobs.table import Job
 from icat_plugin.peers.serving.origins import ServedOrigin
 from icat_plugin.peers.witnessing.known import PeerState

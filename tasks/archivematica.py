@@ -14,7 +14,7 @@ from bagit_hooks.operations.register import Registered
 from bagit_hooks.operations.sync import Sync, SyncBusyError, announced, failing_downloads, sync
 from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.package import Package
-from bagit_hooks.stores.paths import SERVICE_PREFIX
+from bagit_hooks.reading.paths import SERVICE_PREFIX
 from bagit_hooks.stores.settings import Stores
 from icat_plugin.base.errors import NotFoundError
 from icat_plugin.base.home import Home

@@ -17,7 +17,7 @@ from bagit_hooks.operations.register import (
     register,
 )
 from bagit_hooks.reading import expected_bytes
-from bagit_hooks.stores.paths import is_path
+from bagit_hooks.reading.paths import is_path
 from bagit_hooks.stores.settings import Store, Stores
 from icat_plugin.base.errors import InconclusiveError, NotFoundError
 from icat_plugin.base.home import Home

@@ -19,9 +19,9 @@ from bagit_hooks.archivematica.settings import load_settings
 from bagit_hooks.archivematica.source import is_filed_under, mounted_path
 from bagit_hooks.reading.digests import CHUNK_BYTES, algorithm_name, digest_slices
 from bagit_hooks.reading.names import UUID_PATTERN
+from bagit_hooks.reading.orders import Reading, ReadOrder
+from bagit_hooks.reading.paths import SERVICE_PREFIX, is_path
 from bagit_hooks.reading.results import decode_path
-from bagit_hooks.stores.orders import Reading, ReadOrder
-from bagit_hooks.stores.paths import SERVICE_PREFIX, is_path
 from icat_plugin.base.errors import InconclusiveError, NotFoundError, UsageError
 from icat_plugin.base.home import Home
 

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import msgspec
 
 from bagit_hooks.reading.names import UUID_PATTERN
-from bagit_hooks.stores.paths import SERVICE_PREFIX
+from bagit_hooks.reading.paths import SERVICE_PREFIX
 
 _ARCHIVE_EXTENSION = re.compile(r"\.(7z|zip|tar|tar\.bz2|tar\.gz)$")
 _NOT_YET_STORED = ("PENDING", "STAGING", "FAIL")

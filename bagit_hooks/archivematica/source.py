@@ -14,8 +14,8 @@ from bagit_hooks.archivematica.records import ServiceRecord
 from bagit_hooks.archivematica.settings import Mount, load_settings
 from bagit_hooks.reading.archives import formats
 from bagit_hooks.reading.archives.formats import TAR_BLOCK, is_openpgp
-from bagit_hooks.stores.orders import Fetched, OnBytes
-from bagit_hooks.stores.paths import is_mounted
+from bagit_hooks.reading.orders import Fetched, OnBytes
+from bagit_hooks.reading.paths import is_mounted
 from icat_plugin.base.errors import InconclusiveError, NotFoundError
 from icat_plugin.base.files import DISK
 from icat_plugin.base.home import Home

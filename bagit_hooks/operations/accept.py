@@ -23,9 +23,9 @@ from bagit_hooks.packages.judging import archive_digest
 from bagit_hooks.packages.package import Copy, Package
 from bagit_hooks.packages.records import Event
 from bagit_hooks.packages.verdict import Verdict
-from bagit_hooks.stores.batch import ReadProgress
-from bagit_hooks.stores.orders import Reader, Reading, ReadOrder
-from bagit_hooks.stores.paths import existing_place, is_path
+from bagit_hooks.reading.orders import Reader, Reading, ReadOrder
+from bagit_hooks.reading.paths import existing_place, is_path
+from bagit_hooks.stores.reading import ReadProgress
 from icat_plugin.base.errors import UsageError
 from icat_plugin.base.home import Home
 

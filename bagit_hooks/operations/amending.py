@@ -15,9 +15,8 @@ from bagit_hooks.operations.examine import Examiner
 from bagit_hooks.operations.session import SealResult, Session, open_session
 from bagit_hooks.packages.package import Copy, Package
 from bagit_hooks.packages.verdict import Verdict
-from bagit_hooks.stores.batch import Batch, ReadProgress, ReadTask
-from bagit_hooks.stores.orders import Reader, Reading, ReadOrder
-from bagit_hooks.stores.reading import local_reader
+from bagit_hooks.reading.orders import Reader, Reading, ReadOrder
+from bagit_hooks.stores.reading import Batch, ReadProgress, ReadTask, local_reader
 from bagit_hooks.stores.settings import Stores
 from icat_plugin.base.errors import InconclusiveError, UsageError
 from icat_plugin.base.home import Home

@@ -19,10 +19,9 @@ from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.judging import order_for
 from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.verdict import FAULTS
-from bagit_hooks.stores.batch import Batch, ReadProgress, ReadTask
-from bagit_hooks.stores.orders import Reader, Reading
-from bagit_hooks.stores.paths import is_under
-from bagit_hooks.stores.reading import local_reader
+from bagit_hooks.reading.orders import Reader, Reading
+from bagit_hooks.reading.paths import is_under
+from bagit_hooks.stores.reading import Batch, ReadProgress, ReadTask, local_reader
 from bagit_hooks.stores.settings import Stores, load_audit_settings
 from icat_plugin.base.errors import InconclusiveError, TamperedError, storage_failure
 from icat_plugin.base.home import Home

@@ -11,8 +11,8 @@ from bagit_hooks.packages.mending import may_be_mended
 from bagit_hooks.packages.package import Copy, Package
 from bagit_hooks.packages.records import FIRST_ALGORITHM
 from bagit_hooks.packages.verdict import FAULTS, Verdict
-from bagit_hooks.stores.orders import Reading, ReadOrder
-from bagit_hooks.stores.paths import SERVICE_PREFIX, is_mounted, is_path, is_present, locate
+from bagit_hooks.reading.orders import Reading, ReadOrder
+from bagit_hooks.reading.paths import SERVICE_PREFIX, is_mounted, is_path, is_present, locate
 from bagit_hooks.stores.settings import Stores
 from icat_plugin.base.errors import IcatError
 from icat_plugin.base.home import Home

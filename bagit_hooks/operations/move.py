@@ -12,9 +12,9 @@ from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.judging import archive_digest, is_same_archive, judge, order_for
 from bagit_hooks.packages.package import Copy, Package
 from bagit_hooks.packages.records import Event
-from bagit_hooks.stores.batch import ReadProgress
-from bagit_hooks.stores.orders import Reader
-from bagit_hooks.stores.paths import as_place, existing_place, is_under, locate
+from bagit_hooks.reading.orders import Reader
+from bagit_hooks.reading.paths import as_place, existing_place, is_under, locate
+from bagit_hooks.stores.reading import ReadProgress
 from icat_plugin.base.errors import NotFoundError, UsageError
 from icat_plugin.base.home import Home
 

@@ -1,28 +1,32 @@
-"""Register bags: read them with no lock held, then record them in groups with one sync each."""
+"""Register bags: find them, read them with no lock held, and write them to the catalog in groups.
+
+The file is in that order. `admission` decides on each bag, and `session` writes and seals.
+"""
 
 import os
 import shlex
 from collections.abc import Iterable, Iterator
 from contextlib import closing, suppress
+from pathlib import Path
 from typing import Literal
 
 import msgspec
 from msgspec.structs import replace
 
+from bagit_hooks import reading as bags
 from bagit_hooks.operations import admission
-from bagit_hooks.operations.naming import Candidate, check_id, find_candidates, identify
+from bagit_hooks.operations.admission import Candidate, check_id, identify
 from bagit_hooks.operations.session import SealResult, Session, checked_reason, open_session
 from bagit_hooks.packages.holdings import copy_place
 from bagit_hooks.packages.judging import archive_digest, compare_files, is_same_archive
 from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.records import Event, EventKind, Mark
 from bagit_hooks.packages.verdict import Verdict
-from bagit_hooks.stores.batch import Batch, ReadProgress, ReadTask
-from bagit_hooks.stores.orders import Reader, Reading, ReadOrder
-from bagit_hooks.stores.paths import is_path, is_present
-from bagit_hooks.stores.reading import local_reader
+from bagit_hooks.reading.orders import Reader, Reading, ReadOrder
+from bagit_hooks.reading.paths import existing_place, is_path, is_present
+from bagit_hooks.stores.reading import Batch, ReadProgress, ReadTask, local_reader
 from bagit_hooks.stores.settings import Stores
-from icat_plugin.base.errors import UsageError
+from icat_plugin.base.errors import NotFoundError, UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.base.times import DAY
 
@@ -60,6 +64,46 @@ class Registration(SealResult, frozen=True, kw_only=True):
     @property
     def exit_code(self) -> int:
         return self.exit_code_with(one.result for one in self.packages if one.errors)
+
+
+def find_candidates(
+    home: Home, paths: Iterable["str | os.PathLike[str]"], package_id: str | None = None
+) -> list[Candidate]:
+    """Each bag, and every bag under each folder. Nothing is read until all the paths are good."""
+    found = {candidate.place: candidate for path in paths for candidate in _under(os.fspath(path))}
+    if package_id is None:
+        return list(found.values())
+    check_id(package_id)
+    if len(found) > 1:
+        raise UsageError(
+            f"An id names one package, but {len(found):,} bags were found.",
+            "Register them one at a time, or leave the id out.",
+        )
+    return [msgspec.structs.replace(candidate, id=package_id) for candidate in found.values()]
+
+
+def _under(given: str) -> Iterator[Candidate]:
+    root = existing_place(given)
+    if not is_path(root):
+        yield Candidate(root)
+        return
+    closed: list[Candidate] = []
+
+    def note_closed(folder: Path, reason: str) -> None:
+        closed.append(
+            Candidate(str(folder), root=root, problem=f"It could not be listed: {reason}.")
+        )
+
+    places = [str(path) for path in bags.find_bags(Path(root), on_unreadable=note_closed)]
+    if not places and not closed:
+        raise NotFoundError(
+            f"No bag was found at or under {given}.",
+            "A bag is a folder with a bagit.txt, or a 7z, tar or zip archive of one.",
+        )
+    for place in places:
+        size = bags.expected_bytes(Path(place))
+        yield Candidate(place, root="" if place == root else root, size=size)
+    yield from closed
 
 
 def register(

@@ -10,9 +10,9 @@ from bagit_hooks.packages.judging import is_same_archive
 from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.records import Event, Rehash
 from bagit_hooks.reading.digests import DIGEST_SIZES, algorithm_name
+from bagit_hooks.reading.orders import Reader, Reading, ReadOrder
 from bagit_hooks.reading.spill import SortedRecords
-from bagit_hooks.stores.batch import ReadProgress
-from bagit_hooks.stores.orders import Reader, Reading, ReadOrder
+from bagit_hooks.stores.reading import ReadProgress
 from icat_plugin.base.errors import UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.treappad.format.entries import ChangeFields

@@ -16,7 +16,7 @@ from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.records import Event, FileList, Version
 from bagit_hooks.packages.verdict import exit_code
-from bagit_hooks.stores.orders import Reading
+from bagit_hooks.reading.orders import Reading
 from icat_plugin.base.errors import UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.origin import Origin

@@ -16,13 +16,13 @@ from bagit_hooks.archivematica.records import DOWNLOAD_FAILED, ServiceRecord, pl
 from bagit_hooks.archivematica.settings import load_settings
 from bagit_hooks.audit_log.log import AuditLog
 from bagit_hooks.audit_log.results import Check
+from bagit_hooks.operations.admission import Candidate
 from bagit_hooks.operations.audit import AuditRequest, audit
-from bagit_hooks.operations.naming import Candidate
 from bagit_hooks.operations.register import Registered, Registration, register
 from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.verdict import FAULTS, exit_code
-from bagit_hooks.stores.paths import SERVICE_PREFIX, is_path
+from bagit_hooks.reading.paths import SERVICE_PREFIX, is_path
 from icat_plugin.base.errors import EXIT_DAMAGE, EXIT_INCONCLUSIVE, InconclusiveError, NotFoundError
 from icat_plugin.base.home import Home
 from icat_plugin.base.stored import Versioned, parse

@@ -8,7 +8,7 @@ from bagit_hooks import reading as bags
 from bagit_hooks.audit_log.log import AuditLog
 from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.package import Package
-from bagit_hooks.stores.paths import is_path, locate
+from bagit_hooks.reading.paths import is_path, locate
 from bagit_hooks.stores.settings import Stores
 from icat_plugin.base.home import Home
 from icat_plugin.origin import Origin

@@ -21,9 +21,9 @@ from bagit_hooks.packages.records import (
     value_width,
 )
 from bagit_hooks.packages.verdict import MAX_LISTED, Difference, DifferenceKind
+from bagit_hooks.reading.orders import ReadFacts, Reading
 from bagit_hooks.reading.results import decode_path, encode_path
 from bagit_hooks.reading.spill import SortedRecords
-from bagit_hooks.stores.orders import ReadFacts, Reading
 from icat_plugin.treappad.format.entries import TreeEntry
 
 _CONTENT_WIDTH = value_width([FIRST_ALGORITHM])

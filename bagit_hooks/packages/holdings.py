@@ -7,8 +7,8 @@ from itertools import chain
 from bagit_hooks.packages import keys
 from bagit_hooks.packages.package import Package, assemble
 from bagit_hooks.packages.records import FORMAT, RecordedFile, Version, decode_file
+from bagit_hooks.reading.paths import is_under, locate
 from bagit_hooks.reading.results import encode_path
-from bagit_hooks.stores.paths import is_under, locate
 from icat_plugin.base.errors import NotFoundError
 from icat_plugin.base.text import counted
 from icat_plugin.origin import Origin

@@ -11,7 +11,7 @@ from bagit_hooks.packages.mending import note_mending
 from bagit_hooks.packages.package import Copy, Package
 from bagit_hooks.packages.records import Version
 from bagit_hooks.packages.verdict import Result, Verdict
-from bagit_hooks.stores.orders import ReadFacts, Reading, ReadOrder
+from bagit_hooks.reading.orders import ReadFacts, Reading, ReadOrder
 from icat_plugin.treappad.format.entries import TreeEntry
 
 _PLANTED = (

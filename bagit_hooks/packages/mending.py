@@ -9,8 +9,8 @@ from msgspec.structs import replace
 from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.verdict import Difference, Verdict
 from bagit_hooks.reading.names import MANIFEST, PAYLOAD_PREFIX
+from bagit_hooks.reading.orders import Reading
 from bagit_hooks.reading.results import decode_path
-from bagit_hooks.stores.orders import Reading
 from icat_plugin.base.text import counted, visible
 
 _VALID = "This copy is now a valid bag, by the manifests that were recorded."

@@ -20,8 +20,8 @@ from msgspec.structs import replace
 from bagit_hooks.packages import keys, records
 from bagit_hooks.packages.records import Event, Mark, Rehash, Version
 from bagit_hooks.reading.digests import DIGEST_SIZES
+from bagit_hooks.reading.paths import is_under
 from bagit_hooks.reading.results import encode_path
-from bagit_hooks.stores.paths import is_under
 from icat_plugin.base.errors import NotFoundError, newer_format
 from icat_plugin.treappad.format.entries import TreeEntry
 

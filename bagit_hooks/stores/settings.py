@@ -11,7 +11,7 @@ from typing import Annotated
 import msgspec
 from msgspec.structs import replace
 
-from bagit_hooks.stores.paths import is_path, is_under
+from bagit_hooks.reading.paths import is_path, is_under
 from icat_plugin.base.errors import UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.base.settings import Section, load_section, load_sections

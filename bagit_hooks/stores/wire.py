@@ -13,9 +13,9 @@ from typing import TypeVar
 
 import msgspec
 
+from bagit_hooks.reading.orders import ReadFacts, Reading, ReadOrder
 from bagit_hooks.reading.results import Row
 from bagit_hooks.reading.spill import Span, Spool
-from bagit_hooks.stores.orders import ReadFacts, Reading, ReadOrder
 from icat_plugin.base.errors import InconclusiveError, newer_format
 
 FORMAT = 1

@@ -21,7 +21,7 @@ def check(home: Home) -> Iterator[Diagnosis]:
 def findings(home: Home) -> Iterator[Diagnosis]:
     """Raises if the service cannot be used."""
     from bagit_hooks.archivematica.client import connect
-    from bagit_hooks.stores.paths import is_mounted
+    from bagit_hooks.reading.paths import is_mounted
     from icat_admin.web.tokens import hook_token
 
     settings = load_settings(home)

@@ -29,8 +29,8 @@ def command(
     PATH is a bag, as a folder or an archive, or a folder to search for bags. One bad bag does
     not stop the rest, and repeating the command changes nothing.
     """
-    from bagit_hooks.operations.naming import check_id, find_candidates
-    from bagit_hooks.operations.register import register
+    from bagit_hooks.operations.admission import check_id
+    from bagit_hooks.operations.register import find_candidates, register
     from bagit_hooks.operations.session import local_user
     from icat_admin.progress import byte_progress
     from icat_admin.summaries import registration_outcome

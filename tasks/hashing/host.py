@@ -11,8 +11,8 @@ from contextlib import closing
 from kombu.exceptions import KombuError
 from redis import RedisError
 
+from bagit_hooks.reading.orders import OnBytes, Reading, ReadOrder
 from bagit_hooks.stores import wire
-from bagit_hooks.stores.orders import OnBytes, Reading, ReadOrder
 from bagit_hooks.stores.reading import local_reader
 from icat_plugin.base.errors import IcatError
 from icat_plugin.base.home import Home

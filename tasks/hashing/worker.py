@@ -11,8 +11,8 @@ from typing import Any
 from celery import Celery, signals
 from redis import RedisError
 
+from bagit_hooks.reading.orders import Reader
 from bagit_hooks.stores import wire
-from bagit_hooks.stores.orders import Reader
 from bagit_hooks.stores.reading import local_reader
 from icat_plugin.base.errors import IcatError, UsageError
 from icat_plugin.base.home import Home

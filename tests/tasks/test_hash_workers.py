@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 
 from bagit_hooks.audit_log.log import AuditLog
+from bagit_hooks.reading.orders import ReadFacts, Reading, ReadOrder
 from bagit_hooks.stores import wire
-from bagit_hooks.stores.orders import ReadFacts, Reading, ReadOrder
 from tasks.engine.queueing import enqueue, queue_registration
 from tasks.engine.site_code import site_code
 from tasks.hashing import host, link, worker

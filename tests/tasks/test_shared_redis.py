@@ -10,8 +10,8 @@ import pytest
 from celery import Celery
 
 import tasks
+from bagit_hooks.reading.orders import ReadFacts, Reading, ReadOrder
 from bagit_hooks.stores import wire
-from bagit_hooks.stores.orders import ReadFacts, Reading, ReadOrder
 from icat_admin.cli import main
 from icat_plugin.base.errors import UsageError
 from icat_plugin.base.home import Home

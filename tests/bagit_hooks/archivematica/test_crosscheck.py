@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bagit_hooks.archivematica.mets import MetsEvent, read_events, read_statements
-from bagit_hooks.stores.orders import ReadOrder
+from bagit_hooks.reading.orders import ReadOrder
 from bagit_hooks.stores.reading import read_place
 from icat_plugin.base.home import Home
 from tests.bagit_hooks.archivematica.site import results

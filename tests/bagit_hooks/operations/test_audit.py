@@ -8,7 +8,7 @@ import pytest
 
 from bagit_hooks.operations.audit import AuditRequest, audit
 from bagit_hooks.packages import compare
-from bagit_hooks.stores.orders import ReadFacts, Reading
+from bagit_hooks.reading.orders import ReadFacts, Reading
 from bagit_hooks.stores.reading import local_reader
 from icat_plugin.base.errors import InconclusiveError
 from tests.bagit_hooks.helpers import bag_of, only, results, write_bags

@@ -1,7 +1,7 @@
 import pytest
 
+from bagit_hooks.reading.orders import ReadFacts, Reading, ReadOrder
 from bagit_hooks.stores import wire
-from bagit_hooks.stores.orders import ReadFacts, Reading, ReadOrder
 from icat_plugin.base.errors import InconclusiveError, UsageError
 
 FACTS = ReadFacts("listed", algorithms=("sha256",), irregular={"data/\udcff": "It is a link."})

@@ -31,6 +31,7 @@ _EVERY_INTERFACE = ("0.0.0.0", "::")
 
 
 def setup_outcome(home: Home, url: str | None) -> Outcome:
+    """Try the Storage Service, and say how to make it call this site."""
     address = _own_address(home, url)
     connection, *concerns = findings(home)
     warnings = [f"{concern.message} {concern.hint}" for concern in concerns]
@@ -59,6 +60,7 @@ def setup_outcome(home: Home, url: str | None) -> Outcome:
 
 
 def sync_outcome(home: Home, *, keep_hours: bool) -> Outcome:
+    """Sync with the Storage Service now, and say what was registered and audited."""
     with byte_progress("Syncing") as progress:
         done = sync(home, who=local_user(), keep_hours=keep_hours, progress=progress)
     enrolment = registration_outcome(done.registration)
@@ -82,6 +84,7 @@ def sync_outcome(home: Home, *, keep_hours: bool) -> Outcome:
 
 
 def queue_outcome(home: Home) -> Outcome:
+    """Leave the sync to a worker, and name its job."""
     connect(load_settings(home))
     job = enqueue(home, SYNC, asked_by=local_user())
     return Outcome({"jobs": [job.id]}, [f"Queued as job {job.id}. `icat jobs` shows its progress."])

@@ -54,6 +54,7 @@ def icat(home: str | None) -> None:
 
 
 def main(arguments: list[str] | None = None) -> int:
+    """Run one command, and return its exit code. No failure escapes as an exception."""
     arguments = sys.argv[1:] if arguments is None else arguments
     as_json = "--json" in arguments
     if isinstance(sys.stdout, io.TextIOWrapper):

@@ -114,6 +114,7 @@ def tampering(error: TamperedError, **data: Any) -> Outcome:
 
 
 def report_failure(error: IcatError, as_json: bool) -> int:
+    """Print an error with its hint, and return its exit code."""
     if as_json:
         click.echo(json.dumps({"error": error.message, "hint": error.hint}))
     tell(f"Error: {error.message}")

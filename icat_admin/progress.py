@@ -24,6 +24,7 @@ class ProgressBar:
         self._since = time.monotonic()
 
     def __call__(self, done: int, total: int, note: str = "") -> None:
+        """Show progress. The bar appears only on a terminal, and only once the work proves slow."""
         is_wanted = self._is_terminal and not self._update
         if is_wanted and time.monotonic() - self._since > _QUIET_SECONDS:
             self._update = _start_bar(self._stack, self._title, self._in_bytes)
@@ -43,10 +44,12 @@ class ProgressBar:
 
 
 def byte_progress(title: str) -> ProgressBar:
+    """A progress bar that counts bytes."""
     return ProgressBar(title, in_bytes=True)
 
 
 def step_progress(title: str) -> ProgressBar:
+    """A progress bar that counts steps."""
     return ProgressBar(title, in_bytes=False)
 
 

@@ -24,6 +24,7 @@ SECTION_TYPES = {
 
 
 def check_settings(home: Home) -> None:
+    """Load every section in use, so that an unknown or malformed setting raises now."""
     from icat_plugin.base.settings import load_section, sections_in_use
 
     for name in sorted(sections_in_use(home)):

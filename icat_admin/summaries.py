@@ -24,6 +24,7 @@ _LOUD = ("damaged", "missing", "review", "refused", "unchecked")
 
 
 def headline(result: str, package_id: str, place: str = "") -> str:
+    """A package's first line: the result, in capitals if it needs attention, then the id."""
     word = _WORDS.get(result, result)
     shown = word.upper() if result in _LOUD else word
     return f"{shown:<10} {package_id}" + (f"  ({place})" if place else "")
@@ -37,6 +38,7 @@ def tally(totals: Mapping[str, int]) -> str:
 
 
 def indented(lines: Iterable[object], label: str = "") -> Iterator[str]:
+    """Details under a headline. A long list is cut, with a count of the rest."""
     every = list(lines)
     yield from (f"    {label}{line}" for line in every[:_MAX_LINES])
     if len(every) > _MAX_LINES:
@@ -44,10 +46,12 @@ def indented(lines: Iterable[object], label: str = "") -> Iterator[str]:
 
 
 def warning_lines(warnings: Iterable[str]) -> Iterator[str]:
+    """Each warning as a line for the terminal."""
     return (f"Warning: {warning}" for warning in warnings)
 
 
 def verdict_lines(verdict: "Verdict") -> Iterator[str]:
+    """How a copy differs from its record: a summary, then the files."""
     if summary := verdict.summary():
         yield f"    {summary}"
     explained = {path for pair in verdict.renamed for path in pair}
@@ -61,6 +65,8 @@ def verdict_lines(verdict: "Verdict") -> Iterator[str]:
 
 
 def registration_outcome(registration: "Registration") -> Outcome:
+    """What to print, and the exit code, after registering packages."""
+
     def lines() -> Iterator[str]:
         for package in registration.packages:
             is_plain = package.result in ("registered", "unchanged")
@@ -82,6 +88,8 @@ def _mark_lines(package: "Registered") -> Iterator[str]:
 
 
 def amendment_outcome(amendment: "Amendment") -> Outcome:
+    """What to print, and the exit code, after changing the record of packages."""
+
     def lines() -> Iterator[str]:
         for package in amendment.packages:
             yield headline(package.result, package.id, package.place)
@@ -112,6 +120,7 @@ def _closing(results: list[str], ending: "SealResult") -> Iterator[str]:
 
 
 def agreement_lines(witnessed: int | None, preserved: int | None) -> Iterator[str]:
+    """How far the catalog is witnessed and preserved, where that is known."""
     if witnessed is not None:
         yield f"Witnessed up to snapshot {witnessed}."
     if preserved is not None:

@@ -25,9 +25,11 @@ class Chain:
     noted: list[Record]
 
     def holds(self, token: Token) -> bool:
+        """Whether the token names a snapshot of this chain."""
         return self.authenticators[token.number : token.number + 1] == [token.authenticator]
 
     def is_void(self, number: int) -> bool:
+        """Whether a later snapshot went back to a base before this one, and so dropped it."""
         return any(record.base < number < record.number for record in self.noted)
 
 

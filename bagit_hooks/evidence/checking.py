@@ -32,6 +32,7 @@ class Payload:
     open: Callable[[str], BinaryIO]
 
     def read(self, path: str) -> bytes:
+        """One file's bytes. A missing or oversized file means that the evidence was altered."""
         if path not in self.paths:
             raise altered(f"{path} is missing")
         with self.open(path) as file:
@@ -42,6 +43,7 @@ class Payload:
 
     @property
     def file_proofs(self) -> list[str]:
+        """The paths of the proofs of the file list, in order, up to the first gap."""
         return list(takewhile(self.paths.__contains__, map(contents.files_proof, count(1))))
 
 
@@ -55,6 +57,7 @@ class Evidence:
     payload: Payload
 
     def file_entries(self) -> Iterator[TreeEntry]:
+        """The catalog's entries for the version's files, each checked against its proof."""
         statement = self.statement
         root = self.chain.records[statement.token.number].root
         low, high = keys.files_range(statement.package.id, statement.version.number)
@@ -77,6 +80,7 @@ def check_evidence(payload: Payload) -> Evidence:
 
 
 def signer_of(receipt: Receipt, cards: Iterable[Card]) -> Card | None:
+    """The card whose key signed the receipt, or None."""
     for card in cards:
         with suppress(TamperedError):
             check_receipt(receipt, card)

@@ -30,6 +30,7 @@ FIXED_PATHS = (PACKAGE, FILES, RECEIPTS, HISTORY, HEAD_WHEN_SEALED, HEAD_NOW)
 
 
 def files_proof(number: int) -> str:
+    """The path in the evidence of the numbered proof of the file list."""
     return f"data/proofs/files-{number:06}.bin"
 
 
@@ -45,6 +46,7 @@ class Statement:
 
     @property
     def site(self) -> str:
+        """The name of the site that started the catalog."""
         return next(note.name for note in self.first.notes if isinstance(note, SiteNote))
 
     @property
@@ -53,6 +55,7 @@ class Statement:
         return replace(self.package, versions={self.version.number: self.version})
 
     def as_json(self) -> dict[str, object]:
+        """The package, version and snapshot that are proved, as JSON fields."""
         return {
             "id": self.package.id,
             "version": self.version.number,
@@ -78,12 +81,14 @@ class _Receipts(stored.Versioned, frozen=True):
 
 
 def encode_package(statement: Statement) -> bytes:
+    """The statement and the package's events, as the evidence's readable JSON."""
     events = [_event_fields(event) for event in statement.package.events]
     fields = {"format": FORMAT, **statement.as_json(), "events": events}
     return json.dumps(fields, indent=2).encode("ascii") + b"\n"
 
 
 def parse_subject(data: bytes) -> tuple[Subject, Token]:
+    """Read what the evidence claims to be about. Nothing in it is verified yet."""
     try:
         fields = json.loads(data)
         found = fields.get("format") if isinstance(fields, dict) else None
@@ -100,16 +105,19 @@ def parse_subject(data: bytes) -> tuple[Subject, Token]:
 
 
 def encode_file(version: Version, path: bytes, value: bytes) -> bytes:
+    """One line of the readable file list, from the file's entry in the catalog."""
     file = decode_file(version, path, value)
     fields = {"path": file.path, "size": file.size, "digests": file.digests}
     return json.dumps(fields).encode("ascii") + b"\n"
 
 
 def encode_receipts(receipts: list[Receipt]) -> bytes:
+    """The verifiers' receipts, in the one spelling that evidence may use."""
     return stored.pretty(_Receipts(tuple(receipts), version=FORMAT))
 
 
 def parse_receipts(data: bytes) -> list[Receipt]:
+    """Read the receipts, and refuse any spelling but that of `encode_receipts`."""
     try:
         receipts = list(stored.parse(data, _Receipts, RECEIPTS).receipts)
     except ValueError as error:
@@ -120,6 +128,7 @@ def parse_receipts(data: bytes) -> list[Receipt]:
 
 
 def altered(cause: str) -> TamperedError:
+    """The error for evidence that does not hold."""
     return TamperedError(
         f"The evidence is damaged or was altered: {cause}.",
         "Do not rely on it. Ask the site for a new copy.",

@@ -54,6 +54,8 @@ _Create: TypeAlias = Callable[[str], IO[bytes]]
 
 @dataclass(frozen=True)
 class Proved:
+    """What an export proved, and the receipts that went with it."""
+
     statement: Statement
     receipts: list[Receipt]
     is_inconclusive: bool
@@ -61,10 +63,12 @@ class Proved:
 
     @property
     def exit_code(self) -> int:
+        """Non-zero if the export was inconclusive."""
         return exit_code(has_fault=False, is_inconclusive=self.is_inconclusive)
 
 
 def archive_name(package_id: str) -> str:
+    """The file name for a package's evidence as a zip."""
     return f"{_bag_name(package_id)}.zip"
 
 
@@ -76,6 +80,7 @@ def write_zip(
     version: int | None = None,
     ask_peers: bool = True,
 ) -> Proved:
+    """Write a package's evidence to a stream, as a zipped bag."""
     with Origin.open(home) as origin:
         proved = _prepare(origin, package_id, version, ask_peers)
         with zipfile.ZipFile(out, "w") as archive:

@@ -43,6 +43,7 @@ class Conclusion:
 
     @property
     def result(self) -> Literal["ok", "unwitnessed", "damaged", "inconclusive"]:
+        """`damaged`, `inconclusive`, `unwitnessed` or `ok`: the first that applies."""
         found = self.verdict.result if self.verdict else "ok"
         if found in FAULTS:
             return "damaged"
@@ -52,10 +53,12 @@ class Conclusion:
 
     @property
     def exit_code(self) -> int:
+        """The exit code of `check-proof` for this result."""
         result = self.result
         return exit_code(has_fault=result == "damaged", is_inconclusive=result == "inconclusive")
 
     def vouch(self, snapshot: int, sentence: str) -> None:
+        """Note that something outside the evidence confirms a snapshot, and say what."""
         self.vouched = max(snapshot, self.vouched or 0)
         self.shown.append(sentence)
 

@@ -35,6 +35,8 @@ class _Readable(Protocol):
 
 
 class ReadOptions(TypedDict, total=False):
+    """The keyword arguments that `read_bag` and `read_stream` share."""
+
     # Whether to check the bag against its manifests, and compute their algorithms. True if absent.
     validate: bool
     # What to compute beside SHA-256.

@@ -74,6 +74,7 @@ class Hasher:
         self.size = 0
 
     def update(self, chunk: bytes) -> None:
+        """Add a chunk to every digest. A large chunk may be hashed on other threads."""
         self._wait()
         self.size += len(chunk)
         if self._threads and len(chunk) >= _WORTH_A_THREAD:

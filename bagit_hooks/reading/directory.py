@@ -54,9 +54,11 @@ class Workers:
 
     @property
     def is_busy(self) -> bool:
+        """Whether any task's result is still to be handled."""
         return self._tasks > 0
 
     def submit(self, task: Callable[[], T], then: Callable[[T], object]) -> None:
+        """Run a task on a thread, for `then` to take its result. Waits while too many run."""
         while self._tasks >= self._most_tasks:
             self.handle_event()
         self._tasks += 1
@@ -74,6 +76,7 @@ class Workers:
         self._events.put(partial(self._pass_on_report, count))
 
     def close(self) -> None:
+        """Cancel the tasks that have not started, and wait for the threads to end."""
         self._is_closed = True
         self._reports.release(self._most_tasks)
         self._threads.shutdown(cancel_futures=True)
@@ -108,6 +111,7 @@ class Helpers:
         self._can_start = os.path.basename(sys.executable or "").lower().startswith("python")
 
     def hash_small_files(self, paths: list[bytes]) -> small_files.FileBatch:
+        """Hash a batch in this thread's helper process, or here if none can run."""
         if self._can_start:
             try:
                 return self._ask(self._own_process(), paths)
@@ -116,6 +120,7 @@ class Helpers:
         return small_files.hash_small_files(self._base, paths, self._algorithms)
 
     def close(self) -> None:
+        """End the helper processes."""
         for process in self._processes.values():
             with contextlib.suppress(BrokenPipeError), process:
                 process.kill()
@@ -146,6 +151,7 @@ _FILES_BEFORE_HELPERS = 2000
 
 
 def read_directory(path: Path, request: ReadRequest) -> BagReading:
+    """Hash every file of a bag that is a folder."""
     with ExitStack() as stack:
         base = open_base(path)
         stack.callback(os.close, base)

@@ -23,6 +23,8 @@ _Positive = Annotated[int, Meta(ge=1)]
 
 
 class Limits(Section, frozen=True):
+    """The `[limits]` settings: how large a bag and its parts may be."""
+
     files: _Positive = 20_000_000
     path_length: Annotated[int, Meta(ge=1, le=_LONGEST_PATH)] = 4096
     manifest_line: Size = Size.parse("1 MiB")
@@ -33,17 +35,22 @@ class Limits(Section, frozen=True):
 
 
 class ReadingSettings(Section, frozen=True):
+    """The `[reading]` settings: how many workers hash, and whether to use the 7z program."""
+
     workers: Annotated[int, Meta(ge=0, le=256)] = 0
     use_7z: bool = True
 
 
 @dataclass(frozen=True)
 class ReadingConfig:
+    """All the settings that bear on reading a bag."""
+
     limits: Limits = field(default_factory=Limits)
     reading: ReadingSettings = field(default_factory=ReadingSettings)
 
     @classmethod
     def load(cls, home: Home) -> "ReadingConfig":
+        """Read `[limits]` and `[reading]` from a home's settings."""
         limits = load_section(home, "limits", Limits)
         return cls(limits, load_section(home, "reading", ReadingSettings))
 
@@ -68,6 +75,8 @@ _MOST_BYTES_IN_A_CHARACTER = 4
 
 @dataclass(frozen=True)
 class ReadRequest:
+    """What a caller wants from one read of a bag."""
+
     validate: bool
     algorithms: tuple[str, ...]
     progress: Progress
@@ -104,6 +113,7 @@ class LimitCounter:
         self.files = 0
 
     def count(self, path: str, is_folder: bool) -> None:
+        """Count one more file or folder, and raise LimitError if that passes a limit."""
         if is_folder:
             self._folders += 1
         else:
@@ -117,11 +127,13 @@ class LimitCounter:
 
 
 def overlong_path(path: str, limits: Limits) -> LimitError:
+    """The error for a path that passes `limits.path_length`."""
     start = path[:_SHOWN_OF_A_LONG_PATH]
     what = f"The path that starts {start} is longer than {limits.path_length:,} bytes"
     return LimitError(what, "path_length")
 
 
 def oversized_tag_file(path: str, limits: Limits) -> LimitError:
+    """The error for a tag file that passes `limits.tag_file_size`."""
     what = f"The tag file {path} is larger than {format_size(limits.tag_file_size)}"
     return LimitError(what, "tag_file_size")

@@ -21,10 +21,12 @@ class UnreadableError(InconclusiveError):
 
 
 def encode_path(path: str) -> bytes:
+    """A path as UTF-8, with any bytes that were not UTF-8 restored."""
     return path.encode("utf-8", "surrogateescape")
 
 
 def decode_path(path: bytes) -> str:
+    """The reverse of `encode_path`. No byte is lost."""
     return path.decode("utf-8", "surrogateescape")
 
 
@@ -39,6 +41,8 @@ class BagRemark(NamedTuple):
 
 
 class BagFile(NamedTuple):
+    """One file of a bag: its path, size and digests."""
+
     path: str
     size: int
     digests: dict[str, bytes]
@@ -60,6 +64,7 @@ class FileTable:
         self._records = SortedRecords()
 
     def add(self, path: bytes, size: int, digests: bytes) -> None:
+        """Record a file, with its digests joined in the order of the table's algorithms."""
         # No path holds a zero byte, so the records sort as their paths do.
         self._records.add(b"%b\0%b%b" % (path, size.to_bytes(8), digests))
         self.total_bytes += size
@@ -68,6 +73,7 @@ class FileTable:
         return len(self._records)
 
     def rows(self) -> Iterator[Row]:
+        """Each file's path, size and joined digests, sorted by the path's bytes."""
         from_bytes = int.from_bytes
         for record in self._records:
             path, _, rest = record.partition(b"\0")
@@ -79,6 +85,7 @@ class FileTable:
             yield BagFile(decode_path(path), size, {name: joined[at] for name, at in slices})
 
     def close(self) -> None:
+        """Free the table's temporary storage."""
         self._records.close()
 
 
@@ -90,6 +97,7 @@ class KeptFiles:
         self.spans: dict[str, Span] = {}
 
     def open(self, path: str) -> BinaryIO:
+        """A kept file's content as a stream. Raises NotFoundError if it was not kept."""
         if path not in self.spans:
             raise NotFoundError(f"The content of {path} was not kept when the bag was read.")
         return self.spool.open(self.spans[path])
@@ -117,13 +125,16 @@ class BagReading:
 
     @property
     def algorithms(self) -> tuple[str, ...]:
+        """The algorithms with which every file was hashed."""
         return self.files.algorithms
 
     @property
     def aip_uuid(self) -> str | None:
+        """The UUID in the name of the bag's METS file, if it has one."""
         return self.mets_path and self.mets_path.split(".")[1].lower()
 
     def open_kept(self, path: str) -> BinaryIO:
+        """The content of a file that was kept during the read, such as a tag file."""
         return self.kept.open(path)
 
     def was_missed(self, path: str) -> bool:
@@ -137,6 +148,7 @@ class BagReading:
         return {problem.path for problem in self.unreadable}
 
     def close(self) -> None:
+        """Free the temporary storage of the file table and the kept files."""
         self.files.close()
         self.kept.spool.close()
 
@@ -164,6 +176,7 @@ class BagRemarks:
         self._examples: dict[BagRemark, str] = {}
 
     def fault(self, path: str, message: str) -> None:
+        """Note something that makes the bag invalid. Past a limit, faults are only counted."""
         if len(self._faults) < MOST_FAULTS and self._characters < _MOST_CHARACTERS:
             self._faults.append(BagRemark(path, _shortened(message)))
             self._characters += sum(map(len, self._faults[-1]))
@@ -171,18 +184,21 @@ class BagRemarks:
             self._faults_left_out += 1
 
     def warn(self, path: str, message: str, example: str = "") -> None:
+        """Note a slip that leaves the bag valid. Repeats are counted, with one example."""
         slip = BagRemark(path, message)
         self._slips[slip] += 1
         self._examples.setdefault(slip, _shortened(example))
 
     @property
     def faults(self) -> list[BagRemark]:
+        """The faults, and a last line that counts any that were left out."""
         if not self._faults_left_out:
             return self._faults
         return [*self._faults, BagRemark("", f"There are {self._faults_left_out:,} more faults")]
 
     @property
     def warnings(self) -> list[BagRemark]:
+        """One remark for each kind of slip."""
         return [self._with_example(slip, count) for slip, count in self._slips.items()]
 
     def _with_example(self, slip: BagRemark, count: int) -> BagRemark:

@@ -113,6 +113,7 @@ def _read_together(base: int, paths: list[bytes]) -> list[tuple[bytes, bytes]]:
 
 
 def send(pipe: io.BufferedIOBase, value: list[bytes] | FileBatch) -> None:
+    """Write one message to the pipe between a reader and its helper process."""
     # As one bytes object, which marshal reads from a pipe far faster than many small ones.
     marshal.dump(marshal.dumps(value), pipe)
     pipe.flush()

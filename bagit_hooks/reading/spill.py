@@ -23,6 +23,8 @@ _RECORD_OVERHEAD = 48
 
 
 class Span(NamedTuple):
+    """A range of offsets in a spool, from `start` up to and without `end`."""
+
     start: int
     end: int
 
@@ -36,6 +38,7 @@ class Spool:
         self.size = 0
 
     def append(self, data: bytes) -> Span:
+        """Add bytes at the end, and say where they lie."""
         start = self.size
         self.size += len(data)
         if self._file is None:
@@ -47,6 +50,7 @@ class Spool:
         return Span(start, self.size)
 
     def read(self, span: Span) -> bytes:
+        """A span's bytes, all at once."""
         if self._file is None:
             return bytes(self._held[span.start : span.end])
         with _temporary_storage():
@@ -65,9 +69,11 @@ class Spool:
         return self._file.fileno()
 
     def open(self, span: Span) -> BinaryIO:
+        """A span's bytes, as a stream."""
         return io.BufferedReader(_SpanReader(self, span), _BLOCK_BYTES)
 
     def close(self) -> None:
+        """Delete the temporary file, if there is one."""
         if self._file is not None:
             self._file.close()
 
@@ -99,6 +105,7 @@ class SortedRecords:
         self._spool = Spool()
 
     def add(self, record: bytes) -> None:
+        """Take a record. Once enough are held, they go to the spool as a sorted run."""
         self._held.append(record)
         self._held_bytes += len(record) + _RECORD_OVERHEAD
         if self._held_bytes >= RUN_BYTES:
@@ -116,6 +123,7 @@ class SortedRecords:
         return iter(heapq.merge(*map(self._read_run, self._runs)))
 
     def close(self) -> None:
+        """Free the temporary storage."""
         self._spool.close()
 
     def _spill(self) -> None:

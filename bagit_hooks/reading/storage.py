@@ -35,10 +35,12 @@ class ReadError(Exception):
 
 
 def reason_for(error: OSError) -> str:
+    """The system's words for a failure, without the number or the path."""
     return error.strerror or str(error)
 
 
 def unreadable(place: Path | str, reason: str) -> UnreadableError:
+    """The error for a place that could not be read, with a next step."""
     hint = "Check the permissions, the mount and the disk, then try again."
     if reason == CHANGED:
         hint = "Try again when nothing is writing to it."
@@ -46,6 +48,7 @@ def unreadable(place: Path | str, reason: str) -> UnreadableError:
 
 
 def cannot_open(path: Path, error: OSError) -> IcatError:
+    """The error for a failed open: not found if the path is absent, and otherwise unreadable."""
     if isinstance(error, FileNotFoundError | NotADirectoryError):
         return NotFoundError(f"{path} does not exist.", "Check the path and the mount.")
     return unreadable(path, reason_for(error))
@@ -108,9 +111,11 @@ class OpenFile:
 
     @property
     def size(self) -> int:
+        """The file's size in bytes, as it is now."""
         return self._status().st_size
 
     def chunks(self, progress: Progress) -> Iterator[bytes]:
+        """The file's bytes, from the disk and not the cache. Raises ReadError if a read fails."""
         before = self._status()
         if not stat.S_ISREG(before.st_mode):
             raise ReadError(self._path)

@@ -30,11 +30,14 @@ class Incident:
     caution: str = ""
 
     def end(self, moment: float, outcome: str) -> None:
+        """Close the incident at this moment, unless it ended earlier."""
         if moment < self.ended:
             self.ended, self.outcome = moment, outcome
 
 
 class Incidents:
+    """Follows audit results, and gathers the spells in which a copy had a fault."""
+
     def __init__(self) -> None:
         self._by_package: dict[str, list[Incident]] = {}
         self._open: dict[tuple[str, str], Incident] = {}

@@ -21,6 +21,8 @@ Status = Literal["sealed", "pending", "edited", "absent", "uncovered"]
 
 
 class Logged(NamedTuple):
+    """One audit result, how it stands with its sealed digest, and whether the report counts it."""
+
     check: Check
     status: Status
 
@@ -53,13 +55,16 @@ class CheckedLog:
 
     @property
     def disagreeing(self) -> list[tuple[AuditRun, Status]]:
+        """The runs whose results were edited or are absent."""
         return [(run, status) for run, status in self.runs if status in ("edited", "absent")]
 
     @property
     def agrees(self) -> bool:
+        """Whether no run's results were edited or are absent."""
         return not self.disagreeing
 
     def count(self, status: Status) -> int:
+        """How many runs have this status."""
         return sum(found == status for _, found in self.runs)
 
     def sentences(self) -> list[str]:

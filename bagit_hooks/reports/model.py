@@ -48,6 +48,7 @@ class CopyAtEnd:
     is_overdue: bool = False
 
     def take(self, check: Check) -> None:
+        """Update the state from an audit result, unless that is older or of another version."""
         is_news = check.time >= max(self.recorded, self.attempted)
         if check.version != self.version.number or not is_news:
             return
@@ -71,6 +72,7 @@ class Totals:
 
     @property
     def faults(self) -> int:
+        """How many copies are in a state that counts as a fault."""
         return sum(self.states[state] for state in FAULTS)
 
 
@@ -98,17 +100,21 @@ class Report:
 
     @property
     def site(self) -> str:
+        """The name of the site that started the catalog."""
         return next(note.name for note in self.first.notes if isinstance(note, SiteNote))
 
     @property
     def start(self) -> float:
+        """When the period starts: as asked, or else with the catalog's first snapshot."""
         return self.scope.since or min(self.first.time, self.end)
 
     @property
     def end(self) -> float:
+        """When the period ends, which is never in the future."""
         return self.log.end
 
     def covers(self, check: Check) -> bool:
+        """Whether an audit result belongs to the store that the report is about, if any."""
         return not self.scope.store or (check.id, check.place) in self.places
 
     def checks(self) -> Iterator[Logged]:
@@ -123,6 +129,7 @@ class Report:
 
     @cached_property
     def marks(self) -> list[Addition]:
+        """Every mark on the report's packages."""
         return [
             Addition("", mark.kind, f"{one.id}: {mark}", one.id, e.snapshot, e.time, e.who)
             for one in self.packages
@@ -132,14 +139,17 @@ class Report:
 
     @cached_property
     def held(self) -> dict[str, Version]:
+        """The version of each package held at the end of the period, by id."""
         return {copy.id: copy.version for copy in self.copies}
 
     @cached_property
     def totals(self) -> Totals:
+        """The sums over all copies."""
         return self._add_up(self.copies)
 
     @cached_property
     def stores(self) -> dict[str, Totals]:
+        """The sums for each store, in order of name."""
         by_store: dict[str, list[CopyAtEnd]] = {}
         for copy in self.copies:
             by_store.setdefault(copy.store, []).append(copy)
@@ -147,10 +157,12 @@ class Report:
 
     @property
     def check_count(self) -> int:
+        """How many audit results fall in the period."""
         return sum(day.total() for day in self.checks_by_day.values())
 
     @property
     def catalog_result(self) -> str:
+        """The result of verifying the catalog for this report."""
         return self.verification.result
 
     @property
@@ -164,6 +176,7 @@ class Report:
 
     @property
     def headline(self) -> str:
+        """The state of the copies, in the sentence that opens the report."""
         totals = self.totals
         copies = counted(totals.copies, "copy", "copies")
         if not totals.copies:
@@ -179,6 +192,7 @@ class Report:
 
     @property
     def catalog_sentence(self) -> str:
+        """What verifying the catalog showed, in words."""
         if self.catalog_result != "ok":
             return _CATALOG_SENTENCES[self.catalog_result]
         if not self.peers:
@@ -195,6 +209,7 @@ class Report:
 
     @property
     def warnings(self) -> tuple[str, ...]:
+        """The warnings from verifying the catalog."""
         return self.verification.warnings
 
     @property

@@ -32,10 +32,12 @@ class ChartBar:
 
     @property
     def total(self) -> int:
+        """How many audit results the bar stands for."""
         return self.intact + self.faults + self.unchecked
 
 
 def write_html(report: Report, out: IO[bytes]) -> None:
+    """Write the report as one page that needs no other file."""
     pieces = (
         _environment()
         .get_template("report.html")

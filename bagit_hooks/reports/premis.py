@@ -56,6 +56,7 @@ class _PremisEvent:
 
 
 def write_premis(report: Report, out: IO[bytes]) -> None:
+    """Write the report as a PREMIS 3 document, one element at a time."""
     with etree.xmlfile(out, encoding="UTF-8") as document:
         document.write_declaration()
         with document.element(f"{{{PREMIS}}}premis", _ROOT_ATTRIBUTES, nsmap=_NAMESPACES):

@@ -27,6 +27,7 @@ _FORMULA_START = re.compile(r"(?:^|(?<=;))(?=[\s\"]*[-=+@\uff0d\uff1d\uff0b\uff2
 
 
 def write_csv(report: Report, out: IO[bytes]) -> None:
+    """Write the report as one table, in UTF-8 with a byte order mark for spreadsheets."""
     # Without the byte order mark, Excel reads UTF-8 as the local code page.
     text = io.TextIOWrapper(out, encoding="utf-8-sig", newline="")
     try:
@@ -39,6 +40,7 @@ def write_csv(report: Report, out: IO[bytes]) -> None:
 
 
 def as_cell(value: object) -> object:
+    """A value made safe for a spreadsheet, which must not take text for a formula."""
     return _FORMULA_START.sub("'", visible(value)) if isinstance(value, str) else value
 
 

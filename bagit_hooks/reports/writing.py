@@ -14,6 +14,8 @@ from icat_plugin.treappad import Token
 
 
 class Format(NamedTuple):
+    """One form of the report: its media type, its file suffix and its writer."""
+
     media_type: str
     suffix: str
     write: Callable[[Report, IO[bytes]], None]

@@ -12,6 +12,8 @@ from icat_plugin.base.home import Home
 
 @dataclass(frozen=True)
 class Diagnosis:
+    """One line of `icat doctor`: what was looked at, how it stands, and what to do."""
+
     topic: str
     result: Literal["ok", "warning", "problem"]
     message: str
@@ -20,14 +22,17 @@ class Diagnosis:
 
 
 def good(topic: str, message: str) -> Diagnosis:
+    """A diagnosis that needs no action."""
     return Diagnosis(topic, "ok", message)
 
 
 def warning(topic: str, message: str, hint: str) -> Diagnosis:
+    """A diagnosis that deserves a look, but leaves the exit code at 0."""
     return Diagnosis(topic, "warning", message, hint)
 
 
 def problem(topic: str, error: IcatError) -> Diagnosis:
+    """A diagnosis that fails `icat doctor`, with the error's exit code."""
     return Diagnosis(topic, "problem", error.message, error.hint, error.exit_code)
 
 

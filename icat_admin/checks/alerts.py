@@ -12,6 +12,7 @@ from tasks.settings import alert_settings
 
 
 def check(home: Home) -> Iterator[Diagnosis]:
+    """Whether a channel for alerts is set, and whether the mail server answers."""
     settings = alert_settings(home)
     if not settings.channels:
         yield warning(
@@ -32,6 +33,7 @@ def check(home: Home) -> Iterator[Diagnosis]:
 
 
 def send_tests(home: Home) -> Iterator[Diagnosis]:
+    """Send a test alert on each channel, and say how it went."""
     body = "`icat doctor --send-test` sent this. Alerts will reach you the same way."
     message = Alert(uuid.uuid4().hex, time.time(), "Test message", body)
     for channel in alert_settings(home).channels:

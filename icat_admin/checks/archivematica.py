@@ -13,6 +13,7 @@ _TOPIC = "archivematica"
 
 
 def check(home: Home) -> Iterator[Diagnosis]:
+    """Try the Storage Service, if the settings name one."""
     settings = load_settings(home)
     if settings.url or settings.user or settings.api_key:
         yield from findings(home)

@@ -16,6 +16,7 @@ _CLOCK_TOLERANCE_SECONDS = 60
 
 
 def check(home: Home) -> Iterator[Diagnosis]:
+    """Try Redis, if the settings name it as the broker."""
     settings = broker_settings(home)
     if not settings.url:
         yield good("broker", "The embedded transport is in use, and needs no server.")

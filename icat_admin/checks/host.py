@@ -20,6 +20,7 @@ _CLOCK_TOLERANCE_SECONDS = 300
 
 
 def check(home: Home) -> Iterator[Diagnosis]:
+    """Whether the home and the temporary folder have room, and the clock is plausible."""
     yield _space("The home", home.path)
     yield _space("The folder for temporary files", Path(tempfile.gettempdir()))
     yield _clock(home, time.time())

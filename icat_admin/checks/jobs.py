@@ -14,6 +14,7 @@ _MOST_FAULTS = 20
 
 
 def check(home: Home) -> Iterator[Diagnosis]:
+    """Whether a worker runs, any job has failed, or any alert is open."""
     jobs = Jobs(home)
     counts = jobs.counts()
     if has_worker(home):

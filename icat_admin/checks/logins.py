@@ -10,6 +10,7 @@ from icat_plugin.base.text import counted
 
 
 def check(home: Home) -> Iterator[Diagnosis]:
+    """Whether the admin token and the logins can be read."""
     if home.files.exists(admin_token_file(home)):
         admin_token(home)
     if logins := load_logins(home):

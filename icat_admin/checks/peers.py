@@ -15,6 +15,7 @@ _NOTABLE_SKEW_SECONDS = 60
 
 
 def check(home: Home) -> Iterator[Diagnosis]:
+    """Whether the peers answer and can meet the policy, and how the origins served here stand."""
     roster = load_roster(home)
     if roster.peers:
         yield from _check_policy(home, roster)

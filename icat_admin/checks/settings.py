@@ -8,6 +8,7 @@ from icat_plugin.base.home import Home
 
 
 def check(home: Home) -> Iterator[Diagnosis]:
+    """Load every section of the settings, and raise at the first mistake."""
     check_settings(home)
     if home.files.exists(home.settings_file):
         yield good("settings", f"{home.settings_file} and the ICAT_* variables are well formed.")

@@ -17,6 +17,7 @@ _MINUTES_A_DAY = 1440
 
 
 def check(home: Home) -> Iterator[Diagnosis]:
+    """Whether each store that is configured or holds copies can be reached."""
     stores = Stores(home)
     with AuditLog(home) as audit_log:
         # The stores can be checked even if there is no sound catalog.

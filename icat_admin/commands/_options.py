@@ -10,6 +10,7 @@ if TYPE_CHECKING:
 
 
 def read_card(file: BinaryIO) -> "Card":
+    """Read a site's card from a file, within the limit on its size."""
     from icat_plugin.peers.identity.site import MAX_CARD_BYTES, parse_card
 
     return parse_card(file.read(MAX_CARD_BYTES + 1), str(file.name))

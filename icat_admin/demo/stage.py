@@ -41,6 +41,7 @@ def run_icat(home: Home, *arguments: str) -> subprocess.CompletedProcess[str]:
 
 
 def wait_for(what: str, look: Callable[[], _FoundT | None]) -> _FoundT:
+    """Call `look` until it finds something, or give up after a while."""
     deadline = time.monotonic() + _PATIENCE_SECONDS
     while not (found := look()):
         if time.monotonic() > deadline:
@@ -51,6 +52,7 @@ def wait_for(what: str, look: Callable[[], _FoundT | None]) -> _FoundT:
 
 @contextmanager
 def archive_with_peers(folder: Path) -> Iterator[Home]:
+    """Set up an archive whose peers serve on this machine for the length of the block."""
     archive = Home(folder / ARCHIVE)
     set_up_site(archive, ARCHIVE)
     with ExitStack() as running:

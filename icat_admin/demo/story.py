@@ -32,6 +32,7 @@ class Story:
         self._store = folder / "store"
 
     def play(self) -> dict[str, str]:
+        """Run the demo's steps in order, telling each."""
         self._say(f"1. An archive enrols four peers: {', '.join(PEERS)}.", True)
         with archive_with_peers(self._folder) as archive:
             self._say("2. It registers its bags, and the peers witness the catalog.", True)

@@ -37,6 +37,7 @@ class Visitor:
 
     @property
     def is_administrator(self) -> bool:
+        """Whether the visitor has the admin token or an administrator's login."""
         return self.login is None or self.login.role == "administrator"
 
 
@@ -48,6 +49,8 @@ class _BrowserSession:
 
 
 class Authenticator:
+    """Checks passwords, and keeps the sessions of those who have logged in."""
+
     def __init__(self, home: Home, clock: Callable[[], float] = time.time) -> None:
         self._home = home
         self._clock = clock
@@ -81,6 +84,7 @@ class Authenticator:
         return cookie
 
     def end_session(self, request: HTTPConnection) -> None:
+        """Forget the session that the request's cookie names."""
         with self._lock:
             self._sessions.pop(_digest(request.cookies.get(cookie_name(request), "")), None)
 
@@ -110,6 +114,7 @@ class Authenticator:
 
 @functools.cache
 def authenticator_of(home: Home) -> Authenticator:
+    """The authenticator that all requests for a home share."""
     return Authenticator(home)
 
 
@@ -129,10 +134,12 @@ def cookie_name(request: HTTPConnection) -> str:
 
 
 def is_secure(request: HTTPConnection) -> bool:
+    """Whether the request came over HTTPS."""
     return bool(request.scope["scheme"] == "https")
 
 
 def address_of(request: HTTPConnection) -> str:
+    """The client's network address, or "" if it is unknown."""
     return request.client.host if request.client else ""
 
 

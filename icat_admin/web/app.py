@@ -22,11 +22,13 @@ _STATUSES = {NotFoundError: 404, TamperedError: 409, InconclusiveError: 503}
 
 
 def create_app(home: Home) -> Starlette:
+    """The web application for a home, with the routes of every feature."""
     gathered = [route for module in modules_in(routes) for route in module.routes(home)]
     return Starlette(routes=gathered, exception_handlers={IcatError: _failure, OSError: _failure})
 
 
 def greetings(home: Home, url: str) -> Iterator[str]:
+    """The lines that the features want `icat serve` to print when it starts."""
     for module in modules_in(routes):
         if hasattr(module, "greeting"):
             yield from module.greeting(home, url)

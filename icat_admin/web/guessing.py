@@ -23,6 +23,8 @@ IN_ALL = 5000
 
 
 class TooManyGuessesError(UsageError):
+    """A login was refused untried, because too many attempts have failed."""
+
     def __init__(self, seconds: float) -> None:
         self.seconds = math.ceil(seconds)
         wait = format_duration(max(self.seconds, 60))
@@ -30,12 +32,16 @@ class TooManyGuessesError(UsageError):
 
 
 class Guess(NamedTuple):
+    """One attempt to log in: when, under which name, and from which network."""
+
     time: float
     name: str
     network: str
 
 
 class Guesses:
+    """The recent attempts to log in, kept in order to slow the guessing of passwords."""
+
     def __init__(self, clock: Callable[[], float]) -> None:
         self._clock = clock
         self._recent: deque[Guess] = deque()

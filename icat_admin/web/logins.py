@@ -32,6 +32,8 @@ _HASHING = threading.Semaphore(2)
 
 
 class Login(msgspec.Struct, frozen=True):
+    """One person's name, role and salted password hash."""
+
     name: str
     role: Role
     salt: bytes
@@ -55,6 +57,7 @@ def load_logins(home: Home) -> dict[str, Login]:
 
 
 def add_login(home: Home, name: str, role: Role, password: str) -> Login:
+    """Store a new login. A name that is taken is refused."""
     login = Login(checked_name(name), role, *_hashed(password))
     with _changing(home) as logins:
         if folded(name) in logins:
@@ -67,6 +70,7 @@ def add_login(home: Home, name: str, role: Role, password: str) -> Login:
 
 
 def set_password(home: Home, name: str, password: str) -> Login:
+    """Replace a login's password."""
     salt, digest = _hashed(password)
     with _changing(home) as logins:
         login = logins[folded(name)] = replace(_named(logins, name), salt=salt, digest=digest)
@@ -74,6 +78,7 @@ def set_password(home: Home, name: str, password: str) -> Login:
 
 
 def remove_login(home: Home, name: str) -> Login:
+    """Delete a login, and return what it was."""
     with _changing(home) as logins:
         return logins.pop(folded(_named(logins, name).name))
 

@@ -20,6 +20,7 @@ _RESULTS = ("ok", "damaged", "missing", "review", "unchecked", "never")
 
 
 def exposition(home: Home) -> bytes:
+    """The site's metrics, in Prometheus's text format."""
     registry = CollectorRegistry()
     registry.register(_SiteCollector(home))
     return generate_latest(registry)

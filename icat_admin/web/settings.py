@@ -10,6 +10,8 @@ from icat_plugin.base.settings import Secret, Section, load_section
 
 
 class WebSettings(Section, frozen=True):
+    """The `[web]` settings: where to listen, and with which certificate."""
+
     host: str = "127.0.0.1"
     port: Annotated[int, Meta(ge=0, le=65535)] = 8470
     tls_certificate: Path | None = None
@@ -21,8 +23,11 @@ class WebSettings(Section, frozen=True):
 
 
 class TokenSettings(Section, frozen=True):
+    """A section of the settings that holds the admin token or the hook token."""
+
     token: Secret | None = None
 
 
 def web_settings(home: Home) -> WebSettings:
+    """Read `[web]` from a home's settings."""
     return load_section(home, "web", WebSettings)

@@ -20,6 +20,7 @@ _LARGEST_TOKEN_FILE = 4096
 
 
 def admin_token_file(home: Home) -> Path:
+    """Where the admin token is kept when the settings give none."""
     return home.path / "admin-token"
 
 
@@ -34,6 +35,7 @@ def hook_token(home: Home) -> str:
 
 
 def has_admin_token(request: HTTPConnection, home: Home) -> bool:
+    """Whether the request carries the admin token as its bearer token."""
     scheme, credentials = _authorization(request)
     return scheme == "bearer" and _matches(credentials, admin_token(home))
 
@@ -55,6 +57,7 @@ def has_hook_token(request: HTTPConnection, home: Home) -> bool:
 
 
 def unauthorized(scheme: str = "Bearer") -> JSONResponse:
+    """The 401 answer to a request without the right secret."""
     return JSONResponse(
         {"error": "The token is missing or wrong."},
         status_code=401,

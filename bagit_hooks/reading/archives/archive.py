@@ -27,11 +27,13 @@ from bagit_hooks.reading.spill import Spool
 
 
 def read_archive_file(path: Path, request: ReadRequest) -> BagReading:
+    """Read the bag in an archive on disk, without unpacking it."""
     with open_stored(path) as file:
         return _read_file(file, path.name, request)
 
 
 def read_archive_stream(chunks: Iterator[bytes], name: str, request: ReadRequest) -> BagReading:
+    """Read the bag in an archive that arrives in chunks. A zip or 7z is spooled first."""
     start = b""
     while len(start) < formats.TAR_BLOCK and (chunk := next(chunks, None)) is not None:
         start += chunk

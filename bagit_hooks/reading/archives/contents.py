@@ -111,6 +111,7 @@ class Contents:
         self._unpacked = 0
 
     def add(self, member: Member) -> None:
+        """Take in the archive's next member, within the limits."""
         path = names.inside_path(member.name)
         self._tally.count(path or member.name, member.kind is MemberKind.FOLDER)
         if self._source.size is not None:
@@ -134,6 +135,7 @@ class Contents:
             self._irregular[path] = member.detail
 
     def needed_algorithms(self) -> tuple[str, ...]:
+        """The algorithms that the request and the manifests seen so far call for."""
         base = self._layout.base
         tag_paths = (path for path in self._tag_paths if path.startswith(base))
         return self._request.algorithms_for(path.removeprefix(base) for path in tag_paths)
@@ -260,6 +262,7 @@ class Contents:
 
 
 def check_expansion(unpacked: int, source: ByteSource, limits: Limits) -> None:
+    """Raise LimitError if an archive unpacks to far more than its own size."""
     if unpacked <= limits.unpacked_size:
         return
     if unpacked > limits.expansion * (source.size or source.position):

@@ -28,15 +28,19 @@ class Decompressor(Protocol):
     """The interface that bz2 and lzma share."""
 
     @property
-    def eof(self) -> bool: ...
+    def eof(self) -> bool:
+        """Whether the end of the stream was reached."""
 
     @property
-    def needs_input(self) -> bool: ...
+    def needs_input(self) -> bool:
+        """Whether more output takes more input."""
 
     @property
-    def unused_data(self) -> bytes: ...
+    def unused_data(self) -> bytes:
+        """The bytes that followed the end of the stream."""
 
-    def decompress(self, data: bytes, max_length: int) -> bytes: ...
+    def decompress(self, data: bytes, max_length: int) -> bytes:
+        """Take more input, and give at most `max_length` bytes of output."""
 
 
 class Inflater:
@@ -49,13 +53,16 @@ class Inflater:
 
     @property
     def eof(self) -> bool:
+        """Whether the end of the stream was reached."""
         return self._state.eof
 
     @property
     def unused_data(self) -> bytes:
+        """The bytes that followed the end of the stream."""
         return self._state.unused_data
 
     def decompress(self, data: bytes, max_length: int) -> bytes:
+        """Inflate more input. What precedes damage is given first, and the next call raises."""
         if self._damage:
             raise self._damage
         data = self._state.unconsumed_tail + data

@@ -50,6 +50,7 @@ def unread_format(start: bytes) -> str | None:
 
 
 def is_tar_header(start: bytes) -> bool:
+    """Whether the bytes begin with a tar header whose checksum is right."""
     block = start[:TAR_BLOCK]
     field = block[_TAR_CHECKSUM]
     digits = field.strip(b"\0 ")
@@ -61,10 +62,12 @@ def is_tar_header(start: bytes) -> bool:
 
 
 def is_openpgp(start: bytes) -> bool:
+    """Whether the bytes begin as an OpenPGP message does."""
     return _OPENPGP.match(start) is not None
 
 
 def has_archive_extension(name: str) -> bool:
+    """Whether the name ends as that of a zip, tar or 7z does."""
     return _EXTENSION.search(name) is not None
 
 

@@ -10,6 +10,8 @@ CUT_SHORT = "is cut short (truncated)"
 
 
 class MemberKind(Enum):
+    """What sort of thing an archive's member is."""
+
     FILE = auto()
     FOLDER = auto()
     HARD_LINK = auto()
@@ -28,16 +30,21 @@ class Member(NamedTuple):
 
 
 class Index(NamedTuple):
+    """What a zip or 7z says that it holds, before any member is read."""
+
     names: list[str]
     unpacked_size: int
 
 
 class Archive(Protocol):
+    """What the readers of zip, tar and 7z have in common."""
+
     @property
     def index(self) -> Index | None:
         """What is known before any member is read. A tar tells nothing."""
 
-    def members(self) -> Generator[Member, None, None]: ...
+    def members(self) -> Generator[Member, None, None]:
+        """Each member, in the order in which to read them."""
 
 
 class BadArchiveError(Exception):
@@ -101,6 +108,7 @@ class ChunkReader:
         return piece
 
     def up_to(self, end: int) -> Iterator[bytes]:
+        """The bytes from here to the offset `end`. Raises if the stream stops short."""
         while self.position < end:
             piece = self.read_some(end - self.position)
             if not piece:
@@ -108,5 +116,6 @@ class ChunkReader:
             yield piece
 
     def skip_to(self, end: int) -> None:
+        """Read and drop the bytes up to the offset `end`."""
         for _ in self.up_to(end):
             pass

@@ -31,6 +31,8 @@ _PROGRAMS = ("7z", "7zz", "7za")
 
 
 class SevenZip:
+    """A 7z archive, unpacked by the 7z program if one is in use, and otherwise in Python."""
+
     def __init__(self, source: FileSource, use_program: bool) -> None:
         self._source = source
         self._entries = read_index(source.file)
@@ -45,6 +47,7 @@ class SevenZip:
         self._output_end = 0
 
     def members(self) -> Generator[Member, None, None]:
+        """Each member, in the order of the index."""
         with ExitStack() as stack:
             if self._program:
                 self._reader = ChunkReader(_run(self._program, self._source.file, stack))

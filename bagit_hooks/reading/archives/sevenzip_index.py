@@ -42,10 +42,13 @@ class Block(NamedTuple):
 
     @property
     def is_copy(self) -> bool:
+        """Whether the block is stored without compression."""
         return [coder["method"] for coder in self.folder.coders] == [COPY]
 
 
 class Content(NamedTuple):
+    """Where a member's bytes lie in an unpacked block, and their CRC."""
+
     block: Block
     offset: int
     size: int
@@ -53,12 +56,15 @@ class Content(NamedTuple):
 
 
 class IndexEntry(NamedTuple):
+    """One member, as the 7z index lists it."""
+
     name: str
     mode: int
     content: Content | None
 
 
 def read_index(file: StoredFile) -> list[IndexEntry]:
+    """List a 7z archive's members. Raises if the index is encrypted, damaged or unsupported."""
     try:
         return list(_entries(_read_header(file)))
     except PasswordRequired:

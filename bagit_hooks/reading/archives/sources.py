@@ -31,6 +31,7 @@ class ByteSource:
 
     @property
     def position(self) -> int:
+        """How many of the archive's bytes have been hashed."""
         return self._hasher.size
 
     def chunks(self) -> Iterator[bytes]:
@@ -41,6 +42,7 @@ class ByteSource:
             yield chunk
 
     def finish(self) -> ArchiveDigests:
+        """Read what is left, and give the size and digests of the whole archive."""
         for _ in self.chunks():
             pass
         joined, slices = self._hasher.digests(), digest_slices(self._request.algorithms)
@@ -59,6 +61,7 @@ class StoredFile:
         self.size = self._before.st_size
 
     def read_at(self, start: int, count: int) -> bytes:
+        """Up to `count` bytes from an offset. A failure of the disk raises UnreadableError."""
         count = min(count, self.size - start)
         if count <= 0:
             return b""
@@ -75,6 +78,7 @@ class StoredFile:
         )
 
     def chunks(self, start: int, end: int) -> Iterator[bytes]:
+        """The bytes between two offsets, a piece at a time."""
         for position in range(start, min(end, self.size), CHUNK_BYTES):
             yield self.read_at(position, min(CHUNK_BYTES, end - position))
 
@@ -87,6 +91,7 @@ class StoredFile:
             yield self.read_at(position, CHUNK_BYTES)
 
     def check_unchanged(self) -> None:
+        """Raise UnreadableError if the file has changed since it was opened."""
         if fingerprint(self._status()) != fingerprint(self._before):
             raise unreadable(self._place, CHANGED)
 
@@ -99,11 +104,13 @@ class StoredFile:
     # What zipfile and py7zr need of a file object.
 
     def read(self, count: int = -1) -> bytes:
+        """Read on from the current position, as a file object does."""
         data = self.read_at(self._position, self.size if count < 0 else count)
         self._position += len(data)
         return data
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        """Move the current position, as a file object does."""
         origin = {os.SEEK_SET: 0, os.SEEK_CUR: self._position, os.SEEK_END: self.size}[whence]
         if origin + offset < 0:
             raise OSError("an offset lies before the start of the file")
@@ -111,9 +118,11 @@ class StoredFile:
         return self._position
 
     def tell(self) -> int:
+        """The current position."""
         return self._position
 
     def seekable(self) -> bool:
+        """Always true. Archive libraries ask before they seek."""
         return True
 
 
@@ -133,6 +142,8 @@ def open_stored(path: Path) -> Iterator[StoredFile]:
 
 
 class FileSource(ByteSource):
+    """The bytes of an archive on disk."""
+
     def __init__(
         self, name: str, file: StoredFile, request: ReadRequest, threads: Executor
     ) -> None:
@@ -146,6 +157,7 @@ class FileSource(ByteSource):
             pass
 
     def finish(self) -> ArchiveDigests:
+        """Give the archive's digests, unless the file changed while it was read."""
         digests = super().finish()
         self.file.check_unchanged()
         return digests

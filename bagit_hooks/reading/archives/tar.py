@@ -37,6 +37,8 @@ _PARSER_ERRORS = (tarfile.TarError, ValueError, LookupError, RecursionError)
 
 
 class Tar:
+    """A tar archive, read once from start to end."""
+
     index = None
 
     def __init__(self, chunks: Iterable[bytes]) -> None:
@@ -44,6 +46,7 @@ class Tar:
         self._tar: tarfile.TarFile | None = None
 
     def members(self) -> Generator[Member, None, None]:
+        """Each member, as its header is reached."""
         while header := self._next_header():
             if header.isreg():
                 yield Member(header.name, MemberKind.FILE, header.size, self._content(header))

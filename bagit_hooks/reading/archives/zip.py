@@ -47,6 +47,8 @@ _PARSER_ERRORS = (zipfile.BadZipFile, OSError, EOFError, ValueError, struct.erro
 
 
 class Zip:
+    """A zip archive, read by way of its central directory."""
+
     def __init__(self, source: FileSource) -> None:
         self._source = source
         try:
@@ -61,6 +63,7 @@ class Zip:
         self.index = Index(names, sum(entry.file_size for entry in self._entries))
 
     def members(self) -> Generator[Member, None, None]:
+        """Each member. An archive with any encrypted member is refused."""
         if any(entry.flag_bits & _IS_ENCRYPTED for entry in self._entries):
             raise BadArchiveError(ENCRYPTED)
         for name, entry in zip(self.index.names, self._entries, strict=True):

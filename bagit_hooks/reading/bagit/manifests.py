@@ -27,6 +27,8 @@ _BARE_PERCENT = re.compile("%(?!25|0[AaDd])")
 
 
 class StoredName(NamedTuple):
+    """The name of a file that the bag holds, with its digest."""
+
     name: str
     digest: str
 
@@ -104,6 +106,7 @@ class Manifest(NamedTuple):
 
     @property
     def lists_payload(self) -> bool:
+        """Whether this is a payload manifest and not a tag manifest."""
         return self.path.startswith("manifest-")
 
 
@@ -114,6 +117,8 @@ class _SortedItem(NamedTuple):
 
 
 class ManifestCheck:
+    """Compares a bag's manifests with its files, in bounded memory."""
+
     def __init__(
         self,
         files: FileTable,
@@ -136,6 +141,7 @@ class ManifestCheck:
         self.payload_files = self.payload_bytes = 0
 
     def add_manifest(self, manifest: Manifest, entries: Iterable[tuple[str, str]]) -> None:
+        """Take in one manifest's lines, as paths and digests."""
         source = str(len(self._manifests))
         self._manifests[source] = manifest
         if manifest.lists_payload:
@@ -147,6 +153,7 @@ class ManifestCheck:
             self._add(source, path, digest)
 
     def run(self, knows_all_manifests: bool) -> None:
+        """Match every file with the lines that list it, and note each disagreement."""
         for stored_path, size, digests in self._files.rows():
             path = decode_path(stored_path)
             if path.startswith(names.PAYLOAD_PREFIX):

@@ -37,15 +37,20 @@ class Declaration(NamedTuple):
 
     @property
     def is_rfc(self) -> bool:
+        """Whether the bag declares BagIt 1.0, the version of RFC 8493."""
         return self.version >= _RFC_VERSION
 
 
 class Oxum(NamedTuple):
+    """A Payload-Oxum: the payload's size in bytes, and its number of files."""
+
     size: int
     files: int
 
 
 def parse_declaration(file: BinaryIO, findings: BagRemarks) -> Declaration:
+    """Read the version and the encoding from bagit.txt, and note what is wrong with it."""
+
     def fault(message: str) -> None:
         findings.fault(names.DECLARATION, message)
 
@@ -139,6 +144,7 @@ class TagFile:
                 yield path, digest.lower()
 
     def fetch_paths(self) -> Iterator[str]:
+        """The paths that fetch.txt lists. A malformed line is noted as a fault."""
         for number, line in self._lines():
             if not (match := _FETCH_LINE.fullmatch(line)):
                 self._fault(f"line {number} is not a URL, a length and a path")

@@ -19,10 +19,12 @@ _DONE = {
 
 
 def login_form(visit: Visit) -> Response:
+    """The page that asks for a name and a password."""
     return _login_page(visit)
 
 
 def log_in(visit: Visit) -> Response:
+    """Check the name and the password, and start a session if they are right."""
     name, password = visit.form.get("name", ""), visit.form.get("password", "")
     door = access.authenticator_of(visit.home)
     try:
@@ -37,15 +39,18 @@ def log_in(visit: Visit) -> Response:
 
 
 def log_out(visit: Visit) -> Response:
+    """End the session, and clear its cookie."""
     access.authenticator_of(visit.home).end_session(visit.request)
     return _with_cookie(visit, go_to("/login"), "")
 
 
 def list_logins(visit: Visit) -> Response:
+    """The page of logins."""
     return _logins_page(visit)
 
 
 def add(visit: Visit) -> Response:
+    """Add the login that the form describes."""
     role: logins.Role = (
         "administrator" if visit.form.get("role") == "administrator" else "read-only"
     )
@@ -57,10 +62,12 @@ def add(visit: Visit) -> Response:
 
 
 def removal_form(visit: Visit) -> Response:
+    """The page that asks before a login is removed."""
     return visit.page("remove_login.html", name=visit.query.get("name", ""))
 
 
 def remove(visit: Visit) -> Response:
+    """Remove a login other than the visitor's own."""
     name, own = visit.query.get("name", ""), visit.visitor.login
     if own and logins.folded(own.name) == logins.folded(name):
         raise UsageError("You cannot remove your own login.", "Ask another administrator.")
@@ -69,6 +76,7 @@ def remove(visit: Visit) -> Response:
 
 
 def change_password(visit: Visit) -> Response:
+    """Change the visitor's password, if they give the present one."""
     own, address = visit.visitor.login, access.address_of(visit.request)
     try:
         old = visit.form.get("old_password", "")

@@ -17,33 +17,43 @@ _SMALLEST_SHARE = 1.5
 
 
 class Segment(NamedTuple):
+    """One coloured part of a stacked bar."""
+
     tone: Tone
     start: float
     length: float
 
 
 class Column(NamedTuple):
+    """One day's audit results in the chart of activity."""
+
     day: date
     counts: Counter[Tone]
     segments: list[Segment]
 
     @property
     def total(self) -> int:
+        """How many audit results the day has."""
         return self.counts.total()
 
 
 class Point(NamedTuple):
+    """How many packages and bytes were held on one day."""
+
     day: date
     packages: int
     bytes: int
 
 
 class Growth(NamedTuple):
+    """The chart of holdings over time: its points, and the outline to draw."""
+
     points: list[Point]
     outline: str
 
 
 def stacked(counts: Mapping[Tone, int], length: float = 100) -> list[Segment]:
+    """Split a bar among the tones, so that even the smallest share can be seen."""
     total = sum(counts.values())
     shares = {
         tone: max(length * counts[tone] / total, _SMALLEST_SHARE)
@@ -57,6 +67,7 @@ def stacked(counts: Mapping[Tone, int], length: float = 100) -> list[Segment]:
 
 
 def by_tone(results: Mapping[str, int]) -> Counter[Tone]:
+    """Add up counts of audit results by the tone in which each is shown."""
     counts: Counter[Tone] = Counter()
     for result, number in results.items():
         counts[result_label(result).tone] += number

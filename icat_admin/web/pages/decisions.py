@@ -13,6 +13,7 @@ from tasks.kinds.decisions import differences_digest
 
 
 def acceptance_form(visit: Visit, status: int = 200, problem: str = "") -> Response:
+    """The page that shows a copy's changes and asks whether to accept them."""
     copies = _copies(visit)
     copy = next((one for one in copies if one.row.place == visit.query.get("at")), None)
     if not copy or not copy.check or copy.row.result not in ("damaged", "review"):
@@ -25,6 +26,7 @@ def acceptance_form(visit: Visit, status: int = 200, problem: str = "") -> Respo
 
 
 def accept(visit: Visit) -> Response:
+    """Queue a job that accepts the changes that the visitor reviewed."""
     try:
         arguments = _arguments(visit)
     except UsageError as error:
@@ -37,10 +39,12 @@ def accept(visit: Visit) -> Response:
 
 
 def withdrawal_form(visit: Visit, status: int = 200, problem: str = "") -> Response:
+    """The page that asks why a package or a copy is to be withdrawn."""
     return _form(visit, "withdraw.html", status, problem, _copies(visit))
 
 
 def withdraw(visit: Visit) -> Response:
+    """Queue the withdrawal that the form describes."""
     try:
         arguments = _arguments(visit)
     except UsageError as error:

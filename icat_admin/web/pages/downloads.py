@@ -18,12 +18,14 @@ _CHUNK_SIZE = 1 << 18
 
 
 def report_form(visit: Visit) -> Response:
+    """The page on which to choose a report's period, store and format."""
     catalog = catalog_facts(visit.home)
     with open_audit_log(visit.home, catalog) as audit_log:
         return visit.page("reports.html", catalog=catalog, stores=audit_log.store_names())
 
 
 def report(visit: Visit) -> Response:
+    """Send the chosen report."""
     from bagit_hooks.reports.scope import parse_scope
     from bagit_hooks.reports.writing import FORMATS, write_report
 
@@ -44,6 +46,7 @@ def report(visit: Visit) -> Response:
 
 
 def evidence(visit: Visit) -> Response:
+    """Send a package's evidence, as a zip."""
     from bagit_hooks.evidence.export import archive_name, write_zip
 
     package_id, version = visit.query.get("id", ""), visit.number("version") or None

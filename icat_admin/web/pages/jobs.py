@@ -12,6 +12,7 @@ _MOST_LISTED = 50
 
 
 def list_jobs(visit: Visit) -> Response:
+    """The page of jobs: under way, failed and finished."""
     jobs = Jobs(visit.home)
     return visit.page(
         "jobs.html",
@@ -29,6 +30,7 @@ def list_jobs(visit: Visit) -> Response:
 
 
 def show_job(visit: Visit) -> Response:
+    """The page of one job, with its progress or its result."""
     job = Jobs(visit.home).get(visit.number("id"))
     return visit.page(
         "job.html", job=job, is_live=job.state in UNFINISHED, has_worker=has_worker(visit.home)
@@ -36,6 +38,7 @@ def show_job(visit: Visit) -> Response:
 
 
 def cancel_job(visit: Visit) -> Response:
+    """Cancel a job, and go back to the list."""
     Jobs(visit.home).cancel(visit.number("id"))
     return go_to("/jobs")
 
@@ -51,20 +54,24 @@ def retry_job(visit: Visit) -> Response:
 
 
 def audit_now(visit: Visit) -> Response:
+    """Queue an audit of one package, of all, or of those that are due."""
     if "id" in visit.query:
         return start_job(visit, "audit", {"ids": [visit.query["id"]]})
     return start_job(visit, "audit", {"all": True} if "all" in visit.query else {})
 
 
 def seal_now(visit: Visit) -> Response:
+    """Queue a seal."""
     return start_job(visit, "seal", {})
 
 
 def verify_now(visit: Visit) -> Response:
+    """Queue a deep verify of the catalog."""
     return start_job(visit, "deep-verify", {})
 
 
 def start_job(visit: Visit, kind: str, arguments: dict[str, object]) -> Response:
+    """Queue a job in the visitor's name, and go to its page."""
     job = enqueue(visit.home, kind, arguments, asked_by=visit.visitor.name)
     return go_to("/job", id=job.id)
 

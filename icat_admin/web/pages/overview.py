@@ -13,6 +13,7 @@ from icat_plugin.base.times import DAY
 
 
 def overview(visit: Visit) -> Response:
+    """The front page: the site's standing, its concerns and its figures."""
     facts = survey(visit.home)
     figures = None
     with noting_failure(facts), open_audit_log(visit.home, facts.catalog) as audit_log:
@@ -27,6 +28,7 @@ def overview(visit: Visit) -> Response:
 
 
 def peers(visit: Visit) -> Response:
+    """The page of this site's peers, and of the origins that it serves."""
     facts = survey(visit.home)
     problems = [peer_problem(peer, facts.now, facts.longest_silence) for peer in facts.peers]
     listed = list(zip(facts.peers, problems, strict=True))

@@ -26,6 +26,8 @@ _FILES_A_PAGE = 200
 
 
 class CopyView(NamedTuple):
+    """One copy as a page shows it, with its latest audit result."""
+
     row: CopyRow
     check: Check | None
 
@@ -46,6 +48,7 @@ class ResultPeriod:
 
     @property
     def time(self) -> float:
+        """Where the period belongs on the timeline."""
         return self.check.time
 
 
@@ -62,6 +65,7 @@ class PackageView:
 
     @property
     def timeline(self) -> list[Event | ResultPeriod]:
+        """The package's events and audit results together, newest first."""
         steps: list[Event | ResultPeriod] = [
             *(self.package.events if self.package else ()),
             *self.audits,
@@ -70,6 +74,7 @@ class PackageView:
 
 
 def list_packages(visit: Visit) -> Response:
+    """The page that lists packages, by search, store and result."""
     catalog = catalog_facts(visit.home)
     search, result = visit.query.get("search", "")[:_LONGEST_SEARCH], visit.query.get("result", "")
     with open_audit_log(visit.home, catalog) as audit_log:
@@ -95,6 +100,7 @@ def list_packages(visit: Visit) -> Response:
 
 
 def show_package(visit: Visit) -> Response:
+    """The page of one package: its copies, its marks and its history."""
     dossier = PackageView(visit.query.get("id", ""))
     catalog = catalog_facts(visit.home)
     if catalog.state == "sound":
@@ -116,6 +122,7 @@ def show_package(visit: Visit) -> Response:
 
 
 def list_files(visit: Visit) -> Response:
+    """One page of the files in a version of a package."""
     package_id, after = visit.query.get("id", ""), visit.query.get("after", "")
     with reading_catalog(visit.home) as origin:
         holdings = Holdings(origin)

@@ -14,15 +14,18 @@ _PLAN_LASTS_SECONDS = 3600
 
 
 def guide(visit: Visit) -> Response:
+    """The page that explains recovery, and says whether the catalog seems to need it."""
     facts = survey(visit.home)
     return visit.page("recovery.html", facts=facts, catalog=facts.catalog)
 
 
 def plan(visit: Visit) -> Response:
+    """Queue a job that works out what a recovery would do."""
     return start_job(visit, "plan-recovery", {})
 
 
 def start(visit: Visit) -> Response:
+    """Queue a recovery, if a recent plan found that one is needed."""
     planning = Jobs(visit.home).get(visit.number("plan"))
     planned = planning.result or {}
     is_recent = time.time() - (planning.finished or 0) < _PLAN_LASTS_SECONDS

@@ -40,6 +40,7 @@ HEADERS = {
 
 
 def render(template: str, status: int, **values: object) -> HTMLResponse:
+    """Fill a template, and give it as a response."""
     return HTMLResponse(_TEMPLATES.get_template(template).render(now=time.time(), **values), status)
 
 

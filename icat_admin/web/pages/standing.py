@@ -39,6 +39,8 @@ _MOST_ALERTS = 5
 
 @dataclass(frozen=True)
 class CatalogFacts:
+    """What a quick look at the catalog found."""
+
     state: Literal["none", "sound", "damaged", "unreadable"]
     problem: str = ""
     token: Token | None = None
@@ -48,6 +50,7 @@ class CatalogFacts:
 
     @property
     def is_in_doubt(self) -> bool:
+        """Whether the catalog is damaged or could not be read."""
         return self.state in ("damaged", "unreadable")
 
 
@@ -70,6 +73,8 @@ class Facts:
 
 
 class Concern(NamedTuple):
+    """Something that keeps the site from "all is well", with a next step."""
+
     tone: Tone
     title: str
     detail: str
@@ -87,6 +92,7 @@ class Standing(NamedTuple):
 
 
 def standing(facts: Facts) -> Standing:
+    """The site's standing and its concerns, worst first."""
     found = [*_of_catalog(facts), *_of_packages(facts), *_of_peers(facts), *_of_work(facts)]
     concerns = sorted(found, key=lambda concern: WORST_FIRST.index(concern.tone))
     tone = concerns[0].tone if concerns else "good"
@@ -101,6 +107,7 @@ def standing(facts: Facts) -> Standing:
 
 
 def peer_problem(peer: PeerState, now: float, longest_silence: float) -> str:
+    """A sentence on what is wrong with a peer, or "" if nothing is."""
     if not peer.problem and peer.heard_at and now - peer.heard_at > longest_silence:
         return f"It has not been heard from for {format_duration(now - peer.heard_at)}."
     return peer.problem and f"It {peer.problem}."

@@ -35,6 +35,7 @@ def survey(home: Home) -> Facts:
 
 @contextmanager
 def noting_failure(facts: Facts) -> Iterator[None]:
+    """Note a failure of the block among the facts, so that the page can still be shown."""
     try:
         yield
     except (IcatError, OSError) as error:
@@ -77,6 +78,7 @@ def announcing_damage(home: Home) -> Iterator[None]:
 
 @contextmanager
 def reading_catalog(home: Home) -> Iterator[Origin]:
+    """Open the catalog for a page, and raise an alert if it proves damaged."""
     with Origin.open(home) as origin, announcing_damage(home):
         yield origin
 

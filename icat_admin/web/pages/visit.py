@@ -47,6 +47,8 @@ _FAILURES: list[tuple[type[IcatError], int, str]] = [
 
 
 class Needs(Enum):
+    """Who may use a view."""
+
     NOTHING = auto()
     LOGIN = auto()
     ADMINISTRATOR = auto()
@@ -54,6 +56,8 @@ class Needs(Enum):
 
 @dataclass(frozen=True)
 class Visit:
+    """One request for a page: who asks, and with what query and form."""
+
     home: Home
     request: Request
     query: dict[str, str]
@@ -62,6 +66,7 @@ class Visit:
 
     @property
     def visitor(self) -> Visitor:
+        """Who is logged in. A view that is open to strangers must not ask."""
         assert self.admitted, "only the login is open to strangers"
         return self.admitted
 
@@ -73,17 +78,22 @@ class Visit:
         return int(given)
 
     def page(self, template: str, status: int = 200, **values: object) -> Response:
+        """Render a template for this visitor."""
         site = _site_name(self.home) if self.admitted else ""
         return render(template, status, visitor=self.admitted, site=site, **values)
 
 
 class View(NamedTuple):
+    """A page or an action: its address, the function that answers, and who may use it."""
+
     method: str
     path: str
     answer: Callable[[Visit], Response]
     needs: Needs
 
     def route(self, home: Home) -> Route:
+        """The Starlette route that checks access, answers and adds the security headers."""
+
         async def endpoint(request: Request) -> Response:
             response = await run_in_threadpool(
                 _guarded, self, home, request, await body_of(request, _LARGEST_FORM)
@@ -95,10 +105,12 @@ class View(NamedTuple):
 
 
 def go_to(path: str, **query: object) -> Response:
+    """Send the browser on to another page."""
     return RedirectResponse(link(path, **query), 303)
 
 
 def as_error(error: IcatError | OSError) -> IcatError:
+    """A failure as an IcatError, with a message fit to show."""
     return storage_failure(error) if isinstance(error, OSError) else error
 
 

@@ -17,6 +17,8 @@ WORST_FIRST: tuple[Tone, ...] = ("bad", "warn", "quiet", "good")
 
 
 class Label(NamedTuple):
+    """The words of a badge, and the tone in which it is shown."""
+
     text: str
     tone: Tone
 
@@ -107,16 +109,19 @@ def result_label(
 
 
 def job_title(kind: str) -> str:
+    """What the pages call a kind of job."""
     return JOB_KINDS.get(kind) or kind.replace("-", " ").capitalize()
 
 
 def job_label(job: Job) -> Label:
+    """A job's badge: its outcome if it has one, and otherwise its state."""
     if (job.result or {}).get("is_needed"):
         return Label("Plan ready", "quiet")
     return JOB_OUTCOMES.get(str((job.result or {}).get("result")), JOB_STATES[job.state])
 
 
 def job_headline(job: Job) -> str:
+    """The heading over a job's result."""
     result = job.result or {}
     if "is_needed" in result:
         return "What will happen" if result["is_needed"] else "No recovery is needed"
@@ -128,6 +133,7 @@ def job_headline(job: Job) -> str:
 
 
 def peer_label(peer: PeerState, problem: str, latest: Token | None) -> Label:
+    """The badge that says how well a peer keeps up with the catalog."""
     if problem:
         return Label("Needs a look", "warn")
     if peer.is_joining or peer.witnessed is None:
@@ -141,6 +147,7 @@ def peer_label(peer: PeerState, problem: str, latest: Token | None) -> Label:
 
 
 def holding_label(held: ServedOrigin) -> Label:
+    """The badge that says how well this site keeps up with an origin."""
     if held.problems:
         return Label("Needs a look", "warn")
     if held.snapshot is None:

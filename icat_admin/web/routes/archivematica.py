@@ -25,6 +25,7 @@ from tasks.kinds.archivematica import AUDIT, ENROL
 
 
 def routes(home: Home) -> list[BaseRoute]:
+    """The two hooks that Archivematica calls. Both need the hook token."""
     callback = _hook(home, kind_named(ENROL), sender="archivematica", scheme="Bearer", status=200)
     report = _hook(home, kind_named(AUDIT), sender="fixity", scheme="Basic", status=201)
     return [

@@ -8,6 +8,7 @@ from icat_plugin.base.home import Home
 
 
 def routes(home: Home) -> list[BaseRoute]:
+    """The health check, which needs no login."""
     return [Route("/healthz", _health)]
 
 

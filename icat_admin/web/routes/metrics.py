@@ -10,6 +10,8 @@ from icat_plugin.base.home import Home
 
 
 def routes(home: Home) -> list[BaseRoute]:
+    """The metrics, for those who may read the site."""
+
     def metrics(request: Request) -> Response:
         if not may_read(request, home):
             return unauthorized()

@@ -16,10 +16,12 @@ _SUBJECTS = (accounts, overview, packages, decisions, jobs, recovery, downloads)
 
 
 def routes(home: Home) -> list[BaseRoute]:
+    """One route for each page and action."""
     return [view.route(home) for subject in _SUBJECTS for view in subject.VIEWS]
 
 
 def greeting(home: Home, url: str) -> Iterator[str]:
+    """How to log in for the first time, while the site has no logins."""
     try:
         if load_logins(home):
             return

@@ -31,6 +31,8 @@ _STATUSES: dict[RefusalCode | None, int] = {
 
 
 def routes(home: Home) -> list[BaseRoute]:
+    """The one route by which peers' messages reach the service."""
+
     def queue_replay(origin: str) -> None:
         enqueue(home, "preserve", {"origin": origin}, asked_by="peer")
 

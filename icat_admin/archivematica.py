@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from typing import Any
 from urllib.parse import urlsplit
 
-from bagit_hooks.archivematica.changes import CAUTION
 from bagit_hooks.archivematica.client import connect
 from bagit_hooks.archivematica.settings import load_settings
 from bagit_hooks.audit_log.results import Check
+from bagit_hooks.causes import DOUBTS
 from bagit_hooks.operations.session import local_user
 from bagit_hooks.operations.sync import sync
 from icat_admin.checks.archivematica import findings
@@ -134,7 +134,7 @@ def _form(callback: dict[str, Any]) -> Iterator[str]:
 
 def _how_to_accept(faults: list[Check]) -> list[str]:
     """One command for all that awaits review, but for the packages that give cause for doubt."""
-    doubtful = {one.id for one in faults if one.result != "review" or CAUTION in one.verdict.cause}
+    doubtful = {one.id for one in faults if one.result != "review" or one.verdict.has_cause(DOUBTS)}
     ids = sorted({check.id for check in faults} - doubtful)
     command = f"  icat accept {shlex.join(ids)} --reason ..."
     return ["If these changes were meant, accept them with:", command] if ids else []

@@ -9,20 +9,20 @@ from bagit_hooks.archivematica.client import ServiceClient, connect
 from bagit_hooks.archivematica.mets import MalformedError, MetsEvent, read_events
 from bagit_hooks.archivematica.records import ServiceRecord
 from bagit_hooks.archivematica.settings import load_settings
+from bagit_hooks.causes import Cause, because
 from bagit_hooks.packages.verdict import Difference, Verdict
 from bagit_hooks.reading.names import UUID_PATTERN
 from icat_plugin.base.errors import InconclusiveError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import counted
 
-CAUTION = "Caution:"
 _EVENT_KINDS = ("reingestion", "deletion")
 _MOST_EVENTS = 4
 _DERIVATIVE = re.compile(rf"-{UUID_PATTERN}\.[^/]*$")
 _REWRITTEN_BY_REINGEST = ("data/objects/metadata/", "data/objects/submissionDocumentation/")
 
 
-def reported_change(home: Home, uuid: str, verdict: Verdict) -> str:
+def reported_change(home: Home, uuid: str, verdict: Verdict) -> list[Cause]:
     """The deletion or reingest that would explain a failed check, or nothing.
 
     This only chooses between two ways to fail: the check is never passed on the service's word.
@@ -30,14 +30,16 @@ def reported_change(home: Home, uuid: str, verdict: Verdict) -> str:
     client = connect(load_settings(home))
     record = client.record(uuid)
     if record is None:
-        return ""
+        return []
     if verdict.result == "missing":
         what = "this replica" if record.is_replica else "the package"
-        return f"Archivematica reports that {what} was deleted." if record.is_deleted else ""
+        return [because("reported-deletion", what=what)] if record.is_deleted else []
     return _describe_reingest(client, record, verdict)
 
 
-def _describe_reingest(client: ServiceClient, record: ServiceRecord, verdict: Verdict) -> str:
+def _describe_reingest(
+    client: ServiceClient, record: ServiceRecord, verdict: Verdict
+) -> list[Cause]:
     """Empty unless a reingest could explain the verdict.
 
     The service's marker never goes away, so alone it would excuse all later damage. But every
@@ -47,12 +49,11 @@ def _describe_reingest(client: ServiceClient, record: ServiceRecord, verdict: Ve
     changed = (each for each in verdict.differences if each.kind == "changed")
     mets = next((each for each in changed if each.path == path and each.found), None)
     if mets is None or not record.was_reingested:
-        return ""
-    sentences = ["Archivematica reports a reingest.", _events_in(client, record, mets)]
-    return " ".join([*sentences, *_cautions(verdict)])
+        return []
+    return [Cause("reported-reingest"), _events_in(client, record, mets), *_cautions(verdict)]
 
 
-def _events_in(client: ServiceClient, record: ServiceRecord, mets: Difference) -> str:
+def _events_in(client: ServiceClient, record: ServiceRecord, mets: Difference) -> Cause:
     digest = hashlib.sha256()
 
     def hashed(chunks: Iterator[bytes]) -> Iterator[bytes]:
@@ -64,35 +65,35 @@ def _events_in(client: ServiceClient, record: ServiceRecord, mets: Difference) -
         with client.member(record, mets.path) as chunks:
             events = read_events(hashed(chunks), _EVENT_KINDS)
     except InconclusiveError:
-        return "Its METS file could not be fetched to look for PREMIS events."
+        return Cause("mets-not-fetched")
     except MalformedError as error:
-        return f"{CAUTION} its METS file {error}."
+        return because("mets-malformed", problem=error)
     if not mets.found or digest.hexdigest() != mets.found.digests.get("sha256"):
-        return f"{CAUTION} the METS file that the service sent is not the one in the package."
+        return Cause("mets-substituted")
     return _describe(events)
 
 
-def _describe(events: Counter[MetsEvent]) -> str:
+def _describe(events: Counter[MetsEvent]) -> Cause:
     if not events:
-        return "Its METS file has no PREMIS event that speaks for one."
+        return Cause("mets-no-events")
     latest = [
         f"{event.kind} of {counted(events[event], 'file')} on {event.day or 'an unknown day'}"
         + (f" ({', '.join(event.agents)})" if event.agents else "")
         for event in sorted(events, reverse=True)[:_MOST_EVENTS]
     ]
-    return f"The latest PREMIS events in its METS file: {'; '.join(latest)}."
+    return because("mets-events", events="; ".join(latest))
 
 
-def _cautions(verdict: Verdict) -> Iterator[str]:
+def _cautions(verdict: Verdict) -> Iterator[Cause]:
     """A reingest adds and removes derivatives, but changes no object and removes no original."""
     originals = [path for path in verdict.paths("missing") if not _DERIVATIVE.search(path)]
-    for paths, verb, fate in (
-        (verdict.paths("changed"), "alter objects", "changed"),
-        (originals, "remove originals", "went missing"),
+    for paths, code in (
+        (verdict.paths("changed"), "objects-changed"),
+        (originals, "originals-missing"),
     ):
         if objects := list(filter(_is_object, paths)):
             others = f" and {len(objects) - 1:,} more" if objects[1:] else ""
-            yield f"{CAUTION} a reingest does not {verb}, yet {objects[0]}{others} {fate}."
+            yield because(code, objects=objects[0] + others)
 
 
 def _is_object(path: str) -> bool:

@@ -12,8 +12,9 @@ from urllib.parse import quote
 import httpx
 import msgspec
 
-from bagit_hooks.archivematica.records import DOWNLOAD_FAILED, ServiceRecord, parse_uuid
+from bagit_hooks.archivematica.records import ServiceRecord, parse_uuid
 from bagit_hooks.archivematica.settings import ArchivematicaSettings
+from bagit_hooks.causes import CodedError, because
 from icat_plugin.base.errors import InconclusiveError, UsageError
 from icat_plugin.base.network import http_client, is_untrusted, read_body, trusting
 from icat_plugin.base.retrying import BackOff
@@ -254,21 +255,11 @@ class ServiceClient:
     def _expect_content(self, response: httpx.Response) -> None:
         status = response.status_code
         if status == _OFFLINE:
-            raise InconclusiveError(
-                "The package is offline: the Storage Service does not have it at hand.",
-                "Ask your storage administrator to recall it, then try again.",
-            )
+            raise CodedError(because("offline"))
         if status == 500:
-            raise InconclusiveError(
-                f"{DOWNLOAD_FAILED} with HTTP 500, which is also the Storage Service's answer "
-                "when a package's bytes are gone.",
-                "Look for the package in its store, and read the service's log.",
-            )
+            raise CodedError(because("download-server-error"))
         if status != 200:
-            raise InconclusiveError(
-                f"{DOWNLOAD_FAILED} with HTTP {status}.",
-                "Check the storage behind the Storage Service, and read its log.",
-            )
+            raise CodedError(because("download-failed", status=status))
 
     def _unexpected(self, response: httpx.Response) -> InconclusiveError:
         if response.is_redirect:
@@ -311,7 +302,4 @@ _shared = lru_cache(maxsize=4)(ServiceClient)
 
 
 def _cut_short(why: str) -> InconclusiveError:
-    return InconclusiveError(
-        f"{DOWNLOAD_FAILED}: it was cut short, as {why}.",
-        "Try again. If it repeats, look at the time limits of the service and any proxy.",
-    )
+    return CodedError(because("download-cut-short", why=why))

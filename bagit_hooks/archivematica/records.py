@@ -12,8 +12,6 @@ from bagit_hooks.reading.paths import SERVICE_PREFIX
 
 _ARCHIVE_EXTENSION = re.compile(r"\.(7z|zip|tar|tar\.bz2|tar\.gz)$")
 _NOT_YET_STORED = ("PENDING", "STAGING", "FAIL")
-# Each failed download's cause starts with these words, which tell it among audit results.
-DOWNLOAD_FAILED = "The download failed"
 
 _Uuid = Annotated[str, msgspec.Meta(pattern=rf"^{UUID_PATTERN}\Z")]
 _Link = Annotated[str, msgspec.Meta(pattern=rf"/{UUID_PATTERN}/\Z")]

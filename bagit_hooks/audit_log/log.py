@@ -15,6 +15,7 @@ from typing import Any, Self, TypeVar
 import msgspec
 
 from bagit_hooks.audit_log import schedule
+from bagit_hooks.audit_log.migration import with_codes
 from bagit_hooks.audit_log.results import Check
 from bagit_hooks.packages import records
 from bagit_hooks.packages.holdings import Holdings
@@ -439,7 +440,7 @@ def columns_of(check: Check) -> tuple[bytes, bytes, float, str]:
 
 def _decode_check(line: bytes) -> Check:
     try:
-        return records.decode(line, Check)
+        return with_codes(records.decode(line, Check))
     except records.NewerFormatError as error:
         raise newer_format("A result in the audit ledger", error.found, records.FORMAT) from None
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
+from bagit_hooks.causes import Cause, because
 from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.judging import judge
 from bagit_hooks.packages.mending import may_be_mended
@@ -29,10 +30,10 @@ class Examiner:
     def examine(self, package: Package, copy: Copy, reading: Reading) -> Verdict:
         verdict = judge(package, copy, self._holdings.entries(package), reading)
         if verdict.result == "missing" and (cause := self._why_unreachable(copy)):
-            return Verdict("unchecked", cause)
+            return Verdict("unchecked").with_causes(cause)
         is_fault = verdict.result in FAULTS
         if is_fault and (report := self._reported_change(copy, verdict)):
-            return replace(verdict, result="review", cause=f"{report} {verdict.cause}".rstrip())
+            return replace(verdict, result="review").with_causes(*report, *verdict.causes)
         return verdict
 
     def look_for_mending(
@@ -45,31 +46,31 @@ class Examiner:
             again = judge(package, copy, self._holdings.entries(package), reading)
         if _contents(again) != _contents(verdict):
             return verdict
-        cause = again.cause if verdict.cause in again.cause else f"{verdict.cause} {again.cause}"
-        return replace(verdict, cause=cause.strip(), mended=again.mended)
+        further = [cause for cause in again.causes if cause not in verdict.causes]
+        return replace(verdict, mended=again.mended).with_causes(*verdict.causes, *further)
 
-    def _reported_change(self, copy: Copy, verdict: Verdict) -> str:
+    def _reported_change(self, copy: Copy, verdict: Verdict) -> list[Cause]:
         """The reingest or deletion that Archivematica reports. Its silence excuses nothing."""
         if is_path(copy.place):
-            return ""
+            return []
         from bagit_hooks.archivematica.changes import reported_change
 
         try:
             return reported_change(self._home, copy.place.removeprefix(SERVICE_PREFIX), verdict)
         except IcatError:
-            return ""
+            return []
 
-    def _why_unreachable(self, copy: Copy) -> str:
+    def _why_unreachable(self, copy: Copy) -> Cause | None:
         if not is_path(copy.place):
-            return ""
+            return None
         root = str(self._stores.of(copy.place, copy.root).path)
         if not os.path.isdir(locate(root)):
-            return f"The store {root} is not there. Mount it, or run `icat move` if it has moved."
+            return because("store-absent", root=root)
         if (folder := _linked_folder(copy.place)) and not is_mounted(folder):
-            return f"It is a link into {folder}, which is absent or empty. Check the mount."
+            return because("link-target-absent", folder=folder)
         if self._is_bare(root):
-            return f"None of the packages in {root} is there. Check that the store is mounted."
-        return ""
+            return because("store-empty", root=root)
+        return None
 
     def _is_bare(self, root: str) -> bool:
         """Whether the store should hold several packages, and holds none."""

@@ -12,10 +12,11 @@ import msgspec
 from msgspec.structs import replace
 
 from bagit_hooks.archivematica.client import connect
-from bagit_hooks.archivematica.records import DOWNLOAD_FAILED, ServiceRecord, place_of
+from bagit_hooks.archivematica.records import ServiceRecord, place_of
 from bagit_hooks.archivematica.settings import load_settings
 from bagit_hooks.audit_log.log import AuditLog
 from bagit_hooks.audit_log.results import Check
+from bagit_hooks.causes import FAILED_DOWNLOADS
 from bagit_hooks.operations.admission import Candidate
 from bagit_hooks.operations.audit import AuditRequest, audit
 from bagit_hooks.operations.register import Registered, Registration, register
@@ -173,7 +174,7 @@ def _failures(audit_log: AuditLog, latest: Check) -> list[Check]:
 
 
 def _failed(check: Check) -> bool:
-    return check.result == "unchecked" and check.verdict.cause.startswith(DOWNLOAD_FAILED)
+    return check.result == "unchecked" and check.verdict.has_cause(FAILED_DOWNLOADS)
 
 
 def _was_read(check: Check) -> bool:

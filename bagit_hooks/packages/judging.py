@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 from msgspec.structs import replace
 
+from bagit_hooks.causes import Cause, because
 from bagit_hooks.packages import records
 from bagit_hooks.packages.compare import ListedFiles, compare
 from bagit_hooks.packages.mending import note_mending
@@ -14,21 +15,11 @@ from bagit_hooks.packages.verdict import Result, Verdict
 from bagit_hooks.reading.orders import ReadFacts, Reading, ReadOrder
 from icat_plugin.treappad.format.entries import TreeEntry
 
-_PLANTED = (
-    "Entries were added to this version in the catalog after it was recorded, "
-    "which ICAT never does: somebody else has written there."
-)
-_CHANGED_ARCHIVE = (
-    "The archive file has changed since it was recorded, though the bag's files in it still match. "
-    "Unless somebody repacked it, the storage has damaged it."
-)
-_UNPACKED = "It was recorded as an archive file and is now a folder, though its files still match."
+_PLANTED = Cause("entries-planted")
 _NO_DIGEST = (
     "No digest of this archive file is on record, so only the bag's files in it were checked. "
     "`icat accept` records one."
 )
-_REPLACED = "It is not the archive that was recorded, and its files cannot be shown to be intact."
-_TOO_NEW = "A later release has added to this package's record. Upgrade ICAT."
 
 
 def order_for(package: Package, place: str, *, deep: bool = False) -> ReadOrder:
@@ -67,7 +58,8 @@ def judge(
     verdict = _judge(package, copy, entries, reading)
     if package.newest_format > records.FORMAT:
         # What cannot be read may be a new version or a move. The differences are still shown.
-        return replace(verdict, result="unchecked", cause=f"{_TOO_NEW} {verdict.cause}".rstrip())
+        unchecked = replace(verdict, result="unchecked")
+        return unchecked.with_causes(Cause("newer-format"), *verdict.causes)
     return verdict
 
 
@@ -76,14 +68,14 @@ def _judge(
 ) -> Verdict:
     facts = reading.facts
     if facts.outcome == "absent":
-        return Verdict("missing", facts.cause or "The package is not there.")
+        return Verdict("missing").with_causes(facts.why or Cause("absent"))
     if facts.outcome == "failed":
-        return Verdict("unchecked", facts.cause)
+        return Verdict("unchecked").with_causes(facts.why or Cause("files-not-read"))
     if facts.outcome == "whole":
         return _judge_whole(package, entries, facts)
     verdict = compare_files(package, copy, entries, reading)
     if verdict.result == "ok" and not _has_every_digest(package.version, facts):
-        return Verdict("unchecked", "Not every recorded digest was computed.")
+        return Verdict("unchecked").with_causes(Cause("digests-not-computed"))
     return verdict
 
 
@@ -100,7 +92,7 @@ def compare_files(
     # After validation the faults include the manifests', which say nothing about change. Nor do
     # those of the very archive that was recorded as found.
     if not facts.is_complete or not (facts.is_validated or is_same):
-        causes += facts.faults[:3]
+        causes += [because("malformed", message=fault) for fault in facts.faults[:3]]
     result: Result = "ok"
     warnings: tuple[str, ...] = ()
     changed_archive = ""
@@ -109,37 +101,39 @@ def compare_files(
     if causes or found.counts.keys() - {"unreadable"}:
         result = "damaged"
     elif facts.unreadable or not facts.is_complete:
-        causes = list(facts.unreadable.values())[:1] or ["The read ended early."]
+        first = next(iter(facts.unreadable.values()), "")
+        causes = [because("file-unreadable", message=first) if first else Cause("read-ended-early")]
         # One flipped bit can look like a compression method that nobody knows.
         was_known = copy and (copy.archive or (copy.same_archive and version.archive))
         is_damage = was_known and facts.archive and not is_same
-        result, causes = ("damaged", [_REPLACED, *causes]) if is_damage else ("unchecked", causes)
+        result = "damaged" if is_damage else "unchecked"
+        causes = [Cause("archive-replaced"), *causes] if is_damage else causes
     elif is_replaced:
         changed_archive = archive_digest(facts)
-        result, causes = "damaged", [_CHANGED_ARCHIVE if changed_archive else _UNPACKED]
+        result = "damaged"
+        causes = [Cause("archive-changed" if changed_archive else "archive-unpacked")]
         warnings = strays
     elif copy in package.copies and facts.archive and not is_same:
         warnings = (_NO_DIGEST, *strays)
     verdict = Verdict(
         result,
-        " ".join(causes),
-        warnings,
-        dict(sorted(found.counts.items())),
-        tuple(found.differences),
-        tuple(found.renamed),
-        changed_archive,
-    )
+        warnings=warnings,
+        counts=dict(sorted(found.counts.items())),
+        differences=tuple(found.differences),
+        renamed=tuple(found.renamed),
+        archive=changed_archive,
+    ).with_causes(*causes)
     return note_mending(package, verdict, reading)
 
 
 def _judge_whole(package: Package, entries: Iterable[TreeEntry], facts: ReadFacts) -> Verdict:
     version = package.version
     if not version.is_archive_enough or facts.archive != version.archive:
-        return Verdict("unchecked", "The files were not read.")
+        return Verdict("unchecked").with_causes(Cause("files-not-read"))
     # The archive is intact. But its entries will be needed on the day that it is not.
     listed = ListedFiles(package.id, version, entries)
     deque(listed, maxlen=0)
-    return Verdict("ok") if listed.is_sound else Verdict("damaged", _PLANTED)
+    return Verdict("ok") if listed.is_sound else Verdict("damaged").with_causes(_PLANTED)
 
 
 def _has_every_digest(version: Version, facts: ReadFacts) -> bool:

@@ -6,14 +6,13 @@ is still `damaged` until it is accepted, but it may be the better one.
 
 from msgspec.structs import replace
 
+from bagit_hooks.causes import because
 from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.verdict import Difference, Verdict
 from bagit_hooks.reading.names import MANIFEST, PAYLOAD_PREFIX
 from bagit_hooks.reading.orders import Reading
 from bagit_hooks.reading.results import decode_path
 from icat_plugin.base.text import counted, visible
-
-_VALID = "This copy is now a valid bag, by the manifests that were recorded."
 
 
 def may_be_mended(package: Package, verdict: Verdict) -> bool:
@@ -32,18 +31,15 @@ def note_mending(package: Package, verdict: Verdict, reading: Reading) -> Verdic
         return verdict
     faults = reading.facts.faults
     matching = [one.path for one in verdict.differences if _matches_manifest(one, faults)]
-    mended, sentences = set(matching), []
+    mended, causes = set(matching), list(verdict.causes)
     if matching:
-        others = f" So does each of {counted(len(matching) - 1, 'other file')}."
-        sentences.append(
-            f"{matching[0]} now matches the bag's own manifest, as it did not when it was "
-            f"recorded.{others if matching[1:] else ''}"
-        )
+        causes.append(because("file-mended", path=matching[0]))
+    if others := matching[1:]:
+        causes.append(because("more-files-mended", files=counted(len(others), "other file")))
     if not faults:
-        sentences.append(_VALID)
+        causes.append(because("now-valid"))
         mended.update(one.path for one in verdict.differences if _was_at_fault(package, one))
-    cause = " ".join([verdict.cause, *sentences]).strip()
-    return replace(verdict, cause=cause, mended=tuple(sorted(mended)))
+    return replace(verdict, mended=tuple(sorted(mended))).with_causes(*causes)
 
 
 def _was_fully_validated(reading: Reading) -> bool:

@@ -1,9 +1,12 @@
 """What a check of one copy found."""
 
-from typing import Literal
+from collections.abc import Container
+from typing import Literal, Self
 
 import msgspec
+from msgspec.structs import replace
 
+from bagit_hooks.causes import Cause, Medium, in_words
 from bagit_hooks.packages.records import FileState
 from icat_plugin.base.errors import EXIT_DAMAGE, EXIT_INCONCLUSIVE, EXIT_OK
 from icat_plugin.base.text import counted
@@ -24,8 +27,10 @@ class Difference(msgspec.Struct, frozen=True, omit_defaults=True):
 
 
 class Verdict(msgspec.Struct, frozen=True, omit_defaults=True):
-    """A renamed file is also among the differences, once as missing and once as untracked.
+    """What a check found of one copy: the result, its causes, and the files that differ.
 
+    `cause` is `causes` in words, as they were when the check was made; `with_causes` sets both.
+    A renamed file is also among the differences, once as missing and once as untracked.
     `archive` is the SHA-256 of an archive that has changed while its files have not. `mended`
     names the differences that put right what was recorded as found.
     """
@@ -38,6 +43,22 @@ class Verdict(msgspec.Struct, frozen=True, omit_defaults=True):
     renamed: tuple[tuple[str, str], ...] = ()
     archive: str = ""
     mended: tuple[str, ...] = ()
+    causes: tuple[Cause, ...] = ()
+
+    def with_causes(self, *causes: Cause) -> Self:
+        """This verdict with these causes, the chief one first, in place of any that it had."""
+        return replace(self, cause=in_words(causes), causes=causes)
+
+    @property
+    def cause_code(self) -> str:
+        """The chief cause's code, "files-differ" if the files say it all, or else nothing."""
+        if self.causes:
+            return self.causes[0].code
+        return "files-differ" if self.counts else ""
+
+    def has_cause(self, codes: Container[str]) -> bool:
+        """Whether any of its causes has one of these codes."""
+        return any(cause.code in codes for cause in self.causes)
 
     @property
     def is_only_mended(self) -> bool:
@@ -46,10 +67,12 @@ class Verdict(msgspec.Struct, frozen=True, omit_defaults=True):
     def paths(self, kind: DifferenceKind) -> list[str]:
         return [difference.path for difference in self.differences if difference.kind == kind]
 
-    def summary(self) -> str:
+    def summary(self, medium: Medium = "terminal") -> str:
         """As in "2 files changed, 1 file missing.", then the cause."""
         totals = ", ".join(f"{counted(n, 'file')} {kind}" for kind, n in self.counts.items())
-        return " ".join(filter(None, (totals and f"{totals}.", self.cause)))
+        has_words = self.causes and all(cause.has_words for cause in self.causes)
+        cause = in_words(self.causes, medium) if has_words else self.cause
+        return " ".join(filter(None, (totals and f"{totals}.", cause)))
 
     def as_json(self) -> dict[str, object]:
         return {
@@ -60,6 +83,7 @@ class Verdict(msgspec.Struct, frozen=True, omit_defaults=True):
             "renamed": [{"from": old, "to": new} for old, new in self.renamed],
             "counts": self.counts,
             "cause": self.cause,
+            "cause_code": self.cause_code,
             "changed_archive": self.archive,
             "mended": list(self.mended),
         }

@@ -7,7 +7,9 @@ from typing import Literal, Self
 
 import msgspec
 
+from bagit_hooks.causes import Cause, because, cause_of
 from bagit_hooks.reading.results import Row
+from icat_plugin.base.errors import IcatError
 
 OnBytes = Callable[[int], None]
 
@@ -50,6 +52,22 @@ class ReadFacts(msgspec.Struct, frozen=True):
     unreadable: dict[str, str] = {}
     aip_uuid: str = ""
     disagreements: tuple[str, ...] = ()
+    coded_cause: Cause | None = None
+
+    @classmethod
+    def failed(cls, error: IcatError) -> Self:
+        """The facts of a read that this error ended."""
+        return cls("failed", str(error), coded_cause=cause_of(error))
+
+    @property
+    def why(self) -> Cause | None:
+        """Why the package was absent or the read failed, even if the reader gave only words."""
+        if self.coded_cause and self.coded_cause.has_words:
+            return self.coded_cause
+        if not self.cause:
+            return None
+        code = "unknown-to-store" if self.outcome == "absent" else "read-failed"
+        return because(code, message=self.cause, hint="")
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import BinaryIO, NamedTuple, Self, TypeAlias
 
+from bagit_hooks.causes import CodedError
 from bagit_hooks.reading.digests import digest_slices
 from bagit_hooks.reading.spill import SortedRecords, Span, Spool
-from icat_plugin.base.errors import InconclusiveError, NotFoundError
+from icat_plugin.base.errors import NotFoundError
 
 # Called with each further count of stored bytes. It may sleep to slow the read, or raise to end it.
 Progress: TypeAlias = Callable[[int], object]
@@ -16,7 +17,7 @@ Progress: TypeAlias = Callable[[int], object]
 Row: TypeAlias = tuple[bytes, int, bytes]
 
 
-class UnreadableError(InconclusiveError):
+class UnreadableError(CodedError):
     """The bag could not be read, which says nothing about whether it is sound."""
 
 

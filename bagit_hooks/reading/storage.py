@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Self
 
+from bagit_hooks.causes import because
 from bagit_hooks.reading.digests import CHUNK_BYTES
 from bagit_hooks.reading.results import (
     BagRemark,
@@ -44,7 +45,7 @@ def unreadable(place: Path | str, reason: str) -> UnreadableError:
     hint = "Check the permissions, the mount and the disk, then try again."
     if reason == CHANGED:
         hint = "Try again when nothing is writing to it."
-    return UnreadableError(f"{place} could not be read: {reason}.", hint)
+    return UnreadableError(because("place-unreadable", place=place, reason=reason, hint=hint))
 
 
 def cannot_open(path: Path, error: OSError) -> IcatError:

@@ -101,9 +101,9 @@ class Batch:
         try:
             return self._read(order, on_bytes)
         except OSError as error:
-            return Reading(ReadFacts("failed", str(storage_failure(error))))
+            return Reading(ReadFacts.failed(storage_failure(error)))
         except InconclusiveError as error:
-            return Reading(ReadFacts("failed", str(error)))
+            return Reading(ReadFacts.failed(error))
 
     def _read_in_threads(self, tasks: Iterator[ReadTask[T]]) -> Iterator[tuple[T, Reading]]:
         from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
@@ -144,7 +144,7 @@ def _read(home: Home, config: bags.ReadingConfig, order: ReadOrder, on_bytes: On
     except NotFoundError as error:
         return Reading(ReadFacts("absent", "" if is_path(order.place) else error.message))
     except (InconclusiveError, UsageError) as error:
-        return Reading(ReadFacts("failed", str(error)))
+        return Reading(ReadFacts.failed(error))
 
 
 def _fetch(home: Home, place: str, on_bytes: OnBytes) -> AbstractContextManager[Fetched]:

@@ -1,6 +1,5 @@
 """Turn an audit's results into faults: what counts as the same one, and how it reads."""
 
-import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 
@@ -9,8 +8,6 @@ from icat_plugin.base.text import counted, visible
 
 _MOST_FILES = 20
 _MOST_EXAMPLES = 5
-# Paths, ids and amounts, by which one cause reads differently for each package.
-_PARTICULARS = re.compile(r"\S*[/0-9]\S*")
 _ADVICE = "Restore it from a good copy, or use `icat accept` or `withdraw` if it was meant."
 _WORDS = {
     "damaged": "damaged",
@@ -42,8 +39,8 @@ def _key(check: Check) -> str:
     """One package that stays offline must not make its whole store's absence old news."""
     if check.result != "unchecked" or check.verdict.differences:
         return check.fingerprint
-    cause = _PARTICULARS.sub("", check.verdict.cause.replace(check.place, ""))
-    return visible(f"unchecked in {check.store}: {' '.join(cause.split())}")
+    kinds = ", ".join(cause.kind for cause in check.verdict.causes)
+    return visible(f"unchecked in {check.store}: {kinds}")
 
 
 def _describe_copy(check: Check) -> str:

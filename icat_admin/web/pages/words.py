@@ -158,4 +158,4 @@ def holding_label(held: ServedOrigin) -> Label:
 def summary(verdict: Verdict) -> str:
     """As in "1 file changed, 2 files added.", then the cause."""
     counts = {"added" if kind == "untracked" else kind: n for kind, n in verdict.counts.items()}
-    return replace(verdict, counts=counts).summary()
+    return replace(verdict, counts=counts).summary("browser")

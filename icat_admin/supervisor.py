@@ -13,7 +13,7 @@ from contextlib import contextmanager, suppress
 from icat_plugin.base.home import Home
 from icat_plugin.jobs.kind import Queue
 from icat_plugin.jobs.table import Jobs
-from tasks.engine.schedule import repeat
+from tasks.repeating import repeat
 
 log = logging.getLogger(__name__)
 

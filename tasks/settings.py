@@ -11,7 +11,7 @@ from icat_plugin.base.home import Home
 from icat_plugin.base.network import is_loopback
 from icat_plugin.base.settings import Secret, Section, load_section
 from icat_plugin.base.units import Duration
-from tasks.alerts.mail_addresses import MailAddress, parse_addresses
+from tasks.mail_addresses import MailAddress, parse_addresses
 
 _SMTP_PORTS = {"starttls": 587, "tls": 465, "none": 25}
 

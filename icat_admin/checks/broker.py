@@ -9,7 +9,7 @@ from icat_plugin.base.errors import InconclusiveError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import counted
 from icat_plugin.base.units import format_duration
-from tasks.engine.site_code import holds_a_site, site_code
+from tasks.broker.site_code import holds_a_site, site_code
 from tasks.settings import broker_settings
 
 _CLOCK_TOLERANCE_SECONDS = 60

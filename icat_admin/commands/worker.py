@@ -25,7 +25,8 @@ def command(home: str | None, queues: tuple[str, ...], hash_only: bool, supervis
     from icat_admin.commands._logs import log_to_standard_error
     from icat_admin.supervisor import end_with_supervisor
     from icat_plugin.jobs.kind import Queue
-    from tasks.engine.worker import run_worker, site_app
+    from tasks.broker.app import run_worker
+    from tasks.engine.worker import site_app
 
     log_to_standard_error()
     if supervised:

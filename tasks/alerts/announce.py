@@ -16,7 +16,7 @@ from icat_plugin.base.home import Home
 from icat_plugin.base.text import visible
 from icat_plugin.jobs.database import reading, writing
 from icat_plugin.jobs.table import Job, add_job
-from tasks.engine.broker import wake
+from tasks.broker.connection import wake
 from tasks.kinds import kind_named
 from tasks.settings import alert_settings
 

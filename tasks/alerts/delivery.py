@@ -21,7 +21,7 @@ from icat_plugin.base.network import by_proxy, http_client, is_untrusted, trusti
 from icat_plugin.base.text import visible
 from icat_plugin.base.times import format_iso
 from icat_plugin.peers.identity.site import load_site
-from tasks.alerts.mail_addresses import MailAddress
+from tasks.mail_addresses import MailAddress
 from tasks.settings import AlertSettings, alert_settings
 
 if TYPE_CHECKING:

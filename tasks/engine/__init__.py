@@ -1,1 +1,1 @@
-"""What runs jobs: the runner, the schedule, the broker and the Celery app."""
+"""Runs the jobs: the runner, the schedule, and the worker that holds them."""

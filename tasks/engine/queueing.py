@@ -11,7 +11,7 @@ from icat_plugin.base.errors import UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.jobs.database import writing
 from icat_plugin.jobs.table import Job, Jobs, add_job
-from tasks.engine.broker import wake
+from tasks.broker.connection import wake
 from tasks.kinds import kind_named
 from tasks.settings import schedule_settings
 

@@ -4,23 +4,19 @@ The job table, not the ticker, remembers when each last ran. So a restart postpo
 stop is caught up with one run, and two tickers queue nothing twice.
 """
 
-import logging
 import sqlite3
 import threading
 import time
-from collections.abc import Callable
 
 from icat_plugin.base.errors import IcatError
 from icat_plugin.base.home import Home
-from icat_plugin.base.text import visible
 from icat_plugin.jobs.database import reading, writing
 from icat_plugin.jobs.kind import SCHEDULE, JobKind
 from icat_plugin.jobs.table import Job, add_job
-from tasks.engine.broker import wake
+from tasks.broker.connection import wake
 from tasks.kinds import all_kinds
+from tasks.repeating import repeat
 from tasks.settings import schedule_settings
-
-log = logging.getLogger(__name__)
 
 _TICK_SECONDS = 1.0
 
@@ -49,21 +45,6 @@ def tick(home: Home, now: float) -> list[Job]:
 
 def keep_schedule(home: Home, stopping: threading.Event) -> None:
     repeat(lambda: tick(home, time.time()), _TICK_SECONDS, stopping)
-
-
-def repeat(step: Callable[[], object], seconds: float, stopping: threading.Event) -> None:
-    """Outlast any failure of `step`, and log a lasting one only once."""
-    last_failure = ""
-    while not stopping.is_set():
-        try:
-            step()
-            last_failure = ""
-        except Exception as error:
-            if repr(error) != last_failure:
-                is_bug = not isinstance(error, IcatError | OSError)
-                log.error("%s", visible(str(error)), exc_info=is_bug)
-            last_failure = repr(error)
-        stopping.wait(seconds)
 
 
 def is_due(last: float | None, interval: float, now: float) -> bool:

@@ -1,54 +1,30 @@
 """The Celery app: a task for each kind of job, the schedule's tick, and the sweep."""
 
 import logging
-import os
-import socket
 import threading
 import time
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Any
 
 from celery import Celery, signals
-from kombu import Queue as CeleryQueue
 
 from icat_plugin.base.errors import IcatError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import visible
 from icat_plugin.jobs.kind import SLOTS, JobKind, Queue
+from tasks.broker.app import base_app, run_beside_worker, stop_promptly
+from tasks.broker.connection import celery_name
 from tasks.engine import schedule
-from tasks.engine.broker import broker_config, celery_name
 from tasks.engine.runner import Runner, shown_at_work
 from tasks.kinds import all_kinds
-from tasks.settings import broker_settings, check_settings, job_settings
+from tasks.repeating import repeat
+from tasks.settings import check_settings, job_settings
 
 log = logging.getLogger(__name__)
 
-_GRACE_SECONDS = 3.0
 _BEAT_SECONDS = 5.0
 _SPARE_THREADS = 2  # For ticks, and for messages that find every slot taken.
-
-
-def base_app(home: Home, queues: Sequence[str], threads: int, site: str | None = None) -> Celery:
-    app = Celery("icat", fixups=[])
-    app.conf.update(
-        broker_config(home, site),
-        broker_connection_retry_on_startup=True,
-        broker_connection_max_retries=None,
-        accept_content=["json"],
-        task_serializer="json",
-        task_ignore_result=True,
-        # Acknowledged late, a job that outlasted Redis's visibility time-out would start again.
-        task_acks_late=False,
-        task_queues=[CeleryQueue(celery_name(queue)) for queue in queues],
-        task_default_queue=celery_name(queues[0]),
-        # Unlike prefork's children, threads may start processes, as readers of archives do.
-        worker_pool="threads",
-        worker_concurrency=threads,
-        worker_enable_remote_control=bool(broker_settings(home).url),
-    )
-    return app
 
 
 def site_app(home: Home, queues: Sequence[Queue] = tuple(Queue)) -> Celery:
@@ -80,47 +56,6 @@ def site_app(home: Home, queues: Sequence[Queue] = tuple(Queue)) -> Celery:
     return app
 
 
-def run_beside_worker(work: Callable[[], None], stopping: threading.Event) -> None:
-    """Run `work` in a thread, which the worker stops and waits for as it ends."""
-    thread = threading.Thread(target=work, daemon=True)
-
-    def finish(**_: Any) -> None:
-        stopping.set()
-        thread.join()
-
-    thread.start()
-    signals.worker_shutdown.connect(finish, weak=False)
-
-
-def stop_promptly(stopping: threading.Event) -> None:
-    """Celery would wait hours for an audit. Jobs are safe to kill, so they get a few seconds."""
-
-    def stop(**_: Any) -> None:
-        stopping.set()
-        deadline = threading.Timer(_GRACE_SECONDS, os._exit, [0])
-        deadline.daemon = True
-        deadline.start()
-
-    signals.worker_shutting_down.connect(stop, weak=False)
-
-
-def run_worker(app: Celery) -> int:
-    """Work until SIGTERM or SIGINT, logging wherever the caller has set logging up."""
-    signals.setup_logging.connect(lambda **_: None, weak=False)
-    # It advises an option that `icat worker` lacks, and the danger it fears is pickled messages.
-    warnings.filterwarnings("ignore", "You're running the worker with superuser privileges")
-    worker = app.Worker(
-        hostname=f"icat-{os.getpid()}@{socket.gethostname()}",
-        quiet=True,
-        redirect_stdouts=False,
-        without_gossip=True,
-        without_mingle=True,
-        without_heartbeat=True,
-    )
-    worker.start()
-    return int(worker.exitcode or 0)
-
-
 def _task_for(runner: Runner, kind: JobKind) -> Callable[[int], None]:
     def task(job_id: int) -> None:
         """The id is only for Celery's monitors, since a queue's jobs run oldest first."""
@@ -134,7 +69,7 @@ def _keep_sweeping(runner: Runner, queues: Sequence[Queue]) -> None:
     drains: list[threading.Thread] = []
     with ExitStack() as shown:
         _logging_failure(shown.enter_context, shown_at_work(runner.home))
-        schedule.repeat(lambda: _sweep(runner, queues, drains), interval, runner.stopping)
+        repeat(lambda: _sweep(runner, queues, drains), interval, runner.stopping)
         for drain in drains:
             drain.join()
 

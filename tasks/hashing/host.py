@@ -17,8 +17,8 @@ from bagit_hooks.stores.reading import local_reader
 from icat_plugin.base.errors import IcatError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import visible
-from tasks.engine.broker import connect, send
-from tasks.engine.site_code import site_code
+from tasks.broker.connection import connect, send
+from tasks.broker.site_code import site_code
 from tasks.hashing import link
 from tasks.settings import broker_settings
 

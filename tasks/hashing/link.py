@@ -13,7 +13,7 @@ import redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
-from tasks.engine.broker import key_prefix, tls_options
+from tasks.broker.connection import key_prefix, tls_options
 from tasks.settings import BrokerSettings
 
 BYTES_READ = b"B"  # How many more, in decimal. With 0 it only shows that the worker lives.

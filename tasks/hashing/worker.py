@@ -17,11 +17,11 @@ from bagit_hooks.stores.reading import local_reader
 from icat_plugin.base.errors import IcatError, UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import visible
-from tasks.engine.broker import celery_name
-from tasks.engine.schedule import repeat
-from tasks.engine.site_code import code_to_serve
-from tasks.engine.worker import base_app, run_beside_worker, stop_promptly
+from tasks.broker.app import base_app, run_beside_worker, stop_promptly
+from tasks.broker.connection import celery_name
+from tasks.broker.site_code import code_to_serve
 from tasks.hashing import link
+from tasks.repeating import repeat
 from tasks.settings import broker_settings, job_settings
 
 log = logging.getLogger(__name__)

@@ -1,41 +1,161 @@
-"""Follow Archivematica: its callbacks, its list of packages, and its `fixity` command."""
+"""The Archivematica jobs, and the alerts that they raise."""
 
-from typing import Any
+from __future__ import annotations
+
+import time
+from collections import Counter
+from typing import TYPE_CHECKING, Any
+
+from msgspec.structs import replace
 
 from bagit_hooks.archivematica.settings import load_settings
+from bagit_hooks.stores.settings import Stores
+from icat_plugin.base.errors import NotFoundError
 from icat_plugin.base.home import Home
+from icat_plugin.base.text import counted, visible
 from icat_plugin.base.times import HOUR
-from icat_plugin.jobs.kind import Attempt, JobKind, Queue
+from icat_plugin.jobs.kind import Attempt, JobKind, LaterError, Queue
+from tasks.alerts.announce import report_faults
+from tasks.engine.queueing import request_seal
+from tasks.kinds._reading import bulk_reading
+from tasks.kinds.auditing import announce_results
+from tasks.kinds.catalog import announcing_tampering
+from tasks.kinds.registration import conclude, record
+
+if TYPE_CHECKING:
+    from bagit_hooks.operations.register import Registered
+    from bagit_hooks.operations.sync import Sync
+    from bagit_hooks.packages.package import Package
 
 ENROL = "archivematica-enrol"
 SYNC = "archivematica-sync"
 AUDIT = "archivematica-audit"
 # About eight hours of retries. By then sync has long taken over.
-_ENROL_ATTEMPTS = 16
+_REGISTER_ATTEMPTS = 16
+_BUSY_SECONDS = 60
+_SHORTEST_PAUSE_SECONDS = 1.0
 
 
-def enrol(run: Attempt) -> dict[str, Any]:
-    from tasks.archivematica import enrol_announced
+def enrol_announced(run: Attempt) -> dict[str, Any]:
+    from bagit_hooks.operations.sync import announced
 
-    return enrol_announced(run)
-
-
-def sync(run: Attempt) -> dict[str, Any] | None:
-    from tasks.archivematica import sync_and_alert
-
-    return sync_and_alert(run)
+    candidates = announced(run.home, run.arguments["uuid"])
+    if not candidates:
+        return {"result": "skipped", "reason": "It is not a stored AIP or AIC."}
+    registration = record(run, candidates, skip_known=True, progress=run.bytes_progress)
+    return conclude(run, registration, is_bulk=False)
 
 
-def audit(run: Attempt) -> dict[str, Any]:
-    from tasks.archivematica import audit_scanned
+def sync_and_alert(run: Attempt) -> dict[str, Any] | None:
+    from bagit_hooks.operations.sync import SyncBusyError, sync
+    from bagit_hooks.reading.paths import SERVICE_PREFIX
 
-    return audit_scanned(run)
+    with announcing_tampering(run.home), bulk_reading(run) as options:
+        try:
+            done = sync(run.home, who=run.asked_by, is_background=True, **options)
+        except SyncBusyError as error:
+            raise LaterError(_BUSY_SECONDS, error.message) from None
+    if done.registration.pending:
+        request_seal(run.home)
+    if done.checks:
+        announce_results(run.home, done.checks)
+    result = _announce_enrolment(run, done)
+    if done.postponed:
+        wait = Stores(run.home).of(SERVICE_PREFIX).seconds_until_open(time.time())
+        reason = f"Outside the store's hours, with {counted(done.postponed, 'package')} to go."
+        raise LaterError(wait or _SHORTEST_PAUSE_SECONDS, reason)
+    if run.is_scheduled and not done.checks and result["totals"].keys() <= {"unchanged"}:
+        return None
+    return result | {"audited": Counter(check.result for check in done.checks)}
 
 
-def watch_downloads(run: Attempt) -> None:
-    from tasks.archivematica import announce_failing_downloads
+def audit_scanned(run: Attempt) -> dict[str, Any]:
+    """Audit a package that `fixity` is scanning. What `fixity` finds has no bearing on it."""
+    from bagit_hooks.operations.audit import AuditRequest, audit
 
-    announce_failing_downloads(run.home)
+    home, now = run.home, time.time()
+    with announcing_tampering(home):
+        package = _package_with(home, run.arguments["uuid"])
+        if package is None or package.is_withdrawn:
+            return {"result": "skipped", "reason": "The catalog does not hold the package."}
+        if _open_places(home, package, now) <= _recently_tried(home, package, now):
+            return {"result": "skipped", "reason": "The package has just been audited."}
+        with bulk_reading(run) as options:
+            request = AuditRequest((package.id,), keep_hours=True)
+            report = audit(home, request, who=run.asked_by, **options)
+    announce_results(home, report.faults)
+    return {"result": report.result, "totals": report.totals}
+
+
+def announce_failing_downloads(run: Attempt) -> None:
+    from bagit_hooks.audit_log.log import AuditLog
+    from bagit_hooks.operations.sync import failing_downloads
+
+    home = run.home
+    with AuditLog(home) as audit_log:
+        failing = failing_downloads(audit_log)
+    faults = {
+        check.place: visible(f"{check.id} at {check.place} may be lost. {check.verdict.cause}")
+        for check in failing
+    }
+    subject = f"Downloads keep failing for {counted(len(faults), 'package')}, while others succeed"
+    report_faults(home, "archivematica downloads", subject, faults)
+
+
+def _announce_enrolment(run: Attempt, done: Sync) -> dict[str, Any]:
+    """What cannot be read is left to the next sync, and announced if that fails too."""
+    bags = done.registration.packages
+    unread = {
+        bag.place: visible(f"{bag.place} is not protected yet. {' '.join(bag.errors)}")
+        for bag in done.failing
+        if bag.result == "unchecked"
+    }
+    enrolled = [bag.place for bag in bags if bag.result != "unchecked"]
+    subject = f"{counted(len(unread), 'package')} in Archivematica cannot be enrolled"
+    report_faults(run.home, "archivematica enrolment", subject, unread, mended=enrolled)
+    read = [_with_doubts(bag) for bag in bags if bag.result != "unchecked"]
+    result = conclude(run, replace(done.registration, packages=read), is_bulk=True)
+    return result | {"totals": Counter(bag.result for bag in bags)}
+
+
+def _with_doubts(bag: Registered) -> Registered:
+    """The sync that marked it may have been killed before it could say so."""
+    doubts = tuple(mark.detail for mark in bag.marks if mark.kind == "mets")
+    return replace(bag, errors=bag.errors or doubts)
+
+
+def _package_with(home: Home, uuid: str) -> Package | None:
+    """The UUID may be a replica's, or that of an AIP that was registered by its path."""
+    from bagit_hooks.archivematica.records import place_of
+    from bagit_hooks.packages.holdings import Holdings
+    from icat_plugin.origin import Origin
+
+    try:
+        with Origin.open(home) as origin:
+            holdings = Holdings(origin)
+            return holdings.at_place(place_of(uuid)) or holdings.find(uuid)
+    except NotFoundError:
+        return None
+
+
+def _open_places(home: Home, package: Package, now: float) -> set[str]:
+    """The copies that may be read now. If there is none, the job waits for the first."""
+    stores = Stores(home)
+    waits = {
+        copy.place: stores.of(copy.place, copy.root).seconds_until_open(now)
+        for copy in package.copies
+    }
+    if wait := min(waits.values()):
+        raise LaterError(wait, "Outside the store's hours.")
+    return {place for place, wait in waits.items() if not wait}
+
+
+def _recently_tried(home: Home, package: Package, now: float) -> set[str]:
+    from bagit_hooks.audit_log.log import AuditLog
+
+    since = now - load_settings(home).recent
+    with AuditLog(home, is_optional=True) as audit_log:
+        return {check.place for check in audit_log.checks(since, now, id=package.id)}
 
 
 def _sync_interval(home: Home) -> float | None:
@@ -48,13 +168,13 @@ def _watch_interval(home: Home) -> float | None:
 
 
 KINDS = [
-    JobKind(ENROL, enrol, Queue.INGEST, attempts=_ENROL_ATTEMPTS),
-    JobKind(SYNC, sync, Queue.BULK, every=_sync_interval, is_exclusive=True),
+    JobKind(ENROL, enrol_announced, Queue.INGEST, attempts=_REGISTER_ATTEMPTS),
+    JobKind(SYNC, sync_and_alert, Queue.BULK, every=_sync_interval, is_exclusive=True),
     # One at a time, so that a whole `fixity scanall` keeps to the store's rate.
-    JobKind(AUDIT, audit, Queue.BULK, is_exclusive=True),
+    JobKind(AUDIT, audit_scanned, Queue.BULK, is_exclusive=True),
     JobKind(
         "archivematica-downloads",
-        watch_downloads,
+        announce_failing_downloads,
         Queue.SEALS,
         every=_watch_interval,
         starts_late=True,

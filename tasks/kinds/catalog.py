@@ -1,14 +1,36 @@
-"""Seal and verify the catalog."""
+"""Seal and verify the catalog, and what every job that opens it has in common."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from icat_plugin.base.errors import InconclusiveError
+from icat_plugin.base.errors import InconclusiveError, TamperedError
 from icat_plugin.base.home import Home
-from icat_plugin.jobs.kind import Attempt, JobKind, Queue
-from tasks.alerts.announce import CATALOG_TAMPERED, clear_alert, is_alert_open
-from tasks.catalog_state import announcing_tampering, once_started
+from icat_plugin.catalog_folder import holds_catalog
+from icat_plugin.jobs.kind import AnnouncedError, Attempt, JobKind, Queue
+from tasks.alerts.announce import CATALOG_TAMPERED, clear_alert, is_alert_open, raise_alert
 from tasks.settings import schedule_settings
+
+
+def has_started(home: Home) -> bool:
+    """Whether the site has a catalog, or ever had one."""
+    return home.files.exists(home.started_mark) or holds_catalog(home)
+
+
+def once_started(home: Home, interval: float) -> float | None:
+    return interval if has_started(home) else None
+
+
+@contextmanager
+def announcing_tampering(home: Home) -> Iterator[None]:
+    """However many jobs run into a damaged catalog, it is announced once, and at once."""
+    try:
+        yield
+    except TamperedError as error:
+        raise_alert(home, CATALOG_TAMPERED, "The catalog is damaged or tampered with", str(error))
+        raise AnnouncedError(str(error)) from None
+
 
 _RECHECK_SECONDS = 300
 

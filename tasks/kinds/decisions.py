@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 from icat_plugin.base.errors import IcatError, UsageError
 from icat_plugin.jobs.kind import Attempt, JobKind, Queue
-from tasks.catalog_state import announcing_tampering
 from tasks.engine.queueing import enqueue
+from tasks.kinds.auditing import announce_results
+from tasks.kinds.catalog import announcing_tampering
 
 if TYPE_CHECKING:
     from bagit_hooks.operations.amending import Amendment
@@ -66,8 +67,6 @@ def differences_digest(verdict: "Verdict") -> str:
 
 
 def _amend(run: Attempt, change: Callable[..., "Amendment"]) -> dict[str, Any]:
-    from tasks.auditing import announce_results
-
     ids, reason, at = (run.arguments[name] for name in ("ids", "reason", "at"))
     try:
         with announcing_tampering(run.home):

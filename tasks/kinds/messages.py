@@ -5,7 +5,7 @@ from functools import partial
 from icat_plugin.base.home import Home
 from icat_plugin.jobs.kind import Attempt, JobKind, Queue
 from tasks.alerts.announce import DELIVERY, note_reached
-from tasks.catalog_state import once_started
+from tasks.kinds.catalog import once_started
 from tasks.settings import alert_settings, schedule_settings
 
 

@@ -4,12 +4,11 @@ from icat_plugin.base.home import Home
 from icat_plugin.base.times import DAY
 from icat_plugin.jobs.kind import Attempt, JobKind, Queue
 from icat_plugin.jobs.table import Jobs
+from tasks.kinds.registration import forget_removed_refusals
 from tasks.settings import job_settings
 
 
 def tidy(run: Attempt) -> None:
-    from tasks.ingest import forget_removed_refusals
-
     forget_removed_refusals(run.home)
     Jobs(run.home).forget_older_than(job_settings(run.home).keep)
 

@@ -8,7 +8,7 @@ import trustme
 
 from icat_admin.checks import host
 from icat_admin.cli import main
-from tasks.engine.broker import connect
+from tasks.broker.connection import connect
 from tests.support.servers import Redis, free_port
 
 

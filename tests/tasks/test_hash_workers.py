@@ -7,8 +7,8 @@ import pytest
 from bagit_hooks.audit_log.log import AuditLog
 from bagit_hooks.reading.orders import ReadFacts, Reading, ReadOrder
 from bagit_hooks.stores import wire
+from tasks.broker.site_code import site_code
 from tasks.engine.queueing import enqueue, queue_registration
-from tasks.engine.site_code import site_code
 from tasks.hashing import host, link, worker
 from tasks.settings import broker_settings
 from tests.support.command import icat

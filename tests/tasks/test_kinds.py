@@ -14,12 +14,12 @@ import tasks
 from icat_plugin.base.errors import NotFoundError
 from icat_plugin.jobs.kind import Attempt, Queue
 from icat_plugin.origin import Origin
-from tasks import auditing, watching
 from tasks.alerts.announce import CATALOG_TAMPERED, is_alert_open, known_faults, report_faults
-from tasks.arrivals import Arrival, fingerprint, observe
 from tasks.engine import schedule
 from tasks.engine.queueing import enqueue, queue_registration, retry
 from tasks.engine.runner import Runner
+from tasks.kinds import auditing, watching
+from tasks.kinds.watching import Arrival, fingerprint, observe
 from tests.support.servers import run_jobs
 
 WEEK = 7 * 86400

@@ -16,9 +16,9 @@ from icat_admin.cli import main
 from icat_plugin.base.errors import UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.peers.identity.site import set_up_site
-from tasks.engine.broker import broker_config
+from tasks.broker.connection import broker_config
+from tasks.broker.site_code import code_to_serve, site_code
 from tasks.engine.queueing import enqueue
-from tasks.engine.site_code import code_to_serve, site_code
 from tasks.hashing import link, worker
 from tasks.settings import broker_settings
 from tests.support.command import icat

@@ -12,7 +12,7 @@ import trustme
 from redis import Redis as RedisClient
 
 import tasks
-from tasks.engine import redis_deadline
+from tasks.broker import redis_deadline
 from tests.support.servers import Redis, free_port, wait_for
 from tests.tasks.sites import children_of
 

@@ -29,7 +29,7 @@ from icat_plugin.base.errors import IcatError
 from icat_plugin.jobs.kind import Queue
 from icat_plugin.peers.protocol import client
 from icat_plugin.recovery import restore
-from tasks.engine import broker
+from tasks.broker import connection as broker
 from tasks.engine.runner import Runner, shown_at_work
 from tests.icat_plugin.peers.acts import flip
 from tests.support.bags import make_bag, payload, write_bag

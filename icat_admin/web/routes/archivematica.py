@@ -19,7 +19,7 @@ from icat_plugin.base.home import Home
 from icat_plugin.jobs.database import writing
 from icat_plugin.jobs.kind import JobKind
 from icat_plugin.jobs.table import add_job
-from tasks.engine.broker import wake
+from tasks.broker.connection import wake
 from tasks.kinds import kind_named
 from tasks.kinds.archivematica import AUDIT, ENROL
 

@@ -1,34 +1,32 @@
 """Register bags for a job, ask for the seal, and say what was refused."""
 
+from __future__ import annotations
+
 import os
 import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import msgspec
 
-from bagit_hooks.operations.register import (
-    Candidate,
-    Registered,
-    Registration,
-    find_candidates,
-    register,
-)
-from bagit_hooks.reading import expected_bytes
-from bagit_hooks.reading.paths import is_path
 from bagit_hooks.stores.settings import Store, Stores
 from icat_plugin.base.errors import InconclusiveError, NotFoundError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import counted, visible
-from icat_plugin.jobs.kind import AnnouncedError, Attempt, LaterError
+from icat_plugin.jobs.database import writing
+from icat_plugin.jobs.kind import AnnouncedError, Attempt, JobKind, LaterError, Queue
 from tasks.alerts.announce import known_faults, report_faults, report_news
-from tasks.arrivals import watch_afresh
-from tasks.bulk_reading import bulk_reading
-from tasks.catalog_state import announcing_tampering
 from tasks.engine.queueing import request_seal
+from tasks.kinds._reading import bulk_reading
+from tasks.kinds.catalog import announcing_tampering
 
+if TYPE_CHECKING:
+    from bagit_hooks.operations.register import Candidate, Registered, Registration
+
+# Storage may be away for a weekend, and an accepted bag should outlast that.
+ATTEMPTS = 80
 _SCOPE = "ingest"
 _MOST_LISTED = 1000
 _MOST_ERRORS_A_BAG = 20
@@ -58,6 +56,8 @@ def enrol_folders(run: Attempt) -> dict[str, Any]:
 
 
 def record(run: Attempt, candidates: Sequence[Candidate], **options: Any) -> Registration:
+    from bagit_hooks.operations.register import register
+
     try:
         with announcing_tampering(run.home):
             registration = register(run.home, candidates, who=run.asked_by, seal=False, **options)
@@ -86,6 +86,8 @@ def conclude(run: Attempt, registration: Registration, *, is_bulk: bool) -> dict
 
 def forget_removed_refusals(home: Home) -> None:
     """Taking a refused bag away mends its fault."""
+    from bagit_hooks.reading.paths import is_path
+
     places = [fault.key for fault in known_faults(home) if fault.scope == _SCOPE]
     if gone := [place for place in places if is_path(place) and not os.path.lexists(place)]:
         report_faults(home, _SCOPE, "", {}, mended=gone)
@@ -93,6 +95,9 @@ def forget_removed_refusals(home: Home) -> None:
 
 def arrived_in(store: Store, place: str) -> Candidate:
     """Named as if the whole store had been registered."""
+    from bagit_hooks.operations.register import Candidate
+    from bagit_hooks.reading import expected_bytes
+
     return Candidate(place, root=str(store.path), size=expected_bytes(Path(place)))
 
 
@@ -116,6 +121,8 @@ def _errors(bag: Registered) -> str:
 
 
 def _candidates(run: Attempt) -> Sequence[Candidate]:
+    from bagit_hooks.operations.register import find_candidates
+
     if run.arguments.get("are_arrivals"):
         stores, places = Stores(run.home), list(filter(os.path.lexists, run.arguments["paths"]))
         watch_afresh(run.home, set(run.arguments["paths"]).difference(places))
@@ -125,3 +132,16 @@ def _candidates(run: Attempt) -> Sequence[Candidate]:
     except NotFoundError as error:
         # It was there when the job was accepted, so its storage may only be unmounted.
         raise InconclusiveError(error.message, "Check the mount, or cancel the job.") from None
+
+
+def watch_afresh(home: Home, places: Iterable[str]) -> None:
+    """For bags that a job passes over. If one still looks the same, nothing else would queue it."""
+    with writing(home) as database:
+        rows = [(os.fsencode(place),) for place in places]
+        database.executemany("DELETE FROM arrivals WHERE place = ? AND is_queued", rows)
+
+
+KINDS = [
+    JobKind("register", register_queued, Queue.INGEST, attempts=ATTEMPTS),
+    JobKind("enrol", enrol_folders, Queue.BULK, is_exclusive=True, attempts=ATTEMPTS),
+]

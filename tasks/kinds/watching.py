@@ -1,29 +1,100 @@
-"""Find the new bags in watched stores, and register each once it has settled."""
+"""Find the new bags in watched stores, and register each once it has stopped changing.
 
+It looks rather than listens, because a network file system reports no change made elsewhere.
+"""
+
+import hashlib
 import os
+import sqlite3
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from bagit_hooks.packages.holdings import Holdings
-from bagit_hooks.reading import find_bags
-from bagit_hooks.stores.settings import Store, Stores
+from bagit_hooks.stores.settings import Store, Stores, load_stores
 from icat_plugin.base.errors import NotFoundError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import visible
-from icat_plugin.jobs.database import writing
-from icat_plugin.jobs.kind import Attempt, LaterError
+from icat_plugin.jobs.database import reading, writing
+from icat_plugin.jobs.kind import Attempt, JobKind, LaterError, Queue
 from icat_plugin.jobs.table import add_job
-from icat_plugin.origin import Origin
 from tasks.alerts.announce import report_faults
-from tasks.arrivals import Arrival, fingerprint, load_arrivals, observe, save_changes, watch_afresh
-from tasks.catalog_state import announcing_tampering, has_started
-from tasks.engine.broker import wake
+from tasks.broker.connection import wake
 from tasks.engine.queueing import request_seal
-from tasks.ingest import arrived_in, conclude, forget_removed_refusals, record
 from tasks.kinds import kind_named
+from tasks.kinds.catalog import announcing_tampering, has_started
+from tasks.kinds.registration import (
+    ATTEMPTS,
+    arrived_in,
+    conclude,
+    forget_removed_refusals,
+    record,
+    watch_afresh,
+)
 
+
+class Arrival(NamedTuple):
+    """A bag that is not registered. It has looked the same `since` that time."""
+
+    fingerprint: str
+    since: float
+    is_queued: bool = False
+
+
+def fingerprint(place: str) -> str:
+    """Differs once anything at the place is written to, added, renamed or removed."""
+    combined = 0
+    for path, status in _walk(place):
+        # A copy may set the time of modification as it likes, but not the time of change.
+        facts = (path, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+        combined ^= int.from_bytes(hashlib.sha256(ascii(facts).encode()).digest())
+    return f"{combined:x}"
+
+
+def observe(
+    before: Mapping[str, Arrival], seen: Mapping[str, str], now: float
+) -> dict[str, Arrival]:
+    """Start the wait afresh for each place whose fingerprint is new."""
+    arrivals = {}
+    for place, mark in seen.items():
+        old = before.get(place)
+        is_same = old and old.fingerprint == mark and old.since <= now
+        arrivals[place] = old if old and is_same else Arrival(mark, now)
+    return arrivals
+
+
+def load_arrivals(home: Home) -> dict[str, Arrival]:
+    with reading(home) as database:
+        rows = database.execute("SELECT place, fingerprint, since, is_queued FROM arrivals")
+        return {os.fsdecode(place): Arrival(*rest) for place, *rest in rows}
+
+
+def save_changes(
+    database: sqlite3.Connection, before: Mapping[str, Arrival], after: Mapping[str, Arrival]
+) -> None:
+    """The other rows are left alone, since a job may have forgotten one meanwhile."""
+    gone = [(os.fsencode(place),) for place in before.keys() - after.keys()]
+    new = [(os.fsencode(place), *one) for place, one in after.items() if one != before.get(place)]
+    database.executemany("DELETE FROM arrivals WHERE place = ?", gone)
+    database.executemany("REPLACE INTO arrivals VALUES (?, ?, ?, ?)", new)
+
+
+def _walk(place: str) -> Iterator[tuple[str, os.stat_result]]:
+    """What vanishes or cannot be read is passed over: the registration will say so."""
+    for path in _paths(place):
+        try:
+            yield path, os.lstat(path)
+        except OSError:
+            continue
+
+
+def _paths(place: str) -> Iterator[str]:
+    yield place
+    for folder, folders, files in os.walk(place):
+        yield from (os.path.join(folder, name) for name in folders + files)
+
+
+_SHORTEST_LOOK_SECONDS = 1.0
 _WHO = "watched store"
 # More than this at once is a store being enrolled, which must not hold up new bags.
 MOST_ARRIVALS_AT_ONCE = 100
@@ -91,6 +162,8 @@ def _jobs_for(places: list[str]) -> list[tuple[str, dict[str, Any]]]:
 
 
 def _new_places(home: Home, store: Store, unlisted: dict[str, str]) -> Iterator[str]:
+    from bagit_hooks.reading import find_bags
+
     def note(folder: Path, reason: str) -> None:
         unlisted[str(folder)] = visible(f"New bags in {folder} cannot be seen: {reason}")
 
@@ -109,6 +182,9 @@ def _new_places(home: Home, store: Store, unlisted: dict[str, str]) -> Iterator[
 
 
 def _registered_places(home: Home, folder: str) -> set[str]:
+    from bagit_hooks.packages.holdings import Holdings
+    from icat_plugin.origin import Origin
+
     try:
         with announcing_tampering(home), Origin.open(home) as origin:
             state = (origin.token, origin.pending)
@@ -118,3 +194,14 @@ def _registered_places(home: Home, folder: str) -> set[str]:
             return _registered[folder][1]
     except NotFoundError:
         return set()
+
+
+def _watch_interval(home: Home) -> float | None:
+    waits = [store.settle for store in load_stores(home) if store.watch and store.path]
+    return max(min(waits) / 2, _SHORTEST_LOOK_SECONDS) if waits else None
+
+
+KINDS = [
+    JobKind("arrival", register_settled, Queue.INGEST, attempts=ATTEMPTS),
+    JobKind("watch", look_for_arrivals, Queue.INGEST, every=_watch_interval),
+]

@@ -13,7 +13,7 @@ from icat_plugin.base.errors import IcatError
 from icat_plugin.base.home import Home
 from icat_plugin.jobs.database import jobs_folder
 from icat_plugin.jobs.table import Job
-from tasks.engine.site_code import site_code
+from tasks.broker.site_code import site_code
 from tasks.settings import BrokerSettings, broker_settings
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 _WAKE_SECONDS = 0.6
 # Celery's modules import one another in circles, which fails if two threads begin at once.
 _one_sender = threading.Lock()
-_FILE_TRANSPORT = "tasks.engine.file_transport:Transport"
+_FILE_TRANSPORT = "tasks.broker.file_transport:Transport"
 _POLL_SECONDS = 0.1
 
 
@@ -116,7 +116,7 @@ def _send_wakes(home: Home, jobs: Sequence[Job], seconds: float) -> None:
     connection = connect(home, seconds)
     with ExitStack() as opened:
         if connection.transport_cls == "redis":
-            from tasks.engine.redis_deadline import transport_until
+            from tasks.broker.redis_deadline import transport_until
 
             deadline = time.monotonic() + seconds
             transport = opened.enter_context(transport_until(deadline))

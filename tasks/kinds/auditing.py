@@ -1,25 +1,24 @@
 """Run an audit for a job, and announce what is new in its results."""
 
+from __future__ import annotations
+
 import math
 import time
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from bagit_hooks.audit_log.log import AuditLog
-from bagit_hooks.audit_log.results import Check
-from bagit_hooks.operations.audit import AuditBusyError, AuditRequest, audit
-from bagit_hooks.packages.additions import additions
-from bagit_hooks.packages.verdict import FAULTS
 from icat_plugin.base.errors import InconclusiveError, NotFoundError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import visible
 from icat_plugin.jobs.database import jobs_folder
-from icat_plugin.jobs.kind import Attempt, LaterError
+from icat_plugin.jobs.kind import Attempt, JobKind, LaterError, Queue
 from icat_plugin.jobs.table import UNFINISHED, Jobs
-from icat_plugin.origin import Origin
 from tasks.alerts.announce import clear_alert, known_faults, raise_alert, report_faults, report_news
-from tasks.alerts.audit_messages import describe_faults, subject_for
-from tasks.bulk_reading import bulk_reading
-from tasks.catalog_state import announcing_tampering
+from tasks.kinds._reading import bulk_reading
+from tasks.kinds.catalog import announcing_tampering, once_started
+from tasks.settings import schedule_settings
+
+if TYPE_CHECKING:
+    from bagit_hooks.audit_log.results import Check
 
 # A run that is still going this long after it first found damage sends an early summary.
 EARLY_ALERT_SECONDS = 300
@@ -32,6 +31,8 @@ _MOST_LISTED = 100
 
 
 def audit_and_alert(run: Attempt) -> dict[str, Any] | None:
+    from bagit_hooks.operations.audit import AuditBusyError, AuditRequest, audit
+
     ids = tuple(run.arguments.get("ids", ()))
     is_due_only = not ids and not run.arguments.get("all")
     request = AuditRequest(ids=ids, due=is_due_only, spot_check=run.is_scheduled, wait=False)
@@ -60,6 +61,8 @@ def audit_and_alert(run: Attempt) -> dict[str, Any] | None:
 
 def announce_results(home: Home, found_now: list[Check]) -> None:
     """Works from the saved results, so it also tells of a killed run and of audits run by hand."""
+    from tasks.alerts.audit_messages import describe_faults, subject_for
+
     # Under a lock, or one audit's older view could clear what another has just announced.
     with home.files.lock(jobs_folder(home) / "announce.lock"):
         saved = _saved_faults(home, found_now)
@@ -72,6 +75,8 @@ def announce_results(home: Home, found_now: list[Check]) -> None:
 
 def _saved_faults(home: Home, found_now: list[Check]) -> list[Check] | None:
     """None if the ledger is damaged or read-only, which must not keep other damage quiet."""
+    from bagit_hooks.audit_log.log import AuditLog
+
     # A run that fails to save one result saves none after it.
     latest = max(found_now, key=lambda check: check.time, default=None)
     try:
@@ -90,6 +95,9 @@ def _saved_faults(home: Home, found_now: list[Check]) -> list[Check] | None:
 
 
 def _announce_additions(home: Home) -> None:
+    from bagit_hooks.packages.additions import additions
+    from icat_plugin.origin import Origin
+
     with Origin.open(home) as origin:
         news = {addition.key: visible(addition.text) for addition in additions(origin)}
     report_news(home, "Changes were recorded in the catalog: check that they were meant", news)
@@ -105,6 +113,8 @@ class _EarlyAlert:
         self.latest: list[Check] = []
 
     def note(self, check: Check) -> None:
+        from bagit_hooks.packages.verdict import FAULTS
+
         self.latest = [check]
         if check.result in FAULTS and self._due != math.inf:
             self._found.append(check)
@@ -115,3 +125,17 @@ class _EarlyAlert:
         if self._due is not None and time.monotonic() >= self._due:
             self._due = math.inf
             announce_results(self._run.home, self._found)
+
+
+def _audit_interval(home: Home) -> float | None:
+    """Often enough to keep to the shortest interval that any store has."""
+    from bagit_hooks.stores.settings import load_audit_settings, load_stores
+
+    longest = once_started(home, schedule_settings(home).audit)
+    if not longest:
+        return None
+    intervals = [store.interval for store in load_stores(home) if store.interval]
+    return min(longest, load_audit_settings(home).interval, *intervals)
+
+
+KINDS = [JobKind("audit", audit_and_alert, Queue.BULK, every=_audit_interval)]

@@ -68,9 +68,9 @@ def _check_answers(home: Home, roster: Roster) -> Iterator[Diagnosis]:
 
 
 def _check_origins(home: Home) -> Iterator[Diagnosis]:
-    from icat_plugin.peers.serving.origins import holdings
+    from icat_plugin.peers.serving.origins import served_origins
 
-    for held in holdings(home):
+    for held in served_origins(home):
         for fault in held.problems:
             if fault.kind in ("fork", "replay", "damage"):
                 yield problem("origins", TamperedError(fault.text, "See `icat peer list`."))

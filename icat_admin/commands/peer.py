@@ -92,10 +92,10 @@ def accept(home: Home, card_file: BinaryIO, role: "Role") -> Outcome:
 @reporting
 def list_sites(home: Home) -> Outcome:
     """Show this site's peers, and the origins that it serves. Asks nobody."""
-    from icat_plugin.peers.serving.origins import holdings
+    from icat_plugin.peers.serving.origins import served_origins
     from icat_plugin.peers.witnessing.known import peer_states
 
-    peers, origins = peer_states(home), holdings(home)
+    peers, origins = peer_states(home), served_origins(home)
     lines = []
     if peers:
         lines += ["This site relies on:", *(line for p in peers for line in _describe_peer(p))]
@@ -166,14 +166,14 @@ def acknowledge(home: Home, yes: bool) -> Outcome:
 @reporting
 def leave_fork(home: Home, name: str, yes: bool) -> Outcome:
     """At the peer: set aside the history held for an origin, so that it can send another."""
-    from icat_plugin.peers.serving import origins as holdings
+    from icat_plugin.peers.serving import origins
 
     warning = (
         f"This site will stop vouching for what {name} has sealed so far. A forger would ask for "
         "just this, so hear it from that site's administrator by another channel."
     )
     confirm([warning], "Set that history aside?", yes)
-    kept_at = holdings.leave_fork(home, name)
+    kept_at = origins.leave_fork(home, name)
     line = f"It is kept in {kept_at}. The next seal at {name} brings this site up to date."
     return Outcome({"name": name, "kept_at": str(kept_at)}, [line])
 
@@ -182,9 +182,9 @@ def leave_fork(home: Home, name: str, yes: bool) -> Outcome:
 @reporting
 def scrub(home: Home) -> Outcome:
     """At the peer: read all that is held for others, and mend what has rotted."""
-    from icat_plugin.peers.serving import origins as holdings
+    from icat_plugin.peers.serving import origins
 
-    rotted = holdings.scrub(home)
+    rotted = origins.scrub(home)
     lines = [f"{name}: {' '.join(faults) or 'sound'}" for name, faults in rotted.items()]
     exit_code = EXIT_DAMAGE if any(rotted.values()) else EXIT_OK
     return Outcome({"rotted": rotted}, lines or ["Nothing is held for other sites."], exit_code)

@@ -25,18 +25,31 @@ from icat_plugin.treappad.format.changesets import decode_changes
 from icat_plugin.treappad.format.entries import ChangeFields
 from icat_plugin.treappad.snapshots import check_salt
 
+_ResultT = TypeVar("_ResultT")
+
+
+class NoSourceError(TamperedError):
+    """Every source was tried, and none has what is needed."""
+
 
 class ChangeSource(Protocol):
-    """Its methods raise InconclusiveError if trying later may help, and otherwise any IcatError."""
+    """Somewhere that a recovery can get the salt and the change sets from.
+
+    Its methods raise InconclusiveError if trying later may help, and otherwise any IcatError.
+    """
 
     name: str
 
-    def salt(self) -> bytes: ...
+    def salt(self) -> bytes:
+        """The catalog's salt, not yet checked. It is empty if the source has none."""
 
-    def replay_onto(self, pad: Pad, record: Record) -> None: ...
+    def replay_onto(self, pad: Pad, record: Record) -> None:
+        """Add that record's snapshot to the pad, which checks it against the record."""
 
 
 class OldCatalog:
+    """The catalog that is being replaced, as a source of the snapshots still sound in it."""
+
     name = "the old catalog"
 
     def __init__(self, old: Pad) -> None:
@@ -56,9 +69,11 @@ class OldCatalog:
         return reached
 
     def salt(self) -> bytes:
+        """The salt that the old catalog stores."""
         return self._old.salt
 
     def replay_onto(self, pad: Pad, record: Record) -> None:
+        """Add that record's snapshot to the pad, from the old catalog's own changes."""
         if record.number > self._old.token.number:
             raise NotFoundError("It does not have that snapshot.")
         pad.replay(record, self._read(record.number))
@@ -71,16 +86,21 @@ class OldCatalog:
 
 
 class RemotePreserver:
-    """Downloads into a spool, so that a broken transfer goes on where it stopped."""
+    """A preserver as a source.
+
+    It downloads into a spool, so that a broken transfer goes on where it stopped.
+    """
 
     def __init__(self, client: PeerClient, peer: Peer, spool: ChangeSetFolder) -> None:
         self.name = peer.name
         self._client, self._peer, self._spool = client, peer, spool
 
     def salt(self) -> bytes:
+        """Ask the preserver for the salt."""
         return self._fetch(Position(0)).salt
 
     def replay_onto(self, pad: Pad, record: Record) -> None:
+        """Download that record's change set, and add its snapshot to the pad."""
         try:
             self._replay(pad, record)
         except TamperedError:
@@ -106,32 +126,27 @@ class RemotePreserver:
                 return
             self._download(Position(number, offset))
 
-    def _download(self, place: Position) -> None:
-        pieces = self._fetch(place).pieces
+    def _download(self, position: Position) -> None:
+        pieces = self._fetch(position).pieces
         if not pieces:
             raise NotFoundError("It does not have that snapshot.")
         for piece in pieces:
             is_full = piece.is_last or len(piece.data) == PIECE_BYTES
-            if Position(piece.snapshot, piece.offset) != place or not is_full:
+            if Position(piece.snapshot, piece.offset) != position or not is_full:
                 raise TamperedError("It sent something other than what was asked for.")
             self._spool.add(piece)
-            place = piece.next_position
+            position = piece.next_position
 
-    def _fetch(self, place: Position) -> Changes:
-        reply = self._client.call(self._peer, FetchChanges(place), Changes)
+    def _fetch(self, position: Position) -> Changes:
+        reply = self._client.call(self._peer, FetchChanges(position), Changes)
         if isinstance(reply, NoReply):
             raise InconclusiveError(f"It {reply.reason}.")
         return reply
 
 
-_ResultT = TypeVar("_ResultT")
-
-
-class NoSourceError(TamperedError):
-    """Every source was tried, and none has what is needed."""
-
-
 class Rebuilding:
+    """Builds the catalog of one history, trying the sources in turn for each snapshot."""
+
     def __init__(self, history: History, sources: Sequence[ChangeSource]) -> None:
         self._history = history
         self._sources = list(sources)

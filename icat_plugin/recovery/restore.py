@@ -48,7 +48,10 @@ from icat_plugin.treappad.format.records import LossNote
 
 @dataclass(frozen=True)
 class Plan:
-    """`loss` spans what would have to be accepted: it has no source, or a record gives it up."""
+    """What a recovery would do, for the administrator to approve.
+
+    `loss` spans what would have to be accepted: it has no source, or a record gives it up.
+    """
 
     is_needed: bool
     target: Token
@@ -58,6 +61,8 @@ class Plan:
 
 @dataclass(frozen=True)
 class Recovery:
+    """What a recovery did. `loss` spans the snapshots given up; the old catalog is `kept_at`."""
+
     token: Token
     is_changed: bool
     loss: tuple[int, int] | None = None
@@ -67,8 +72,8 @@ class Recovery:
 
 def plan_recovery(home: Home, environment: Environment = REAL) -> Plan:
     """Ask the peers, read all of the catalog, and say what `recover` would do."""
-    with _recoverer(home, environment) as survey:
-        return survey.plan()
+    with _recoverer(home, environment) as recoverer:
+        return recoverer.plan()
 
 
 def recover(
@@ -78,23 +83,26 @@ def recover(
     environment: Environment = REAL,
     approve: Callable[[Plan], None] | None = None,
 ) -> Recovery:
-    """`approve` is shown the plan if there is anything to do, and may raise to stop it."""
-    with _recoverer(home, environment) as survey:
-        plan = survey.plan()
-        if survey.old and not plan.is_needed:
-            survey.clear_up()
-            return Recovery(survey.old.token, is_changed=False, lines=plan.lines)
+    """Replace the catalog with the one that the verifiers hold, unless it is sound.
+
+    `approve` is shown the plan if there is anything to do, and may raise to stop it.
+    """
+    with _recoverer(home, environment) as recoverer:
+        plan = recoverer.plan()
+        if recoverer.old and not plan.is_needed:
+            recoverer.clear_up()
+            return Recovery(recoverer.old.token, is_changed=False, lines=plan.lines)
         if approve:
             approve(plan)
         # Held throughout, or a seal of the old catalog could be witnessed and then swapped away.
         with writing(home):
-            survey.repeat_if_outdated()
-            recovery = survey.rebuild(accept_loss, progress)
-        survey.clear_up()
+            recoverer.repeat_if_outdated()
+            recovery = recoverer.rebuild(accept_loss, progress)
+        recoverer.clear_up()
     with Origin.open(home, environment) as origin:
         if recovery.loss:
             return _with_loss_published(recovery, origin)
-        survey.remember(origin.pad)
+        recoverer.remember(origin.pad)
     return recovery
 
 

@@ -52,10 +52,10 @@ def scrub(run: Attempt) -> dict[str, Any]:
 
 
 def recover(run: Attempt) -> dict[str, Any]:
-    from icat_plugin.recovery import restore as recovery
+    from icat_plugin.recovery import restore
 
     accept_loss = run.arguments.get("accept_loss") is True
-    done = recovery.recover(run.home, accept_loss, partial(run.progress, unit="snapshots"))
+    done = restore.recover(run.home, accept_loss, partial(run.progress, unit="snapshots"))
     return after_recovery(run.home, done)
 
 
@@ -83,11 +83,11 @@ def after_recovery(home: Home, recovery: "Recovery") -> dict[str, Any]:
 
 
 def _report_origins(home: Home) -> None:
-    from icat_plugin.peers.serving.origins import holdings
+    from icat_plugin.peers.serving.origins import served_origins
 
     faults = {
         f"{problem.kind} {held.name}": visible(problem.text)
-        for held in holdings(home)
+        for held in served_origins(home)
         for problem in held.problems
     }
     report_faults(home, "origins", "A site that relies on this one needs attention", faults)

@@ -18,9 +18,9 @@ from icat_plugin.peers.protocol.messages import (
     enclose,
     encode_body,
 )
-from icat_plugin.peers.serving.origins import holdings, origins_with_work, replay_changes
+from icat_plugin.peers.serving.origins import origins_with_work, replay_changes, served_origins
 from icat_plugin.peers.serving.service import Answer, Service
-from icat_plugin.recovery import restore as recovery
+from icat_plugin.recovery import restore
 from tests.support.pads import FAST, TIME
 from tests.support.sites import ROLES, enrol
 
@@ -111,17 +111,17 @@ class Network:
             return origin.verify(**options)
 
     def plan(self):
-        return recovery.plan_recovery(self.origin, self.environment)
+        return restore.plan_recovery(self.origin, self.environment)
 
     def recover(self, **options):
-        return recovery.recover(self.origin, environment=self.environment, **options)
+        return restore.recover(self.origin, environment=self.environment, **options)
 
     def entries(self):
         with self.open() as origin:
             return {entry.key: entry.value for entry in origin.pad.tree().scan()}
 
     def held_by(self, name):
-        return holdings(self.peers[name], self.now)[0]
+        return served_origins(self.peers[name], self.now)[0]
 
     def back_up(self, folder=None):
         """Gives a function that restores the folder, by default the origin's whole home."""

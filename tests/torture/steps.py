@@ -72,7 +72,7 @@ DECISIONS = {
         "receipt.signer != card.name": False,
     },
     "icat_plugin/peers/serving/preserver.py": {
-        "history.newest == ledger.token.token": True,
+        "history.newest == witnessed.token.token": True,
         "history.extends(copy.token)": True,
         "kept == true": True,
     },
@@ -83,7 +83,7 @@ DECISIONS = {
     },
     "icat_plugin/peers/serving/verifier.py": {
         "signed.public_key != card.public_key": False,
-        "signed.snapshot > ledger.token.snapshot": True,
+        "signed.snapshot > state.token.snapshot": True,
         "history.extends(token)": True,
         "history.token_after(lacking[: goal.number + 1 - len(history)]) == goal": True,
     },

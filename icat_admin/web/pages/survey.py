@@ -12,7 +12,7 @@ from icat_plugin.base.home import Home
 from icat_plugin.jobs.table import Jobs
 from icat_plugin.origin import Origin
 from icat_plugin.peers.identity.settings import peer_settings
-from icat_plugin.peers.serving.origins import holdings
+from icat_plugin.peers.serving.origins import served_origins
 from icat_plugin.peers.witnessing.known import last_agreed, load_known, peer_states
 from icat_plugin.treappad import Token
 from tasks.alerts.announce import CATALOG_TAMPERED, known_faults, raise_alert
@@ -25,7 +25,7 @@ def survey(home: Home) -> Facts:
     with noting_failure(facts):
         facts.peers, facts.witnessed = peer_states(home), last_agreed(home)[0]
         facts.longest_silence = peer_settings(home).silence
-        facts.held = holdings(home)
+        facts.held = served_origins(home)
     with noting_failure(facts):
         facts.alerts = other_alerts(home)
         facts.failed_jobs = Jobs(home).counts()["failed"]

@@ -23,14 +23,17 @@ class Signer:
 
     @classmethod
     def load(cls, home: Home) -> "Signer":
+        """The signer for this home, with its name, address and secret key."""
         site = load_site(home)
         return cls(site.name, site.url, load_seed(home))
 
     def sign(self, fields: Fields) -> bytes:
+        """Sign the fields, each framed by its length so that no two lists give the same bytes."""
         return self._key.sign(_framed(fields))
 
 
 def check_signature(public_key: bytes, signature: bytes, fields: Fields, what: str) -> None:
+    """Raise TamperedError unless that key signed those fields. `what` names them in the error."""
     try:
         Ed25519PublicKey.from_public_bytes(public_key).verify(signature, _framed(fields))
     except (InvalidSignature, ValueError, OverflowError):

@@ -22,6 +22,8 @@ Role: TypeAlias = Literal["verifier", "preserver"]
 
 
 class Peer(Struct, frozen=True, forbid_unknown_fields=True):
+    """Another site, and the role that it plays for this one or that this one plays for it."""
+
     card: Card
     role: Role
     # A peer that holds nothing agrees with any history, so it may not vote until it has caught up.
@@ -29,10 +31,16 @@ class Peer(Struct, frozen=True, forbid_unknown_fields=True):
 
     @property
     def name(self) -> str:
+        """The name on its card, which is unique in each of the roster's lists."""
         return self.card.name
 
 
 class Roster(stored.Versioned, frozen=True, forbid_unknown_fields=True):
+    """The enrolled sites: `peers` that this site relies on, and `origins` that it serves.
+
+    It also holds the forks, losses and differences that the administrator has acknowledged.
+    """
+
     peers: tuple[Peer, ...] = ()
     origins: tuple[Peer, ...] = ()
     # Set before the first token is sent. From then on, a peer that is added has to catch up.
@@ -51,15 +59,22 @@ class Roster(stored.Versioned, frozen=True, forbid_unknown_fields=True):
 
     @property
     def voters(self) -> tuple[Peer, ...]:
+        """The peers whose replies count: those that have caught up, or all if none has."""
         return tuple(peer for peer in self.peers if not peer.is_joining) or self.peers
 
     def peer(self, name: str) -> Peer | None:
+        """The site of that name that this one relies on, if there is one."""
         return next((peer for peer in self.peers if peer.name == name), None)
 
     def origin(self, name: str) -> Peer | None:
+        """The site of that name that this one serves, if there is one."""
         return next((origin for origin in self.origins if origin.name == name), None)
 
     def with_peer(self, card: Card, role: Role, *, is_witnessed: bool) -> "Roster":
+        """The roster with a peer added, or with its card and role replaced.
+
+        A new peer has no vote at first if a token was ever published or witnessed.
+        """
         if card.url is None:
             raise UsageError(
                 f"The card of {card.name} has no address, so it cannot be asked.",
@@ -72,27 +87,34 @@ class Roster(stored.Versioned, frozen=True, forbid_unknown_fields=True):
         return replace(self, peers=_enrolled(self.peers, Peer(card, role, is_joining)))
 
     def with_origin(self, card: Card, role: Role) -> "Roster":
+        """The roster with an origin added, or with its card and role replaced."""
         return replace(self, origins=_enrolled(self.origins, Peer(card, role)))
 
     def without_peer(self, name: str) -> "Roster":
+        """The roster with that peer removed. Raises NotFoundError if it is not enrolled."""
         return replace(self, peers=_removed(self.peers, name))
 
     def without_origin(self, name: str) -> "Roster":
+        """The roster with that origin removed. Raises NotFoundError if it is not enrolled."""
         return replace(self, origins=_removed(self.origins, name))
 
     def with_losses(self, tokens: tuple[str, ...]) -> "Roster":
+        """The roster with those loss records acknowledged too."""
         return replace(self, losses=tuple(dict.fromkeys(self.losses + tokens)))
 
     def with_votes_for(self, joined: tuple[Peer, ...]) -> "Roster":
+        """The roster in which those peers have caught up, and so may vote."""
         peers = (replace(peer, is_joining=False) if peer in joined else peer for peer in self.peers)
         return replace(self, peers=tuple(peers))
 
 
 def roster_file(home: Home) -> Path:
+    """Where the roster lies: beside the settings file."""
     return home.settings_file.with_suffix(".peers.json")
 
 
 def load_roster(home: Home) -> Roster:
+    """Read the roster. A missing file is an empty roster, and a malformed one a UsageError."""
     path = roster_file(home)
     try:
         return stored.parse(home.files.read_bytes(path, stored.MAX_FILE_BYTES), Roster, str(path))
@@ -106,6 +128,7 @@ def load_roster(home: Home) -> Roster:
 
 
 def change_roster(home: Home, change: Callable[[Roster], Roster]) -> Roster:
+    """Apply `change` to the stored roster under a lock, and return what was saved."""
     home.files.ensure_folder(home.path)
     with home.files.lock(home.path / "site.lock"):
         roster = change(load_roster(home))
@@ -114,7 +137,10 @@ def change_roster(home: Home, change: Callable[[Roster], Roster]) -> Roster:
 
 
 def note_publishing(home: Home, roster: Roster) -> None:
-    """Where the configuration is read-only, what was heard from the peers has to stand in."""
+    """Record in the roster that a token is about to go out, if the roster can be written.
+
+    Where the configuration is read-only, what was heard from the peers has to stand in.
+    """
     if not roster.has_published:
         with suppress(OSError):
             change_roster(home, lambda was: replace(was, has_published=True))

@@ -12,13 +12,15 @@ from icat_plugin.base.units import Duration, Size
 
 
 class SiteSettings(Section, frozen=True):
-    """Overrides what `icat init` was told."""
+    """The `[site]` settings, which override what `icat init` was told."""
 
     name: str | None = None
     url: str | None = None
 
 
 class PeerSettings(Section, frozen=True):
+    """The `[peers]` settings: how this site asks its peers, and what it allows its origins."""
+
     # As an origin.
     policy: str = "quorum"
     liars: Annotated[int, Meta(ge=0)] | None = None
@@ -37,4 +39,5 @@ class PeerSettings(Section, frozen=True):
 
 
 def peer_settings(home: Home) -> PeerSettings:
+    """Read `[peers]` from the settings file and the environment."""
     return load_section(home, "peers", PeerSettings)

@@ -21,6 +21,9 @@ from icat_plugin.treappad.format.records import fingerprint
 MAX_NAME_LENGTH = 100
 MAX_URL_LENGTH = 500
 SEED_BYTES = 32
+MAX_CARD_BYTES = 16 << 10
+
+Bytes32 = Annotated[bytes, Meta(min_length=32, max_length=32)]
 
 
 class _Identity(stored.Versioned, frozen=True):
@@ -34,11 +37,27 @@ class _KeyFile(stored.Versioned, frozen=True):
 
 @dataclass(frozen=True)
 class Site:
+    """This site's name, and the address at which other sites can reach it, if it has one."""
+
     name: str
     url: str | None
 
 
+class Card(stored.Versioned, frozen=True):
+    """What one site hands to another to be enrolled: its name, address and public key."""
+
+    name: str
+    url: str | None
+    public_key: Bytes32
+
+    @property
+    def fingerprint(self) -> str:
+        """A short digest of the key, for two administrators to compare by another channel."""
+        return fingerprint(self.public_key)
+
+
 def is_set_up(home: Home) -> bool:
+    """Whether the home has been given a name."""
     return home.files.exists(_identity_file(home))
 
 
@@ -72,6 +91,7 @@ def set_up_site(
 
 
 def load_site(home: Home) -> Site:
+    """This site's name and address, with the settings overriding what the home stores."""
     identity = _load_identity(home)
     if identity is None:
         raise NotFoundError(f"{home.path} is not set up.", "Run `icat init --name NAME`.")
@@ -81,10 +101,12 @@ def load_site(home: Home) -> Site:
 
 
 def key_file(home: Home) -> Path:
+    """Where the site's secret key lies."""
     return home.path / "keys" / "site.key"
 
 
 def load_seed(home: Home) -> bytes:
+    """Read the secret key. Raises TamperedError if it is missing or damaged."""
     try:
         secret = stored.load(home.files, key_file(home), _KeyFile)
     except ValueError:
@@ -110,7 +132,32 @@ def replace_key(home: Home, random: Callable[[int], bytes] = os.urandom) -> None
         _write_key(home, random)
 
 
+def card_bytes(card: Card) -> bytes:
+    """The card as JSON, ready to be sent to another administrator."""
+    return stored.pretty(card)
+
+
+def parse_card(data: bytes, what: str = "The card") -> Card:
+    """Read a card, however a mail program or an editor saved it."""
+    try:
+        if len(data) > MAX_CARD_BYTES:
+            raise ValueError(f"it is larger than {MAX_CARD_BYTES} bytes")
+        card = stored.parse(decode_typed_text(data).encode(), Card, what)
+    except ValueError as error:
+        raise UsageError(
+            f"{what} is not a site's card: {error}.",
+            "Ask that site for the output of `icat peer card`.",
+        ) from None
+    return checked_card(card)
+
+
+def checked_card(card: Card) -> Card:
+    """The card with its address normalised. Raises UsageError for a bad name or address."""
+    return Card(check_name(card.name), check_url(card.url) if card.url else None, card.public_key)
+
+
 def check_name(name: str) -> str:
+    """Return the name if a site may bear it, and otherwise raise UsageError."""
     if not 0 < len(name) <= MAX_NAME_LENGTH or not name.isprintable() or name != name.strip():
         raise UsageError(
             f"{name[:MAX_NAME_LENGTH]!r} cannot be a site's name.",
@@ -120,7 +167,10 @@ def check_name(name: str) -> str:
 
 
 def check_url(url: str) -> str:
-    """A site's address, without a final slash. Plain HTTP is for loopback only."""
+    """Return a site's address without a final slash, or raise UsageError.
+
+    Plain HTTP is for loopback only.
+    """
     if len(url) > MAX_URL_LENGTH or not is_plain_address(url):
         raise UsageError(
             f"{url[:MAX_URL_LENGTH]!r} cannot be a site's address.",
@@ -165,40 +215,3 @@ def _load_identity(home: Home) -> _Identity | None:
             f"{_identity_file(home)} is damaged: {error}.",
             "Delete it, and run `icat init --name NAME` with this site's name.",
         ) from None
-
-
-MAX_CARD_BYTES = 16 << 10
-
-Bytes32 = Annotated[bytes, Meta(min_length=32, max_length=32)]
-
-
-class Card(stored.Versioned, frozen=True):
-    name: str
-    url: str | None
-    public_key: Bytes32
-
-    @property
-    def fingerprint(self) -> str:
-        return fingerprint(self.public_key)
-
-
-def card_bytes(card: Card) -> bytes:
-    return stored.pretty(card)
-
-
-def parse_card(data: bytes, what: str = "The card") -> Card:
-    """Read a card, however a mail program or an editor saved it."""
-    try:
-        if len(data) > MAX_CARD_BYTES:
-            raise ValueError(f"it is larger than {MAX_CARD_BYTES} bytes")
-        card = stored.parse(decode_typed_text(data).encode(), Card, what)
-    except ValueError as error:
-        raise UsageError(
-            f"{what} is not a site's card: {error}.",
-            "Ask that site for the output of `icat peer card`.",
-        ) from None
-    return checked_card(card)
-
-
-def checked_card(card: Card) -> Card:
-    return Card(check_name(card.name), check_url(card.url) if card.url else None, card.public_key)

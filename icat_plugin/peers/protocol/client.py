@@ -40,6 +40,8 @@ class _Reply(NamedTuple):
 
 
 class PeerClient:
+    """Sends signed requests to peers. Whatever goes wrong with a peer becomes a `NoReply`."""
+
     def __init__(
         self,
         signer: Signer,
@@ -56,14 +58,20 @@ class PeerClient:
         self.skews: dict[Peer, float] = {}
 
     def ask(self, peers: tuple[Peer, ...]) -> dict[Peer, PeerReply | NoReply]:
+        """Ask all those peers, at once, what they hold for this site."""
         return self.call_each(dict.fromkeys(peers, Ask()), PeerReply)
 
     def call(self, peer: Peer, request: Request, kind: type[BodyT]) -> BodyT | NoReply:
+        """Send one peer a request, and read its reply as a `kind`."""
         return self.call_each({peer: request}, kind)[peer]
 
     def call_each(
         self, requests: Mapping[Peer, Request], kind: type[BodyT]
     ) -> dict[Peer, BodyT | NoReply]:
+        """Send each peer its request, all at once, and read each reply as a `kind`.
+
+        A peer that objects to this site's clock is asked once more, with its own time.
+        """
         replies = self._exchange(requests)
         skews = {
             peer: reply.time - self.clock()
@@ -107,6 +115,7 @@ class PeerClient:
 
 @contextmanager
 def connect(home: Home, environment: Environment) -> Iterator[PeerClient]:
+    """Open a client that signs as this site, and close its connections afterwards."""
     signer, settings = Signer.load(home), peer_settings(home)
     if environment.transport:
         yield PeerClient(signer, settings, environment, environment.transport)

@@ -12,11 +12,14 @@ _MAX_PROOF_BYTES = MAX_BODY_BYTES // (MAX_DIFFERENCES + 1)
 
 
 class ProvedDifference(NamedTuple):
+    """An entry that, from snapshot `since` on, differs from what snapshot `voided` held."""
+
     key: bytes
     voided: int
     since: int
 
     def describe(self) -> str:
+        """The difference as a sentence for the administrator."""
         return (
             f"Since snapshot {self.since}, the entry {show_key(self.key)} differs from what the "
             f"lost snapshot {self.voided} held."
@@ -53,7 +56,10 @@ def differences_in(copy: Pad, snapshot: int, void: list[range]) -> list[ChangedE
 
 
 def proved(claim: ChangedEntry, pad: Pad) -> ProvedDifference | None:
-    """A preserver's claim counts only with a proof, or a liar could raise a false alarm."""
+    """The difference that a preserver claims, or None if its proof does not show one.
+
+    A claim counts only with a proof, or a liar could raise a false alarm.
+    """
     if not pad.history.is_void(claim.snapshot):
         return None
     root = pad.history.record(claim.snapshot).root

@@ -17,6 +17,8 @@ ENVELOPE_HEADER = "Icat-Envelope"
 
 
 class Call(NamedTuple):
+    """A signed request, with the card of the peer that it goes to."""
+
     card: "Card"
     action: str
     message: "Message"
@@ -30,6 +32,7 @@ class NoReply:
 
 
 def unbelievable(error: IcatError) -> NoReply:
+    """The `NoReply` for a reply that failed a check, or that is too new to be read."""
     cause = error.message.rstrip(".")
     if isinstance(error, UsageError):
         return NoReply(f"speaks a newer protocol; upgrade ICAT here ({cause})")
@@ -37,13 +40,15 @@ def unbelievable(error: IcatError) -> NoReply:
 
 
 class PeerTransport(Protocol):
+    """Carries requests to peers and brings back their answers, checking none of them."""
+
     def exchange(self, calls: Sequence[Call], timeout: float) -> "list[Message | NoReply]":
         """Make all the calls at once. Give an outcome for each, in order, within the timeout."""
 
 
 @dataclass(frozen=True)
 class Environment:
-    """Without a transport, HTTPS is used."""
+    """The clock, the source of random bytes and the transport, which is HTTPS by default."""
 
     clock: Callable[[], float] = time.time
     random: Callable[[int], bytes] = os.urandom

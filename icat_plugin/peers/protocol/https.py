@@ -31,10 +31,12 @@ class HttpsTransport:
         self._clients: dict[str, httpx.Client] = {}
 
     def close(self) -> None:
+        """Close the connection to every peer."""
         for client in self._clients.values():
             client.close()
 
     def exchange(self, calls: Sequence[Call], timeout: float) -> list[Message | NoReply]:
+        """Post all the calls at once. Give an outcome for each, in order, within the timeout."""
         clients = [self._client_for(call.card.url or "") for call in calls]
         posts = [partial(_post, *pair, timeout) for pair in zip(clients, calls, strict=True)]
         return run_together(posts, timeout)

@@ -16,59 +16,6 @@ MAX_HEAD_BYTES = 2048
 NONCE_BYTES = 16
 REPLY = "reply"
 REFUSAL = "refusal"
-
-
-class Message(NamedTuple):
-    head: bytes
-    body: bytes
-
-
-class Envelope(stored.Versioned, frozen=True):
-    sender: Name
-    recipient: Name
-    action: Annotated[str, Meta(max_length=32)]
-    nonce: Annotated[bytes, Meta(min_length=NONCE_BYTES, max_length=NONCE_BYTES)]
-    milliseconds: Number
-    length: Number
-    sha256: Bytes32
-    signature: Signature = b""
-
-    @property
-    def signed_fields(self) -> Fields:
-        route = (self.sender, self.recipient, self.action)
-        content = (self.nonce, self.milliseconds, self.length, self.sha256)
-        return ("icat message", self.version, *route, *content)
-
-    def check_signed(self, sender: Card, recipient: str) -> None:
-        if (self.sender, self.recipient) != (sender.name, recipient):
-            raise TamperedError(f"The message is from {self.sender} to {self.recipient}.")
-        check_signature(sender.public_key, self.signature, self.signed_fields, "the message")
-
-    def check_body(self, body: bytes) -> None:
-        if len(body) != self.length or hashlib.sha256(body).digest() != self.sha256:
-            raise TamperedError("The message's body is not the one that was signed.")
-
-
-def enclose(
-    signer: Signer, recipient: str, action: str, body: bytes, *, nonce: bytes, time: float
-) -> Message:
-    digest = hashlib.sha256(body).digest()
-    milliseconds = max(round(time * 1000), 0)
-    unsigned = Envelope(signer.card.name, recipient, action, nonce, milliseconds, len(body), digest)
-    signed = msgspec.structs.replace(unsigned, signature=signer.sign(unsigned.signed_fields))
-    return Message(msgspec.json.encode(signed), body)
-
-
-def parse_envelope(head: bytes) -> Envelope:
-    """The envelope as sent; nothing in it is checked yet."""
-    try:
-        if len(head) > MAX_HEAD_BYTES:
-            raise ValueError("too long")
-        return stored.parse(head, Envelope, "The message")
-    except ValueError:
-        raise TamperedError("The message has no valid envelope.") from None
-
-
 MAX_BODY_BYTES = 4 << 20
 # Senders fill a message to about this, which leaves room for the record or piece that crosses it.
 BATCH_BYTES = 1 << 20
@@ -93,10 +40,49 @@ RefusalCode: TypeAlias = Literal[
     "fork",
     "failed",
 ]
+BodyT = TypeVar("BodyT", bound=Struct)
+
+
+class Message(NamedTuple):
+    """A request or a reply as it travels: the encoded envelope, and the body."""
+
+    head: bytes
+    body: bytes
+
+
+class Envelope(stored.Versioned, frozen=True):
+    """The signed head of a message: who sends it to whom, when, and the digest of its body."""
+
+    sender: Name
+    recipient: Name
+    action: Annotated[str, Meta(max_length=32)]
+    nonce: Annotated[bytes, Meta(min_length=NONCE_BYTES, max_length=NONCE_BYTES)]
+    milliseconds: Number
+    length: Number
+    sha256: Bytes32
+    signature: Signature = b""
+
+    @property
+    def signed_fields(self) -> Fields:
+        """What the signature covers, in order."""
+        route = (self.sender, self.recipient, self.action)
+        content = (self.nonce, self.milliseconds, self.length, self.sha256)
+        return ("icat message", self.version, *route, *content)
+
+    def check_signed(self, sender: Card, recipient: str) -> None:
+        """Raise TamperedError unless `sender` signed this envelope for `recipient`."""
+        if (self.sender, self.recipient) != (sender.name, recipient):
+            raise TamperedError(f"The message is from {self.sender} to {self.recipient}.")
+        check_signature(sender.public_key, self.signature, self.signed_fields, "the message")
+
+    def check_body(self, body: bytes) -> None:
+        """Raise TamperedError unless the body has the length and digest that were signed."""
+        if len(body) != self.length or hashlib.sha256(body).digest() != self.sha256:
+            raise TamperedError("The message's body is not the one that was signed.")
 
 
 class Position(Struct, frozen=True, order=True, array_like=True):
-    """Where a transfer goes on."""
+    """An offset in one snapshot's compressed change set, from which a transfer goes on."""
 
     snapshot: Number
     offset: Number = 0
@@ -112,6 +98,7 @@ class Piece(Struct, frozen=True, array_like=True):
 
     @property
     def next_position(self) -> Position:
+        """Where the piece after this one begins."""
         if self.is_last:
             return Position(self.snapshot + 1)
         return Position(self.snapshot, self.offset + len(self.data))
@@ -126,12 +113,14 @@ class ChangedEntry(Struct, frozen=True):
 
 
 class FailedReplay(Struct, frozen=True):
+    """A snapshot that a preserver refused because its replay failed, and why."""
+
     snapshot: Number
     reason: Text
 
 
 class PreserverReply(Struct, frozen=True):
-    """What a preserver adds to its standing."""
+    """What a preserver adds to its `PeerReply`: how far its copy of the catalog has got."""
 
     confirmation: Receipt | None
     wanted: Position
@@ -151,28 +140,48 @@ class PeerReply(Struct, frozen=True):
 
 
 class Records(Struct, frozen=True):
+    """The reply to `FetchRecords`: encoded records, in order."""
+
     records: RecordList
 
 
 class Changes(Struct, frozen=True):
+    """Pieces of change sets, with the salt that is needed to replay them."""
+
     salt: Annotated[bytes, Meta(max_length=64)]
     pieces: Annotated[list[Piece], Meta(max_length=MAX_PIECES)]
 
 
 class Refusal(Struct, frozen=True):
+    """The body that a peer sends in place of a reply when it will not serve a request."""
+
     code: RefusalCode
     reason: Text
 
 
+class RefusedError(Exception):
+    """Raised while serving a request, to answer it with a `Refusal`."""
+
+    def __init__(self, code: RefusalCode, reason: str) -> None:
+        super().__init__(code, reason)
+        self.refusal = Refusal(code, reason[:MAX_TEXT])
+
+
 class Request(Struct, frozen=True):
+    """The body of a request. Each kind has an `action`, which ends its URL."""
+
     action: ClassVar[str]
 
 
 class Ask(Request, frozen=True):
+    """Asks what the peer holds for this origin, and changes nothing."""
+
     action = "ask"
 
 
 class Witness(Request, frozen=True):
+    """Asks a verifier to hold `token`, and brings the records from `first` up to it."""
+
     action = "witness"
     token: SignedToken
     first: Number
@@ -180,37 +189,58 @@ class Witness(Request, frozen=True):
 
 
 class Preserve(Request, frozen=True):
+    """Brings a preserver pieces of the change sets that it lacks."""
+
     action = "preserve"
     changes: Changes
 
 
 class FetchRecords(Request, frozen=True):
+    """Asks for the records from number `first` on, for a recovery."""
+
     action = "records"
     first: Number
 
 
 class FetchChanges(Request, frozen=True):
+    """Asks a preserver for change sets from `start` on, for a recovery."""
+
     action = "changes"
     start: Position
 
 
 REQUESTS = {kind.action: kind for kind in (Ask, Witness, Preserve, FetchRecords, FetchChanges)}
 
-BodyT = TypeVar("BodyT", bound=Struct)
+
+def enclose(
+    signer: Signer, recipient: str, action: str, body: bytes, *, nonce: bytes, time: float
+) -> Message:
+    """Make a message by signing an envelope for the body."""
+    digest = hashlib.sha256(body).digest()
+    milliseconds = max(round(time * 1000), 0)
+    unsigned = Envelope(signer.card.name, recipient, action, nonce, milliseconds, len(body), digest)
+    signed = msgspec.structs.replace(unsigned, signature=signer.sign(unsigned.signed_fields))
+    return Message(msgspec.json.encode(signed), body)
+
+
+def parse_envelope(head: bytes) -> Envelope:
+    """Read an envelope as it was sent. Nothing in it is checked yet."""
+    try:
+        if len(head) > MAX_HEAD_BYTES:
+            raise ValueError("too long")
+        return stored.parse(head, Envelope, "The message")
+    except ValueError:
+        raise TamperedError("The message has no valid envelope.") from None
 
 
 def encode_body(body: Struct) -> bytes:
+    """The body of a request or a reply, in MessagePack."""
     return msgspec.msgpack.encode(body)
 
 
 def decode_body(data: bytes, kind: type[BodyT]) -> BodyT:
+    """Read a body of that kind. Raises TamperedError if it is malformed."""
     try:
         return msgspec.msgpack.decode(data, type=kind)
     except (msgspec.DecodeError, ValueError, RecursionError) as error:
         raise TamperedError(f"The message is malformed: {str(error)[:200]}.") from None
-
-
-class RefusedError(Exception):
-    def __init__(self, code: RefusalCode, reason: str) -> None:
-        super().__init__(code, reason)
-        self.refusal = Refusal(code, reason[:MAX_TEXT])

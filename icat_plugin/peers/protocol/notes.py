@@ -19,6 +19,8 @@ _NoteT = TypeVar("_NoteT", bound=Note)
 
 
 class DatedNote(NamedTuple):
+    """A note in words, with the number and time of the snapshot that carries it."""
+
     snapshot: int
     time: int
     kind: str
@@ -40,6 +42,7 @@ def notes_of(kind: type[_NoteT], records: Iterable[Record]) -> list[tuple[int, _
 
 
 def key_in_force(noted: Iterable[Record], snapshot: int) -> bytes | None:
+    """The public key that the history gives for signing that snapshot, if it gives one."""
     keys = [note.public_key for since, note in notes_of(KeyNote, noted) if since <= snapshot]
     return keys[-1] if keys else None
 
@@ -53,11 +56,15 @@ def losses(history: History) -> dict[Token, str]:
 
 
 def unacknowledged_losses(history: History, roster: Roster) -> dict[Token, str]:
-    """A thief with the key can append one, and it is a rollback by another name."""
+    """The loss records that no administrator here has agreed to.
+
+    A thief with the key can append one, and it is a rollback by another name.
+    """
     return {t: text for t, text in losses(history).items() if str(t) not in roster.losses}
 
 
 def leave_fork_command(origin: str) -> str:
+    """The command that makes a peer set aside that origin's history, quoted for a message."""
     return f"`icat peer leave-fork {shlex.quote(origin)}`"
 
 

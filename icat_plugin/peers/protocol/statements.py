@@ -38,6 +38,7 @@ class SignedToken(_AboutToken, frozen=True):
 
     @property
     def signed_fields(self) -> "Fields":
+        """What the origin's signature covers, in order."""
         return ("icat token", self.version, self.origin, self.snapshot, self.authenticator)
 
 
@@ -51,11 +52,13 @@ class Receipt(_AboutToken, frozen=True):
 
     @property
     def signed_fields(self) -> "Fields":
+        """What the peer's signature covers, in order."""
         about = (self.origin, self.snapshot, self.authenticator)
         return ("icat receipt", self.version, self.kind, self.signer, *about, self.time)
 
 
 def sign_token(signer: "Signer", token: Token) -> SignedToken:
+    """Sign a token as its origin."""
     card = signer.card
     unsigned = SignedToken(card.name, token.number, token.authenticator, card.public_key)
     return structs.replace(unsigned, signature=signer.sign(unsigned.signed_fields))
@@ -71,6 +74,7 @@ def check_token(signed: SignedToken, origin: str) -> None:
 def sign_receipt(
     signer: "Signer", kind: ReceiptKind, origin: str, token: Token, time: int
 ) -> Receipt:
+    """Sign, as a peer, that this site has witnessed or preserved that token since `time`."""
     unsigned = Receipt(origin, token.number, token.authenticator, kind, signer.card.name, time)
     return structs.replace(unsigned, signature=signer.sign(unsigned.signed_fields))
 

@@ -30,15 +30,19 @@ class ChangeSetFolder:
         self.folder = folder
 
     def path(self, snapshot: int) -> Path:
+        """Where the snapshot's change set lies once all of it has come."""
         return self.folder / f"{snapshot:012}"
 
     def has(self, snapshot: int) -> bool:
+        """Whether all of the snapshot's change set has come."""
         return self._files.exists(self.path(snapshot))
 
     def size(self, snapshot: int) -> int:
+        """The compressed bytes of a whole change set, or 0 if it is not whole."""
         return stored.size_of(self._files, self.path(snapshot))
 
     def position_in(self, snapshot: int) -> Position:
+        """Where the transfer of an unfinished change set must go on."""
         return Position(snapshot, stored.size_of(self._files, self._unfinished(snapshot)))
 
     def add(self, piece: Piece) -> None:
@@ -54,28 +58,34 @@ class ChangeSetFolder:
             self._files.rename(unfinished, self.path(piece.snapshot))
 
     def make_durable(self, snapshot: int) -> None:
-        """Write it anew: once a sync has failed, the next may pass and yet store nothing."""
+        """Make a whole change set survive a crash.
+
+        It is written anew: once a sync has failed, the next may pass and yet store nothing.
+        """
         with self._files.replacing(self.path(snapshot)) as draft:
             for chunk in stored.read_chunks(self._files, self.path(snapshot), PIECE_BYTES):
                 draft.write(chunk, draft.size())
 
     def discard(self, snapshot: int) -> None:
+        """Remove the snapshot's change set, whole or unfinished."""
         for path in (self.path(snapshot), self._unfinished(snapshot), self._draft(snapshot)):
             stored.remove_tree(self._files, path)
 
-    def read(self, place: Position) -> bytes:
-        """Some of what has come so far, from that place on."""
-        number = place.snapshot
+    def read(self, position: Position) -> bytes:
+        """Some of what has come so far, from that position on."""
+        number = position.snapshot
         path = self.path(number) if self.has(number) else self._unfinished(number)
         if not self._files.exists(path):
             return b""
         with closing(self._files.open(path)) as file:
-            return file.read(PIECE_BYTES, place.offset)
+            return file.read(PIECE_BYTES, position.offset)
 
     def inflated(self, snapshot: int) -> Iterator[bytes]:
+        """A whole change set, decompressed in chunks."""
         return inflate(stored.read_chunks(self._files, self.path(snapshot)))
 
     def pieces(self, start: Position) -> Iterator[Piece]:
+        """A whole change set from `start` on, cut up for sending."""
         with closing(self._files.open(self.path(start.snapshot))) as file:
             size = file.size()
             for offset in range(start.offset, max(size, start.offset + 1), PIECE_BYTES):

@@ -22,13 +22,19 @@ _NEARLY_FULL = 0.9
 
 @dataclass(frozen=True)
 class OriginConcern:
+    """Something about an origin that this site's administrator should look into."""
+
     kind: Literal["silent", "fork", "replay", "damage", "voided", "quota"]
     text: str
 
 
 @dataclass(frozen=True)
 class ServedOrigin:
-    """`lag` is how many of the snapshots witnessed here are not yet preserved here."""
+    """What this site holds for one origin. The field names are those of `peer list --json`.
+
+    `lag` is how many of the snapshots witnessed here are not yet preserved here. `problems` lists
+    the concerns.
+    """
 
     name: str
     role: Role
@@ -43,23 +49,28 @@ class ServedOrigin:
     problems: list[OriginConcern]
 
 
-def holdings(home: Home, now: float | None = None) -> list[ServedOrigin]:
+def served_origins(home: Home, now: float | None = None) -> list[ServedOrigin]:
+    """What is held for each origin in the roster. It asks nobody."""
     origins, settings = load_roster(home).origins, peer_settings(home)
     now = time.time() if now is None else now
-    return [_holding(Verifier(home, origin.name), origin, settings, now) for origin in origins]
+    return [
+        _served_origin(Verifier(home, origin.name), origin, settings, now) for origin in origins
+    ]
 
 
 def origins_with_work(home: Home) -> Iterator[str]:
+    """The names of the origins whose change sets wait to be replayed."""
     for origin in load_roster(home).origins:
         try:
             if origin.role == "preserver" and Preserver(Verifier(home, origin.name)).has_work():
                 yield origin.name
         except TamperedError:
-            continue  # `holdings` reports it, and the other origins must not wait.
+            continue  # `served_origins` reports it, and the other origins must not wait.
 
 
 def replay_changes(home: Home, origin: str, environment: Environment = REAL) -> CopyState:
-    return _replica(home, origin, environment).replay()
+    """Replay the change sets that an origin has sent, and say how far its copy has got."""
+    return _replayer(home, origin, environment).replay()
 
 
 def scrub(home: Home, environment: Environment = REAL) -> dict[str, list[str]]:
@@ -70,7 +81,7 @@ def scrub(home: Home, environment: Environment = REAL) -> dict[str, list[str]]:
         try:
             if Verifier(home, origin.name).scrub():
                 rotted.append("The records had rotted. The origin sends them with its next seal.")
-            rotted += _replica(home, origin.name, environment).scrub()
+            rotted += _replayer(home, origin.name, environment).scrub()
         except TamperedError as error:
             rotted.append(str(error))
     return found
@@ -90,48 +101,50 @@ def leave_fork(home: Home, origin: str) -> Path:
     return kept_at
 
 
-def _replica(home: Home, origin: str, environment: Environment) -> Replayer:
+def _replayer(home: Home, origin: str, environment: Environment) -> Replayer:
     return Replayer(Preserver(Verifier(home, origin)), peer_settings(home).quota, environment.clock)
 
 
-def _holding(verifier: Verifier, origin: Peer, settings: PeerSettings, now: float) -> ServedOrigin:
-    preserver, problems = Preserver(verifier), []
-    ledger, state, space = VerifierState(), preserver.state(), 0
+def _served_origin(
+    verifier: Verifier, origin: Peer, settings: PeerSettings, now: float
+) -> ServedOrigin:
+    preserver, concerns = Preserver(verifier), []
+    held, state, space = VerifierState(), preserver.state(), 0
     try:
-        ledger = verifier.ledger()
-        with verifier.history(ledger) as history:
+        held = verifier.state()
+        with verifier.history(held) as history:
             space = preserver.space(history)
     except TamperedError as error:
-        problems.append(OriginConcern("damage", str(error)))
-    problems += _problems(origin.name, ledger, state, settings, now)
+        concerns.append(OriginConcern("damage", str(error)))
+    concerns += _concerns(origin.name, held, state, settings, now)
     if space >= _NEARLY_FULL * settings.quota:
         used = f"{format_size(space)} of its {format_size(settings.quota)}"
-        problems.append(OriginConcern("quota", f"{origin.name} uses {used}. Raise peers.quota."))
-    snapshot = ledger.token.snapshot if ledger.token else None
+        concerns.append(OriginConcern("quota", f"{origin.name} uses {used}. Raise peers.quota."))
+    snapshot = held.token.snapshot if held.token else None
     preserved = state.confirmed.number if state.confirmed else None
     lag = max((snapshot or 0) - (preserved or 0), 0) if origin.role == "preserver" else 0
     return ServedOrigin(
         *(origin.name, origin.role, origin.card.fingerprint, snapshot, preserved, lag),
-        *(state.voided_snapshots, space, settings.quota, ledger.heard_at, problems),
+        *(state.voided_snapshots, space, settings.quota, held.heard_at, concerns),
     )
 
 
-def _problems(
-    name: str, ledger: VerifierState, state: CopyState, settings: PeerSettings, now: float
+def _concerns(
+    name: str, held: VerifierState, state: CopyState, settings: PeerSettings, now: float
 ) -> Iterator[OriginConcern]:
     ask = "Ask its administrator, by another channel,"
-    if ledger.heard_at is not None and now - ledger.heard_at > settings.silence:
-        silence = format_duration(now - ledger.heard_at)
+    if held.heard_at is not None and now - held.heard_at > settings.silence:
+        silence = format_duration(now - held.heard_at)
         yield OriginConcern(
             "silent", f"{name} has not sealed for {silence}. {ask} whether all is well."
         )
     # A fork stays on show until the origin has gone on with this history, and for a while after.
-    if ledger.rival and ledger.token and ledger.rival_at is not None:
-        is_recent = now - ledger.rival_at < settings.silence
-        if is_recent or (ledger.heard_at or 0) <= ledger.rival_at:
+    if held.rival and held.token and held.rival_at is not None:
+        is_recent = now - held.rival_at < settings.silence
+        if is_recent or (held.heard_at or 0) <= held.rival_at:
             yield OriginConcern(
                 "fork",
-                f"{name} has signed {ledger.rival.token}, which contradicts {ledger.token.token}. "
+                f"{name} has signed {held.rival.token}, which contradicts {held.token.token}. "
                 f"{ask} which is right. If it is the former, run {leave_fork_command(name)}.",
             )
     if state.failed:
@@ -140,7 +153,7 @@ def _problems(
             f"Snapshot {state.failed.snapshot} of {name} failed its replay, and was refused. "
             f"{state.failed.reason} {ask} to run `icat verify`.",
         )
-    if ledger.loss_at is not None and now - ledger.loss_at < settings.silence:
+    if held.loss_at is not None and now - held.loss_at < settings.silence:
         yield OriginConcern(
             "voided", f"{name} has declared snapshots lost. {ask} whether that was meant."
         )

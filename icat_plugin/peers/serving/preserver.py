@@ -1,6 +1,7 @@
 """What this site holds for one origin as its preserver: change sets, and their replay.
 
-The web server only spools them. `Replayer` replays them, and only that is ever confirmed.
+The web server only spools them, through `Preserver`. A worker replays them with `Replayer`, and
+only what was replayed is ever confirmed.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -27,9 +28,14 @@ from icat_plugin.treappad import History, Pad, Record, Token
 from icat_plugin.treappad.checks import check_deep
 from icat_plugin.treappad.format.changesets import decode_changes, encode_changes
 
+_SNAPSHOTS_BETWEEN_SAVES = 256
+
 
 class CopyState(stored.Versioned, frozen=True):
-    """It can all be worked out again, so if it is lost the copy is just looked over anew."""
+    """How far a preserver has replayed an origin's catalog, and what it found.
+
+    It can all be worked out again, so if it is lost the copy is just looked over anew.
+    """
 
     reached: int = 0
     confirmed: Token | None = None
@@ -41,6 +47,8 @@ class CopyState(stored.Versioned, frozen=True):
 
 
 class Preserver:
+    """Receives and hands back one origin's change sets. It replays none of them."""
+
     def __init__(self, verifier: Verifier) -> None:
         self.verifier = verifier
         self.files = verifier.files
@@ -49,12 +57,14 @@ class Preserver:
         self._state_file = verifier.folder / "copy.json"
 
     def state(self) -> CopyState:
+        """How far the replay has got. A lost or damaged file counts as not having begun."""
         try:
             return stored.load(self.files, self._state_file, CopyState) or CopyState()
         except ValueError:
             return CopyState()
 
     def save(self, state: CopyState) -> None:
+        """Store how far the replay has got."""
         stored.save(self.files, self._state_file, state)
 
     def wanted(self, history: History) -> Position:
@@ -68,35 +78,36 @@ class Preserver:
         return self.verifier.records_size() + self.replayed_size(state) + waiting + wanted.offset
 
     def replayed_size(self, state: CopyState) -> int:
+        """The bytes taken up by the copy and by the change sets that went into it."""
         return state.changes_size + stored.flat_size(self.files, self.copy_folder)
 
     def has_work(self) -> bool:
-        with self.verifier.history(self.verifier.ledger()) as history:
+        """Whether a whole change set waits to be replayed."""
+        with self.verifier.history(self.verifier.state()) as history:
             return self.wanted(history).snapshot > self.state().reached + 1
 
     def receive(self, changes: Changes) -> None:
         """Spool the pieces that come next, if their snapshots have been witnessed."""
         with self.verifier.lock():
-            ledger = self.verifier.ledger()
-            with self.verifier.history(ledger) as history:
+            witnessed = self.verifier.state()
+            with self.verifier.history(witnessed) as history:
                 if not history:
                     return
-                self.verifier.keep_salt(ledger, history, changes.salt)
+                self.verifier.keep_salt(witnessed, history, changes.salt)
                 wanted, void = self.wanted(history), history.void_ranges()
             for piece in changes.pieces:
-                if Position(piece.snapshot, piece.offset) == wanted and piece.snapshot < len(
-                    history
-                ):
+                is_next = Position(piece.snapshot, piece.offset) == wanted
+                if is_next and piece.snapshot < len(history):
                     self.spool.add(piece)
                     wanted = self._wanted_after(piece.snapshot - 1, void)
 
     def pieces(self, start: Position) -> list[Piece]:
         """One message's worth of change sets, up to the first that is not here."""
 
-        def onwards(place: Position) -> Iterator[Piece]:
-            while self.spool.has(place.snapshot):
-                yield from self.spool.pieces(place)
-                place = Position(place.snapshot + 1)
+        def onwards(position: Position) -> Iterator[Piece]:
+            while self.spool.has(position.snapshot):
+                yield from self.spool.pieces(position)
+                position = Position(position.snapshot + 1)
 
         return next_batch(onwards(start))
 
@@ -107,10 +118,9 @@ class Preserver:
         return self.spool.position_in(number)
 
 
-_SNAPSHOTS_BETWEEN_SAVES = 256
-
-
 class Replayer:
+    """Builds a copy of an origin's catalog from its change sets, checking each snapshot."""
+
     def __init__(self, preserver: Preserver, quota: int, clock: Callable[[], float]) -> None:
         self._preserver, self._quota, self._clock = preserver, quota, clock
         self._verifier, self._spool = preserver.verifier, preserver.spool
@@ -155,12 +165,12 @@ class Replayer:
         return self._replay_spooled()
 
     def _replay_spooled(self) -> CopyState:
-        ledger = self._verifier.ledger()
-        with self._verifier.history(ledger) as history:
+        witnessed = self._verifier.state()
+        with self._verifier.history(witnessed) as history:
             # Records that are being sent again are not yet tied to the token that is held.
-            if not (ledger.salt and ledger.token and history.newest == ledger.token.token):
+            if not (witnessed.salt and witnessed.token and history.newest == witnessed.token.token):
                 return self._preserver.state()
-            with closing(self._open(history, ledger.salt)) as copy:
+            with closing(self._open(history, witnessed.salt)) as copy:
                 state, void = self._preserver.state(), history.void_ranges()
                 voided = [number for lost in void for number in lost]
                 for record in history.records(state.reached + 1):

@@ -16,7 +16,7 @@ from icat_plugin.treappad.snapshots import check_salt
 
 
 class VerifierState(stored.Versioned, frozen=True):
-    """The verifier's one commit point."""
+    """What a verifier holds for one origin, apart from the records. Saving it commits."""
 
     token: SignedToken | None = None
     held_since: int = 0
@@ -31,32 +31,37 @@ class VerifierState(stored.Versioned, frozen=True):
 
 
 class Verifier:
+    """Holds one origin's newest token and the records that lead to it."""
+
     def __init__(self, home: Home, origin: str) -> None:
         self.origin = origin
         self.files = home.files
         self.folder = home.path / "held" / stored.file_name_for(origin)
-        self._ledger_file = self.folder / "ledger.json"
+        self._state_file = self.folder / "ledger.json"
         self._records_folder = self.folder / "history"
 
-    def ledger(self) -> VerifierState:
-        """Raises TamperedError if it is lost: claiming to hold nothing would be going back."""
-        # In this order, since the first ledger is saved before the first record.
+    def state(self) -> VerifierState:
+        """Read what is held.
+
+        Raises TamperedError if that is lost: claiming to hold nothing would be going back.
+        """
+        # In this order, since the first state is saved before the first record.
         has_records = self.files.exists(self._records_folder)
         try:
-            ledger = stored.load(self.files, self._ledger_file, VerifierState)
-            if ledger is None and has_records:
+            state = stored.load(self.files, self._state_file, VerifierState)
+            if state is None and has_records:
                 raise ValueError("it is missing")
         except ValueError as error:
             raise TamperedError(
                 f"The record of what is held for {self.origin} is damaged: {error}.",
-                f"Restore {self._ledger_file}, or start again with `icat peer leave-fork`.",
+                f"Restore {self._state_file}, or start again with `icat peer leave-fork`.",
             ) from None
-        return ledger or VerifierState()
+        return state or VerifierState()
 
     @contextmanager
-    def history(self, ledger: VerifierState) -> Iterator[History]:
+    def history(self, state: VerifierState) -> Iterator[History]:
         """The stored records, or none of them if their end has rotted."""
-        with closing(History(self.files, self._records_folder, ledger.records_end)) as history:
+        with closing(History(self.files, self._records_folder, state.records_end)) as history:
             try:
                 history.token_after([])
             except TamperedError:
@@ -64,71 +69,75 @@ class Verifier:
             yield history
 
     def records_size(self) -> int:
+        """The bytes that the stored records take up."""
         return stored.flat_size(self.files, self._records_folder)
 
     def witness(self, card: Card, request: Witness, now: float) -> None:
         """Hold the request's token durably, if it extends what is held."""
         signed, records = request.token, _checked_records(card, request)
         with self.lock():
-            ledger = self.ledger()
-            with self.history(ledger) as history:
+            state = self.state()
+            with self.history(state) as history:
                 if request.first > len(history):
                     return
                 lacking = records[len(history) - request.first :]
-                if not _continues(history, lacking, signed.token, ledger.token):
-                    self._note_fork(ledger, signed, now)
+                if not _continues(history, lacking, signed.token, state.token):
+                    self._note_fork(state, signed, now)
                     raise RefusedError("fork", "The token contradicts the history held here.")
-                self._append(ledger, history, lacking)
-            ledger = replace(ledger, records_end=history.newest, heard_at=now)
+                self._append(state, history, lacking)
+            state = replace(state, records_end=history.newest, heard_at=now)
             if any(record.base < record.number - 1 for record in lacking):
-                ledger = replace(ledger, loss_at=now)
-            if ledger.token is None or signed.snapshot > ledger.token.snapshot:
-                ledger = replace(ledger, token=signed, held_since=max(int(now), 0))
-            self._save(ledger)
+                state = replace(state, loss_at=now)
+            if state.token is None or signed.snapshot > state.token.snapshot:
+                state = replace(state, token=signed, held_since=max(int(now), 0))
+            self._save(state)
 
-    def keep_salt(self, ledger: VerifierState, history: History, salt: bytes) -> None:
-        """Hold the lock."""
-        if ledger.salt != salt:
+    def keep_salt(self, state: VerifierState, history: History, salt: bytes) -> None:
+        """Store the catalog's salt, if it matches the first record. The caller holds the lock."""
+        if state.salt != salt:
             first = history.record(0)
             try:
                 check_salt(first, salt)
             except TamperedError as error:
                 raise RefusedError("malformed", error.message) from None
-            self._save(replace(ledger, salt=salt))
+            self._save(replace(state, salt=salt))
 
     def scrub(self) -> bool:
         """Read every record. If one has rotted, ask for all of them again, and say so."""
-        ledger = self.ledger()
+        state = self.state()
         try:
-            with closing(History(self.files, self._records_folder, ledger.records_end)) as history:
+            with closing(History(self.files, self._records_folder, state.records_end)) as history:
                 for _ in history.records():
                     pass
         except TamperedError:
             with self.lock():
-                self._save(replace(self.ledger(), records_end=None))
+                self._save(replace(self.state(), records_end=None))
             return True
         return False
 
     def lock(self, purpose: str = "ledger") -> AbstractContextManager[None]:
-        """It lies beside the folder, so that it also guards setting the folder aside."""
+        """Lock the state, or with the purpose "copy" the preserver's copy.
+
+        The lock's file lies beside the folder, so that it also guards setting the folder aside.
+        """
         self.files.ensure_folder(self.folder.parent)
         return self.files.lock(self.folder.with_name(f"{self.folder.name}.{purpose}.lock"))
 
-    def _append(self, ledger: VerifierState, history: History, records: list[Record]) -> None:
+    def _append(self, state: VerifierState, history: History, records: list[Record]) -> None:
         if records:
-            if not self.files.exists(self._ledger_file):
-                self._save(ledger)
+            if not self.files.exists(self._state_file):
+                self._save(state)
             self.files.ensure_folder(self._records_folder)
             history.append(records)
 
-    def _note_fork(self, ledger: VerifierState, rival: SignedToken, now: float) -> None:
+    def _note_fork(self, state: VerifierState, rival: SignedToken, now: float) -> None:
         # Records short of the token are not yet tied to it, so they may be the ones at fault.
-        is_whole = ledger.token and ledger.records_end == ledger.token.token
-        records_end = ledger.records_end if is_whole else None
-        self._save(replace(ledger, rival=rival, rival_at=now, records_end=records_end))
+        is_whole = state.token and state.records_end == state.token.token
+        records_end = state.records_end if is_whole else None
+        self._save(replace(state, rival=rival, rival_at=now, records_end=records_end))
 
-    def _save(self, ledger: VerifierState) -> None:
-        stored.save(self.files, self._ledger_file, ledger)
+    def _save(self, state: VerifierState) -> None:
+        stored.save(self.files, self._state_file, state)
 
 
 def _checked_records(card: Card, request: Witness) -> list[Record]:

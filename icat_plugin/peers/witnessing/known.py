@@ -23,6 +23,11 @@ _LONGEST_LINE = 4096
 
 
 class LastReply(msgspec.Struct, frozen=True):
+    """What is remembered of one peer between rounds.
+
+    `problem` is the stored name for the concern about it, worded to follow the peer's name.
+    """
+
     receipt: Receipt | None = None
     confirmation: Receipt | None = None
     heard_at: float | None = None
@@ -31,6 +36,8 @@ class LastReply(msgspec.Struct, frozen=True):
 
 
 class KnownReplies(stored.Versioned, frozen=True):
+    """Each peer's last reply, and the newest snapshots then witnessed and preserved."""
+
     peers: dict[str, LastReply] = msgspec.field(default_factory=dict)
     witnessed: int | None = None
     preserved: int | None = None
@@ -38,6 +45,8 @@ class KnownReplies(stored.Versioned, frozen=True):
 
 @dataclass(frozen=True)
 class PeerState:
+    """A peer and what it last held. The field names are those of `peer list --json`."""
+
     name: str
     url: str | None
     role: Role
@@ -51,6 +60,7 @@ class PeerState:
 
 
 def peer_states(home: Home) -> list[PeerState]:
+    """Each peer in the roster, as of the last seal or verify."""
     known, states = load_known(home), []
     for peer in load_roster(home).peers:
         heard = known.peers.get(peer.name, LastReply())
@@ -74,6 +84,7 @@ def last_agreed(home: Home) -> tuple[int | None, int | None]:
 
 
 def load_known(home: Home) -> KnownReplies:
+    """What the peers last said. A missing or damaged file counts as having heard nothing."""
     try:
         return stored.load(home.files, _folder(home) / "known.json", KnownReplies) or KnownReplies()
     except ValueError:
@@ -81,7 +92,7 @@ def load_known(home: Home) -> KnownReplies:
 
 
 def save_known(home: Home, known: KnownReplies) -> None:
-    """Also keeps each receipt that is new."""
+    """Store what the peers last said, and keep each receipt that is new."""
     home.files.ensure_folder(_folder(home))
     with home.files.lock(_folder(home) / "lock"):
         kept = {heard.receipt for heard in load_known(home).peers.values()}
@@ -116,6 +127,7 @@ def receipts_at(home: Home, token: Token) -> list[Receipt]:
 
 
 def evidence_folder(home: Home) -> Path:
+    """Where the tokens that contradict the catalog are kept."""
     return _folder(home) / "evidence"
 
 
@@ -129,6 +141,7 @@ def keep_evidence(home: Home, signed: SignedToken) -> None:
 
 
 def kept_evidence(home: Home) -> Iterator[SignedToken]:
+    """The tokens that `keep_evidence` stored. None of them is checked."""
     for name in stored.names_in(home.files, evidence_folder(home)):
         with suppress(ValueError):
             if signed := stored.load(home.files, evidence_folder(home) / name, SignedToken):

@@ -8,6 +8,8 @@ from icat_plugin.treappad import Token
 
 @dataclass(frozen=True)
 class Verification:
+    """The outcome of a verify, with the newest snapshots that peers witness and preserve."""
+
     result: Literal["ok", "unwitnessed", "inconclusive"]
     token: Token
     witnessed: int | None = None
@@ -17,7 +19,10 @@ class Verification:
 
 @dataclass(frozen=True)
 class Sealing:
-    """`inconclusive` means that the snapshot is durable here, but no quorum holds it yet."""
+    """The outcome of a seal.
+
+    `inconclusive` means that the snapshot is durable here, but no quorum holds it yet.
+    """
 
     token: Token
     is_new: bool

@@ -9,7 +9,7 @@ from playwright.sync_api import expect, sync_playwright
 from icat_admin.web.logins import add_login
 from icat_admin.web.tokens import admin_token
 from icat_plugin.base.home import Home
-from icat_plugin.peers.serving.origins import holdings
+from icat_plugin.peers.serving.origins import served_origins
 from tests.icat_admin.web.site import HOSTILE_AS_SHOWN, HOSTILE_NAMES, PASSWORD, Site
 from tests.support.bags import make_bag, payload, random_bytes
 from tests.support.command import icat
@@ -116,7 +116,7 @@ def test_find_damage_accept_it_and_recover_a_deleted_catalog(browser, tmp_path):
             icat(tmp_path / "no", "check-proof", tmp_path / "evidence.zip", "--bag", bag).code == 0
         )
 
-        wait_for(lambda: not holdings(Home(peer.home))[0].lag, "the copy")
+        wait_for(lambda: not served_origins(Home(peer.home))[0].lag, "the copy")
         shutil.rmtree(site.home.catalog)
         page.goto("/")
         shows(page, "The catalog is damaged or gone")

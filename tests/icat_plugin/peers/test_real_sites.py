@@ -163,7 +163,7 @@ def assert_all_works_and_names(archive, name):
 def test_with_one_peer_lying_everything_works_and_it_is_named(archive):
     held = archive.held_at("clara")
     lie = sign_token(Signer(archive.name, None, bytes(32)), Token(7, bytes(32)))
-    stored.save(held.files, held.folder / "ledger.json", replace(held.ledger(), token=lie))
+    stored.save(held.files, held.folder / "ledger.json", replace(held.state(), token=lie))
     assert_all_works_and_names(archive, "clara")
 
 

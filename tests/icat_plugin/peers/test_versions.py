@@ -12,7 +12,7 @@ from icat_plugin.peers.identity.roster import roster_file
 from icat_plugin.peers.identity.site import card_bytes, parse_card
 from icat_plugin.peers.protocol.messages import Records
 from icat_plugin.peers.protocol.statements import sign_token
-from icat_plugin.peers.serving.origins import holdings, scrub
+from icat_plugin.peers.serving.origins import scrub, served_origins
 from icat_plugin.peers.witnessing import known, sealing
 from tests.icat_plugin.peers.acts import contents, held_folder, said
 from tests.support.sites import ROLES, card_of
@@ -46,7 +46,7 @@ def test_a_peers_newer_file_is_left_as_it_is(network, name):
     folder = held_folder(network, "anna")
     upgrade(folder / name)
     before = contents(folder)
-    for read in (holdings, scrub):
+    for read in (served_origins, scrub):
         with pytest.raises(UsageError, match=NEWER):
             read(network.peers["anna"])
     assert "anna refused" in said(network.seal(b"d", work=False))

@@ -37,12 +37,12 @@ class Commands:
         self.backups = []
         # How many steps the origin's disk takes in the next command before the power fails.
         self.crash_after = None
-        ledger = Verifier(next(iter(world.peers.values())), "origin").ledger()
-        model.pending = dict(FIRST_ENTRIES) if ledger.token else {}
+        held_state = Verifier(next(iter(world.peers.values())), "origin").state()
+        model.pending = dict(FIRST_ENTRIES) if held_state.token else {}
         self.look_at_catalog()
-        if ledger.token:
+        if held_state.token:
             model.witnessed = model.last_signed = model.local
-            model.overhear([ledger.token])
+            model.overhear([held_state.token])
         self.look_at_peers()
 
     def verify(self, deep=False):

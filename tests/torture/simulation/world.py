@@ -114,7 +114,7 @@ class World(_InMemory):
     def stored_by(self, name):
         """The newest token on a peer's disk, and the newest that it has replayed."""
         verifier = Verifier(self.peers[name], "origin")
-        signed = verifier.ledger().token
+        signed = verifier.state().token
         return signed and signed.token, Preserver(verifier).state().confirmed
 
     def work_at(self, name):

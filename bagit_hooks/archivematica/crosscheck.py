@@ -14,13 +14,15 @@ from itertools import zip_longest
 from typing import BinaryIO
 from urllib.parse import unquote, unquote_plus
 
+from msgspec.structs import replace
+
 from bagit_hooks.archivematica.mets import Digest, Statements, read_statements
 from bagit_hooks.archivematica.settings import load_settings
 from bagit_hooks.archivematica.source import is_filed_under, mounted_path
+from bagit_hooks.reading import BagReading
 from bagit_hooks.reading.digests import CHUNK_BYTES, algorithm_name, digest_slices
 from bagit_hooks.reading.names import UUID_PATTERN
 from bagit_hooks.reading.orders import Reading, ReadOrder
-from bagit_hooks.reading.paths import SERVICE_PREFIX, is_path
 from bagit_hooks.reading.results import decode_path
 from icat_plugin.base.errors import InconclusiveError, NotFoundError, UsageError
 from icat_plugin.base.home import Home
@@ -80,26 +82,52 @@ def _composed(path: str) -> str:
 _MOST_LISTED = 20
 _LONGEST_LISTED = 500
 
+_Warn = Callable[[str], None]
+# A sentence if the service holds it as another AIP, and the statements of its pointer file.
+_Answer = tuple[list[str], Statements]
 
-def disagreements(
-    home: Home,
+
+def cross_checked(
     place: str,
-    mets: BinaryIO | None,
+    bag: BagReading,
     reading: Reading,
     read_again: Callable[[ReadOrder], Reading],
-    warn: Callable[[str], None],
+    ask: Callable[[Reading, _Warn], _Answer] = lambda *_: ([], Statements()),
+) -> Reading:
+    """The reading, with a sentence for each disagreement. `ask` gives the service's word on it."""
+    warnings = list(reading.facts.warnings)
+    mets = None
+    if bag.mets_path in bag.kept.spans:
+        mets = bag.open_kept(bag.mets_path)
+    elif bag.mets_path:
+        warnings.append("The METS file is a hard link, so its digests could not be compared.")
+    answer = ask(reading, warnings.append)
+    found = _disagreements(place, mets, answer, reading, read_again, warnings.append)
+    facts = replace(reading.facts, disagreements=tuple(found), warnings=tuple(warnings))
+    return Reading(facts, reading.files, reading.close)
+
+
+def ask_about_file(home: Home, path: str, reading: Reading, warn: _Warn) -> _Answer:
+    """The service's word on an archive that was named by its path, if that is the service's own."""
+    try:
+        if reading.facts.archive and (uuid := _stored_as(home, path)):
+            return ask_service(home, uuid, reading)
+    except (InconclusiveError, UsageError) as error:
+        # A bag that is at hand does not go unprotected because the service is away.
+        warn(f"It was not compared with its pointer file. {error.message}")
+    return [], Statements()
+
+
+def _disagreements(
+    place: str,
+    mets: BinaryIO | None,
+    answer: _Answer,
+    reading: Reading,
+    read_again: Callable[[ReadOrder], Reading],
+    warn: _Warn,
 ) -> list[str]:
     """A sentence for each. What is absent gives none, and what cannot be parsed a warning."""
-    misplaced, pointer = list[str](), Statements()
-    if not is_path(place):
-        misplaced, pointer = _ask_service(home, place.removeprefix(SERVICE_PREFIX), reading)
-    elif reading.facts.archive:
-        try:
-            if uuid := _stored_as(home, place):
-                misplaced, pointer = _ask_service(home, uuid, reading)
-        except (InconclusiveError, UsageError) as error:
-            # A bag that is at hand does not go unprotected because the service is away.
-            warn(f"It was not compared with its pointer file. {error.message}")
+    misplaced, pointer = answer
     files = read_statements(iter(partial(mets.read, CHUNK_BYTES), b"")) if mets else Statements()
     for name, statements in (("METS", files), ("pointer", pointer)):
         if statements.flaw:
@@ -131,7 +159,7 @@ def _stored_as(home: Home, path: str) -> str | None:
     return None
 
 
-def _ask_service(home: Home, uuid: str, reading: Reading) -> tuple[list[str], Statements]:
+def ask_service(home: Home, uuid: str, reading: Reading) -> _Answer:
     """A sentence if this is another AIP altogether, and the pointer file's statements."""
     from bagit_hooks.archivematica.client import connect
 

@@ -8,8 +8,9 @@ from typing import Annotated, Any
 import msgspec
 
 from bagit_hooks.reading.names import UUID_PATTERN
-from bagit_hooks.reading.paths import SERVICE_PREFIX
 
+SERVICE_STORE = "archivematica"
+SERVICE_PREFIX = f"{SERVICE_STORE}:"
 _ARCHIVE_EXTENSION = re.compile(r"\.(7z|zip|tar|tar\.bz2|tar\.gz)$")
 _NOT_YET_STORED = ("PENDING", "STAGING", "FAIL")
 
@@ -24,6 +25,16 @@ def parse_uuid(text: str) -> str | None:
 
 def place_of(uuid: str) -> str:
     return SERVICE_PREFIX + uuid
+
+
+def is_service_place(place: str) -> bool:
+    """Whether a place names a package by its UUID in the service."""
+    return place.startswith(SERVICE_PREFIX)
+
+
+def uuid_at(place: str) -> str:
+    """The UUID in one of the service's places."""
+    return place.removeprefix(SERVICE_PREFIX)
 
 
 class ServiceRecord(msgspec.Struct, frozen=True):

@@ -47,6 +47,13 @@ def mounted_path(mounts: list[Mount], record: ServiceRecord) -> Path | None:
     return None if is_file and record.encrypted and _is_ciphertext(path) else path
 
 
+def path_in_mounts(home: Home, uuid: str) -> Path | None:
+    """Ask the service where a package lies, and give its path if it can be read in a mount."""
+    settings = load_settings(home)
+    record = connect(settings).record(uuid)
+    return mounted_path(settings.mounted, record) if record else None
+
+
 def is_filed_under(uuid: str, path: str) -> bool:
     """The service spells a package's UUID out in its path, as eight folders."""
     return uuid.replace("-", "") in path.replace("/", "").replace("-", "")

@@ -11,7 +11,7 @@ from bagit_hooks.evidence.vouching import Conclusion, conclude
 from bagit_hooks.packages.judging import judge, order_for
 from bagit_hooks.packages.verdict import Verdict
 from bagit_hooks.reading import BagReading, expected_bytes, read_bag
-from bagit_hooks.reading.paths import existing_place
+from bagit_hooks.stores.backends import existing_place
 from bagit_hooks.stores.reading import read_place
 from icat_plugin.base.errors import InconclusiveError, UsageError
 from icat_plugin.base.home import Home

@@ -1,7 +1,6 @@
 """Record a package's present content as its new version."""
 
 import hashlib
-import os
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -24,7 +23,7 @@ from bagit_hooks.packages.package import Copy, Package
 from bagit_hooks.packages.records import Event
 from bagit_hooks.packages.verdict import Verdict
 from bagit_hooks.reading.orders import Reader, Reading, ReadOrder
-from bagit_hooks.reading.paths import existing_place, is_path
+from bagit_hooks.stores.backends import backend_for, existing_place
 from bagit_hooks.stores.reading import ReadProgress
 from icat_plugin.base.errors import UsageError
 from icat_plugin.base.home import Home
@@ -175,7 +174,8 @@ class _Acceptor:
             event = self._accepted(newest, source, present)
             session.record_version(newest, event, source.reading)
         facts = source.reading.facts
-        warnings += [*_left_behind(newest, seen, event), *facts.warnings, *map(str, event.marks)]
+        warnings += _left_behind(self._amender.stores.home, newest, seen, event)
+        warnings += [*facts.warnings, *map(str, event.marks)]
         return Amended(package.id, event.place, "accepted", source.verdict, (), tuple(warnings))
 
     def _accepted(self, package: Package, source: _Seen, present: list[_Seen]) -> Event:
@@ -233,8 +233,9 @@ def _state(package: Package, verdict: Verdict) -> str:
     return verdict.result
 
 
-def _left_behind(package: Package, seen: list[_Seen], event: Event) -> list[str]:
-    if event.old_place and is_path(event.old_place) and os.path.lexists(event.old_place):
+def _left_behind(home: Home, package: Package, seen: list[_Seen], event: Event) -> list[str]:
+    old = event.old_place
+    if old and backend_for(old).is_present(home, old, or_link=True):
         return [f"{event.old_place} is still there, and is no longer audited."]
     agreeing = {event.old_place, *(one.copy.place for one in seen if not one.is_absent)}
     return [

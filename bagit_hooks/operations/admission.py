@@ -2,11 +2,9 @@
 
 import os
 from collections.abc import Iterator
-from pathlib import Path
 
 import msgspec
 
-from bagit_hooks import reading as bags
 from bagit_hooks.packages import keys
 from bagit_hooks.packages.compare import ListedFiles, compare
 from bagit_hooks.packages.holdings import Holdings
@@ -14,8 +12,8 @@ from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.records import Mark
 from bagit_hooks.packages.verdict import Verdict
 from bagit_hooks.reading.orders import ReadFacts, Reading
-from bagit_hooks.reading.paths import is_path
 from bagit_hooks.reading.results import encode_path
+from bagit_hooks.stores.backends import backend_for
 from bagit_hooks.stores.settings import Stores
 from icat_plugin.base.errors import UsageError
 from icat_plugin.base.text import counted
@@ -38,10 +36,7 @@ class Candidate(msgspec.Struct, frozen=True):
 
     @property
     def name(self) -> str:
-        if not is_path(self.place):
-            return self.place
-        folder, name = os.path.dirname(self.place), bags.bag_name(Path(self.place))
-        return os.path.relpath(os.path.join(folder, name), self.root) if self.root else name
+        return backend_for(self.place).name(self.place, self.root)
 
     @property
     def folder(self) -> str:

@@ -1,6 +1,5 @@
 """Judge a copy in its setting: an unmounted store is no deletion, and a reingest no attack."""
 
-import os
 from collections.abc import Callable
 
 from msgspec.structs import replace
@@ -13,7 +12,7 @@ from bagit_hooks.packages.package import Copy, Package
 from bagit_hooks.packages.records import FIRST_ALGORITHM
 from bagit_hooks.packages.verdict import FAULTS, Verdict
 from bagit_hooks.reading.orders import Reading, ReadOrder
-from bagit_hooks.reading.paths import SERVICE_PREFIX, is_mounted, is_path, is_present, locate
+from bagit_hooks.stores.backends import backend_for
 from bagit_hooks.stores.settings import Stores
 from icat_plugin.base.errors import IcatError
 from icat_plugin.base.home import Home
@@ -25,7 +24,7 @@ class Examiner:
         self._holdings = holdings
         self._stores = stores
         # For each store, a package that showed it to be mounted, or None if there was none.
-        self._witnesses: dict[str, str | None] = {}
+        self._signs_of_life: dict[str, str | None] = {}
 
     def examine(self, package: Package, copy: Copy, reading: Reading) -> Verdict:
         verdict = judge(package, copy, self._holdings.entries(package), reading)
@@ -50,44 +49,41 @@ class Examiner:
         return replace(verdict, mended=again.mended).with_causes(*verdict.causes, *further)
 
     def _reported_change(self, copy: Copy, verdict: Verdict) -> list[Cause]:
-        """The reingest or deletion that Archivematica reports. Its silence excuses nothing."""
-        if is_path(copy.place):
-            return []
-        from bagit_hooks.archivematica.changes import reported_change
-
+        """The change that the copy's storage reports. Its silence excuses nothing."""
         try:
-            return reported_change(self._home, copy.place.removeprefix(SERVICE_PREFIX), verdict)
+            return backend_for(copy.place).reported_change(self._home, copy.place, verdict)
         except IcatError:
             return []
 
     def _why_unreachable(self, copy: Copy) -> Cause | None:
-        if not is_path(copy.place):
+        root = self._stores.of(copy.place, copy.root).path
+        if root is None:
             return None
-        root = str(self._stores.of(copy.place, copy.root).path)
-        if not os.path.isdir(locate(root)):
-            return because("store-absent", root=root)
-        if (folder := _linked_folder(copy.place)) and not is_mounted(folder):
-            return because("link-target-absent", folder=folder)
+        if cause := backend_for(copy.place).why_unreachable(self._home, copy.place, root):
+            return cause
         if self._is_bare(root):
             return because("store-empty", root=root)
         return None
 
     def _is_bare(self, root: str) -> bool:
         """Whether the store should hold several packages, and holds none."""
-        witness = self._witnesses.get(root, "")
-        if witness is None:
+        sign = self._signs_of_life.get(root, "")
+        if sign is None:
             return True
-        if witness and is_present(witness):
+        if sign and self._may_be_there(sign):
             return False
         absent = 0
         for _, place in self._holdings.places_under(root):
-            if is_present(place):
-                self._witnesses[root] = place
+            if self._may_be_there(place):
+                self._signs_of_life[root] = place
                 return False
             absent += 1
         if absent > 1:
-            self._witnesses[root] = None
+            self._signs_of_life[root] = None
         return absent > 1
+
+    def _may_be_there(self, place: str) -> bool:
+        return backend_for(place).is_present(self._home, place) is not False
 
 
 def _contents(verdict: Verdict) -> list[tuple[str, str, str | None]]:
@@ -95,8 +91,3 @@ def _contents(verdict: Verdict) -> list[tuple[str, str, str | None]]:
         (one.kind, one.path, one.found.digests[FIRST_ALGORITHM] if one.found else None)
         for one in verdict.differences
     ]
-
-
-def _linked_folder(place: str) -> str:
-    """Where the package really lay, if the store holds only a link to it."""
-    return os.path.dirname(os.path.realpath(place)) if os.path.islink(place) else ""

@@ -13,7 +13,8 @@ from bagit_hooks.packages.judging import archive_digest, is_same_archive, judge,
 from bagit_hooks.packages.package import Copy, Package
 from bagit_hooks.packages.records import Event
 from bagit_hooks.reading.orders import Reader
-from bagit_hooks.reading.paths import as_place, existing_place, is_under, locate
+from bagit_hooks.reading.paths import is_under, locate
+from bagit_hooks.stores.backends import as_place, existing_place
 from bagit_hooks.stores.reading import ReadProgress
 from icat_plugin.base.errors import NotFoundError, UsageError
 from icat_plugin.base.home import Home

@@ -7,13 +7,11 @@ import os
 import shlex
 from collections.abc import Iterable, Iterator
 from contextlib import closing, suppress
-from pathlib import Path
 from typing import Literal
 
 import msgspec
 from msgspec.structs import replace
 
-from bagit_hooks import reading as bags
 from bagit_hooks.operations import admission
 from bagit_hooks.operations.admission import Candidate, check_id, identify
 from bagit_hooks.operations.session import SealResult, Session, checked_reason, open_session
@@ -23,7 +21,7 @@ from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.records import Event, EventKind, Mark
 from bagit_hooks.packages.verdict import Verdict
 from bagit_hooks.reading.orders import Reader, Reading, ReadOrder
-from bagit_hooks.reading.paths import existing_place, is_path, is_present
+from bagit_hooks.stores.backends import backend_for, existing_place
 from bagit_hooks.stores.reading import Batch, ReadProgress, ReadTask, local_reader
 from bagit_hooks.stores.settings import Stores
 from icat_plugin.base.errors import NotFoundError, UsageError
@@ -70,7 +68,9 @@ def find_candidates(
     home: Home, paths: Iterable["str | os.PathLike[str]"], package_id: str | None = None
 ) -> list[Candidate]:
     """Each bag, and every bag under each folder. Nothing is read until all the paths are good."""
-    found = {candidate.place: candidate for path in paths for candidate in _under(os.fspath(path))}
+    found = {
+        candidate.place: candidate for path in paths for candidate in _under(home, os.fspath(path))
+    }
     if package_id is None:
         return list(found.values())
     check_id(package_id)
@@ -82,26 +82,21 @@ def find_candidates(
     return [msgspec.structs.replace(candidate, id=package_id) for candidate in found.values()]
 
 
-def _under(given: str) -> Iterator[Candidate]:
+def _under(home: Home, given: str) -> Iterator[Candidate]:
     root = existing_place(given)
-    if not is_path(root):
-        yield Candidate(root)
-        return
-    closed: list[Candidate] = []
+    backend, closed = backend_for(root), list[Candidate]()
 
-    def note_closed(folder: Path, reason: str) -> None:
-        closed.append(
-            Candidate(str(folder), root=root, problem=f"It could not be listed: {reason}.")
-        )
+    def note_closed(folder: str, reason: str) -> None:
+        closed.append(Candidate(folder, root=root, problem=f"It could not be listed: {reason}."))
 
-    places = [str(path) for path in bags.find_bags(Path(root), on_unreadable=note_closed)]
+    places = list(backend.find(home, root, note_closed))
     if not places and not closed:
         raise NotFoundError(
             f"No bag was found at or under {given}.",
             "A bag is a folder with a bagit.txt, or a 7z, tar or zip archive of one.",
         )
     for place in places:
-        size = bags.expected_bytes(Path(place))
+        size = backend.expected_bytes(home, place)
         yield Candidate(place, root="" if place == root else root, size=size)
     yield from closed
 
@@ -253,7 +248,7 @@ class _Registrar:
         warnings += [
             f"Its copy at {other.place} is not there. If this one replaces it, run `icat move`."
             for other in package.copies
-            if is_path(other.place) and not is_present(other.place)
+            if backend_for(other.place).is_present(self._stores.home, other.place) is False
         ]
         return _result(package, candidate, "copy", warnings, facts.disagreements, marks)
 

@@ -12,7 +12,12 @@ import msgspec
 from msgspec.structs import replace
 
 from bagit_hooks.archivematica.client import connect
-from bagit_hooks.archivematica.records import ServiceRecord, place_of
+from bagit_hooks.archivematica.records import (
+    ServiceRecord,
+    is_service_place,
+    place_of,
+    uuid_at,
+)
 from bagit_hooks.archivematica.settings import load_settings
 from bagit_hooks.audit_log.log import AuditLog
 from bagit_hooks.audit_log.results import Check
@@ -23,7 +28,6 @@ from bagit_hooks.operations.register import Registered, Registration, register
 from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.verdict import FAULTS, exit_code
-from bagit_hooks.reading.paths import SERVICE_PREFIX, is_path
 from icat_plugin.base.errors import EXIT_DAMAGE, EXIT_INCONCLUSIVE, InconclusiveError, NotFoundError
 from icat_plugin.base.home import Home
 from icat_plugin.base.stored import Versioned, parse
@@ -102,8 +106,8 @@ def plan_sync(
     found, unknown = SyncPlan(), dict(listed)
     for package in packages:
         ever = dict.fromkeys(event.place for event in package.events if event.place)
-        for place in (place for place in ever if not is_path(place)):
-            uuid = place.removeprefix(SERVICE_PREFIX)
+        for place in filter(is_service_place, ever):
+            uuid = uuid_at(place)
             unknown.pop(uuid, None)
             record = listed.get(uuid)
             _add_known(found, package, place, record)
@@ -178,7 +182,7 @@ def _failed(check: Check) -> bool:
 
 
 def _was_read(check: Check) -> bool:
-    return check.result in ("ok", "damaged") and not is_path(check.place)
+    return check.result in ("ok", "damaged") and is_service_place(check.place)
 
 
 _FAILED = ("refused", "unchecked")
@@ -295,7 +299,9 @@ def _open_faults(home: Home, checks: list[Check]) -> list[Check]:
     with AuditLog(home, is_optional=True) as audit_log:
         earlier = [one for one in audit_log.faults() if one.result in FAULTS]
     latest = {check.place: check for check in checks if check.result != "ok"}
-    return list(({one.place: one for one in earlier if not is_path(one.place)} | latest).values())
+    return list(
+        ({one.place: one for one in earlier if is_service_place(one.place)} | latest).values()
+    )
 
 
 def _ready(

@@ -8,7 +8,7 @@ from bagit_hooks.operations.session import checked_reason
 from bagit_hooks.packages.holdings import copy_place
 from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.records import Event
-from bagit_hooks.reading.paths import as_place
+from bagit_hooks.stores.backends import as_place
 from icat_plugin.base.errors import NotFoundError
 from icat_plugin.base.home import Home
 

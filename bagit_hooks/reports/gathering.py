@@ -1,11 +1,11 @@
 """Gather a report's facts from the catalog and the audit log."""
 
-import os
 import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from bagit_hooks.archivematica.records import SERVICE_STORE
 from bagit_hooks.audit_log.log import AuditLog
 from bagit_hooks.audit_log.schedule import is_overdue
 from bagit_hooks.packages import keys
@@ -16,7 +16,8 @@ from bagit_hooks.reports.incidents import Incidents
 from bagit_hooks.reports.log import open_log
 from bagit_hooks.reports.model import STATES, CopyAtEnd, Report
 from bagit_hooks.reports.scope import Scope
-from bagit_hooks.stores.settings import SERVICE_STORE, Stores
+from bagit_hooks.stores.backends import as_place
+from bagit_hooks.stores.settings import Stores
 from icat_plugin.base.errors import NotFoundError, UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.base.times import DAY
@@ -82,7 +83,7 @@ def _store_name(given: str, stores: Stores) -> str:
     """A store that is not configured is named by its folder."""
     if given == SERVICE_STORE or any(store.name == given for store in stores.configured):
         return given
-    folder = os.path.realpath(given)
+    folder = as_place(given)
     return next((store.name for store in stores.configured if str(store.path) == folder), folder)
 
 

@@ -6,20 +6,17 @@ It takes settings from the home, and needs no catalog or key.
 import os
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
-from msgspec.structs import replace
-
 from bagit_hooks import reading as bags
 from bagit_hooks.reading.digests import digest_slices
 from bagit_hooks.reading.orders import Fetched, OnBytes, Reader, ReadFacts, Reading, ReadOrder
-from bagit_hooks.reading.paths import SERVICE_PREFIX, is_path, locate
 from bagit_hooks.reading.results import FileTable, Row
+from bagit_hooks.stores.backends import backend_for
 from bagit_hooks.stores.settings import Store, Throttle
 from icat_plugin.base.errors import InconclusiveError, NotFoundError, UsageError, storage_failure
 from icat_plugin.base.home import Home
@@ -132,52 +129,23 @@ def local_reader(home: Home) -> Reader:
 
 
 def _read(home: Home, config: bags.ReadingConfig, order: ReadOrder, on_bytes: OnBytes) -> Reading:
+    backend = backend_for(order.place)
     try:
-        with _fetch(home, order.place, on_bytes) as fetched:
+        with backend.fetch(home, order.place, on_bytes) as fetched:
             on_read = (lambda _: on_bytes(0)) if fetched.is_spooled else on_bytes
             whole = _read_whole(order, fetched, on_read)
             if whole is not None:
                 return whole
             bag = _read_files(order, fetched, on_read, config)
+        reading = _describe(bag, order, fetched)
+        if not (order.validate and bag.is_complete and not bag.unreadable):
+            return reading
         read_again = partial(_read, home, config, on_bytes=on_bytes)
-        return _cross_checked(home, order, bag, _describe(bag, order, fetched), read_again)
+        return backend.cross_check(home, order.place, bag, reading, read_again)
     except NotFoundError as error:
-        return Reading(ReadFacts("absent", "" if is_path(order.place) else error.message))
+        return Reading(ReadFacts("absent", backend.why_absent(error)))
     except (InconclusiveError, UsageError) as error:
         return Reading(ReadFacts.failed(error))
-
-
-def _fetch(home: Home, place: str, on_bytes: OnBytes) -> AbstractContextManager[Fetched]:
-    if is_path(place):
-        return nullcontext(Fetched(Path(locate(place))))
-    # Archivematica's modules are slow to import, and most sites never need them.
-    from bagit_hooks.archivematica.source import fetch
-
-    return fetch(home, place.removeprefix(SERVICE_PREFIX), on_bytes)
-
-
-def _cross_checked(
-    home: Home,
-    order: ReadOrder,
-    bag: bags.BagReading,
-    reading: Reading,
-    read: Callable[[ReadOrder], Reading],
-) -> Reading:
-    """An AIP that is to be recorded is compared with its METS and pointer files too."""
-    is_aip = bag.mets_path or not is_path(order.place)
-    if not (order.validate and is_aip and bag.is_complete and not bag.unreadable):
-        return reading
-    from bagit_hooks.archivematica.crosscheck import disagreements
-
-    warnings = list(reading.facts.warnings)
-    mets = None
-    if bag.mets_path in bag.kept.spans:
-        mets = bag.open_kept(bag.mets_path)
-    elif bag.mets_path:
-        warnings.append("The METS file is a hard link, so its digests could not be compared.")
-    found = disagreements(home, order.place, mets, reading, read, warnings.append)
-    facts = replace(reading.facts, disagreements=tuple(found), warnings=tuple(warnings))
-    return Reading(facts, reading.files, reading.close)
 
 
 def _read_whole(order: ReadOrder, fetched: Fetched, on_bytes: OnBytes) -> Reading | None:

@@ -1,17 +1,17 @@
 """The settings [audit] and [[stores]]: which store a place is in, and when it may be read."""
 
-import os
 import re
 import threading
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Annotated
 
 import msgspec
 from msgspec.structs import replace
 
-from bagit_hooks.reading.paths import is_path, is_under
+from bagit_hooks.archivematica.records import SERVICE_STORE
+from bagit_hooks.reading.paths import is_under
+from bagit_hooks.stores.backends import as_place, backend_for
 from icat_plugin.base.errors import UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.base.settings import Section, load_section, load_sections
@@ -39,7 +39,6 @@ def load_audit_settings(home: Home) -> AuditSettings:
     return load_section(home, "audit", AuditSettings)
 
 
-SERVICE_STORE = "archivematica"
 _CLOCK = r"\s*(\d{1,2})(?::(\d\d))?\s*"
 _WINDOW = re.compile(f"{_CLOCK}(?:-|\N{EN DASH}|to){_CLOCK}")
 _DEFAULT_SETTLE = Duration(60)
@@ -49,7 +48,7 @@ class Store(Section, frozen=True):
     """`interval` falls back on the one in [audit]; `hours` are in local time."""
 
     name: str = ""
-    path: Path | None = None
+    path: str | None = None
     interval: Duration | None = None
     hours: str = ""
     rate: Size | None = None
@@ -76,10 +75,7 @@ class Store(Section, frozen=True):
 
 def load_stores(home: Home) -> list[Store]:
     """The configured stores, each with a name of its own."""
-    stores = [
-        store if store.name else replace(store, name=str(store.path))
-        for store in load_sections(home, "stores", Store)
-    ]
+    stores = [_completed(home, store) for store in load_sections(home, "stores", Store)]
     for field in ("name", "path"):
         values = [getattr(store, field) for store in stores]
         for value in values:
@@ -89,6 +85,13 @@ def load_stores(home: Home) -> list[Store]:
                     "Change or remove one.",
                 )
     return stores
+
+
+def _completed(home: Home, store: Store) -> Store:
+    if store.path is None:
+        return store
+    path = backend_for(store.path).spell_setting(store.path, home.settings_file.parent)
+    return replace(store, name=store.name or path, path=path)
 
 
 def _windows(hours: str) -> list[tuple[int, int]]:
@@ -112,11 +115,12 @@ class Stores:
     """The configured stores. Any other folder is a store with the default settings."""
 
     def __init__(self, home: Home) -> None:
+        self.home = home
         self.default_interval = load_audit_settings(home).interval
         self.configured = [
             replace(
                 store,
-                path=store.path and Path(os.path.realpath(store.path)),
+                path=store.path and as_place(store.path),
                 interval=store.interval or self.default_interval,
             )
             for store in load_stores(home)
@@ -127,21 +131,17 @@ class Stores:
 
     def of(self, place: str, root: str = "") -> Store:
         """The store of a place. `root` is the folder that it was registered from."""
-        if not is_path(place):
-            return self._named(SERVICE_STORE, None)
         for folder, store in self._by_folder.items():
             if is_under(place, folder):
                 return store
-        root = root or os.path.dirname(place)
-        return self._named(root, root)
+        return self._named(*backend_for(place).default_store(place, root))
 
     def interval_of(self, name: str) -> float:
         store = self._by_name.get(name)
         return (store and store.interval) or self.default_interval
 
-    def _named(self, name: str, folder: str | None) -> Store:
+    def _named(self, name: str, path: str | None) -> Store:
         if name not in self._by_name:
-            path = None if folder is None else Path(folder)
             self._by_name[name] = Store(name, path, self.default_interval)
         return self._by_name[name]
 

@@ -1,10 +1,10 @@
 """Whether each store is mounted and readable, and can be audited within its interval."""
 
-import os
 from collections.abc import Iterator
 from contextlib import suppress
 
 from bagit_hooks.audit_log.log import AuditLog
+from bagit_hooks.stores.backends import backend_for
 from bagit_hooks.stores.settings import Store, Stores
 from icat_admin.checks import Diagnosis, good, problem, warning
 from icat_plugin.base.errors import IcatError, InconclusiveError
@@ -30,7 +30,7 @@ def check(home: Home) -> Iterator[Diagnosis]:
     for store in [*configured.values(), *others]:
         coverage = held.get(store.name)
         if store.path:
-            yield _reach(store, coverage.copies if coverage else 0)
+            yield _reach(home, store, coverage.copies if coverage else 0)
         if coverage:
             yield from _pace(store, coverage.bytes)
         if coverage and coverage.overdue:
@@ -40,11 +40,13 @@ def check(home: Home) -> Iterator[Diagnosis]:
             )
 
 
-def _reach(store: Store, copies: int) -> Diagnosis:
+def _reach(home: Home, store: Store, copies: int) -> Diagnosis:
     hint = "Check the mount, the permissions, and its path under [[stores]]."
+    root = store.path or ""
     try:
-        with os.scandir(store.path or "") as entries:
-            is_empty = next(entries, None) is None
+        is_empty = backend_for(root).is_empty(home, root)
+    except IcatError as error:
+        return problem("stores", error)
     except OSError as error:
         message = f"The store at {store.path} cannot be read: {error.strerror}."
         return problem("stores", InconclusiveError(message, hint))

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from bagit_hooks.reading.paths import existing_place
+from bagit_hooks.stores.backends import existing_place
 from icat_plugin.base.errors import UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.jobs.database import writing

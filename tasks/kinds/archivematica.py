@@ -47,8 +47,8 @@ def enrol_announced(run: Attempt) -> dict[str, Any]:
 
 
 def sync_and_alert(run: Attempt) -> dict[str, Any] | None:
+    from bagit_hooks.archivematica.records import SERVICE_PREFIX
     from bagit_hooks.operations.sync import SyncBusyError, sync
-    from bagit_hooks.reading.paths import SERVICE_PREFIX
 
     with announcing_tampering(run.home), bulk_reading(run) as options:
         try:

@@ -86,10 +86,11 @@ def conclude(run: Attempt, registration: Registration, *, is_bulk: bool) -> dict
 
 def forget_removed_refusals(home: Home) -> None:
     """Taking a refused bag away mends its fault."""
-    from bagit_hooks.reading.paths import is_path
+    from bagit_hooks.stores.backends import backend_for
 
     places = [fault.key for fault in known_faults(home) if fault.scope == _SCOPE]
-    if gone := [place for place in places if is_path(place) and not os.path.lexists(place)]:
+    gone = [one for one in places if backend_for(one).is_present(home, one, or_link=True) is False]
+    if gone:
         report_faults(home, _SCOPE, "", {}, mended=gone)
 
 

@@ -168,11 +168,12 @@ def _new_places(home: Home, store: Store, unlisted: dict[str, str]) -> Iterator[
         unlisted[str(folder)] = visible(f"New bags in {folder} cannot be seen: {reason}")
 
     assert store.path is not None
-    if not os.path.isdir(store.path):
-        note(store.path, "there is no such folder. Check the mount.")
+    root = Path(store.path)
+    if not os.path.isdir(root):
+        note(root, "there is no such folder. Check the mount.")
         return
-    registered = _registered_places(home, str(store.path))
-    for path in find_bags(store.path, on_unreadable=note):
+    registered = _registered_places(home, store.path)
+    for path in find_bags(root, on_unreadable=note):
         parts = path.relative_to(store.path).parts
         is_in_transit = any(p.startswith(".") or p.endswith(_UNFINISHED_ENDINGS) for p in parts)
         if not parts:

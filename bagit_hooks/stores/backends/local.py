@@ -1,0 +1,113 @@
+"""Folders and archive files on this machine's disks and mounts. A place is an absolute path."""
+
+import os
+from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+from pathlib import Path
+
+from bagit_hooks import reading as bags
+from bagit_hooks.causes import Cause, because
+from bagit_hooks.reading.orders import Fetched, OnBytes, Reading
+from bagit_hooks.reading.paths import is_mounted, locate
+from bagit_hooks.stores.backends import Backend, OnUnlisted, ReadAgain
+from icat_plugin.base.errors import InconclusiveError, NotFoundError
+from icat_plugin.base.home import Home
+
+
+class LocalBackend(Backend):
+    """Storage that is read through the file system."""
+
+    def spell(self, given: str) -> str:
+        """The absolute path, with every link resolved."""
+        return os.path.realpath(os.path.expanduser(given))
+
+    def spell_setting(self, given: str, settings_folder: Path) -> str:
+        """A relative path starts at the settings file. Links stay, as it may name the store."""
+        return str(settings_folder / os.path.expanduser(given))
+
+    def require(self, given: str) -> str:
+        """Spell a path, and raise unless something is there."""
+        place = self.spell(given)
+        try:
+            # An empty path, as from a variable that is not set, is not the working directory.
+            os.lstat(place if given else "")
+        except (FileNotFoundError, NotADirectoryError):
+            raise NotFoundError(f"There is nothing at {given}.", "Check the path.") from None
+        except OSError as error:
+            raise InconclusiveError(
+                f"{given} could not be read: {error.strerror}.",
+                "Check the permissions, the mount and the disk, then try again.",
+            ) from None
+        return place
+
+    def locate(self, place: str) -> str:
+        """The path in the Unicode form that the file system has now."""
+        return locate(place)
+
+    def name(self, place: str, root: str) -> str:
+        """The path below `root`, less any archive's extension."""
+        name = super().name(place, "")
+        return os.path.relpath(os.path.join(os.path.dirname(place), name), root) if root else name
+
+    def find(self, home: Home, root: str, on_unlisted: OnUnlisted) -> Iterable[str]:
+        """Walk the folder for bags and archives of bags."""
+        found = bags.find_bags(Path(root), on_unreadable=lambda at, why: on_unlisted(str(at), why))
+        return map(str, found)
+
+    def expected_bytes(self, home: Home, place: str) -> int:
+        """The size that the archive has, or that the bag states."""
+        return bags.expected_bytes(Path(place))
+
+    def is_empty(self, home: Home, root: str) -> bool:
+        """Whether the folder has no entry, as a mount point with nothing mounted has none."""
+        with os.scandir(root) as entries:
+            return next(entries, None) is None
+
+    def fetch(self, home: Home, place: str, on_bytes: OnBytes) -> AbstractContextManager[Fetched]:
+        """The path itself: nothing is copied."""
+        return nullcontext(Fetched(Path(locate(place))))
+
+    def cross_check(
+        self, home: Home, place: str, bag: bags.BagReading, reading: Reading, again: ReadAgain
+    ) -> Reading:
+        """Compare an AIP with its METS file, and with its pointer file if the service has one."""
+        if not bag.mets_path:
+            return reading
+        from bagit_hooks.archivematica.crosscheck import ask_about_file, cross_checked
+
+        return cross_checked(place, bag, reading, again, partial(ask_about_file, home, place))
+
+    def is_present(self, home: Home, place: str, *, or_link: bool = False) -> bool:
+        """Whether the path exists, which the file system can always tell."""
+        return os.path.lexists(place) if or_link else os.path.exists(locate(place))
+
+    def why_absent(self, error: NotFoundError) -> str:
+        """Nothing: the path says it all."""
+        return ""
+
+    def why_unreachable(self, home: Home, place: str, root: str) -> Cause | None:
+        """Name the store, or the folder that a link leads into, if it seems not to be mounted."""
+        if not os.path.isdir(locate(root)):
+            return because("store-absent", root=root)
+        if (folder := _linked_folder(place)) and not is_mounted(folder):
+            return because("link-target-absent", folder=folder)
+        return None
+
+    def identity(self, home: Home, place: str) -> str:
+        """The device and inode, which links, hard links and bind mounts share."""
+        try:
+            found = os.stat(locate(place))
+        except (FileNotFoundError, NotADirectoryError):
+            raise NotFoundError(f"There is nothing at {place}.") from None
+        except OSError as error:
+            raise InconclusiveError(f"{place} could not be read: {error.strerror}.") from None
+        return f"inode {found.st_dev}:{found.st_ino}"
+
+
+def _linked_folder(place: str) -> str:
+    """Where the package really lay, if the store holds only a link to it."""
+    return os.path.dirname(os.path.realpath(place)) if os.path.islink(place) else ""
+
+
+BACKEND = LocalBackend()

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import msgspec
 
+from bagit_hooks.packages.verdict import RESULT_WORDS
 from icat_admin.output import Outcome
 from icat_plugin.base.text import counted
 
@@ -17,23 +18,19 @@ if TYPE_CHECKING:
 
 # --json has the rest.
 _MAX_LINES = 50
-# A mark keeps more than this of its first finding.
-_TELLING_LENGTH = 200
-_WORDS = {"ok": "intact", "unchecked": "could not check", "never": "not yet audited"}
 _LOUD = ("damaged", "missing", "review", "refused", "unchecked")
 
 
 def headline(result: str, package_id: str, place: str = "") -> str:
     """A package's first line: the result, in capitals if it needs attention, then the id."""
-    word = _WORDS.get(result, result)
+    word = RESULT_WORDS.get(result, result)
     shown = word.upper() if result in _LOUD else word
     return f"{shown:<10} {package_id}" + (f"  ({place})" if place else "")
 
 
 def tally(totals: Mapping[str, int]) -> str:
     """As in "7 intact, 2 damaged"."""
-    words = {**_WORDS, "unchecked": "could not be checked", "review": "to review"}
-    words["copy"] = "added as a copy"
+    words = RESULT_WORDS | {"copy": "added as a copy"}
     return ", ".join(f"{number:,} {words.get(name, name)}" for name, number in totals.items())
 
 
@@ -81,9 +78,10 @@ def registration_outcome(registration: "Registration") -> Outcome:
 
 def _mark_lines(package: "Registered") -> Iterator[str]:
     """A mark quotes the findings that led to it, which may stand just above."""
-    said = (*package.errors, *package.warnings)
+    is_new = package.result == "registered"
+    has_disagreed = bool(package.errors) and package.result in ("registered", "copy")
     for mark in package.marks:
-        is_said = any(mark.detail.startswith(line[:_TELLING_LENGTH]) for line in said)
+        is_said = (mark.kind == "as-found" and is_new) or (mark.kind == "mets" and has_disagreed)
         yield f"{mark.title}." if is_said else str(mark)
 
 

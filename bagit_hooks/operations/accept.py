@@ -39,6 +39,12 @@ class Proposal(NamedTuple):
     verdict: Verdict
     notes: tuple[str, ...]
     code: str
+    # What release 0.1 printed for the same change.
+    former_code: str
+
+    def is_among(self, codes: Sequence[str]) -> bool:
+        """Whether one of these codes, from a dry run, names this change."""
+        return self.code in codes or self.former_code in codes
 
 
 class _Seen(NamedTuple):
@@ -157,7 +163,7 @@ class _Acceptor:
             return Amended(package.id, (present or seen)[0].copy.place, "unchanged")
         proposal = _proposal(package, changed, deleted)
         if self._is_dry_run:
-            _, place, verdict, notes, code = proposal
+            _, place, verdict, notes, code, _ = proposal
             return Amended(package.id, place, "review", verdict, warnings=notes, code=code)
         if self._confirm:
             self._confirm(proposal)
@@ -210,9 +216,14 @@ def _proposal(package: Package, changed: list[_Seen], deleted: list[_Seen]) -> P
         if one.reading.facts.archive
     ]
     subject = (package.id, len(package.events), copy.place, notes)
-    content = (_content(reading), [archive_digest(one.reading.facts) for one in changed])
-    code = hashlib.sha256(ascii((subject, content)).encode()).hexdigest()[:_CODE_DIGITS]
-    return Proposal(package.id, copy.place, verdict, tuple(notes), code)
+    archives = [archive_digest(one.reading.facts) for one in changed]
+
+    def code(content: object) -> str:
+        named = ascii((subject, (content, archives)))
+        return hashlib.sha256(named.encode()).hexdigest()[:_CODE_DIGITS]
+
+    codes = code(verdict.digest), code(_content(reading))
+    return Proposal(package.id, copy.place, verdict, tuple(notes), *codes)
 
 
 def _changed(package: Package, seen: list[_Seen]) -> list[_Seen]:

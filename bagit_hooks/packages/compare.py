@@ -5,6 +5,7 @@ sorted twice more, in bounded memory: by name, to pair those that a system has s
 Unicode form, and by content, to find renames.
 """
 
+import hashlib
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -62,9 +63,12 @@ class ListedFiles:
 
 @dataclass
 class Comparison:
+    """How the files found differ from those recorded. See `Verdict` for the fields."""
+
     counts: Counter[str] = field(default_factory=Counter)
     differences: list[Difference] = field(default_factory=list)
     renamed: list[tuple[str, str]] = field(default_factory=list)
+    unlisted: str = ""
 
 
 class _Stray(NamedTuple):
@@ -140,6 +144,7 @@ class _Comparer:
         self._by_content = SortedRecords()
         self._unreadable = set(map(keys.normal_form, facts.unreadable))
         self._result = Comparison()
+        self._unlisted = hashlib.sha256()
         self.unexplained = dict(facts.irregular)
 
     def set_aside(self, stray: _Stray) -> None:
@@ -163,6 +168,8 @@ class _Comparer:
             was = None if expected is None else decode_state(self._version.algorithms, expected)
             now = None if found is None else decode_state(self._facts.algorithms, found)
             result.differences.append(Difference(kind, decode_path(path), was, now, note))
+        else:
+            self._unlisted.update(ascii((kind, path, found and found[:_CONTENT_WIDTH])).encode())
 
     def finish(self) -> Comparison:
         for recorded, found in _groups(self._by_name):
@@ -177,6 +184,8 @@ class _Comparer:
         self._by_content.close()
         self._result.differences.sort(key=lambda difference: (difference.kind, difference.path))
         self._result.renamed.sort()
+        if self._result.counts.total() > len(self._result.differences):
+            self._result.unlisted = self._unlisted.hexdigest()
         return self._result
 
     def _agree(self, expected: bytes, found: bytes) -> bool:

@@ -122,6 +122,7 @@ def compare_files(
         differences=tuple(found.differences),
         renamed=tuple(found.renamed),
         archive=changed_archive,
+        unlisted=found.unlisted,
     ).with_causes(*causes)
     return note_mending(package, verdict, reading)
 

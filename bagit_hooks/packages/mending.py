@@ -29,7 +29,7 @@ def note_mending(package: Package, verdict: Verdict, reading: Reading) -> Verdic
     """The verdict of that reading, with the differences that the bag's manifests speak for."""
     if not may_be_mended(package, verdict) or not _was_fully_validated(reading):
         return verdict
-    faults = reading.facts.faults
+    faults = reading.facts.fault_paths
     matching = [one.path for one in verdict.differences if _matches_manifest(one, faults)]
     mended, causes = set(matching), list(verdict.causes)
     if matching:
@@ -45,16 +45,17 @@ def note_mending(package: Package, verdict: Verdict, reading: Reading) -> Verdic
 def _was_fully_validated(reading: Reading) -> bool:
     """Whether each payload file that no fault names was compared with a manifest, and matched.
 
-    A fault starts with the path that it is about. One about the whole bag, such as a missing
-    manifest or a list that was cut short, leaves that open.
+    A fault of the whole bag, such as a missing manifest or a list that was cut short, leaves
+    that open. So does a reader that did not say which paths its faults are about.
     """
     facts = reading.facts
     if not facts.is_validated or not facts.is_complete or facts.unreadable:
         return False
+    if len(facts.fault_paths) != len(facts.faults):
+        return False
     paths = (decode_path(path) for path, _, _ in reading.files())
-    tags = [f"{path} " for path in paths if not path.startswith(PAYLOAD_PREFIX)]
-    starts = (PAYLOAD_PREFIX, *tags)
-    return all(fault.startswith(starts) for fault in facts.faults)
+    tags = {path for path in paths if not path.startswith(PAYLOAD_PREFIX)}
+    return all(path.startswith(PAYLOAD_PREFIX) or path in tags for path in facts.fault_paths)
 
 
 def _matches_manifest(difference: Difference, faults: tuple[str, ...]) -> bool:
@@ -67,7 +68,7 @@ def _matches_manifest(difference: Difference, faults: tuple[str, ...]) -> bool:
     # A fault may spell a name that is not plain text in another way.
     if faults and visible(path) != path:
         return False
-    return not any(fault.startswith(f"{path} ") for fault in faults)
+    return path not in faults
 
 
 def _was_at_fault(package: Package, difference: Difference) -> bool:

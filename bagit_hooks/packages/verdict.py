@@ -1,5 +1,6 @@
 """What a check of one copy found."""
 
+import hashlib
 from collections.abc import Container
 from typing import Literal, Self
 
@@ -7,13 +8,22 @@ import msgspec
 from msgspec.structs import replace
 
 from bagit_hooks.causes import Cause, Medium, in_words
-from bagit_hooks.packages.records import FileState
+from bagit_hooks.packages.records import FIRST_ALGORITHM, FileState
 from icat_plugin.base.errors import EXIT_DAMAGE, EXIT_INCONCLUSIVE, EXIT_OK
 from icat_plugin.base.text import counted
 
 Result = Literal["ok", "damaged", "missing", "review", "unchecked"]
 DifferenceKind = Literal["changed", "missing", "untracked", "unreadable"]
 FAULTS = ("damaged", "missing", "review")
+# What every output calls each result, worst first. "never" is for a copy that has none yet.
+RESULT_WORDS = {
+    "damaged": "damaged",
+    "missing": "missing",
+    "review": "awaiting review",
+    "unchecked": "could not check",
+    "never": "not yet audited",
+    "ok": "intact",
+}
 # The counts stay exact beyond this.
 MAX_LISTED = 10_000
 
@@ -32,7 +42,8 @@ class Verdict(msgspec.Struct, frozen=True, omit_defaults=True):
     `cause` is `causes` in words, as they were when the check was made; `with_causes` sets both.
     A renamed file is also among the differences, once as missing and once as untracked.
     `archive` is the SHA-256 of an archive that has changed while its files have not. `mended`
-    names the differences that put right what was recorded as found.
+    names the differences that put right what was recorded as found. `unlisted` is a digest of
+    the differences that were too many to list.
     """
 
     result: Result
@@ -44,6 +55,17 @@ class Verdict(msgspec.Struct, frozen=True, omit_defaults=True):
     archive: str = ""
     mended: tuple[str, ...] = ()
     causes: tuple[Cause, ...] = ()
+    unlisted: str = ""
+
+    @property
+    def digest(self) -> str:
+        """What a person reviews: all the differences, whichever other algorithms a read used."""
+        found = [
+            (one.kind, one.path, one.found and one.found.digests.get(FIRST_ALGORITHM))
+            for one in self.differences
+        ]
+        reviewed = ascii((sorted(self.counts.items()), found)) + self.archive + self.unlisted
+        return hashlib.sha256(reviewed.encode()).hexdigest()
 
     def with_causes(self, *causes: Cause) -> Self:
         """This verdict with these causes, the chief one first, in place of any that it had."""

@@ -52,6 +52,8 @@ class ReadFacts(msgspec.Struct, frozen=True):
     unreadable: dict[str, str] = {}
     aip_uuid: str = ""
     disagreements: tuple[str, ...] = ()
+    # The path that each fault is about, which is empty for the whole bag.
+    fault_paths: tuple[str, ...] = ()
     coded_cause: Cause | None = None
 
     @classmethod

@@ -9,7 +9,7 @@ from bagit_hooks.audit_log.results import Check
 from bagit_hooks.packages.additions import Addition, package_additions
 from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.records import Version
-from bagit_hooks.packages.verdict import FAULTS, exit_code
+from bagit_hooks.packages.verdict import FAULTS, RESULT_WORDS, exit_code
 from bagit_hooks.reports.incidents import Incident
 from bagit_hooks.reports.log import CheckedLog, Logged
 from bagit_hooks.reports.scope import Scope
@@ -19,15 +19,7 @@ from icat_plugin.peers.witnessing.known import PeerState
 from icat_plugin.treappad import Record, Token
 from icat_plugin.treappad.format.records import SiteNote
 
-# Worst first. "never" is the state of a copy that has no result.
-STATES = {
-    "damaged": "Damaged",
-    "missing": "Missing",
-    "review": "Awaits review",
-    "unchecked": "Could not check",
-    "never": "Not audited",
-    "ok": "Intact",
-}
+STATES = {state: words.capitalize() for state, words in RESULT_WORDS.items()}
 
 
 @dataclass(slots=True)

@@ -183,6 +183,7 @@ def _describe(bag: bags.BagReading, order: ReadOrder, fetched: Fetched) -> Readi
         is_validated=order.validate,
         is_complete=bag.is_complete,
         faults=tuple(map(str, bag.faults)),
+        fault_paths=tuple(fault.path for fault in bag.faults),
         warnings=tuple(map(str, bag.warnings)),
         irregular={problem.path: str(problem) for problem in bag.irregular},
         unreadable={problem.path: str(problem) for problem in bag.unreadable},

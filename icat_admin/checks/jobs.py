@@ -28,5 +28,5 @@ def check(home: Home) -> Iterator[Diagnosis]:
         hint = "See `icat jobs --state failed`, then retry or cancel each."
         yield warning("jobs", f"{counted(counts['failed'], 'job')} failed.", hint)
     for fault in known_faults(home)[:_MOST_FAULTS]:
-        headline, _, details = fault.text.partition("\n")
-        yield warning("alerts", f"Still open: {headline}", " ".join(details.split())[:500])
+        details = " ".join(line.strip() for line in fault.details)
+        yield warning("alerts", f"Still open: {fault.headline}", details[:500])

@@ -46,7 +46,7 @@ def command(
         raise UsageError("--reason is missing.", "Say why: it stays in the package's history.")
 
     def confirm(proposal: "Proposal") -> None:
-        if reviewed and proposal.code not in reviewed:
+        if reviewed and not proposal.is_among(reviewed):
             raise UsageError(
                 "This is not a change that was reviewed, so nothing was accepted.",
                 "Look at it again with --dry-run.",

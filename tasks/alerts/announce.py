@@ -35,6 +35,16 @@ class Fault(NamedTuple):
     text: str
     since: float
 
+    @property
+    def headline(self) -> str:
+        """The first line of its text, which says what is wrong."""
+        return self.text.split("\n")[0]
+
+    @property
+    def details(self) -> list[str]:
+        """The other lines."""
+        return self.text.split("\n")[1:]
+
 
 def raise_alert(home: Home, key: str, subject: str, *details: str) -> bool:
     """Announce a fault with a line for each detail, unless it is known. Returns if it was new."""

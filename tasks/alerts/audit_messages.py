@@ -4,17 +4,12 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 
 from bagit_hooks.audit_log.results import Check
+from bagit_hooks.packages.verdict import RESULT_WORDS
 from icat_plugin.base.text import counted, visible
 
 _MOST_FILES = 20
 _MOST_EXAMPLES = 5
 _ADVICE = "Restore it from a good copy, or use `icat accept` or `withdraw` if it was meant."
-_WORDS = {
-    "damaged": "damaged",
-    "missing": "missing",
-    "review": "awaiting review",
-    "unchecked": "not checked",
-}
 
 
 def describe_faults(checks: Sequence[Check]) -> dict[str, str]:
@@ -31,8 +26,13 @@ def describe_faults(checks: Sequence[Check]) -> dict[str, str]:
 def subject_for(checks: Sequence[Check], known: Collection[str]) -> str:
     """As in "Audit: 2 packages damaged, 1 package missing"."""
     new = Counter(check.result for check in checks if _key(check) not in known)
-    parts = [f"{counted(new[r], 'package')} {words}" for r, words in _WORDS.items() if new[r]]
+    parts = [_count(result, new[result]) for result in RESULT_WORDS if new[result]]
     return f"Audit: {', '.join(parts)}"
+
+
+def _count(result: str, number: int) -> str:
+    packages, words = counted(number, "package"), RESULT_WORDS[result]
+    return f"{words} {packages}" if result == "unchecked" else f"{packages} {words}"
 
 
 def _key(check: Check) -> str:
@@ -46,7 +46,10 @@ def _key(check: Check) -> str:
 def _describe_copy(check: Check) -> str:
     verdict = check.verdict
     shown = verdict.differences[:_MOST_FILES]
-    lines = [f"{check.id} is {_WORDS[verdict.result]}. {verdict.summary()}", f"  at {check.place}"]
+    lines = [
+        f"{check.id} is {RESULT_WORDS[verdict.result]}. {verdict.summary()}",
+        f"  at {check.place}",
+    ]
     lines += [f"  {difference.kind}: {difference.path}" for difference in shown]
     if (more := sum(verdict.counts.values()) - len(shown)) > 0:
         lines.append(f"  and {more:,} more")

@@ -1,6 +1,7 @@
 """The weekly message. Its arrival shows that the site is alive, and its token is one to keep."""
 
 from bagit_hooks.audit_log.log import AuditLog
+from bagit_hooks.packages.verdict import RESULT_WORDS
 from icat_plugin.base.errors import TamperedError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import counted, visible
@@ -10,7 +11,6 @@ from icat_plugin.origin import Origin
 from tasks.alerts.announce import known_faults, send_message
 
 _MOST_LISTED = 20
-_RESULT_WORDS = {"ok": "intact", "never": "not yet audited", "unchecked": "could not be checked"}
 
 
 def send_summary(home: Home) -> None:
@@ -47,7 +47,7 @@ def _coverage_lines(home: Home) -> tuple[bool, list[str]]:
     lines = [
         f"{counted(coverage.packages, 'package')} in {counted(coverage.copies, 'copy', 'copies')}, "
         f"{counted(coverage.files, 'file')}, {format_size(coverage.bytes)}.",
-        *(f"  {count:,} {_RESULT_WORDS.get(result, result)}" for result, count in results.items()),
+        *(f"  {count:,} {RESULT_WORDS.get(result, result)}" for result, count in results.items()),
         f"Overdue for an audit: {overdue.total:,}.",
         *(f"  {row.id} at {row.place}" for row in overdue.rows),
     ]
@@ -57,7 +57,7 @@ def _coverage_lines(home: Home) -> tuple[bool, list[str]]:
 def _problem_lines(home: Home) -> list[str]:
     faults, failed = known_faults(home), Jobs(home).counts()["failed"]
     lines = [f"{counted(len(faults), 'alert')} still open:"] if faults else []
-    lines += ["  " + fault.text.partition("\n")[0] for fault in faults[:_MOST_LISTED]]
+    lines += ["  " + fault.headline for fault in faults[:_MOST_LISTED]]
     if failed:
         lines.append(f"{counted(failed, 'job')} failed. See `icat jobs --state failed`.")
     return lines

@@ -15,14 +15,13 @@ from tasks.kinds.catalog import announcing_tampering
 
 if TYPE_CHECKING:
     from bagit_hooks.operations.amending import Amendment
-    from bagit_hooks.packages.verdict import Verdict
 
 
 def accept(run: Attempt) -> dict[str, Any]:
     from bagit_hooks.operations import accept as accepting
 
     def confirm(proposal: accepting.Proposal) -> None:
-        if differences_digest(proposal.verdict) != run.arguments["reviewed"]:
+        if proposal.verdict.digest != run.arguments["reviewed"]:
             raise UsageError(
                 "It has changed again since the audit that you looked at, so nothing was accepted.",
                 "Look at the differences again once it has been audited.",
@@ -52,18 +51,6 @@ def plan_recovery(run: Attempt) -> dict[str, Any]:
     except IcatError as error:
         return {"result": "inconclusive", "lines": [str(error)]}
     return {"is_needed": plan.is_needed, "loss": plan.loss, "lines": plan.lines}
-
-
-def differences_digest(verdict: "Verdict") -> str:
-    """The same for the same content, whichever other algorithms a read has used."""
-    import hashlib
-
-    found = [
-        (one.kind, one.path, one.found and one.found.digests.get("sha256"))
-        for one in verdict.differences
-    ]
-    reviewed = ascii((sorted(verdict.counts.items()), found)) + verdict.archive
-    return hashlib.sha256(reviewed.encode()).hexdigest()
 
 
 def _amend(run: Attempt, change: Callable[..., "Amendment"]) -> dict[str, Any]:

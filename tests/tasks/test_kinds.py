@@ -171,7 +171,7 @@ def test_an_unmounted_store_is_one_fault_and_old_damage_is_no_news_after_it(site
     run(site, "audit", all=True)
     site.inbox.rename(site.store)
     run(site, "audit", all=True)
-    assert subjects(site) == ["Audit: 1 package damaged", "Audit: 2 packages not checked"]
+    assert subjects(site) == ["Audit: 1 package damaged", "Audit: could not check 2 packages"]
     assert "missing" not in site.messages()[1]["body"]
 
     (bags[0] / "data/planted").write_text("More.")
@@ -269,7 +269,7 @@ def test_one_package_that_cannot_be_read_does_not_hush_a_lost_mount(site):
     run(site, "audit", all=True), run(site, "audit", all=True)
     site.store.rename(site.inbox)
     run(site, "audit", ids=["b"]), run(site, "audit", all=True)
-    assert subjects(site) == ["Audit: 1 package not checked"] * 2
+    assert subjects(site) == ["Audit: could not check 1 package"] * 2
     assert "Mount it" in site.messages()[1]["body"]
 
 

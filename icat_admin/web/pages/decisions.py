@@ -9,7 +9,6 @@ from icat_admin.web.pages.jobs import start_job
 from icat_admin.web.pages.packages import CopyView, copies_of
 from icat_admin.web.pages.visit import Needs, View, Visit
 from icat_plugin.base.errors import NotFoundError, UsageError
-from tasks.kinds.decisions import differences_digest
 
 
 def acceptance_form(visit: Visit, status: int = 200, problem: str = "") -> Response:
@@ -21,7 +20,7 @@ def acceptance_form(visit: Visit, status: int = 200, problem: str = "") -> Respo
             "The latest audit shows no change to accept there.", "Audit the package again."
         )
     verdict = copy.check.verdict
-    shown = {"reviewed": differences_digest(verdict), "is_invalid": _outdates_manifests(verdict)}
+    shown = {"reviewed": verdict.digest, "is_invalid": _outdates_manifests(verdict)}
     return _form(visit, "accept.html", status, problem, copies, copy=copy, **shown)
 
 

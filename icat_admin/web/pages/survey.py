@@ -116,5 +116,5 @@ def _announced_damage(home: Home) -> str:
     with suppress(IcatError, OSError):
         for fault in known_faults(home):
             if fault.key == CATALOG_TAMPERED:
-                return fault.text.rpartition("\n")[2]
+                return (fault.details or [fault.headline])[-1]
     return ""

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 from msgspec.structs import replace
 
 from bagit_hooks.packages.records import Mark, is_as_found
-from bagit_hooks.packages.verdict import Verdict
+from bagit_hooks.packages.verdict import RESULT_WORDS, Verdict
 from icat_plugin.jobs.table import Job
 from icat_plugin.peers.serving.origins import ServedOrigin
 from icat_plugin.peers.witnessing.known import PeerState
@@ -23,14 +23,13 @@ class Label(NamedTuple):
     tone: Tone
 
 
+_TONES: dict[str, Tone] = {"ok": "good", "unchecked": "warn", "never": "quiet"}
 RESULTS = {
-    "ok": Label("Intact", "good"),
-    "damaged": Label("Damaged", "bad"),
-    "missing": Label("Missing", "bad"),
-    "review": Label("Awaiting review", "bad"),
-    "unchecked": Label("Could not check", "warn"),
+    **{
+        name: Label(words.capitalize(), _TONES.get(name, "bad"))
+        for name, words in RESULT_WORDS.items()
+    },
     "overdue": Label("Overdue", "warn"),
-    "never": Label("Not yet audited", "quiet"),
     "withdrawn": Label("Withdrawn", "quiet"),
     "marked": Label("With a reservation", "quiet"),
 }

@@ -12,7 +12,7 @@ from bagit_hooks.audit_log.results import Check
 from bagit_hooks.causes import DOUBTS
 from bagit_hooks.operations.session import local_user
 from bagit_hooks.operations.sync import sync
-from icat_admin.checks.archivematica import findings
+from icat_admin.checks.archivematica import diagnose
 from icat_admin.output import Outcome
 from icat_admin.progress import byte_progress
 from icat_admin.summaries import headline, registration_outcome, verdict_lines, warning_lines
@@ -33,7 +33,7 @@ _EVERY_INTERFACE = ("0.0.0.0", "::")
 def setup_outcome(home: Home, url: str | None) -> Outcome:
     """Try the Storage Service, and say how to make it call this site."""
     address = _own_address(home, url)
-    connection, *concerns = findings(home)
+    connection, *concerns = diagnose(home)
     warnings = [f"{concern.message} {concern.hint}" for concern in concerns]
     if is_loopback(urlsplit(address).hostname or ""):
         warnings.append(
@@ -54,7 +54,7 @@ def setup_outcome(home: Home, url: str | None) -> Outcome:
         *(f"  {name}={value}" for name, value in fixity.items()),
         "",
         *warning_lines(warnings),
-        "Then run `icat serve`, which also enrols the packages that are stored already.",
+        "Then run `icat serve`, which also registers the packages that are stored already.",
     ]
     return Outcome({"callbacks": callbacks, "fixity": fixity, "warnings": warnings}, lines)
 
@@ -63,13 +63,13 @@ def sync_outcome(home: Home, *, keep_hours: bool) -> Outcome:
     """Sync with the Storage Service now, and say what was registered and audited."""
     with byte_progress("Syncing") as progress:
         done = sync(home, who=local_user(), keep_hours=keep_hours, progress=progress)
-    enrolment = registration_outcome(done.registration)
-    data = enrolment.data | {
+    registered = registration_outcome(done.registration)
+    data = registered.data | {
         "postponed": done.postponed,
         "audited": [check.as_json() for check in done.checks],
         "faults": [check.as_json() for check in done.faults],
     }
-    lines = [*enrolment.lines]
+    lines = [*registered.lines]
     if done.postponed:
         left = counted(done.postponed, "copy", "copies")
         lines.append(f"Left until the store's hours: {left}. --now reads them at once.")

@@ -77,7 +77,7 @@ def registration_outcome(registration: "Registration") -> Outcome:
 
 
 def _mark_lines(package: "Registered") -> Iterator[str]:
-    """A mark quotes the findings that led to it, which may stand just above."""
+    """A mark quotes the remarks that led to it, which may stand just above."""
     is_new = package.result == "registered"
     has_disagreed = bool(package.errors) and package.result in ("registered", "copy")
     for mark in package.marks:

@@ -29,7 +29,10 @@ def check_proof(
     cards: Sequence[Card] = (),
     progress: Callable[[int, int], None] = lambda _done, _total: None,
 ) -> Conclusion:
-    """Raises TamperedError for evidence that does not hold. `progress` follows the bag's read."""
+    """Check evidence, and say what it shows.
+
+    Raises TamperedError if it does not hold. `progress` follows the bag's read.
+    """
     place = existing_place(os.path.abspath(bag)) if bag else None
     with read_bag(path, keep=f"{_PAYLOAD}.*") as reading:
         evidence = check_evidence(_payload(path, reading))

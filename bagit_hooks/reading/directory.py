@@ -33,6 +33,26 @@ from bagit_hooks.reading.spill import Span
 from bagit_hooks.reading.storage import OpenFile, ReadError, list_folder, open_base, unreadable
 
 T = TypeVar("T")
+_BATCH_FILES = 256
+# About what can be hashed in the time that a helper process takes to start.
+_FILES_BEFORE_HELPERS = 2000
+
+
+def read_directory(path: Path, request: ReadRequest) -> BagReading:
+    """Hash every file of a bag that is a folder."""
+    with ExitStack() as stack:
+        base = open_base(path)
+        stack.callback(os.close, base)
+        try:
+            algorithms = request.algorithms_for(name for name, _ in list_folder(base, ""))
+        except ReadError as error:
+            raise unreadable(path, error.reason) from None
+        reading = BagReading("directory", FileTable(algorithms))
+        try:
+            _DirectoryRead(base, request, reading, stack).run()
+        except LimitError as error:
+            error.record(reading, request)
+        return reading
 
 
 class _CancelledError(Exception):
@@ -145,28 +165,6 @@ class Helpers:
         return cast(small_files.FileBatch, marshal.loads(reply))
 
 
-_BATCH_FILES = 256
-# About what can be hashed in the time that a helper process takes to start.
-_FILES_BEFORE_HELPERS = 2000
-
-
-def read_directory(path: Path, request: ReadRequest) -> BagReading:
-    """Hash every file of a bag that is a folder."""
-    with ExitStack() as stack:
-        base = open_base(path)
-        stack.callback(os.close, base)
-        try:
-            algorithms = request.algorithms_for(name for name, _ in list_folder(base, ""))
-        except ReadError as error:
-            raise unreadable(path, error.reason) from None
-        reading = BagReading("directory", FileTable(algorithms))
-        try:
-            _DirectoryRead(base, request, reading, stack).run()
-        except LimitError as error:
-            error.record(reading, request)
-        return reading
-
-
 class _DirectoryRead:
     """Small files go in batches, to helper processes if there are many; large ones to threads."""
 
@@ -206,7 +204,7 @@ class _DirectoryRead:
             try:
                 yield from self._walk_folder(folder, folders)
             except ReadError as error:
-                self._reading.unreadable.append(error.problem)
+                self._reading.unreadable.append(error.remark)
 
     def _walk_folder(self, folder: str, folders: list[str]) -> Iterator[bytes]:
         prefix = f"{folder}/" if folder else ""
@@ -247,7 +245,7 @@ class _DirectoryRead:
                 for chunk in file.chunks(self._workers.report):
                     hasher.update(chunk)
         except ReadError as error:
-            return error.problem
+            return error.remark
         return path, hasher.size, hasher.digests()
 
     def _take_file(self, result: Row | BagRemark) -> None:
@@ -268,7 +266,7 @@ class _DirectoryRead:
                     hasher.update(chunk)
                     kept.spool.append(chunk)
         except ReadError as error:
-            self._reading.unreadable.append(error.problem)
+            self._reading.unreadable.append(error.remark)
         else:
             kept.spans[path] = Span(start, kept.spool.size)
             self._reading.files.add(encode_path(path), hasher.size, hasher.digests())

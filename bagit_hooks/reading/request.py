@@ -18,8 +18,9 @@ from icat_plugin.base.units import Size, format_size
 _MOST_WORKERS_BY_DEFAULT = 8
 # A path must fit in a catalog key, together with its package's id.
 _LONGEST_PATH = 12_288
-
 _Positive = Annotated[int, Meta(ge=1)]
+_SHOWN_OF_A_LONG_PATH = 100
+_MOST_BYTES_IN_A_CHARACTER = 4
 
 
 class Limits(Section, frozen=True):
@@ -69,10 +70,6 @@ def _usable_cores() -> int:
     return os.cpu_count() or 1
 
 
-_SHOWN_OF_A_LONG_PATH = 100
-_MOST_BYTES_IN_A_CHARACTER = 4
-
-
 @dataclass(frozen=True)
 class ReadRequest:
     """What a caller wants from one read of a bag."""
@@ -99,8 +96,8 @@ class LimitError(Exception):
     def record(self, reading: BagReading, request: ReadRequest) -> None:
         """A limit refuses a new bag, but says nothing against one that is being audited."""
         reading.is_complete = False
-        problems = reading.faults if request.validate else reading.unreadable
-        problems.append(BagRemark("", str(self)))
+        remarks = reading.faults if request.validate else reading.unreadable
+        remarks.append(BagRemark("", str(self)))
 
 
 class LimitCounter:

@@ -15,6 +15,10 @@ from icat_plugin.base.errors import NotFoundError
 Progress: TypeAlias = Callable[[int], object]
 # A file's path, its size, and its digests joined in the order of the table's algorithms.
 Row: TypeAlias = tuple[bytes, int, bytes]
+# More than anyone reads, and few enough to hold in memory.
+MOST_FAULTS = 100_000
+_MOST_CHARACTERS = 30_000_000
+_LONGEST_MESSAGE = 500
 
 
 class UnreadableError(CodedError):
@@ -39,6 +43,56 @@ class BagRemark(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.path} {self.message}." if self.path else f"{self.message}."
+
+
+class BagRemarks:
+    """Faults are listed one by one. A slip that recurs makes one warning, with a count."""
+
+    def __init__(self) -> None:
+        self._faults: list[BagRemark] = []
+        self._characters = 0
+        self._faults_left_out = 0
+        self._slips: Counter[BagRemark] = Counter()
+        self._examples: dict[BagRemark, str] = {}
+
+    def fault(self, path: str, message: str) -> None:
+        """Note something that makes the bag invalid. Past a limit, faults are only counted."""
+        if len(self._faults) < MOST_FAULTS and self._characters < _MOST_CHARACTERS:
+            self._faults.append(BagRemark(path, _shortened(message)))
+            self._characters += sum(map(len, self._faults[-1]))
+        else:
+            self._faults_left_out += 1
+
+    def warn(self, path: str, message: str, example: str = "") -> None:
+        """Note a slip that leaves the bag valid. Repeats are counted, with one example."""
+        slip = BagRemark(path, message)
+        self._slips[slip] += 1
+        self._examples.setdefault(slip, _shortened(example))
+
+    @property
+    def faults(self) -> list[BagRemark]:
+        """The faults, and a last line that counts any that were left out."""
+        if not self._faults_left_out:
+            return self._faults
+        return [*self._faults, BagRemark("", f"There are {self._faults_left_out:,} more faults")]
+
+    @property
+    def warnings(self) -> list[BagRemark]:
+        """One remark for each kind of slip."""
+        return [self._with_example(slip, count) for slip, count in self._slips.items()]
+
+    def _with_example(self, slip: BagRemark, count: int) -> BagRemark:
+        if not self._examples[slip]:
+            return slip
+        others = f" and {count - 1:,} more" if count > 1 else ""
+        return BagRemark(slip.path, f"{slip.message}: {self._examples[slip]}{others}")
+
+
+def _shortened(text: str) -> str:
+    """A message may quote a manifest line, which can be very long."""
+    if len(text) <= _LONGEST_MESSAGE:
+        return text
+    return f"{text[: _LONGEST_MESSAGE // 2]}...{text[-_LONGEST_MESSAGE // 2 :]}"
 
 
 class BagFile(NamedTuple):
@@ -146,7 +200,7 @@ class BagReading:
 
     @cached_property
     def _unreadable_paths(self) -> set[str]:
-        return {problem.path for problem in self.unreadable}
+        return {remark.path for remark in self.unreadable}
 
     def close(self) -> None:
         """Free the temporary storage of the file table and the kept files."""
@@ -158,59 +212,3 @@ class BagReading:
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-
-# More than anyone reads, and few enough to hold in memory.
-MOST_FAULTS = 100_000
-_MOST_CHARACTERS = 30_000_000
-_LONGEST_MESSAGE = 500
-
-
-class BagRemarks:
-    """Faults are listed one by one. A slip that recurs makes one warning, with a count."""
-
-    def __init__(self) -> None:
-        self._faults: list[BagRemark] = []
-        self._characters = 0
-        self._faults_left_out = 0
-        self._slips: Counter[BagRemark] = Counter()
-        self._examples: dict[BagRemark, str] = {}
-
-    def fault(self, path: str, message: str) -> None:
-        """Note something that makes the bag invalid. Past a limit, faults are only counted."""
-        if len(self._faults) < MOST_FAULTS and self._characters < _MOST_CHARACTERS:
-            self._faults.append(BagRemark(path, _shortened(message)))
-            self._characters += sum(map(len, self._faults[-1]))
-        else:
-            self._faults_left_out += 1
-
-    def warn(self, path: str, message: str, example: str = "") -> None:
-        """Note a slip that leaves the bag valid. Repeats are counted, with one example."""
-        slip = BagRemark(path, message)
-        self._slips[slip] += 1
-        self._examples.setdefault(slip, _shortened(example))
-
-    @property
-    def faults(self) -> list[BagRemark]:
-        """The faults, and a last line that counts any that were left out."""
-        if not self._faults_left_out:
-            return self._faults
-        return [*self._faults, BagRemark("", f"There are {self._faults_left_out:,} more faults")]
-
-    @property
-    def warnings(self) -> list[BagRemark]:
-        """One remark for each kind of slip."""
-        return [self._with_example(slip, count) for slip, count in self._slips.items()]
-
-    def _with_example(self, slip: BagRemark, count: int) -> BagRemark:
-        if not self._examples[slip]:
-            return slip
-        others = f" and {count - 1:,} more" if count > 1 else ""
-        return BagRemark(slip.path, f"{slip.message}: {self._examples[slip]}{others}")
-
-
-def _shortened(text: str) -> str:
-    """A message may quote a manifest line, which can be very long."""
-    if len(text) <= _LONGEST_MESSAGE:
-        return text
-    return f"{text[: _LONGEST_MESSAGE // 2]}...{text[-_LONGEST_MESSAGE // 2 :]}"

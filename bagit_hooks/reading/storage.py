@@ -32,7 +32,7 @@ class ReadError(Exception):
         super().__init__(path, cause)
         self.reason = CHANGED if cause is None or cause.errno in _REPLACED else reason_for(cause)
         subject = "" if path else "The bag's folder "
-        self.problem = BagRemark(path, f"{subject}could not be read: {self.reason}")
+        self.remark = BagRemark(path, f"{subject}could not be read: {self.reason}")
 
 
 def reason_for(error: OSError) -> str:

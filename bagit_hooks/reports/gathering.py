@@ -28,7 +28,10 @@ from icat_plugin.treappad import Token
 
 @contextmanager
 def open_report(home: Home, scope: Scope, who: str, expect: Token | None) -> Iterator[Report]:
-    """Raises TamperedError if the catalog does not hold. The log stays open for the block."""
+    """Gather a report's facts, and keep the audit log open for the block.
+
+    Raises TamperedError if the catalog does not hold.
+    """
     if scope.since > time.time():
         raise UsageError("The period has not begun yet.", "Check the dates.")
     with Origin.open(home) as origin, AuditLog(home) as audit_log:
@@ -54,7 +57,7 @@ def _start(
         token=origin.token,
         verification=verification,
         peers=peer_states(origin.home),
-        notices=list(catalog_additions(origin)),
+        notes=list(catalog_additions(origin)),
         log=open_log(origin, audit_log, scope, min(now, scope.until)),
     )
 

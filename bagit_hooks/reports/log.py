@@ -1,6 +1,6 @@
 """The audit log as a report may use it: each result with what the catalog says of it.
 
-The ledger's own summary of each copy is not covered by any digest, so it is never read here.
+The audit log's own summary of each copy is not covered by any digest, so it is never read here.
 """
 
 from collections.abc import Iterator
@@ -69,7 +69,7 @@ class CheckedLog:
 
     def sentences(self) -> list[str]:
         """The first is the verdict."""
-        return [self._verdict(), *self._reservations()]
+        return [self._verdict(), *self._limits()]
 
     def _verdict(self) -> str:
         runs = counted(len(self.runs), "audit run")
@@ -84,7 +84,7 @@ class CheckedLog:
         where = "that the catalog holds" if self.count("pending") else "sealed"
         return f"The audit log agrees with the digests {where} for it ({runs})."
 
-    def _reservations(self) -> Iterator[str]:
+    def _limits(self) -> Iterator[str]:
         if pending := self.count("pending"):
             yield f"Not yet sealed, and so not yet tamper-evident: {counted(pending, 'digest')}."
         if self.uncovered:

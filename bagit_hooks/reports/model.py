@@ -80,7 +80,7 @@ class Report:
     token: Token
     verification: Verification
     peers: list[PeerState]
-    notices: list[Addition]
+    notes: list[Addition]
     log: CheckedLog
     packages: list[Package] = field(default_factory=list)
     copies: list[CopyAtEnd] = field(default_factory=list)

@@ -11,13 +11,11 @@ from markupsafe import Markup
 from bagit_hooks.packages.verdict import FAULTS
 from bagit_hooks.reports.model import STATES, CopyAtEnd, Report
 from icat_plugin.base.text import counted, visible
-from icat_plugin.base.times import DAY, format_date, format_utc
+from icat_plugin.base.times import DAY, format_date, format_long_date, format_minute, format_period
 from icat_plugin.base.units import format_duration, format_size
 
 # Paper has its limits, and the CSV report has none. Faults and additions are never cut short.
 MAX_LISTED_COPIES = 1000
-# How a chart's bars are cut and labelled, for a period of up to so many days.
-_BAR_LABELS = ((31, "%d %b"), (732, "%b %Y"))
 
 
 @dataclass(frozen=True)
@@ -59,10 +57,9 @@ def _bars(report: Report) -> list[ChartBar]:
         return []
     first = min(int(max(report.start, report.first.time) // DAY), *report.checks_by_day)
     last = max(int((report.end - 1) // DAY), *report.checks_by_day)
-    layout = next((label for days, label in _BAR_LABELS if last - first < days), "%Y")
     spans: dict[str, Counter[str]] = {}
     for day in range(first, last + 1):
-        label = format_utc(day * DAY, layout).lstrip("0")
+        label = format_period(day * DAY, last - first)
         spans.setdefault(label, Counter()).update(report.checks_by_day.get(day, {}))
     return [_bar(name, found) for name, found in spans.items()]
 
@@ -97,9 +94,9 @@ def _environment() -> jinja2.Environment:
         size=format_size,
         duration=format_duration,
         number="{:,}".format,
-        day=lambda moment: format_utc(moment, "%d %B %Y").lstrip("0"),
+        day=format_long_date,
         date=format_date,
-        minute=lambda moment: format_utc(moment, "%Y-%m-%d %H:%M"),
+        minute=format_minute,
         sentence=lambda text: text[:1].upper() + text[1:],
     )
     return environment

@@ -108,9 +108,9 @@ def _catalog_events(report: Report) -> Iterator[_PremisEvent]:
     yield _PremisEvent(
         ("log", made), "validation", made, catalog, detail, outcome, notes, report.who
     )
-    for notice in report.notices:
-        detail = f"Snapshot {notice.snapshot}: {notice.text}"
-        yield _PremisEvent(notice.key, _CHANGE, notice.time or made, catalog, detail)
+    for note in report.notes:
+        detail = f"Snapshot {note.snapshot}: {note.text}"
+        yield _PremisEvent(note.key, _CHANGE, note.time or made, catalog, detail)
 
 
 def _package_event(package: Package, event: Event) -> _PremisEvent:

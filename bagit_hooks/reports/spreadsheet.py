@@ -58,7 +58,7 @@ def _rows(report: Report) -> Iterator[Row]:
         }
     for logged in report.checks():
         yield from _check_rows(logged)
-    changes = {"addition": report.additions, "mark": report.marks, "notice": report.notices}
+    changes = {"addition": report.additions, "mark": report.marks, "notice": report.notes}
     for record, additions in changes.items():
         for added in additions:
             row = _row(record, added.time, package=added.id, result=added.kind, detail=added.text)

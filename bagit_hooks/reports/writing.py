@@ -37,7 +37,7 @@ def write_report(
     who: str,
     expect: Token | None = None,
 ) -> Report:
-    """Raises TamperedError, with nothing written, if the catalog does not hold."""
+    """Write a report. Raises TamperedError, with nothing written, if the catalog does not hold."""
     with open_report(home, scope, who, expect) as report:
         FORMATS[format_name].write(report, out)
     return report

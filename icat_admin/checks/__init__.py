@@ -37,7 +37,7 @@ def problem(topic: str, error: IcatError) -> Diagnosis:
 
 
 def examine(home: Home) -> Iterator[Diagnosis]:
-    """Every module's findings, the settings' first. An error ends only its own module's checks."""
+    """Every module's diagnoses, the settings' first. An error ends only its own module's checks."""
     modules = modules_in(sys.modules[__name__])
     for module in sorted(modules, key=lambda module: not module.__name__.endswith(".settings")):
         topic = module.__name__.rpartition(".")[2]

@@ -16,11 +16,11 @@ def check(home: Home) -> Iterator[Diagnosis]:
     """Try the Storage Service, if the settings name one."""
     settings = load_settings(home)
     if settings.url or settings.user or settings.api_key:
-        yield from findings(home)
+        yield from diagnose(home)
 
 
-def findings(home: Home) -> Iterator[Diagnosis]:
-    """Raises if the service cannot be used."""
+def diagnose(home: Home) -> Iterator[Diagnosis]:
+    """Diagnose the connection to the Storage Service. Raises if it cannot be used."""
     from bagit_hooks.archivematica.client import connect
     from bagit_hooks.reading.paths import is_mounted
     from icat_admin.web.tokens import hook_token

@@ -24,7 +24,9 @@ def setup(home: Home, url: str | None) -> Outcome:
 
 @command.command()
 @click.option("--queue", is_flag=True, help="Hand it to the worker.")
-@click.option("--now", is_flag=True, help="Enrol outside the store's hours too, and at full speed.")
+@click.option(
+    "--now", is_flag=True, help="Register outside the store's hours too, and at full speed."
+)
 @reporting
 def sync(home: Home, queue: bool, now: bool) -> Outcome:
     """Register what the service holds and the catalog lacks.

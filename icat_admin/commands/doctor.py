@@ -18,18 +18,18 @@ def command(home: Home, send_test: bool) -> Outcome:
 
     found = [*examine(home), *(send_tests(home) if send_test else ())]
     # One bad setting can stop several checks, and is told once.
-    first_told = {finding.message: finding for finding in reversed(found)}
-    findings = [finding for finding in found if first_told[finding.message] is finding]
-    width = max(len(finding.topic) for finding in findings)
+    first_told = {one.message: one for one in reversed(found)}
+    diagnoses = [one for one in found if first_told[one.message] is one]
+    width = max(len(one.topic) for one in diagnoses)
     lines = []
-    for finding in findings:
-        lines.append(f"{finding.result:<8} {finding.topic:<{width}}  {finding.message}")
-        if finding.hint:
-            lines.append(f"{'':<{width + 10}} {finding.hint}")
-    codes = [finding.exit_code for finding in findings if finding.result == "problem"]
-    warnings = sum(finding.result == "warning" for finding in findings)
+    for one in diagnoses:
+        lines.append(f"{one.result:<8} {one.topic:<{width}}  {one.message}")
+        if one.hint:
+            lines.append(f"{'':<{width + 10}} {one.hint}")
+    codes = [one.exit_code for one in diagnoses if one.result == "problem"]
+    warnings = sum(one.result == "warning" for one in diagnoses)
     lines += ["", f"{counted(len(codes), 'problem')}, {counted(warnings, 'warning')}."]
     fields = ("topic", "result", "message", "hint")
-    checks = [{name: getattr(finding, name) for name in fields} for finding in findings]
+    checks = [{name: getattr(one, name) for name in fields} for one in diagnoses]
     result = "problem" if codes else "warning" if warnings else "ok"
     return Outcome({"result": result, "checks": checks}, lines, min(codes, default=EXIT_OK))

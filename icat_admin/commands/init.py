@@ -19,6 +19,6 @@ def command(home: Home, name: str | None, url: str | None) -> Outcome:
     lines = [
         f"The site {site.name} has its home in {home.path}.",
         f"Settings, if you need any, go in {home.settings_file}.",
-        "Next: `icat register FOLDER` records the bags in a folder.",
+        "Next: `icat register FOLDER` registers the bags in a folder.",
     ]
     return Outcome({"home": str(home.path), "name": site.name, "url": site.url}, lines)

@@ -211,7 +211,7 @@ def _describe_peer(peer: "PeerState") -> Iterator[str]:
     yield f"  {peer.name} ({peer.role}): {', '.join(facts)}"
     yield f"    {peer.url}  {peer.fingerprint}"
     if peer.problem:
-        yield f"    Problem: it {peer.problem}."
+        yield f"    Concern: it {peer.problem}."
 
 
 def _describe_origin(held: "ServedOrigin") -> Iterator[str]:
@@ -223,7 +223,7 @@ def _describe_origin(held: "ServedOrigin") -> Iterator[str]:
     facts += [f"{format_size(held.space)} of {format_size(held.quota)}", _heard(held.heard_at)]
     yield f"  {held.name} (as its {held.role}): {', '.join(facts)}"
     yield f"    {held.fingerprint}"
-    yield from (f"    Problem: {problem.text}" for problem in held.problems)
+    yield from (f"    Concern: {problem.text}" for problem in held.problems)
 
 
 def _snapshot(number: int | None) -> str:

@@ -12,7 +12,9 @@ from icat_plugin.base.home import Home
 @click.option("--id", "package_id", metavar="ID", help="The package's id, for a single bag.")
 @click.option("--no-seal", is_flag=True, help="Leave the entries for a later seal.")
 @click.option("--queue", is_flag=True, help="Only hand the job to the worker.")
-@click.option("--as-found", is_flag=True, help="Record an invalid bag just as it is, and mark it.")
+@click.option(
+    "--as-found", is_flag=True, help="Register an invalid bag just as it is, and mark it."
+)
 @click.option("--reason", metavar="TEXT", help="Why, with --as-found.")
 @reporting
 def command(
@@ -24,7 +26,7 @@ def command(
     as_found: bool,
     reason: str | None,
 ) -> Outcome:
-    """Validate and record bags, then seal.
+    """Validate and register bags, then seal.
 
     PATH is a bag, as a folder or an archive, or a folder to search for bags. One bad bag does
     not stop the rest, and repeating the command changes nothing.

@@ -21,8 +21,9 @@ from icat_admin.web.tokens import admin_token, has_admin_token
 from icat_plugin.base.errors import IcatError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import visible
+from icat_plugin.base.times import HOUR
 
-SESSION_SECONDS = 12 * 3600
+SESSION_SECONDS = 12 * HOUR
 _MOST_SESSIONS = 10_000
 _BY_TOKEN = "(admin token)"
 
@@ -69,7 +70,10 @@ class Authenticator:
         return credential
 
     def start_session(self, name: str, credential: Login | str) -> str:
-        """Returns the cookie. With the token a name is only claimed, and the record says so."""
+        """Start a session, and return its cookie.
+
+        With the admin token a name is only claimed, and the record says so.
+        """
         cookie, form_key = secrets.token_urlsafe(32), secrets.token_urlsafe(32)
         if isinstance(credential, Login):
             visitor = Visitor(credential.name, credential, form_key)
@@ -89,7 +93,7 @@ class Authenticator:
             self._sessions.pop(_digest(request.cookies.get(cookie_name(request), "")), None)
 
     def visitor(self, request: HTTPConnection) -> Visitor | None:
-        """Raises TooManyGuessesError for one who keeps sending wrong tokens."""
+        """Who sent a request, if known. Raises TooManyGuessesError after many wrong secrets."""
         session = self._sessions.get(_digest(request.cookies.get(cookie_name(request), "")))
         if session and self._clock() < session.ends and self._still_holds(session.credential):
             return session.visitor
@@ -103,7 +107,7 @@ class Authenticator:
         return None
 
     def _still_holds(self, credential: Login | str) -> bool:
-        """A new password, a new token or a removed login ends its sessions at once."""
+        """A new password, a new admin token or a removed login ends its sessions at once."""
         try:
             if isinstance(credential, Login):
                 return credential in load_logins(self._home).values()

@@ -1,4 +1,4 @@
-"""Limit wrong guesses at a password or token. No I/O.
+"""Limit wrong guesses at a password or the admin token. No I/O.
 
 The tightest limit is on one name from one address, so a stranger who guesses at a name does not
 easily lock its owner out.

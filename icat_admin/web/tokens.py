@@ -59,7 +59,7 @@ def has_hook_token(request: HTTPConnection, home: Home) -> bool:
 def unauthorized(scheme: str = "Bearer") -> JSONResponse:
     """The 401 answer to a request without the right secret."""
     return JSONResponse(
-        {"error": "The token is missing or wrong."},
+        {"error": "The admin token or hook token is missing or wrong."},
         status_code=401,
         headers={"WWW-Authenticate": f'{scheme} realm="ICAT"'},
     )

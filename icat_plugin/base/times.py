@@ -1,7 +1,7 @@
 """Lengths of time in seconds, and every way in which ICAT writes a moment."""
 
 import time
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime
 
 MINUTE = 60
 HOUR = 60 * MINUTE
@@ -17,6 +17,27 @@ def format_utc(moment: float, layout: str = "%Y-%m-%dT%H:%M:%SZ") -> str:
 def format_date(moment: float) -> str:
     """A moment's day in UTC, as in 2026-03-31."""
     return format_utc(moment, "%Y-%m-%d")
+
+
+def format_long_date(moment: float) -> str:
+    """A moment's day in UTC, for a report's prose, as in "31 March 2026"."""
+    return format_utc(moment, "%d %B %Y").lstrip("0")
+
+
+def format_minute(moment: float) -> str:
+    """A moment in UTC, for a report's tables, as in 2026-03-31 09:30."""
+    return format_utc(moment, "%Y-%m-%d %H:%M")
+
+
+def format_day(day: date) -> str:
+    """A day for a page, as in "31 Mar 2026"."""
+    return f"{day.day} {day:%b %Y}"
+
+
+def format_period(moment: float, days_shown: int) -> str:
+    """A moment's day, month or year in UTC, whichever suits a chart of so many days."""
+    layout = "%d %b" if days_shown < 31 else "%b %Y" if days_shown < 732 else "%Y"
+    return format_utc(moment, layout).lstrip("0")
 
 
 def format_iso(moment: float) -> str:
@@ -35,4 +56,4 @@ def format_readable(moment: float) -> str:
         when = datetime.fromtimestamp(moment, UTC)
     except (OverflowError, OSError, ValueError):
         return "an impossible date"
-    return f"{when.day} {when:%b %Y, %H:%M} UTC"
+    return f"{format_day(when)}, {when:%H:%M} UTC"

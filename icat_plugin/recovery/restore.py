@@ -16,7 +16,7 @@ from icat_plugin.base.errors import (
 )
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import counted
-from icat_plugin.base.times import format_utc
+from icat_plugin.base.times import format_minute
 from icat_plugin.catalog_folder import building_folder, holds_catalog, swap_in, writing
 from icat_plugin.origin import Origin
 from icat_plugin.peers.identity.roster import (
@@ -317,7 +317,7 @@ class _Recoverer:
     def _what_will_happen(self, loss: tuple[int, int] | None) -> Iterator[str]:
         target = self._target
         record = target.history.record(target.token.number)
-        sealed = format_utc(record.time, "%Y-%m-%d at %H:%M")
+        sealed = format_minute(record.time).replace(" ", " at ")
         verb = "agree on" if len(target.supporters) > 1 else "holds"
         yield (
             f"{', '.join(peer.name for peer in target.supporters)} {verb} snapshot "

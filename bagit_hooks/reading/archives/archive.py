@@ -112,8 +112,8 @@ class _Pass:
         reading.archive = source.finish()
         reading.is_complete = stop is None
         if stop:
-            problems = reading.faults if isinstance(stop, BadArchiveError) else reading.unreadable
-            problems.insert(0, BagRemark("", f"{source.name} {stop}"))
+            remarks = reading.faults if isinstance(stop, BadArchiveError) else reading.unreadable
+            remarks.insert(0, BagRemark("", f"{source.name} {stop}"))
         return reading
 
     def _open(self, use_7z: bool) -> Archive:

@@ -31,6 +31,9 @@ from bagit_hooks.reading.spill import SortedRecords, Span
 from icat_plugin.base.units import format_size
 
 _MAC_SIDECARS = "__MACOSX/"
+_DUPLICATE = "is in the archive more than once (a duplicate member)"
+_NOT_KEPT = "could not be checked: it is a hard link to payload, or over limits.tag_file_size"
+_LEADS_OUTSIDE = "is a name in the archive that leads outside the bag"
 
 
 class Layout:
@@ -76,11 +79,6 @@ def is_clutter(path: str) -> bool:
     """What macOS adds when it makes an archive."""
     name = path.rpartition("/")[2]
     return path.startswith(_MAC_SIDECARS) or name.startswith("._") or name == ".DS_Store"
-
-
-_DUPLICATE = "is in the archive more than once (a duplicate member)"
-_NOT_KEPT = "could not be checked: it is a hard link to payload, or over limits.tag_file_size"
-_LEADS_OUTSIDE = "is a name in the archive that leads outside the bag"
 
 
 class Contents:

@@ -1,10 +1,9 @@
 """Compare a bag's files with its manifests, in both directions and in bounded memory.
 
-Bagging tools disagree about percent escapes, and file systems about Unicode normalisation. An
-exact match by the bag's own version always wins, so two files never count as one.
-
-Files and manifest lines are sorted together by `loose_key`, so that all that may concern one
-file comes up at once.
+Bagging tools disagree about percent escapes, and file systems about Unicode normalisation. So
+`ManifestCheck` sorts files and manifest lines together by `loose_key`, which brings up all the
+spellings of one name at once, and `match_lines` pairs them. An exact match by the bag's own version
+always wins, so two files never count as one.
 """
 
 import re
@@ -24,6 +23,9 @@ from bagit_hooks.reading.spill import SortedRecords
 
 _ANY_DEPTH_OF_ESCAPE = re.compile("%(?:25)*(0[AaDd])?")
 _BARE_PERCENT = re.compile("%(?!25|0[AaDd])")
+_MOST_SPELLINGS = 200
+# The source of a record that is a file. It sorts before the manifests' numbers.
+_FILE = ""
 
 
 class StoredName(NamedTuple):
@@ -93,11 +95,6 @@ def _renormalised(line: StoredName, files: Sequence[StoredName], taken: set[str]
     return free[0].name if free else None
 
 
-_MOST_SPELLINGS = 200
-# The source of a record that is a file. It sorts before the manifests' numbers.
-_FILE = ""
-
-
 class Manifest(NamedTuple):
     """A manifest or tag manifest; or fetch.txt, which has no algorithm."""
 
@@ -123,13 +120,13 @@ class ManifestCheck:
         self,
         files: FileTable,
         declaration: Declaration,
-        findings: BagRemarks,
+        remarks: BagRemarks,
         is_excused: Callable[[str], bool],
     ) -> None:
         """`is_excused` says whether a file's absence is reported already, or proves nothing."""
         self._files = files
         self._declaration = declaration
-        self._findings = findings
+        self._remarks = remarks
         self._is_excused = is_excused
         self._records = SortedRecords()
         self._manifests: dict[str, Manifest] = {}
@@ -167,11 +164,11 @@ class ManifestCheck:
 
     def _misplaced(self, manifest: Manifest, path: str) -> None:
         if manifest.path.startswith("tag"):
-            self._findings.warn(manifest.path, "lists a payload file", path)
+            self._remarks.warn(manifest.path, "lists a payload file", path)
         elif manifest.lists_payload and not self._declaration.is_rfc:
-            self._findings.warn(manifest.path, "lists a file outside data/", path)
+            self._remarks.warn(manifest.path, "lists a file outside data/", path)
         else:
-            self._findings.fault(manifest.path, f"lists {path}, which is outside data/")
+            self._remarks.fault(manifest.path, f"lists {path}, which is outside data/")
 
     def _as_text(self, path: str) -> str:
         """A bag from a system before UTF-8 has its names in the encoding that it declares."""
@@ -198,7 +195,7 @@ class ManifestCheck:
                 for _, source, name, digests in islice(alike, _MOST_SPELLINGS + 1)
             ]
             if len(group) > _MOST_SPELLINGS:
-                self._findings.fault(key, f"is listed or stored over {_MOST_SPELLINGS} times")
+                self._remarks.fault(key, f"is listed or stored over {_MOST_SPELLINGS} times")
             else:
                 yield group
 
@@ -218,7 +215,7 @@ class ManifestCheck:
     def _compare(self, group: list[_SortedItem], knows_all_manifests: bool) -> None:
         files = [record for record in group if record.source == _FILE]
         if len({file.name for file in files}) < len(files):
-            self._findings.fault(files[0].name, "is stored twice, in two encodings")
+            self._remarks.fault(files[0].name, "is stored twice, in two encodings")
         listed_in: defaultdict[str, set[str]] = defaultdict(set)
         differs_from: defaultdict[str, list[str]] = defaultdict(list)
         absent_from: defaultdict[str, list[str]] = defaultdict(list)
@@ -234,7 +231,7 @@ class ManifestCheck:
                 if any(file.name == name and file.digest != digest for file in stored):
                     differs_from[name].append(manifest.path)
         for name, manifests in differs_from.items():
-            self._findings.fault(name, f"does not match its checksum in {_listed(manifests)}")
+            self._remarks.fault(name, f"does not match its checksum in {_listed(manifests)}")
         for path, manifests in absent_from.items():
             self._report_absent(path, manifests)
         for file in files if knows_all_manifests else ():
@@ -244,14 +241,14 @@ class ManifestCheck:
         self, manifest: Manifest, lines: list[StoredName], files: list[StoredName]
     ) -> Iterator[tuple[str, str | None, str]]:
         """Each line's path, file and digest. Slips of spelling are reported on the way."""
-        warn = self._findings.warn
+        warn = self._remarks.warn
         matches = match_lines(lines, files, self._declaration.is_rfc)
         if matches.has_unusual_escapes:
             warn(manifest.path, "does not write % as its BagIt version prescribes", lines[0].name)
         seen = set()
         for path, name, line in zip(matches.paths, matches.names, lines, strict=True):
             if path in seen and self._declaration.is_rfc and manifest.algorithm:
-                self._findings.fault(path, f"is listed more than once in {manifest.path}")
+                self._remarks.fault(path, f"is listed more than once in {manifest.path}")
             elif path in seen:
                 warn(manifest.path, "lists a file more than once", path)
             elif name not in (path, None):
@@ -267,7 +264,7 @@ class ManifestCheck:
             message += "; ICAT never fetches files, so complete the bag first"
         elif "\\" in path:
             message += "; note that only / separates folders there"
-        self._findings.fault(path, message)
+        self._remarks.fault(path, message)
 
     def _check_listed(self, name: str, sources: set[str]) -> None:
         lacking = [
@@ -277,7 +274,7 @@ class ManifestCheck:
             return
         # Before version 1.0, one manifest was enough for a file.
         if self._declaration.is_rfc or len(lacking) == len(self._payload_sources):
-            self._findings.fault(name, f"is in the payload, but not listed in {_listed(lacking)}")
+            self._remarks.fault(name, f"is in the payload, but not listed in {_listed(lacking)}")
 
 
 def _listed(manifests: list[str]) -> str:

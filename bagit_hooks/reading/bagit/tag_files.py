@@ -48,11 +48,11 @@ class Oxum(NamedTuple):
     files: int
 
 
-def parse_declaration(file: BinaryIO, findings: BagRemarks) -> Declaration:
+def parse_declaration(file: BinaryIO, remarks: BagRemarks) -> Declaration:
     """Read the version and the encoding from bagit.txt, and note what is wrong with it."""
 
     def fault(message: str) -> None:
-        findings.fault(names.DECLARATION, message)
+        remarks.fault(names.DECLARATION, message)
 
     data = file.read(_LONGEST_DECLARATION + 1)
     if data.startswith(codecs.BOM_UTF8):
@@ -64,36 +64,36 @@ def parse_declaration(file: BinaryIO, findings: BagRemarks) -> Declaration:
     if len(data) > _LONGEST_DECLARATION or len(values) < len(lines):
         fault("must have just two lines, the version and the encoding")
     version, encoding = values.get(_VERSION_LABEL.lower()), values.get(_ENCODING_LABEL.lower())
-    declaration = Declaration(_version(version, findings), _encoding(encoding, findings))
+    declaration = Declaration(_version(version, remarks), _encoding(encoding, remarks))
     exact = [f"{_VERSION_LABEL}: {version}", f"{_ENCODING_LABEL}: {encoding}"]
     if declaration.is_rfc and any(label != label.rstrip() for label, _ in fields):
         fault("has a space before a colon, which BagIt 1.0 forbids")
     elif version and encoding and lines != exact:
-        findings.warn(names.DECLARATION, "is not laid out exactly as BagIt prescribes")
+        remarks.warn(names.DECLARATION, "is not laid out exactly as BagIt prescribes")
     return declaration
 
 
-def _version(text: str | None, findings: BagRemarks) -> tuple[int, int]:
+def _version(text: str | None, remarks: BagRemarks) -> tuple[int, int]:
     match = re.fullmatch(r"([0-9]+)\.([0-9]+)", text or "")
     if text is None:
-        findings.fault(names.DECLARATION, f"has no {_VERSION_LABEL} line")
+        remarks.fault(names.DECLARATION, f"has no {_VERSION_LABEL} line")
     elif match and _OLDEST_VERSION <= (version := (int(match[1]), int(match[2]))) <= _RFC_VERSION:
         return version
     else:
-        findings.fault(names.DECLARATION, f'gives the version "{text}", not one of 0.93 to 1.0')
+        remarks.fault(names.DECLARATION, f'gives the version "{text}", not one of 0.93 to 1.0')
     return Declaration().version
 
 
-def _encoding(text: str | None, findings: BagRemarks) -> str:
+def _encoding(text: str | None, remarks: BagRemarks) -> str:
     if text is None:
-        findings.fault(names.DECLARATION, f"has no {_ENCODING_LABEL} line")
+        remarks.fault(names.DECLARATION, f"has no {_ENCODING_LABEL} line")
         return Declaration().encoding
     try:
         # This also turns away codecs that are not for text, such as zlib.
         "a".encode(text, "surrogateescape")
         return codecs.lookup(text).name
     except (LookupError, ValueError):
-        findings.fault(names.DECLARATION, f'gives the unknown encoding "{text}"')
+        remarks.fault(names.DECLARATION, f'gives the unknown encoding "{text}"')
         return Declaration().encoding
 
 
@@ -101,13 +101,13 @@ class TagFile:
     """A tag file other than bagit.txt. It can be parsed once."""
 
     def __init__(
-        self, path: str, file: BinaryIO, encoding: str, limits: Limits, findings: BagRemarks
+        self, path: str, file: BinaryIO, encoding: str, limits: Limits, remarks: BagRemarks
     ) -> None:
         self._path = path
         self._file = io.BufferedReader(file)  # type: ignore[type-var]
         self._encoding = encoding
         self._limits = limits
-        self._findings = findings
+        self._remarks = remarks
 
     def oxums(self) -> Iterator[Oxum]:
         """Each Payload-Oxum of a bag-info.txt."""
@@ -200,7 +200,7 @@ class TagFile:
         return f"in the encoding that bagit.txt declares, {self._encoding.upper()}"
 
     def _fault(self, message: str) -> None:
-        self._findings.fault(self._path, message)
+        self._remarks.fault(self._path, message)
 
     def _warn(self, message: str, example: str = "") -> None:
-        self._findings.warn(self._path, message, example)
+        self._remarks.warn(self._path, message, example)

@@ -10,40 +10,40 @@ from icat_plugin.base.text import counted
 
 def validate(reading: BagReading, limits: Limits) -> None:
     """Add every fault and warning that what was read can show."""
-    findings = BagRemarks()
+    remarks = BagRemarks()
     reading.faults += reading.irregular
     try:
-        _Validation(reading, limits, findings).run()
+        _Validation(reading, limits, remarks).run()
     except LimitError as error:
         reading.faults.append(BagRemark("", str(error)))
-    reading.faults += findings.faults
-    reading.warnings += findings.warnings
+    reading.faults += remarks.faults
+    reading.warnings += remarks.warnings
 
 
 class _Validation:
-    def __init__(self, reading: BagReading, limits: Limits, findings: BagRemarks) -> None:
+    def __init__(self, reading: BagReading, limits: Limits, remarks: BagRemarks) -> None:
         self._reading = reading
         self._limits = limits
-        self._findings = findings
-        self._irregular = {problem.path for problem in reading.irregular}
+        self._remarks = remarks
+        self._irregular = {remark.path for remark in reading.irregular}
         self._tag_paths = sorted(filter(names.TAG_FILE.fullmatch, reading.kept.spans))
         self._declaration = Declaration()
 
     def run(self) -> None:
-        reading, findings = self._reading, self._findings
+        reading, remarks = self._reading, self._remarks
         if names.DECLARATION in self._tag_paths:
-            self._declaration = parse_declaration(reading.open_kept(names.DECLARATION), findings)
+            self._declaration = parse_declaration(reading.open_kept(names.DECLARATION), remarks)
         elif self._is_excused(names.DECLARATION):
             # Without its version and encoding, a sound manifest could look wrong.
             return
         elif not self._tag_paths and not reading.has_payload_folder:
-            findings.fault("", "This is not a bag: it has no bagit.txt, manifest or data/ folder")
+            remarks.fault("", "This is not a bag: it has no bagit.txt, manifest or data/ folder")
             return
         else:
-            findings.fault(names.DECLARATION, "is missing, and every bag must have it")
+            remarks.fault(names.DECLARATION, "is missing, and every bag must have it")
         if not reading.has_payload_folder and not self._is_excused(names.PAYLOAD_FOLDER):
-            findings.fault("", "The payload folder, data/, is missing")
-        comparison = ManifestCheck(reading.files, self._declaration, findings, self._is_excused)
+            remarks.fault("", "The payload folder, data/, is missing")
+        comparison = ManifestCheck(reading.files, self._declaration, remarks, self._is_excused)
         manifests = self._usable_manifests()
         for manifest in manifests:
             entries = self._tag_file(manifest.path).manifest_entries(str(manifest.algorithm))
@@ -53,7 +53,7 @@ class _Validation:
             comparison.add_manifest(Manifest(names.FETCH_LIST, None), ((p, "") for p in paths))
         knows_all_manifests = self._knows_all_manifests()
         if knows_all_manifests and not any(manifest.lists_payload for manifest in manifests):
-            findings.fault("", "There is no usable payload manifest, such as manifest-sha256.txt")
+            remarks.fault("", "There is no usable payload manifest, such as manifest-sha256.txt")
         comparison.run(knows_all_manifests)
         self._check_oxum(Oxum(comparison.payload_bytes, comparison.payload_files))
 
@@ -61,7 +61,7 @@ class _Validation:
         return path in self._irregular or self._reading.was_missed(path)
 
     def _knows_all_manifests(self) -> bool:
-        troubled = [*self._irregular, *(problem.path for problem in self._reading.unreadable)]
+        troubled = [*self._irregular, *(remark.path for remark in self._reading.unreadable)]
         return not self._reading.was_missed("") and not any(map(names.MANIFEST.fullmatch, troubled))
 
     def _usable_manifests(self) -> list[Manifest]:
@@ -69,7 +69,7 @@ class _Validation:
         for path in filter(names.MANIFEST.fullmatch, self._tag_paths):
             algorithm = names.manifest_algorithm(path)
             if algorithm is None:
-                self._findings.warn(path, "was not checked, since its algorithm is unknown")
+                self._remarks.warn(path, "was not checked, since its algorithm is unknown")
             elif algorithm not in self._reading.algorithms:
                 message = f"could not be checked, since {algorithm} takes a second read of a stream"
                 self._reading.unreadable.append(BagRemark(path, message))
@@ -83,7 +83,7 @@ class _Validation:
         for path in set(names.INFO_FILES).intersection(self._tag_paths):
             for declared in self._tag_file(path).oxums():
                 if is_counted and declared != actual:
-                    self._findings.fault(
+                    self._remarks.fault(
                         path,
                         f"gives a Payload-Oxum of {_described(declared)}, "
                         f"but the payload has {_described(actual)}",
@@ -91,7 +91,7 @@ class _Validation:
 
     def _tag_file(self, path: str) -> TagFile:
         file, encoding = self._reading.open_kept(path), self._declaration.encoding
-        return TagFile(path, file, encoding, self._limits, self._findings)
+        return TagFile(path, file, encoding, self._limits, self._remarks)
 
 
 def _described(oxum: Oxum) -> str:

@@ -88,18 +88,20 @@ def change_password(visit: Visit) -> Response:
     return _admitted(visit, go_to("/logins", done="password"), own.name, changed)
 
 
-def _login_page(visit: Visit, status: int = 200, problem: str = "") -> Response:
+def _login_page(visit: Visit, status: int = 200, error_text: str = "") -> Response:
     name = visit.form.get("name", "")
-    return visit.page("login.html", status, problem=problem, name=name, next=_next_page(visit))
+    return visit.page(
+        "login.html", status, error_text=error_text, name=name, next=_next_page(visit)
+    )
 
 
-def _logins_page(visit: Visit, status: int = 200, problem: str = "") -> Response:
+def _logins_page(visit: Visit, status: int = 200, error_text: str = "") -> Response:
     listed = logins.load_logins(visit.home).values() if visit.visitor.is_administrator else []
     return visit.page(
         "logins.html",
         status,
         logins=list(listed),
-        problem=problem,
+        error_text=error_text,
         done=_DONE.get(visit.query.get("done", "")),
         typed=visit.form,
         shortest=logins.MIN_PASSWORD_LENGTH,

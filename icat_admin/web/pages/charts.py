@@ -75,7 +75,7 @@ def by_tone(results: Mapping[str, int]) -> Counter[Tone]:
 
 
 def activity(checks: Iterable[tuple[str, str, int]], today: date) -> list[Column]:
-    """A column for each recent day, from the ledger's checks by day and result."""
+    """A column for each recent day, from the audit log's checks by day and result."""
     days = [today - timedelta(back) for back in reversed(range(ACTIVITY_DAYS))]
     counts: dict[str, Counter[Tone]] = {day.isoformat(): Counter() for day in days}
     for day, result, number in checks:
@@ -89,7 +89,7 @@ def activity(checks: Iterable[tuple[str, str, int]], today: date) -> list[Column
 
 
 def growth(added: Sequence[tuple[str, int, int]], today: date) -> Growth:
-    """The running totals at even steps, from the ledger's additions by day."""
+    """The running totals at even steps, from the audit log's additions by day."""
     # A registration dated in the future, or not at all, is still held today.
     rows = sorted((min(day or "~", today.isoformat()), count, size) for day, count, size in added)
     days = [day for day, _, _ in rows]

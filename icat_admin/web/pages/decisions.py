@@ -11,7 +11,7 @@ from icat_admin.web.pages.visit import Needs, View, Visit
 from icat_plugin.base.errors import NotFoundError, UsageError
 
 
-def acceptance_form(visit: Visit, status: int = 200, problem: str = "") -> Response:
+def acceptance_form(visit: Visit, status: int = 200, error_text: str = "") -> Response:
     """The page that shows a copy's changes and asks whether to accept them."""
     copies = _copies(visit)
     copy = next((one for one in copies if one.row.place == visit.query.get("at")), None)
@@ -21,7 +21,7 @@ def acceptance_form(visit: Visit, status: int = 200, problem: str = "") -> Respo
         )
     verdict = copy.check.verdict
     shown = {"reviewed": verdict.digest, "is_invalid": _outdates_manifests(verdict)}
-    return _form(visit, "accept.html", status, problem, copies, copy=copy, **shown)
+    return _form(visit, "accept.html", status, error_text, copies, copy=copy, **shown)
 
 
 def accept(visit: Visit) -> Response:
@@ -37,9 +37,9 @@ def accept(visit: Visit) -> Response:
     return start_job(visit, "accept", arguments | {"reviewed": reviewed, "as_found": as_found})
 
 
-def withdrawal_form(visit: Visit, status: int = 200, problem: str = "") -> Response:
+def withdrawal_form(visit: Visit, status: int = 200, error_text: str = "") -> Response:
     """The page that asks why a package or a copy is to be withdrawn."""
-    return _form(visit, "withdraw.html", status, problem, _copies(visit))
+    return _form(visit, "withdraw.html", status, error_text, _copies(visit))
 
 
 def withdraw(visit: Visit) -> Response:
@@ -71,7 +71,12 @@ def _copies(visit: Visit) -> list[CopyView]:
 
 
 def _form(
-    visit: Visit, template: str, status: int, problem: str, copies: list[CopyView], **values: object
+    visit: Visit,
+    template: str,
+    status: int,
+    error_text: str,
+    copies: list[CopyView],
+    **values: object,
 ) -> Response:
     return visit.page(
         template,
@@ -79,7 +84,7 @@ def _form(
         id=copies[0].row.id,
         at=visit.query.get("at"),
         copies=copies,
-        problem=problem,
+        error_text=error_text,
         reason=_reason(visit),
         longest=MAX_REASON,
         **values,

@@ -6,7 +6,7 @@ from starlette.responses import Response
 
 from bagit_hooks.audit_log.log import AuditLog, StoreCoverage
 from icat_admin.web.pages import charts
-from icat_admin.web.pages.standing import Facts, peer_problem, standing
+from icat_admin.web.pages.standing import Facts, peer_concern, standing
 from icat_admin.web.pages.survey import noting_failure, open_audit_log, survey
 from icat_admin.web.pages.visit import Needs, View, Visit
 from icat_plugin.base.times import DAY
@@ -30,8 +30,8 @@ def overview(visit: Visit) -> Response:
 def peers(visit: Visit) -> Response:
     """The page of this site's peers, and of the origins that it serves."""
     facts = survey(visit.home)
-    problems = [peer_problem(peer, facts.now, facts.longest_silence) for peer in facts.peers]
-    listed = list(zip(facts.peers, problems, strict=True))
+    concerns = [peer_concern(peer, facts.now, facts.longest_silence) for peer in facts.peers]
+    listed = list(zip(facts.peers, concerns, strict=True))
     return visit.page("peers.html", facts=facts, catalog=facts.catalog, peers=listed)
 
 

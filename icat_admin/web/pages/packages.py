@@ -40,7 +40,7 @@ class CopyView(NamedTuple):
 
 @dataclass
 class ResultPeriod:
-    """Audits of one copy that follow one another with the same finding."""
+    """Audits of one copy that follow one another with the same result."""
 
     check: Check
     since: float
@@ -54,14 +54,14 @@ class ResultPeriod:
 
 @dataclass
 class PackageView:
-    """What the catalog and the ledger each say of a package. Either may be out of reach."""
+    """What the catalog and the audit log each say of a package. Either may be out of reach."""
 
     id: str
     package: Package | None = None
     files: list[RecordedFile] = field(default_factory=list)
     copies: list[CopyView] = field(default_factory=list)
     audits: list[ResultPeriod] = field(default_factory=list)
-    problems: list[str] = field(default_factory=list)
+    failures: list[str] = field(default_factory=list)
 
     @property
     def timeline(self) -> list[Event | ResultPeriod]:
@@ -101,23 +101,23 @@ def list_packages(visit: Visit) -> Response:
 
 def show_package(visit: Visit) -> Response:
     """The page of one package: its copies, its marks and its history."""
-    dossier = PackageView(visit.query.get("id", ""))
+    view = PackageView(visit.query.get("id", ""))
     catalog = catalog_facts(visit.home)
     if catalog.state == "sound":
-        _read_catalog(visit, dossier)
+        _read_catalog(visit, view)
     try:
         with open_audit_log(visit.home, catalog) as audit_log:
-            _read_ledger(audit_log, dossier)
+            _read_audit_log(audit_log, view)
     except (IcatError, OSError) as error:
-        dossier.problems.append(str(as_error(error)))
-    if not (dossier.package or dossier.copies or dossier.problems or catalog.is_in_doubt):
-        raise _no_such_package(dossier.id)
+        view.failures.append(str(as_error(error)))
+    if not (view.package or view.copies or view.failures or catalog.is_in_doubt):
+        raise _no_such_package(view.id)
     return visit.page(
         "package.html",
         catalog=catalog,
-        dossier=dossier,
-        label=_label(dossier),
-        jobs=_jobs_about(visit, dossier.id),
+        view=view,
+        label=_label(view),
+        jobs=_jobs_about(visit, view.id),
     )
 
 
@@ -148,39 +148,39 @@ def copies_of(audit_log: AuditLog, package_id: str) -> list[CopyView]:
     ]
 
 
-def _read_catalog(visit: Visit, dossier: PackageView) -> None:
+def _read_catalog(visit: Visit, view: PackageView) -> None:
     try:
         with reading_catalog(visit.home) as origin:
             holdings = Holdings(origin)
-            package = holdings.find(dossier.id)
+            package = holdings.find(view.id)
             if package:
-                dossier.files = list(islice(holdings.files(package), _FIRST_FILES))
-            dossier.package = package
+                view.files = list(islice(holdings.files(package), _FIRST_FILES))
+            view.package = package
     except (IcatError, OSError) as error:
-        dossier.problems.append(str(as_error(error)))
+        view.failures.append(str(as_error(error)))
 
 
-def _read_ledger(audit_log: AuditLog, dossier: PackageView) -> None:
-    dossier.copies = copies_of(audit_log, dossier.id)
+def _read_audit_log(audit_log: AuditLog, view: PackageView) -> None:
+    view.copies = copies_of(audit_log, view.id)
     open_stretches: dict[str, ResultPeriod] = {}
-    for check in audit_log.checks(id=dossier.id):
+    for check in audit_log.checks(id=view.id):
         stretch = open_stretches.get(check.place)
         before = stretch and (stretch.check.fingerprint, stretch.check.version)
         if stretch and before == (check.fingerprint, check.version):
             stretch.check, stretch.audits = check, stretch.audits + 1
         else:
             open_stretches[check.place] = ResultPeriod(check, check.time)
-            dossier.audits.append(open_stretches[check.place])
+            view.audits.append(open_stretches[check.place])
 
 
-def _label(dossier: PackageView) -> words.Label:
+def _label(view: PackageView) -> words.Label:
     """That of the worst copy. With no record to stand on, a package is never called intact."""
-    if dossier.package and dossier.package.is_withdrawn:
+    if view.package and view.package.is_withdrawn:
         return words.RESULTS["withdrawn"]
     labels = [
-        words.result_label(row.result, row.is_overdue, marks=row.marks) for row, _ in dossier.copies
+        words.result_label(row.result, row.is_overdue, marks=row.marks) for row, _ in view.copies
     ]
-    if not dossier.package or dossier.problems or len(labels) < len(dossier.package.copies):
+    if not view.package or view.failures or len(labels) < len(view.package.copies):
         labels.append(words.RESULTS["unchecked"])
     return min(labels, key=lambda label: words.WORST_FIRST.index(label.tone))
 

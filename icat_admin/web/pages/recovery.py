@@ -8,9 +8,10 @@ from icat_admin.web.pages.jobs import start_job
 from icat_admin.web.pages.survey import survey
 from icat_admin.web.pages.visit import Needs, View, Visit
 from icat_plugin.base.errors import UsageError
+from icat_plugin.base.times import HOUR
 from icat_plugin.jobs.table import Jobs
 
-_PLAN_LASTS_SECONDS = 3600
+_PLAN_LASTS_SECONDS = HOUR
 
 
 def guide(visit: Visit) -> Response:

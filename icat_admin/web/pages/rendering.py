@@ -12,7 +12,7 @@ from starlette.responses import HTMLResponse
 
 from icat_admin.web.pages import words
 from icat_plugin.base.text import counted, visible
-from icat_plugin.base.times import format_readable
+from icat_plugin.base.times import format_day, format_readable
 from icat_plugin.base.units import format_duration, format_size
 
 # Both are inlined and allowed by their hashes, so nothing else can run, and no route is open.
@@ -83,6 +83,7 @@ _TEMPLATES.globals.update(link=link, words=words, style=Markup(_STYLE), script=M
 _TEMPLATES.filters.update(
     ago=_ago,
     counted=counted,
+    day=format_day,
     duration=format_duration,
     moment=format_readable,
     number="{:,}".format,

@@ -31,8 +31,8 @@ _RESULTS: dict[str, tuple[Tone, str, str]] = {
         "The storage could not be read, so nothing is known.",
     ),
     "overdue": ("warn", "{is} overdue for an audit", "The last check is too old to rely on."),
-    "never": ("quiet", "{is} not yet audited", "Every file was read when it was recorded."),
-    "marked": ("quiet", "{is} recorded with a reservation", "The package's page says which."),
+    "never": ("quiet", "{is} not yet audited", "Every file was read when it was registered."),
+    "marked": ("quiet", "{is} registered with a mark", "The package's page says which."),
 }
 _MOST_ALERTS = 5
 
@@ -46,7 +46,7 @@ class CatalogFacts:
     token: Token | None = None
     sealed_at: float = 0
     pending: int = 0
-    notices: tuple[DatedNote, ...] = ()
+    notes: tuple[DatedNote, ...] = ()
 
     @property
     def is_in_doubt(self) -> bool:
@@ -106,7 +106,7 @@ def standing(facts: Facts) -> Standing:
     return Standing(tone, "No damage found" if concerns else "All is well", concerns)
 
 
-def peer_problem(peer: PeerState, now: float, longest_silence: float) -> str:
+def peer_concern(peer: PeerState, now: float, longest_silence: float) -> str:
     """A sentence on what is wrong with a peer, or "" if nothing is."""
     if not peer.problem and peer.heard_at and now - peer.heard_at > longest_silence:
         return f"It has not been heard from for {format_duration(now - peer.heard_at)}."
@@ -125,12 +125,12 @@ def _of_catalog(facts: Facts) -> Iterator[Concern]:
     ):
         detail = "Audits or peers know of a catalog, but this site has none."
         yield Concern("bad", "The catalog is gone", detail, "Recover the catalog", "/recovery")
-    for notice in catalog.notices:
-        if notice.kind in ("loss", "fork"):
-            title = f"Snapshot {notice.snapshot:,} records a {notice.kind}"
-            yield Concern("quiet", title, notice.text, "See the record", "/peers")
-    for problem in facts.unreadable:
-        yield Concern("warn", "Part of this site's state could not be read", problem)
+    for note in catalog.notes:
+        if note.kind in ("loss", "fork"):
+            title = f"Snapshot {note.snapshot:,} records a {note.kind}"
+            yield Concern("quiet", title, note.text, "See the record", "/peers")
+    for concern in facts.unreadable:
+        yield Concern("warn", "Part of this site's state could not be read", concern)
 
 
 def _of_packages(facts: Facts) -> Iterator[Concern]:
@@ -145,7 +145,7 @@ def _of_packages(facts: Facts) -> Iterator[Concern]:
             action = "Show it" if number == 1 else "Show them"
             yield Concern(tone, title, detail, action, f"/packages?result={result}")
     if coverage.results.keys() - {"ok", *_RESULTS}:
-        detail = "The audit ledger holds results that no audit gives. Audit everything again."
+        detail = "The audit log holds results that no audit gives. Audit everything again."
         yield Concern("warn", "Some results make no sense", detail)
 
 
@@ -162,8 +162,8 @@ def _of_peers(facts: Facts) -> Iterator[Concern]:
         detail = "Until one does, the catalog can be recovered only from a backup."
         yield Concern("quiet", "No peer has confirmed a copy of the catalog", detail, *there)
     for peer in facts.peers:
-        if problem := peer_problem(peer, facts.now, facts.longest_silence):
-            yield Concern("warn", f"There is trouble with {peer.name}", problem, *there)
+        if concern := peer_concern(peer, facts.now, facts.longest_silence):
+            yield Concern("warn", f"There is trouble with {peer.name}", concern, *there)
     for held in facts.held:
         for fault in held.problems:
             title = f"What is held for {held.name} needs a look"

@@ -58,10 +58,10 @@ def catalog_facts(home: Home) -> CatalogFacts:
     except (IcatError, OSError) as error:
         return CatalogFacts("unreadable", str(as_error(error)))
     if is_replaced:
-        problem = f"It lacks snapshot {witnessed[0].number:,} as the peers witnessed it."
-        return CatalogFacts("damaged", problem)
-    problem = _announced_damage(home)
-    return CatalogFacts("damaged", problem) if problem else found
+        concern = f"It lacks snapshot {witnessed[0].number:,} as the peers witnessed it."
+        return CatalogFacts("damaged", concern)
+    concern = _announced_damage(home)
+    return CatalogFacts("damaged", concern) if concern else found
 
 
 @contextmanager
@@ -85,7 +85,7 @@ def reading_catalog(home: Home) -> Iterator[Origin]:
 
 @contextmanager
 def open_audit_log(home: Home, catalog: CatalogFacts) -> Iterator[AuditLog]:
-    """A ledger that was deleted is filled again, or the site would seem to hold nothing."""
+    """An audit log that was deleted is filled again, or the site would seem to hold nothing."""
     with AuditLog(home) as audit_log:
         if catalog.state == "sound":
             with reading_catalog(home) as origin:

@@ -31,7 +31,7 @@ RESULTS = {
     },
     "overdue": Label("Overdue", "warn"),
     "withdrawn": Label("Withdrawn", "quiet"),
-    "marked": Label("With a reservation", "quiet"),
+    "marked": Label("With a mark", "quiet"),
 }
 DIFFERENCES = {
     "changed": Label("Changed", "bad"),
@@ -131,9 +131,9 @@ def job_headline(job: Job) -> str:
     return _JOB_HEADLINES.get(str(result.get("result", job.state)), "It is done")
 
 
-def peer_label(peer: PeerState, problem: str, latest: Token | None) -> Label:
+def peer_label(peer: PeerState, concern: str, latest: Token | None) -> Label:
     """The badge that says how well a peer keeps up with the catalog."""
-    if problem:
+    if concern:
         return Label("Needs a look", "warn")
     if peer.is_joining or peer.witnessed is None:
         return Label("Joining", "quiet")

@@ -238,7 +238,7 @@ def test_a_loss_is_on_the_first_page(office):
     office.add("films")
     with Origin.open(office.home) as origin:
         origin.pad.seal(on(2030, 1, 1), [LossNote(1, "The disk failed")])
-    assert "The disk failed" in office.page().find_class("findings")[0].text_content()
+    assert "The disk failed" in office.page().find_class("summary")[0].text_content()
     assert states(office) == {"maps": "never"}
     assert "The disk failed" in " ".join(found(office.premis(), "//p:eventDetail"))
 

@@ -25,7 +25,7 @@ from bagit_hooks.packages.records import Mark
 from bagit_hooks.packages.verdict import FAULTS
 from bagit_hooks.reading.results import decode_path, encode_path
 from bagit_hooks.stores.settings import Stores
-from icat_plugin.base import sqlite
+from icat_plugin.base import formats, sqlite
 from icat_plugin.base.errors import InconclusiveError, newer_format
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import visible
@@ -442,7 +442,9 @@ def _decode_check(line: bytes) -> Check:
     try:
         return with_codes(records.decode(line, Check))
     except records.NewerFormatError as error:
-        raise newer_format("A result in the audit ledger", error.found, records.FORMAT) from None
+        raise newer_format(
+            "A result in the audit ledger", error.found, max(formats.AUDIT_RESULT.readable)
+        ) from None
 
 
 def _words(text: str) -> str:

@@ -8,6 +8,7 @@ import msgspec
 from bagit_hooks.packages import records
 from bagit_hooks.packages.records import Mark
 from bagit_hooks.packages.verdict import FAULTS, Verdict, exit_code
+from icat_plugin.base import formats
 
 _MENDED = (
     "Do not restore this copy: that would undo the mending. "
@@ -22,6 +23,8 @@ _PARTLY_MENDED = f"Keep the files that now match the manifest: restore only the 
 
 class Check(msgspec.Struct, frozen=True, omit_defaults=True):
     """One copy, checked against one version."""
+
+    FORMAT = formats.AUDIT_RESULT
 
     id: str
     place: str

@@ -11,12 +11,14 @@ from msgspec.structs import replace
 from bagit_hooks.audit_log.log import AuditLog, columns_of
 from bagit_hooks.audit_log.results import Check, RunDigest
 from bagit_hooks.packages import keys, records
-from icat_plugin.base.errors import newer_format
+from icat_plugin.base import formats
 from icat_plugin.origin import Origin
 
 
 class AuditRun(msgspec.Struct, frozen=True, omit_defaults=True):
     """`key` and `snapshot` come from the entry, not its value. A pending run has no snapshot."""
+
+    FORMAT = formats.AUDIT_RESULT
 
     who: str
     started: records.Time
@@ -91,7 +93,7 @@ def check_log(
 
 def _stored_digest(audit_log: AuditLog, run: AuditRun) -> str | None:
     """None if a row is not a check, or could be found under other terms than its own."""
-    stored, newest = RunDigest(), records.FORMAT
+    stored, newest = RunDigest(), 1
     for line, *columns in audit_log.rows_of(run.key):
         try:
             stored.add_line(line)
@@ -102,8 +104,8 @@ def _stored_digest(audit_log: AuditLog, run: AuditRun) -> str | None:
         except (ValueError, TypeError):
             return None
     # Only if the catalog vouches for it, or an edit could hide behind a version number.
-    if newest > records.FORMAT and stored.digest == run.digest:
-        raise newer_format("A result in the audit ledger", newest, records.FORMAT)
+    if stored.digest == run.digest:
+        formats.AUDIT_RESULT.refuse_newer(newest, "A result in the audit log")
     return stored.digest
 
 

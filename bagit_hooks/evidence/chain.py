@@ -9,9 +9,11 @@ work out whichever token its user happens to have kept.
 from collections.abc import Container, Iterable, Iterator
 from dataclasses import dataclass
 
+from icat_plugin.base import formats
 from icat_plugin.treappad import Record, Token
 from icat_plugin.treappad.format import skiplist
-from icat_plugin.treappad.format.hashing import FORMAT_VERSION, HASH_SIZE, Cursor
+from icat_plugin.treappad.format.hashing import HASH_SIZE, Cursor, version_byte
+from icat_plugin.treappad.format.records import claimed_number, record_hash
 
 _CLOSED, _OPENED = b"\x00", b"\x01"
 
@@ -33,9 +35,11 @@ class Chain:
         return any(record.base < number < record.number for record in self.noted)
 
 
-def encode_chain(records: Iterable[Record], opened: Container[int]) -> Iterator[bytes]:
+def encode_chain(
+    records: Iterable[Record], opened: Container[int], version: int | None = None
+) -> Iterator[bytes]:
     """The records with notes are opened too, so that no loss can be passed over."""
-    yield bytes([FORMAT_VERSION])
+    yield version_byte(formats.EVIDENCE_CHAIN, version)
     for record in records:
         if record.notes or record.number in opened:
             yield _OPENED + skiplist.NUMBER.pack(len(record.data)) + record.data
@@ -46,29 +50,31 @@ def encode_chain(records: Iterable[Record], opened: Container[int]) -> Iterator[
 def check_chain(data: bytes, token: Token) -> Chain:
     """Raise unless this is the whole history that `token` stands for."""
     cursor = Cursor(data, "The history in the evidence")
-    cursor.take_version()
+    cursor.take_version(formats.EVIDENCE_CHAIN)
     authenticators: list[bytes] = []
-    records: dict[int, Record] = {}
+    opened: dict[int, bytes] = {}
     for number in range(token.number + 1):
-        digest = _take_digest(cursor, number, records)
+        digest = _take_digest(cursor, number, opened)
         linked = [authenticators[link] for link in skiplist.links(number)]
         authenticators.append(skiplist.authenticator(number, digest, linked))
     cursor.finish()
     if authenticators[-1] != token.authenticator:
         raise cursor.invalid(f"it does not lead to the token {token}")
+    # Only now, so that a forged record cannot pass for one of a later release.
+    records = {number: Record.decode(data) for number, data in opened.items()}
     return Chain(authenticators, records, _noted(cursor, records, token.number))
 
 
-def _take_digest(cursor: Cursor, number: int, records: dict[int, Record]) -> bytes:
+def _take_digest(cursor: Cursor, number: int, opened: dict[int, bytes]) -> bytes:
     tag = cursor.take(1)
     if tag == _CLOSED:
         return cursor.take(HASH_SIZE)
     if tag != _OPENED:
         raise cursor.invalid(f"snapshot {number} is of no known kind")
-    records[number] = Record.decode(cursor.take(*cursor.unpack(skiplist.NUMBER)))
-    if records[number].number != number:
-        raise cursor.invalid(f"snapshot {number} calls itself {records[number].number}")
-    return records[number].digest
+    data = opened[number] = cursor.take(*cursor.unpack(skiplist.NUMBER))
+    if claimed_number(data) != number:
+        raise cursor.invalid(f"snapshot {number} calls itself {claimed_number(data)}")
+    return record_hash(data)
 
 
 def _noted(cursor: Cursor, records: dict[int, Record], newest: int) -> list[Record]:

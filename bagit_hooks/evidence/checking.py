@@ -9,10 +9,11 @@ from typing import BinaryIO
 from bagit_hooks.evidence import contents
 from bagit_hooks.evidence.chain import Chain, check_chain
 from bagit_hooks.evidence.contents import Statement, altered
-from bagit_hooks.packages import keys, records
+from bagit_hooks.packages import keys
 from bagit_hooks.packages.compare import ListedFiles
 from bagit_hooks.packages.package import Package, assemble
-from icat_plugin.base.errors import TamperedError, newer_format
+from icat_plugin.base import formats
+from icat_plugin.base.errors import TamperedError
 from icat_plugin.peers.identity.site import Card
 from icat_plugin.peers.protocol.notes import notes_of
 from icat_plugin.peers.protocol.statements import Receipt, check_receipt
@@ -71,7 +72,7 @@ def check_evidence(payload: Payload) -> Evidence:
     subject, token = contents.parse_subject(described)
     chain = check_chain(payload.read(contents.HISTORY), token)
     statement = _proved_statement(payload, chain, subject, token)
-    if contents.encode_package(statement) != described:
+    if contents.encode_package(statement, subject.format) != described:
         raise altered(f"{contents.PACKAGE} is not what the proofs show")
     evidence = Evidence(statement, chain, _checked_receipts(payload, chain, statement), payload)
     _check_no_strays(payload)
@@ -115,8 +116,7 @@ def _proved_statement(
 
 def _package(package_id: str, head: list[TreeEntry]) -> Package:
     package = assemble(package_id, head)
-    if package.newest_format > records.FORMAT:
-        raise newer_format("An entry in the evidence", package.newest_format, records.FORMAT)
+    formats.PACKAGE_ENTRY.refuse_newer(package.newest_format, "An entry in the evidence")
     return package
 
 

@@ -11,14 +11,12 @@ import msgspec
 
 from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.records import Count, Event, Version, decode_file
-from icat_plugin.base import stored
-from icat_plugin.base.errors import TamperedError, UsageError, newer_format
+from icat_plugin.base import formats, stored
+from icat_plugin.base.errors import TamperedError, UsageError
 from icat_plugin.base.times import format_utc
 from icat_plugin.peers.protocol.statements import Receipt
 from icat_plugin.treappad import Record, Token
 from icat_plugin.treappad.format.records import SiteNote
-
-FORMAT = 1
 
 PACKAGE = "data/package.json"
 FILES = "data/files.jsonl"
@@ -71,19 +69,26 @@ class Statement:
 class Subject(msgspec.Struct, frozen=True):
     """As much of PACKAGE as it takes to check the rest."""
 
+    format: int
     id: str
     version: Count
     token: str
 
 
 class _Receipts(stored.Versioned, frozen=True):
+    FORMAT = formats.EVIDENCE_RECEIPTS
+
     receipts: tuple[Receipt, ...]
 
 
-def encode_package(statement: Statement) -> bytes:
+def encode_package(statement: Statement, version: int | None = None) -> bytes:
     """The statement and the package's events, as the evidence's readable JSON."""
     events = [_event_fields(event) for event in statement.package.events]
-    fields = {"format": FORMAT, **statement.as_json(), "events": events}
+    fields = {
+        "format": formats.EVIDENCE_PACKAGE.choose(version),
+        **statement.as_json(),
+        "events": events,
+    }
     return json.dumps(fields, indent=2).encode("ascii") + b"\n"
 
 
@@ -92,8 +97,7 @@ def parse_subject(data: bytes) -> tuple[Subject, Token]:
     try:
         fields = json.loads(data)
         found = fields.get("format") if isinstance(fields, dict) else None
-        if isinstance(found, int) and found > FORMAT:
-            raise newer_format("The evidence", found, FORMAT)
+        formats.EVIDENCE_PACKAGE.check(found, "The evidence")
         subject = msgspec.convert(fields, Subject)
         subject.id.encode(errors="surrogateescape")
     except (ValueError, RecursionError) as error:
@@ -111,18 +115,19 @@ def encode_file(version: Version, path: bytes, value: bytes) -> bytes:
     return json.dumps(fields).encode("ascii") + b"\n"
 
 
-def encode_receipts(receipts: list[Receipt]) -> bytes:
+def encode_receipts(receipts: list[Receipt], version: int | None = None) -> bytes:
     """The verifiers' receipts, in the one spelling that evidence may use."""
-    return stored.pretty(_Receipts(tuple(receipts), version=FORMAT))
+    return stored.pretty(_Receipts(tuple(receipts), version=_Receipts.FORMAT.choose(version)))
 
 
 def parse_receipts(data: bytes) -> list[Receipt]:
     """Read the receipts, and refuse any spelling but that of `encode_receipts`."""
     try:
-        receipts = list(stored.parse(data, _Receipts, RECEIPTS).receipts)
+        parsed = stored.parse(data, _Receipts, RECEIPTS)
     except ValueError as error:
         raise altered(f"{RECEIPTS} is malformed ({error})") from None
-    if encode_receipts(receipts) != data:
+    receipts = list(parsed.receipts)
+    if encode_receipts(receipts, parsed.version) != data:
         raise altered(f"{RECEIPTS} holds more than receipts")
     return receipts
 

@@ -28,6 +28,7 @@ from bagit_hooks.operations.register import Registered, Registration, register
 from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.verdict import FAULTS, exit_code
+from icat_plugin.base import formats
 from icat_plugin.base.errors import EXIT_DAMAGE, EXIT_INCONCLUSIVE, InconclusiveError, NotFoundError
 from icat_plugin.base.home import Home
 from icat_plugin.base.stored import Versioned, parse
@@ -57,6 +58,8 @@ class FailedAttempt(msgspec.Struct, frozen=True):
 
 class SyncNotes(Versioned, frozen=True):
     """By UUID: each record's fingerprint when its package was last read, and the setbacks."""
+
+    FORMAT = formats.SYNC_NOTES
 
     seen: dict[str, str] = msgspec.field(default_factory=dict)
     setbacks: dict[str, FailedAttempt] = msgspec.field(default_factory=dict)

@@ -6,9 +6,10 @@ from itertools import chain
 
 from bagit_hooks.packages import keys
 from bagit_hooks.packages.package import Package, assemble
-from bagit_hooks.packages.records import FORMAT, RecordedFile, Version, decode_file
+from bagit_hooks.packages.records import RecordedFile, Version, decode_file
 from bagit_hooks.reading.paths import is_under, locate
 from bagit_hooks.reading.results import encode_path
+from icat_plugin.base import formats
 from icat_plugin.base.errors import NotFoundError
 from icat_plugin.base.text import counted
 from icat_plugin.origin import Origin
@@ -36,7 +37,7 @@ class Holdings:
             package = self._assemble(package_id, chain([entry], entries))
             if package.is_registered:
                 yield package
-            elif package.newest_format > FORMAT:
+            elif formats.PACKAGE_ENTRY.is_newer(package.newest_format):
                 self.too_new.add(package_id)
             low = keys.package_range(package_id)[1]
 

@@ -13,6 +13,7 @@ from bagit_hooks.packages.package import Copy, Package
 from bagit_hooks.packages.records import Version
 from bagit_hooks.packages.verdict import Result, Verdict
 from bagit_hooks.reading.orders import ReadFacts, Reading, ReadOrder
+from icat_plugin.base import formats
 from icat_plugin.treappad.format.entries import TreeEntry
 
 _PLANTED = Cause("entries-planted")
@@ -56,7 +57,7 @@ def judge(
 ) -> Verdict:
     """`entries` is the range of the current version's files."""
     verdict = _judge(package, copy, entries, reading)
-    if package.newest_format > records.FORMAT:
+    if formats.PACKAGE_ENTRY.is_newer(package.newest_format):
         # What cannot be read may be a new version or a move. The differences are still shown.
         unchecked = replace(verdict, result="unchecked")
         return unchecked.with_causes(Cause("newer-format"), *verdict.causes)

@@ -22,7 +22,8 @@ from bagit_hooks.packages.records import Event, Mark, Rehash, Version
 from bagit_hooks.reading.digests import DIGEST_SIZES
 from bagit_hooks.reading.paths import is_under
 from bagit_hooks.reading.results import encode_path
-from icat_plugin.base.errors import NotFoundError, newer_format
+from icat_plugin.base import formats
+from icat_plugin.base.errors import NotFoundError
 from icat_plugin.treappad.format.entries import TreeEntry
 
 _END_OF_TIME = records.END_OF_TIME * records.MICROSECONDS
@@ -49,7 +50,7 @@ class Package:
     versions: dict[int, Version] = field(default_factory=dict)
     copies: list[Copy] = field(default_factory=list)
     irregular: list[str] = field(default_factory=list)
-    newest_format: int = records.FORMAT
+    newest_format: int = 1
     taken: set[bytes] = field(default_factory=set)
 
     @property
@@ -99,8 +100,7 @@ class Package:
         return self.versions[number]
 
     def require_known_format(self) -> None:
-        if self.newest_format > records.FORMAT:
-            raise newer_format(f"An entry of {self.id}", self.newest_format, records.FORMAT)
+        formats.PACKAGE_ENTRY.refuse_newer(self.newest_format, f"An entry of {self.id}")
 
     def copy_at(self, place: str) -> Copy | None:
         return next((copy for copy in self.copies if copy.place == place), None)

@@ -10,8 +10,8 @@ import msgspec
 
 from bagit_hooks.reading.digests import DIGEST_SIZES, digest_slices
 from bagit_hooks.reading.results import decode_path
+from icat_plugin.base import formats
 
-FORMAT = 1
 FIRST_ALGORITHM = "sha256"
 REHASH_ALGORITHMS = ("sha512", "sha3_256", "blake2b")
 MICROSECONDS = 1_000_000
@@ -146,9 +146,14 @@ class FileList:
 StructT = TypeVar("StructT", bound=msgspec.Struct)
 
 
-def encode(record: msgspec.Struct) -> bytes:
+def _format_of(kind: type[msgspec.Struct]) -> formats.Format:
+    """A line is a package entry, unless its class names another `FORMAT`."""
+    return getattr(kind, "FORMAT", formats.PACKAGE_ENTRY)
+
+
+def encode(record: msgspec.Struct, version: int | None = None) -> bytes:
     """One line of ASCII JSON. The standard encoder, since names need not be valid Unicode."""
-    fields = {"format": FORMAT, **msgspec.to_builtins(record)}
+    fields = {"format": _format_of(type(record)).choose(version), **msgspec.to_builtins(record)}
     return json.dumps(fields, separators=(",", ":")).encode("ascii") + b"\n"
 
 
@@ -159,9 +164,9 @@ def decode(line: bytes, kind: type[StructT]) -> StructT:
     except RecursionError:
         raise ValueError("nested too deeply") from None
     found = fields.get("format") if isinstance(fields, dict) else None
-    if isinstance(found, int) and found > FORMAT:
+    if isinstance(found, int) and _format_of(kind).is_newer(found):
         raise NewerFormatError(found)
-    if found != FORMAT:
+    if found not in _format_of(kind).readable:
         raise ValueError("no format version")
     return msgspec.convert(fields, kind)
 

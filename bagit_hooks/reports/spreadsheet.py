@@ -10,10 +10,10 @@ from bagit_hooks.packages.records import FIRST_ALGORITHM, FileState
 from bagit_hooks.packages.verdict import Difference
 from bagit_hooks.reports.log import Logged
 from bagit_hooks.reports.model import Report
+from icat_plugin.base import formats
 from icat_plugin.base.text import visible
 from icat_plugin.base.times import format_utc
 
-FORMAT = 1
 COLUMNS = (
     *("record", "time_utc", "package", "result", "path", "detail", "place", "store", "version"),
     *("files", "bytes", "digest", "found_bytes", "found_digest", "who", "snapshot", "log"),
@@ -74,7 +74,7 @@ def _summary(report: Report) -> Iterator[Row]:
     about = f"Fixity report of {report.site}, {period}. {report.headline}"
     yield _row("report", made, result=report.result, detail=about, who=report.who) | {
         "store": report.scope.store,
-        "version": FORMAT,
+        "version": formats.SPREADSHEET.choose(),
     }
     about = " ".join([report.catalog_sentence, f"Its token is {report.token}.", *report.warnings])
     yield _row("catalog", made, result=report.catalog_result, detail=about) | {

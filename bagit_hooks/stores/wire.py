@@ -16,9 +16,9 @@ import msgspec
 from bagit_hooks.reading.orders import ReadFacts, Reading, ReadOrder
 from bagit_hooks.reading.results import Row
 from bagit_hooks.reading.spill import Span, Spool
-from icat_plugin.base.errors import InconclusiveError, newer_format
+from icat_plugin.base import formats
+from icat_plugin.base.errors import InconclusiveError
 
-FORMAT = 1
 CHUNK_BYTES = 1 << 20
 _FRAME_BYTES = CHUNK_BYTES // 4
 _LENGTH = struct.Struct(">I")
@@ -105,14 +105,13 @@ def _check_order(rows: Iterable[Row]) -> None:
 
 def _encode(value: msgspec.Struct) -> bytes:
     # The standard encoder, since names need not be valid Unicode.
-    return json.dumps([FORMAT, msgspec.to_builtins(value)]).encode("ascii")
+    return json.dumps([formats.WORKER_MESSAGE.choose(), msgspec.to_builtins(value)]).encode("ascii")
 
 
 def _decode(data: bytes, kind: type[StructT]) -> StructT:
     try:
         found, fields = json.loads(data)
-        if found > FORMAT:
-            raise newer_format("A worker's message", found, FORMAT)
+        formats.WORKER_MESSAGE.check(found, "A worker's message")
         return msgspec.convert(fields, kind)
     except (ValueError, TypeError) as error:
         raise _garbled(error) from None

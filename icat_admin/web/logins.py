@@ -13,7 +13,7 @@ from typing import Literal
 import msgspec
 from msgspec.structs import replace
 
-from icat_plugin.base import stored
+from icat_plugin.base import formats, stored
 from icat_plugin.base.errors import InconclusiveError, NotFoundError, UsageError
 from icat_plugin.base.home import Home
 
@@ -41,6 +41,8 @@ class Login(msgspec.Struct, frozen=True):
 
 
 class _Logins(stored.Versioned, frozen=True):
+    FORMAT = formats.LOGINS
+
     logins: list[Login]
 
 

@@ -39,6 +39,13 @@ class KeyExistsError(UsageError):
     """The key is in the catalog already, and nothing is ever overwritten."""
 
 
+class UpgradeNeededError(UsageError):
+    """The data is of a later release, so this one can call it neither intact nor damaged."""
+
+    def __init__(self, message: str, hint: str = "Upgrade ICAT. Nothing was changed.") -> None:
+        super().__init__(message, hint)
+
+
 class TamperedError(IcatError):
     """Stored or received data was shown to be damaged or forged."""
 
@@ -51,11 +58,10 @@ class InconclusiveError(IcatError):
     exit_code = EXIT_INCONCLUSIVE
 
 
-def newer_format(what: str, found: int, known: int) -> UsageError:
+def newer_format(what: str, found: int, known: int) -> UpgradeNeededError:
     """The error for data that a later release wrote."""
-    return UsageError(
-        f"{what} has format version {found}, but this release reads only up to version {known}.",
-        "Upgrade ICAT. Nothing was changed.",
+    return UpgradeNeededError(
+        f"{what} has format version {found}, but this release reads only up to version {known}."
     )
 
 

@@ -13,11 +13,11 @@ from typing import Any, TypeVar, get_args, get_origin
 
 import msgspec
 
-from icat_plugin.base.errors import UsageError, newer_format
+from icat_plugin.base import formats
+from icat_plugin.base.errors import UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.base.units import Duration, Size
 
-SETTINGS_VERSION = 1
 # Only the names, so that a misspelt section is an error whichever feature reads first.
 SECTIONS = (
     "admin",
@@ -120,11 +120,10 @@ def _read_settings(home: Home) -> dict[str, Any]:
         settings = tomllib.loads(_read_text(file, "The settings file"))
     except tomllib.TOMLDecodeError as error:
         raise _malformed(f"{file} is not valid TOML: {error}.") from None
-    version = settings.pop("version", SETTINGS_VERSION)
+    version = settings.pop("version", 1)
     if not isinstance(version, int):
         raise _malformed(f"version in {file} must be a whole number.")
-    if version > SETTINGS_VERSION:
-        raise newer_format(str(file), version, SETTINGS_VERSION)
+    formats.SETTINGS.refuse_newer(version, str(file))
     for name in settings.keys() - SECTIONS:
         raise _unknown(f"{name} in {file}", name, list(SECTIONS))
     return settings

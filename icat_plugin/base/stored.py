@@ -5,19 +5,32 @@ import re
 from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 import msgspec
 
-from icat_plugin.base.errors import newer_format
+from icat_plugin.base import formats
 from icat_plugin.base.files import Files
 
-VERSION = 1
+_UNCHOSEN = -1
 MAX_FILE_BYTES = 16 << 20
 
 
 class Versioned(msgspec.Struct, frozen=True, kw_only=True):
-    version: int = VERSION
+    """JSON that carries its version. A subclass names its `FORMAT`; a writer may pass `version`."""
+
+    FORMAT: ClassVar[formats.Format]
+    version: int = _UNCHOSEN
+
+    def __post_init__(self) -> None:
+        if self.version == _UNCHOSEN:
+            msgspec.structs.force_setattr(self, "version", self.FORMAT.choose())
+
+
+class _VersionOnly(msgspec.Struct):
+    """The one field that every release can read."""
+
+    version: int = 1
 
 
 class _Checked(msgspec.Struct):
@@ -29,12 +42,10 @@ VersionedT = TypeVar("VersionedT", bound=Versioned)
 
 
 def parse(data: bytes, kind: type[VersionedT], what: str) -> VersionedT:
-    """Raises ValueError for malformed data, and UsageError for a newer format."""
+    """Decode JSON. Raises ValueError if it is malformed, and `UpgradeNeededError` if newer."""
     try:
-        version = msgspec.json.decode(data, type=Versioned).version
-        if version > VERSION:
-            raise newer_format(what, version, VERSION)
-        return msgspec.json.decode(data, type=kind)
+        version = kind.FORMAT.check(msgspec.json.decode(data, type=_VersionOnly).version, what)
+        return msgspec.structs.replace(msgspec.json.decode(data, type=kind), version=version)
     except (msgspec.DecodeError, RecursionError) as error:
         raise ValueError(str(error)) from None
 

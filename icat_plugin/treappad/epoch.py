@@ -86,7 +86,7 @@ class Journal:
         return self._file
 
     def _blocks_to(self, committed: JournalEnd) -> Iterator[bytes]:
-        yield changesets.START
+        yield changesets.start()
         position, checksum = self.end.size, self.end.checksum
         with closing(open_stored(self._files, self._path)) as file:
             while position < committed.size:

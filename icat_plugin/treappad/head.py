@@ -1,13 +1,13 @@
 """The catalog's one commit point: a small file, replaced whole, that says how much is committed."""
 
 import struct
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from hashlib import sha256
 from pathlib import Path
 
-from icat_plugin.base.errors import newer_format
+from icat_plugin.base import formats
 from icat_plugin.base.files import Files
-from icat_plugin.treappad.format.hashing import FORMAT_VERSION, HASH_SIZE, damaged
+from icat_plugin.treappad.format.hashing import HASH_SIZE, damaged
 from icat_plugin.treappad.format.layout import MAX_SKIP
 from icat_plugin.treappad.format.records import Token
 from icat_plugin.treappad.tree.segments import open_stored
@@ -33,6 +33,7 @@ class Head:
     salt: bytes
     token: Token
     journal: JournalEnd = JournalEnd()
+    version: int = field(default_factory=formats.HEAD.choose)
 
 
 def read_head(files: Files, folder: Path) -> Head:
@@ -46,21 +47,21 @@ def read_head(files: Files, folder: Path) -> Head:
     if sha256(body).digest() != checksum or not body[:-1].startswith(_MAGIC):
         raise damaged(f"{folder / 'head'} does not match its checksum")
     version = body[len(_MAGIC)]
-    if version > FORMAT_VERSION:
-        raise newer_format(f"The catalog in {folder}", version, FORMAT_VERSION)
-    if len(body) != _LAYOUT.size or version != FORMAT_VERSION or body[len(_MAGIC) + 1] > MAX_SKIP:
+    formats.HEAD.refuse_newer(version, f"The catalog in {folder}")
+    is_readable = version in formats.HEAD.readable and len(body) == _LAYOUT.size
+    if not is_readable or body[len(_MAGIC) + 1] > MAX_SKIP:
         raise damaged(f"{folder / 'head'} cannot be read")
     _, _, skip, salt, number, authenticator, *ends = _LAYOUT.unpack(body)
     journal = JournalEnd(*ends)
     if bool(journal.size) != bool(journal.parts):
         raise damaged(f"{folder / 'head'} contradicts itself about what waits for a seal")
-    return Head(skip, salt, Token(number, authenticator), journal)
+    return Head(skip, salt, Token(number, authenticator), journal, version)
 
 
 def write_head(files: Files, folder: Path, head: Head) -> None:
     token, journal = head.token, head.journal
     body = _LAYOUT.pack(
-        *(_MAGIC, FORMAT_VERSION, head.skip, head.salt),
+        *(_MAGIC, formats.HEAD.choose(head.version), head.skip, head.salt),
         *(token.number, token.authenticator),
         *(journal.size, journal.parts, journal.checksum),
     )

@@ -9,10 +9,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing
 from pathlib import Path
 
+from icat_plugin.base import formats
 from icat_plugin.base.errors import NotFoundError, TamperedError
 from icat_plugin.base.files import File, Files
 from icat_plugin.treappad.format import skiplist
-from icat_plugin.treappad.format.hashing import FORMAT_VERSION, damaged
+from icat_plugin.treappad.format.hashing import damaged, version_byte
 from icat_plugin.treappad.format.records import MAX_RECORD, Record, Token, record_hash
 from icat_plugin.treappad.tree.segments import open_stored, open_to_append
 
@@ -89,18 +90,32 @@ class History:
         """For `skiplist.check_record`, with the token of snapshot `newest`."""
         data = self.record(number).encode()
         hops = skiplist.record_hops(self._checked_end(number, newest), number)
-        return bytes([FORMAT_VERSION]) + skiplist.NUMBER.pack(len(data)) + data + self._prove(hops)
+        return (
+            version_byte(formats.LIST_PROOF)
+            + skiplist.NUMBER.pack(len(data))
+            + data
+            + self._prove(hops)
+        )
 
     def prove_extension(self, older: int, newest: int | None = None) -> bytes:
         """For `skiplist.check_extension`."""
         hops = skiplist.extension_hops(self._checked_end(older, newest), older)
-        return bytes([FORMAT_VERSION]) + self._prove(hops)
+        return version_byte(formats.LIST_PROOF) + self._prove(hops)
 
     def token_after(self, records: Iterable[Record]) -> Token | None:
         """The token that appending would give. Writes nothing."""
         newest = self.newest
         for _, newest in self._extend(records):  # noqa: B007
             pass
+        return newest
+
+    def token_after_encoded(self, records: Iterable[bytes]) -> Token | None:
+        """Like `token_after`, but from hashes alone, so it serves for records of any version."""
+        newest, added = self.newest, dict[int, bytes]()
+        for number, data in enumerate(records, len(self)):
+            linked = [added.get(n) or self.token(n).authenticator for n in skiplist.links(number)]
+            added[number] = skiplist.authenticator(number, record_hash(data), linked)
+            newest = Token(number, added[number])
         return newest
 
     def append(self, records: Iterable[Record]) -> None:

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING
 
 import msgspec
 
+from icat_plugin.base import formats
 from icat_plugin.base.errors import IcatError, InconclusiveError, UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.base.network import by_proxy, http_client, is_untrusted, trusting, why_unreached
@@ -27,7 +28,6 @@ from tasks.settings import AlertSettings, alert_settings
 if TYPE_CHECKING:
     import httpx
 
-WEBHOOK_VERSION = 1
 _TIMEOUT_SECONDS = 20
 _LOGGED_IN = (235, 503)  # The second means "already".
 _GO_ON = 334
@@ -222,7 +222,7 @@ def _post_webhook(settings: AlertSettings, site: str, message: Alert) -> None:
     assert settings.webhook_url is not None
     url = settings.webhook_url.reveal()
     payload = {
-        "version": WEBHOOK_VERSION,
+        "version": formats.WEBHOOK.choose(),
         "id": message.id,
         "site": site,
         "time": format_iso(message.time),

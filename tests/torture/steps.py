@@ -36,7 +36,7 @@ DECISIONS = {
     "bagit_hooks/audit_log/runs.py": {"digest != run.digest": False},
     "bagit_hooks/evidence/chain.py": {"authenticators[-1] != token.authenticator": False},
     "bagit_hooks/evidence/checking.py": {
-        "contents.encode_package(statement) != described": False,
+        "contents.encode_package(statement, subject.format) != described": False,
         "then != list(_as_of(sealed.number, now))": False,
         "chain.holds(receipt.token)": True,
         "line != expected": False,
@@ -129,8 +129,7 @@ DECISIONS = {
     },
     "icat_plugin/treappad/format/proofs.py": {"digest != root": False},
     "icat_plugin/treappad/format/skiplist.py": {
-        "_check_hops(cursor, record_hops(token.number, record.number), known)"
-        " != record_hash(data)": False,
+        "_check_hops(cursor, record_hops(token.number, number), known) != record_hash(data)": False,
         "known.setdefault(older.number, older.authenticator) == older.authenticator": True,
         "authenticator(number, digest, list(linked.values())) != known[number]": False,
         "known.setdefault(link, value) != value": False,

@@ -11,7 +11,7 @@ from typing import Literal, TypeAlias
 from msgspec import Struct
 from msgspec.structs import replace
 
-from icat_plugin.base import stored
+from icat_plugin.base import formats, stored
 from icat_plugin.base.errors import NotFoundError, UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.peers.identity.site import Card, checked_card
@@ -41,6 +41,8 @@ class Roster(stored.Versioned, frozen=True, forbid_unknown_fields=True):
     It also holds the forks, losses and differences that the administrator has acknowledged.
     """
 
+    FORMAT = formats.ROSTER
+
     peers: tuple[Peer, ...] = ()
     origins: tuple[Peer, ...] = ()
     # Set before the first token is sent. From then on, a peer that is added has to catch up.
@@ -51,6 +53,7 @@ class Roster(stored.Versioned, frozen=True, forbid_unknown_fields=True):
     differences_accepted_at: str | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         for sites in (self.peers, self.origins):
             cards = [checked_card(site.card) for site in sites]
             names, keys = {card.name for card in cards}, {card.public_key for card in cards}

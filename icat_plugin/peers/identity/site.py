@@ -9,7 +9,7 @@ from urllib.parse import urlsplit
 
 from msgspec import Meta
 
-from icat_plugin.base import stored
+from icat_plugin.base import formats, stored
 from icat_plugin.base.errors import NotFoundError, TamperedError, UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.base.network import is_loopback, is_plain_address
@@ -27,11 +27,15 @@ Bytes32 = Annotated[bytes, Meta(min_length=32, max_length=32)]
 
 
 class _Identity(stored.Versioned, frozen=True):
+    FORMAT = formats.SITE
+
     name: str
     url: str | None = None
 
 
 class _KeyFile(stored.Versioned, frozen=True):
+    FORMAT = formats.SITE_KEY
+
     ed25519_seed: bytes
 
 
@@ -45,6 +49,8 @@ class Site:
 
 class Card(stored.Versioned, frozen=True):
     """What one site hands to another to be enrolled: its name, address and public key."""
+
+    FORMAT = formats.CARD
 
     name: str
     url: str | None

@@ -6,7 +6,7 @@ from typing import Annotated, ClassVar, Literal, NamedTuple, TypeAlias, TypeVar
 import msgspec
 from msgspec import Meta, Struct
 
-from icat_plugin.base import stored
+from icat_plugin.base import formats, stored
 from icat_plugin.base.errors import TamperedError
 from icat_plugin.peers.identity.keys import Fields, Signer, check_signature
 from icat_plugin.peers.identity.site import Bytes32, Card
@@ -52,6 +52,8 @@ class Message(NamedTuple):
 
 class Envelope(stored.Versioned, frozen=True):
     """The signed head of a message: who sends it to whom, when, and the digest of its body."""
+
+    FORMAT = formats.PEER_MESSAGE
 
     sender: Name
     recipient: Name

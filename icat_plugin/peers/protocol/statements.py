@@ -4,8 +4,9 @@ from typing import TYPE_CHECKING, Annotated, Literal, TypeAlias
 
 from msgspec import Meta, structs
 
-from icat_plugin.base.errors import TamperedError, newer_format
-from icat_plugin.base.stored import VERSION, Versioned
+from icat_plugin.base import formats
+from icat_plugin.base.errors import TamperedError
+from icat_plugin.base.stored import Versioned
 from icat_plugin.peers.identity.site import MAX_NAME_LENGTH, Bytes32, Card
 from icat_plugin.treappad import Token
 
@@ -21,6 +22,8 @@ ReceiptKind: TypeAlias = Literal["witnessed", "preserved"]
 
 
 class _AboutToken(Versioned, frozen=True):
+    FORMAT = formats.SIGNED_STATEMENT
+
     origin: Name
     snapshot: Number
     authenticator: Bytes32
@@ -90,6 +93,5 @@ def _check(statement: SignedToken | Receipt, public_key: bytes, what: str) -> No
     # Imported late: `status` reads statements, and never checks one.
     from icat_plugin.peers.identity.keys import check_signature
 
-    if statement.version > VERSION:
-        raise newer_format(f"A signed statement, {what},", statement.version, VERSION)
+    statement.FORMAT.refuse_newer(statement.version, f"A signed statement, {what},")
     check_signature(public_key, statement.signature, statement.signed_fields, what)

@@ -10,7 +10,7 @@ from itertools import zip_longest
 
 from msgspec.structs import replace
 
-from icat_plugin.base import stored
+from icat_plugin.base import formats, stored
 from icat_plugin.base.errors import TamperedError, UsageError
 from icat_plugin.peers.protocol.differences import differences_in
 from icat_plugin.peers.protocol.messages import (
@@ -36,6 +36,8 @@ class CopyState(stored.Versioned, frozen=True):
 
     It can all be worked out again, so if it is lost the copy is just looked over anew.
     """
+
+    FORMAT = formats.PRESERVER_STATE
 
     reached: int = 0
     confirmed: Token | None = None

@@ -1,12 +1,13 @@
 """What this site holds for one origin as its verifier: one history, which only grows."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager
+from typing import TypeVar
 
 from msgspec.structs import replace
 
-from icat_plugin.base import stored
-from icat_plugin.base.errors import TamperedError, UsageError
+from icat_plugin.base import formats, stored
+from icat_plugin.base.errors import TamperedError, UpgradeNeededError
 from icat_plugin.base.home import Home
 from icat_plugin.peers.identity.site import Card
 from icat_plugin.peers.protocol.messages import RefusedError, Witness
@@ -14,9 +15,14 @@ from icat_plugin.peers.protocol.statements import SignedToken, check_token
 from icat_plugin.treappad import History, Record, Token
 from icat_plugin.treappad.snapshots import check_salt
 
+_RecordT = TypeVar("_RecordT", Record, bytes)
+_FORK = "The token contradicts the history held here."
+
 
 class VerifierState(stored.Versioned, frozen=True):
     """What a verifier holds for one origin, apart from the records. Saving it commits."""
+
+    FORMAT = formats.VERIFIER_STATE
 
     token: SignedToken | None = None
     held_since: int = 0
@@ -74,16 +80,22 @@ class Verifier:
 
     def witness(self, card: Card, request: Witness, now: float) -> None:
         """Hold the request's token durably, if it extends what is held."""
-        signed, records = request.token, _checked_records(card, request)
+        signed = request.token
+        _check_signed(card, signed)
+        try:
+            records = _checked_records(request)
+        except UpgradeNeededError as error:
+            self._refuse_unreadable_fork(request, now)
+            raise _upgrade_refusal(error) from None
         with self.lock():
             state = self.state()
             with self.history(state) as history:
                 if request.first > len(history):
                     return
                 lacking = records[len(history) - request.first :]
-                if not _continues(history, lacking, signed.token, state.token):
+                if not _continues(history, lacking, history.token_after, signed.token, state.token):
                     self._note_fork(state, signed, now)
-                    raise RefusedError("fork", "The token contradicts the history held here.")
+                    raise RefusedError("fork", _FORK)
                 self._append(state, history, lacking)
             state = replace(state, records_end=history.newest, heard_at=now)
             if any(record.base < record.number - 1 for record in lacking):
@@ -130,6 +142,19 @@ class Verifier:
             self.files.ensure_folder(self._records_folder)
             history.append(records)
 
+    def _refuse_unreadable_fork(self, request: Witness, now: float) -> None:
+        """Hashes show a fork in records of any version, so a newer one cannot hide it."""
+        with self.lock():
+            state = self.state()
+            with self.history(state) as history:
+                if request.first > len(history):
+                    return
+                lacking = request.records[len(history) - request.first :]
+                token, after = request.token.token, history.token_after_encoded
+                if not _continues(history, lacking, after, token, state.token):
+                    self._note_fork(state, request.token, now)
+                    raise RefusedError("fork", _FORK)
+
     def _note_fork(self, state: VerifierState, rival: SignedToken, now: float) -> None:
         # Records short of the token are not yet tied to it, so they may be the ones at fault.
         is_whole = state.token and state.records_end == state.token.token
@@ -140,26 +165,38 @@ class Verifier:
         stored.save(self.files, self._state_file, state)
 
 
-def _checked_records(card: Card, request: Witness) -> list[Record]:
-    signed = request.token
+def _check_signed(card: Card, signed: SignedToken) -> None:
     try:
         check_token(signed, card.name)
         if signed.public_key != card.public_key:
             raise TamperedError("The token is not signed with the key on the origin's card.")
-        records = [Record.decode(data) for data in request.records]
-        is_in_order = all(record.number == n for n, record in enumerate(records, request.first))
-        if not is_in_order or request.first + len(records) != signed.snapshot + 1:
-            raise TamperedError("The records do not lead up to the token.")
     except TamperedError as error:
         raise RefusedError("malformed", error.message) from None
-    except UsageError as error:
-        reason = f"{error.message} Its administrator must upgrade ICAT."
-        raise RefusedError("version", reason) from None
-    return records
+    except UpgradeNeededError as error:
+        raise _upgrade_refusal(error) from None
+
+
+def _checked_records(request: Witness) -> list[Record]:
+    try:
+        if request.first + len(request.records) == request.token.snapshot + 1:
+            records = [Record.decode(data) for data in request.records]
+            if all(record.number == n for n, record in enumerate(records, request.first)):
+                return records
+    except TamperedError as error:
+        raise RefusedError("malformed", error.message) from None
+    raise RefusedError("malformed", "The records do not lead up to the token.")
+
+
+def _upgrade_refusal(error: UpgradeNeededError) -> RefusedError:
+    return RefusedError("version", f"{error.message} Its administrator must upgrade ICAT.")
 
 
 def _continues(
-    history: History, lacking: list[Record], token: Token, held: SignedToken | None
+    history: History,
+    lacking: list[_RecordT],
+    token_after: Callable[[list[_RecordT]], Token | None],
+    token: Token,
+    held: SignedToken | None,
 ) -> bool:
     """Whether the stored and the lacking records lead to `token`, by way of the one held."""
     if not lacking:
@@ -167,8 +204,6 @@ def _continues(
     is_on_the_way = held and len(history) <= held.snapshot <= token.number
     goals = [held.token, token] if held and is_on_the_way else [token]
     try:
-        return all(
-            history.token_after(lacking[: goal.number + 1 - len(history)]) == goal for goal in goals
-        )
+        return all(token_after(lacking[: goal.number + 1 - len(history)]) == goal for goal in goals)
     except TamperedError:
         return False

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import msgspec
 
-from icat_plugin.base import stored
+from icat_plugin.base import formats, stored
 from icat_plugin.base.errors import UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.peers.identity.roster import Role, load_roster
@@ -37,6 +37,8 @@ class LastReply(msgspec.Struct, frozen=True):
 
 class KnownReplies(stored.Versioned, frozen=True):
     """Each peer's last reply, and the newest snapshots then witnessed and preserved."""
+
+    FORMAT = formats.KNOWN_REPLIES
 
     peers: dict[str, LastReply] = msgspec.field(default_factory=dict)
     witnessed: int | None = None

@@ -3,15 +3,20 @@
 import struct
 from collections.abc import Iterable, Iterator
 
+from icat_plugin.base import formats
 from icat_plugin.base.errors import TamperedError
 from icat_plugin.treappad.format.entries import MAX_KEY, Change, ChangeFields
-from icat_plugin.treappad.format.hashing import FORMAT_VERSION, Cursor
+from icat_plugin.treappad.format.hashing import Cursor, version_byte
 
-START = bytes([FORMAT_VERSION])
 _HEADER = struct.Struct(">BHH")  # kind, key length, value length
 _PUT, _AMEND, _END = range(3)
 END = _HEADER.pack(_END, 0, 0)
 _BLOCK_SIZE = 1 << 18
+
+
+def start(version: int | None = None) -> bytes:
+    """What a change set begins with."""
+    return version_byte(formats.CHANGE_SET, version)
 
 
 def encode_run(changes: Iterable[ChangeFields]) -> bytes:
@@ -22,9 +27,9 @@ def encode_run(changes: Iterable[ChangeFields]) -> bytes:
     )
 
 
-def encode_changes(changes: Iterable[ChangeFields]) -> Iterator[bytes]:
+def encode_changes(changes: Iterable[ChangeFields], version: int | None = None) -> Iterator[bytes]:
     """A whole change set, in blocks of bounded size."""
-    block = bytearray(START)
+    block = bytearray(start(version))
     for key, value, is_amend in changes:
         block += _HEADER.pack(is_amend, len(key), len(value)) + key + value
         if len(block) >= _BLOCK_SIZE:
@@ -39,8 +44,8 @@ def decode_changes(blocks: Iterable[bytes]) -> Iterator[Change]:
     for block in blocks:
         data, position = rest + block, 0
         if data and not has_started:
-            Cursor(data, "The change set").take_version()
-            position, has_started = len(START), True
+            Cursor(data, "The change set").take_version(formats.CHANGE_SET)
+            position, has_started = 1, True
         while not has_ended and position + _HEADER.size <= len(data):
             kind, key_size, value_size = _HEADER.unpack_from(data, position)
             value_at = position + _HEADER.size + key_size

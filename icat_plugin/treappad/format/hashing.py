@@ -4,9 +4,9 @@ import struct
 from hashlib import sha256
 from typing import Any
 
-from icat_plugin.base.errors import TamperedError, newer_format
+from icat_plugin.base import formats
+from icat_plugin.base.errors import TamperedError
 
-FORMAT_VERSION = 1
 HASH_SUITE = "sha256"
 HASH_SIZE = 32
 SALT_SIZE = 32
@@ -28,6 +28,11 @@ def node_hash(left: bytes, entry: bytes, right: bytes) -> bytes:
 
 def salt_hash(salt: bytes) -> bytes:
     return sha256(SALT + salt).digest()
+
+
+def version_byte(kind: formats.Format, version: int | None = None) -> bytes:
+    """The first byte of a binary format, for `Cursor.take_version`."""
+    return bytes([kind.choose(version)])
 
 
 def damaged(cause: str) -> TamperedError:
@@ -57,12 +62,12 @@ class Cursor:
     def unpack(self, layout: struct.Struct) -> tuple[Any, ...]:
         return layout.unpack(self.take(layout.size))
 
-    def take_version(self) -> None:
-        (version,) = self.take(1)
-        if version > FORMAT_VERSION:
-            raise newer_format(self._what, version, FORMAT_VERSION)
-        if version != FORMAT_VERSION:
-            raise self.invalid("it has no format version")
+    def take_version(self, kind: formats.Format) -> int:
+        """Take the version byte, which must be one that this release reads."""
+        try:
+            return kind.check(self.take(1)[0], self._what)
+        except ValueError as error:
+            raise self.invalid(str(error)) from None
 
     def finish(self) -> None:
         if self._position != len(self._data):

@@ -8,17 +8,16 @@ A proof is the tree in key order with the parts of no interest replaced by their
 
 import struct
 
+from icat_plugin.base import formats
 from icat_plugin.treappad.format.entries import TreeEntry, TreePart, hash_entry, key_after, show_key
 from icat_plugin.treappad.format.hashing import (
     EMPTY_TREE,
-    FORMAT_VERSION,
     HASH_SIZE,
     Cursor,
     node_hash,
 )
 from icat_plugin.treappad.format.layout import MAX_DEPTH
 
-VERSION = FORMAT_VERSION
 EMPTY, PRUNED, OPENED, HIDDEN, SHOWN = (bytes([tag]) for tag in range(5))
 
 _SHOWN_HEADER = struct.Struct(">HB")  # key length, number of parts
@@ -71,7 +70,7 @@ def check_key(proof: bytes, root: bytes, key: bytes) -> TreeEntry | None:
 
 def _contents(cursor: Cursor, root: bytes) -> list[TreeEntry | None]:
     """What the proof shows, in key order, with None wherever it leaves something out."""
-    cursor.take_version()
+    cursor.take_version(formats.TREE_PROOF)
     contents: list[TreeEntry | None] = []
     # For each opened node: nothing yet, or its left hash and entry hash.
     opened: list[tuple[bytes, bytes] | None] = []

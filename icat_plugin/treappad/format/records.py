@@ -5,17 +5,18 @@ import struct
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from hashlib import sha256
-from typing import Annotated, TypeAlias
+from typing import Annotated, TypeAlias, get_args
 
 import msgspec
 
-from icat_plugin.base.errors import UsageError
+from icat_plugin.base import formats
+from icat_plugin.base.errors import UpgradeNeededError, UsageError
 from icat_plugin.treappad.format.hashing import (
     EMPTY_TREE,
-    FORMAT_VERSION,
     HASH_SUITE,
     RECORD,
     Cursor,
+    version_byte,
 )
 
 
@@ -92,7 +93,26 @@ _LAST_TIME = 253_402_214_400  # the last day that every calendar library can sho
 
 # After the version: number, time, root, entry count, last noted record, body length.
 _HEADER = struct.Struct(">IQ32sQII")
-_decode_notes = msgspec.json.Decoder(tuple[Note, ...]).decode
+_NOTE_KINDS = {kind.__struct_config__.tag for kind in get_args(Note)}
+_decode_note = msgspec.json.Decoder(Note).decode
+
+
+class _AnyNote(msgspec.Struct):
+    """The one field that the notes of every release have."""
+
+    kind: str
+
+
+def _decode_notes(body: bytes) -> tuple[tuple[Note, ...], list[str]]:
+    """The notes of known kinds, and the kinds of the others."""
+    notes, unknown = [], []
+    for raw in msgspec.json.decode(body, type=list[msgspec.Raw]):
+        kind = msgspec.json.decode(raw, type=_AnyNote).kind
+        if kind in _NOTE_KINDS:
+            notes.append(_decode_note(raw))
+        else:
+            unknown.append(kind)
+    return tuple(notes), unknown
 
 
 @dataclass(frozen=True)
@@ -131,29 +151,40 @@ class Record:
 
     @classmethod
     def build(
-        cls, before: "Record | None", time: float, root: bytes, count: int, notes: Sequence[Note]
+        cls,
+        before: "Record | None",
+        time: float,
+        root: bytes,
+        count: int,
+        notes: Sequence[Note],
+        version: int | None = None,
     ) -> "Record":
         body = msgspec.json.encode(notes) if notes else b""
         number, last_noted = (before.number + 1, before.latest_noted) if before else (0, 0)
         header = _HEADER.pack(number, max(0, int(time)), root, count, last_noted, len(body))
-        return cls.decode(bytes([FORMAT_VERSION]) + header + body)
+        return cls.decode(version_byte(formats.RECORD, version) + header + body)
 
     @classmethod
     def decode(cls, data: bytes) -> "Record":
         cursor = Cursor(data, "A snapshot record")
-        cursor.take_version()
+        cursor.take_version(formats.RECORD)
         number, time, root, count, last_noted, body_size = cursor.unpack(_HEADER)
         body = cursor.take(body_size)
         cursor.finish()
         if len(data) > MAX_RECORD or time > _LAST_TIME:
             raise cursor.invalid("it is too long, or its time is out of range")
         try:
-            notes = _decode_notes(body) if body else ()
+            notes, unknown = _decode_notes(body) if body else ((), [])
         except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
-            raise cursor.invalid(f"this release does not know its notes ({error})") from None
+            raise cursor.invalid(f"its notes are malformed ({error})") from None
         record = cls(number, time, root, count, last_noted, notes, data)
         if fault := record._fault():
             raise cursor.invalid(fault)
+        if unknown:
+            raise UpgradeNeededError(
+                f"Snapshot {number} has a note of the kind {unknown[0][:40]!r}, which this "
+                "release does not know."
+            )
         return record
 
     def encode(self) -> bytes:
@@ -185,6 +216,11 @@ class Record:
         if self.last_noted >= max(1, self.number) or (self.root == EMPTY_TREE) != (not self.count):
             return "its numbers contradict each other"
         return ""
+
+
+def claimed_number(data: bytes) -> int:
+    """The snapshot number, which follows the version byte in a record of any version."""
+    return int.from_bytes(data[1:5], "big")
 
 
 def record_hash(data: bytes) -> bytes:

@@ -8,8 +8,9 @@ import struct
 from collections.abc import Iterator, Sequence
 from hashlib import sha256
 
+from icat_plugin.base import formats
 from icat_plugin.treappad.format.hashing import AUTHENTICATOR, HASH_SIZE, Cursor
-from icat_plugin.treappad.format.records import Record, Token, record_hash
+from icat_plugin.treappad.format.records import Record, Token, claimed_number, record_hash
 
 NUMBER = struct.Struct(">I")
 
@@ -42,21 +43,21 @@ def extension_hops(newest: int, older: int) -> list[int]:
 def check_record(proof: bytes, token: Token) -> Record:
     """The record that the proof shows to be in the list that `token` stands for."""
     cursor = Cursor(proof, "The proof of a snapshot")
-    cursor.take_version()
+    cursor.take_version(formats.LIST_PROOF)
     data = cursor.take(*cursor.unpack(NUMBER))
-    record = Record.decode(data)
-    if record.number > token.number:
-        raise cursor.invalid(f"snapshot {record.number} is later than the token")
+    number = claimed_number(data)
+    if number > token.number:
+        raise cursor.invalid(f"snapshot {number} is later than the token")
     known = {token.number: token.authenticator}
-    if _check_hops(cursor, record_hops(token.number, record.number), known) != record_hash(data):
+    if _check_hops(cursor, record_hops(token.number, number), known) != record_hash(data):
         raise cursor.invalid("it is of another record")
-    return record
+    return Record.decode(data)
 
 
 def check_extension(proof: bytes, older: Token, newer: Token) -> None:
     """Raise unless the list of `newer` begins with the list of `older`."""
     cursor = Cursor(proof, "The proof that one token extends another")
-    cursor.take_version()
+    cursor.take_version(formats.LIST_PROOF)
     known = {newer.number: newer.authenticator}
     is_same = known.setdefault(older.number, older.authenticator) == older.authenticator
     if older.number > newer.number or not is_same:

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from hashlib import sha256
 
+from icat_plugin.base import formats
 from icat_plugin.base.errors import TamperedError
 from icat_plugin.treappad.format import proofs
 from icat_plugin.treappad.format.entries import (
@@ -213,7 +214,7 @@ class Tree:
     def prove_members(self, low: bytes, high: bytes | None = None) -> bytes:
         """A proof of the entries in a range, or of the one key `low`. It shows no other key."""
         high = key_after(low) if high is None else high
-        proof = bytearray([proofs.VERSION])
+        proof = bytearray([formats.TREE_PROOF.choose()])
         pending: list[tuple[bytes, int, int] | bytes] = [(self.root, self.address, 1)]
         while pending:
             step = pending.pop()

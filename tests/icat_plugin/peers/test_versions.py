@@ -2,10 +2,12 @@
 
 import hashlib
 import json
+from unittest import mock
 
 import pytest
 from msgspec.structs import replace
 
+from icat_plugin.base import formats
 from icat_plugin.base.errors import InconclusiveError, UsageError
 from icat_plugin.peers.identity.keys import Signer
 from icat_plugin.peers.identity.roster import roster_file
@@ -80,8 +82,23 @@ def test_a_newer_statement_in_a_reply(network, part):
     assert "clara speaks a newer protocol" in said(network.verify())
 
 
-def test_a_verifier_that_is_sent_newer_records_asks_for_an_upgrade(network, monkeypatch):
+def test_a_newer_record_that_does_not_lead_to_the_token_is_a_fork(network, monkeypatch):
     monkeypatch.setattr(sealing, "next_records", lambda *_: [b"\x02"])
+    heard = said(network.seal(b"d"))
+    assert "contradicts the history" in heard
+    assert "upgrade" not in heard
+
+
+def test_a_verifier_that_is_sent_newer_records_asks_for_an_upgrade(network, monkeypatch):
+    exchange = network.exchange
+
+    def with_older_peers(calls, timeout):
+        with mock.patch.object(formats.RECORD, "readable", (1,)):
+            return exchange(calls, timeout)
+
+    monkeypatch.setattr(network, "exchange", with_older_peers)
+    monkeypatch.setattr(formats.RECORD, "readable", (1, 2))
+    monkeypatch.setattr(formats.RECORD, "default", 2)
     assert f"{NEWER}. Its administrator must upgrade ICAT" in said(network.seal(b"d"))
 
 

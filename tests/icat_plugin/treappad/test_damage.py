@@ -189,5 +189,5 @@ def test_a_newer_format_is_refused_as_such(pad):
 
 def test_a_note_of_an_unknown_kind_is_refused(pad):
     data = pad.history.record(0).encode().replace(b'"site"', b'"city"')
-    with pytest.raises(TamperedError, match="does not know its notes"):
+    with pytest.raises(TamperedError, match="begins by naming the site"):
         Record.decode(data)

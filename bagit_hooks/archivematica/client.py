@@ -42,11 +42,15 @@ class _DroppedError(InconclusiveError):
 
 
 class _Meta(msgspec.Struct):
+    """The paging fields of a list."""
+
     total_count: int
     next: str | None = None
 
 
 class _ListPage(msgspec.Struct):
+    """One page of the service's list of packages."""
+
     meta: _Meta
     objects: list[ServiceRecord]
 
@@ -60,7 +64,7 @@ class Body:
 
 
 class ServiceClient:
-    """Safe to share between threads."""
+    """A connection to one Storage Service. It is safe to share between threads."""
 
     def __init__(
         self, address: str, user: str, key: str, timeout: float, ca_file: Path | None = None
@@ -99,7 +103,7 @@ class ServiceClient:
         )
 
     def record(self, uuid: str) -> ServiceRecord | None:
-        """None only if the service confirms that it has no such package."""
+        """The record of a package, or None if the service confirms that it has no such one."""
         # It may come from the catalog, to which anyone with the disk can append.
         if parse_uuid(uuid) != uuid:
             raise UsageError(
@@ -141,6 +145,7 @@ class ServiceClient:
             yield self._chunks(response)
 
     def pointer_file(self, uuid: str) -> bytes | None:
+        """The METS document that describes a stored archive, or None if there is none."""
         with self._ask(f"{uuid}/pointer_file/") as response:
             return None if response.status_code == 404 else self._read(response)
 
@@ -244,8 +249,8 @@ class ServiceClient:
         try:
             return msgspec.json.decode(self._read(response), type=kind)
         except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
-            problem = f"sent a reply that is not understood ({self._quoted(error)})"
-            raise self._not_the_service(problem) from None
+            what = f"sent a reply that is not understood ({self._quoted(error)})"
+            raise self._not_the_service(what) from None
 
     def _expect_uuid(self, record: ServiceRecord, uuid: str) -> ServiceRecord:
         if record.uuid != uuid:
@@ -274,9 +279,9 @@ class ServiceClient:
     def _silent(self) -> InconclusiveError:
         return InconclusiveError(f"{self._name} cannot be reached: no answer.", _CHECK_ADDRESS)
 
-    def _not_the_service(self, problem: str) -> InconclusiveError:
+    def _not_the_service(self, what: str) -> InconclusiveError:
         return InconclusiveError(
-            f"{self._name} {problem}.",
+            f"{self._name} {what}.",
             "Check that archivematica.url is the Storage Service's address, not the dashboard's.",
         )
 

@@ -1,7 +1,7 @@
 """Check an AIP against the digests that Archivematica noted when it made it.
 
 Someone who rewrites a file and the manifests may overlook these. So a disagreement can show
-tampering from before enrolment, though agreement proves nothing.
+tampering from before it was registered, though agreement proves nothing.
 """
 
 import os
@@ -29,12 +29,15 @@ from icat_plugin.base.home import Home
 
 
 def algorithms_of(digests: Iterable[Digest]) -> set[str]:
-    """A digest in an algorithm that cannot be computed is as good as absent."""
+    """The digests' algorithms, less any that cannot be computed."""
     return {name for digest in digests if (name := algorithm_name(digest.algorithm))}
 
 
 def file_disagreements(statements: Statements, reading: Reading) -> Iterator[str]:
-    """The reading must have every algorithm that the statements use."""
+    """A sentence for each file that is absent or differs from what the METS file states.
+
+    The reading must have every algorithm that the statements use.
+    """
     stated = [(_spellings(location), digests) for location, digests in statements.by_file()]
     found = _files_named({path for spellings, _ in stated for path in spellings}, reading)
     slices = digest_slices(reading.facts.algorithms)
@@ -50,6 +53,7 @@ def file_disagreements(statements: Statements, reading: Reading) -> Iterator[str
 def mismatches(
     subject: str, actual: dict[str, str], source: str, stated: Iterable[Digest]
 ) -> Iterator[str]:
+    """A sentence for each digest that `source` states and the subject does not have."""
     for algorithm, value in sorted(stated):
         name = algorithm_name(algorithm)
         if name and actual[name] != value:

@@ -27,11 +27,11 @@ _MOST_AGENTS = 5
 
 
 class MalformedError(Exception):
-    """The message completes a sentence about the document."""
+    """A document is not usable METS. The message completes a sentence about it."""
 
 
 class Digest(NamedTuple):
-    """Spelled as in the document."""
+    """A digest and its algorithm, spelled as in the document."""
 
     algorithm: str
     value: str
@@ -49,6 +49,7 @@ class Statements:
     flaw: str = ""
 
     def all_digests(self) -> set[Digest]:
+        """Every current digest, whichever file it belongs to."""
         return {digest for digests in self.digests.values() for digest in digests}
 
     def by_file(self) -> Iterator[tuple[str, set[Digest]]]:
@@ -60,13 +61,18 @@ class Statements:
 
 
 class MetsEvent(NamedTuple):
+    """A PREMIS event: its day, its type and who caused it."""
+
     day: str
     kind: str
     agents: tuple[str, ...]
 
 
 def read_statements(chunks: Iterable[bytes]) -> Statements:
-    """What comes before a flaw still counts, so that a stray byte at the end silences nothing."""
+    """Collect the digests that a METS or pointer file states.
+
+    What comes before a flaw still counts, so that a stray byte at the end silences nothing.
+    """
     statements, algorithm = Statements(), ""
     try:
         for name, element in _elements(chunks, "messageDigestAlgorithm", "messageDigest", "FLocat"):

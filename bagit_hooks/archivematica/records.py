@@ -24,6 +24,7 @@ def parse_uuid(text: str) -> str | None:
 
 
 def place_of(uuid: str) -> str:
+    """The place of the package that the service holds under this UUID."""
     return SERVICE_PREFIX + uuid
 
 
@@ -38,7 +39,10 @@ def uuid_at(place: str) -> str:
 
 
 class ServiceRecord(msgspec.Struct, frozen=True):
-    """`stored_date` is left out: it has no time zone, and a reingest does not change it."""
+    """What the Storage Service says of one package.
+
+    `stored_date` is left out: it has no time zone, and a reingest does not change it.
+    """
 
     uuid: _Uuid
     package_type: str
@@ -53,50 +57,60 @@ class ServiceRecord(msgspec.Struct, frozen=True):
 
     @property
     def place(self) -> str:
+        """The place under which the catalog knows this copy."""
         return place_of(self.uuid)
 
     @property
     def package_id(self) -> str:
-        """A replica is a copy of its master, and is recorded under the master's UUID."""
+        """The id in the catalog. A replica is a copy of its master, and has the master's UUID."""
         return _linked_uuid(self.replicated_package) if self.replicated_package else self.uuid
 
     @property
     def replica_uuids(self) -> list[str]:
+        """The UUIDs of the replicas that were made of it, sorted."""
         return sorted(map(_linked_uuid, self.replicas))
 
     @property
     def is_replica(self) -> bool:
+        """Whether the service made it as a copy of another package."""
         return self.package_id != self.uuid
 
     @property
     def is_bag(self) -> bool:
+        """Whether it is an AIP or an AIC, the only types that ICAT registers."""
         return self.package_type in ("AIP", "AIC")
 
     @property
     def is_deleted(self) -> bool:
+        """Whether the service has deleted its bytes. The record stays."""
         return self.status == "DELETED"
 
     @property
     def is_stored(self) -> bool:
+        """Whether it has fully arrived in its store, and has not been deleted."""
         return not self.is_deleted and self.status not in _NOT_YET_STORED
 
     @property
     def is_archive(self) -> bool:
-        """Otherwise it is a directory, which downloads as a tar made on request."""
+        """Whether it is one file. A directory downloads as a tar made on request."""
         return bool(_ARCHIVE_EXTENSION.search(self.current_path))
 
     @property
     def was_reingested(self) -> bool:
-        """True from the start of the first reingest, and for ever after."""
+        """Whether a reingest was ever started on it."""
         return "reingest_pipeline" in self._attributes
 
     @property
     def may_be_offline(self) -> bool:
+        """Whether it is in Arkivum, which may have to recall it from tape."""
         return "arkivum_identifier" in self._attributes
 
     @property
     def fingerprint(self) -> str:
-        """Changes with a move, a deletion and most reingests. A record has no checksum or date."""
+        """A short digest of the record, to tell when it has changed.
+
+        Changes with a move, a deletion and most reingests. A record has no checksum or date.
+        """
         reingest = self._attributes.get("reingest_pipeline", "never")
         traces = (self.is_deleted, self.size, self.current_full_path, reingest, self.replica_uuids)
         return hashlib.sha256(ascii(traces).encode()).hexdigest()[:16]

@@ -24,6 +24,7 @@ class Mount(NamedTuple):
 
     @classmethod
     def parse(cls, text: str) -> "Mount":
+        """Read "/path" or "/theirs = /ours". Raises ValueError for anything else."""
         theirs, _, ours = map(str.strip, text.partition("="))
         mount = cls(PurePosixPath(theirs), Path(ours or theirs))
         if not (mount.theirs.is_absolute() and mount.ours.is_absolute()):
@@ -32,6 +33,8 @@ class Mount(NamedTuple):
 
 
 class ArchivematicaSettings(Section, frozen=True):
+    """How to reach the Storage Service and its stores, and how often to sync."""
+
     url: str = ""
     user: str = ""
     api_key: Secret | None = None
@@ -57,6 +60,7 @@ class ArchivematicaSettings(Section, frozen=True):
 
     @property
     def key(self) -> str:
+        """The API key in the clear, or nothing if none is set."""
         return self.api_key.reveal().strip() if self.api_key else ""
 
     @property
@@ -66,9 +70,10 @@ class ArchivematicaSettings(Section, frozen=True):
 
     @property
     def mounted(self) -> list[Mount]:
-        """The innermost first."""
+        """The mounts, parsed, with the innermost first."""
         return sorted(map(Mount.parse, self.mounts), key=lambda mount: -len(mount.theirs.parts))
 
 
 def load_settings(home: Home) -> ArchivematicaSettings:
+    """Read [archivematica] from the settings file and the environment."""
     return load_section(home, "archivematica", ArchivematicaSettings)

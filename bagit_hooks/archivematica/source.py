@@ -23,7 +23,9 @@ from icat_plugin.base.units import format_size
 
 
 def mounted_path(mounts: list[Mount], record: ServiceRecord) -> Path | None:
-    """None if the package lies outside the mounts, or only the service can decrypt it.
+    """The package's path on this machine.
+
+    None if the package lies outside the mounts, or only the service can decrypt it.
 
     A package that should be in a mount is never sought elsewhere: a download could be anything.
     """
@@ -55,7 +57,7 @@ def path_in_mounts(home: Home, uuid: str) -> Path | None:
 
 
 def is_filed_under(uuid: str, path: str) -> bool:
-    """The service spells a package's UUID out in its path, as eight folders."""
+    """Whether a path spells out this UUID, as the service does in eight folders."""
     return uuid.replace("-", "") in path.replace("/", "").replace("-", "")
 
 
@@ -84,6 +86,7 @@ _CHECK_EVERY = 16 << 20
 
 
 def spool_folder(configured: Path | None) -> Path:
+    """Where downloads are kept while they are read: as set, or the temporary folder."""
     return configured or Path(tempfile.gettempdir())
 
 
@@ -131,7 +134,10 @@ def _remove_leftovers(folder: Path) -> None:
 
 @contextmanager
 def fetch(home: Home, uuid: str, on_bytes: OnBytes) -> Iterator[Fetched]:
-    """From the mounted store, or else by one download. Raises NotFoundError if it is gone."""
+    """Get a package's bytes, for as long as the block lasts.
+
+    From the mounted store, or else by one download. Raises NotFoundError if it is gone.
+    """
     settings = load_settings(home)
     record = connect(settings).record(uuid)
     if record is None:

@@ -48,6 +48,8 @@ class Proposal(NamedTuple):
 
 
 class _Seen(NamedTuple):
+    """A copy, what was read there, and how that compares with the catalog."""
+
     copy: Copy
     reading: Reading
     verdict: Verdict
@@ -74,7 +76,9 @@ def accept(
     confirm: Callable[[Proposal], None] | None = None,
     dry_run: bool = False,
 ) -> Amendment:
-    """Without `at`, all copies that are there must agree. Those reported deleted are withdrawn.
+    """Make what each package holds now its next version.
+
+    Without `at`, all copies that are there must agree. Those reported deleted are withdrawn.
 
     `confirm` sees each change before it is recorded, and raises UsageError to refuse it. What it
     saw is what is recorded, since nothing is read again. A `dry_run` records and seals nothing.
@@ -108,6 +112,8 @@ def _copies_to_read(amender: Amender, package: Package, place: str | None) -> li
 
 @dataclass(frozen=True)
 class _Acceptor:
+    """Accepts packages one at a time, on the terms of one request."""
+
     _amender: Amender
     _reason: str
     _as_found: bool

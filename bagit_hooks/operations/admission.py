@@ -32,18 +32,21 @@ class Candidate(msgspec.Struct, frozen=True):
     root: str = ""
     size: int = 0
     # Why a folder that may hold bags could not be searched.
-    problem: str = ""
+    why_unlisted: str = ""
 
     @property
     def name(self) -> str:
+        """The id that the bag gets from its place, if nothing else names it."""
         return backend_for(self.place).name(self.place, self.root)
 
     @property
     def folder(self) -> str:
+        """The folder that was searched, or else the one that holds the bag."""
         return self.root or os.path.dirname(self.place)
 
 
 def check_id(package_id: str) -> None:
+    """Raise UsageError unless the text can be a package's id."""
     try:
         size = len(encode_path(package_id))
     except UnicodeEncodeError:
@@ -107,14 +110,17 @@ def why_unchecked(facts: ReadFacts) -> list[str]:
 
 
 def why_refused(facts: ReadFacts, as_found: bool) -> list[str]:
-    """Even as found, each file must have one content that a later audit can compare."""
+    """The faults that keep a bag out of the catalog.
+
+    Even as found, each file must have one content that a later audit can compare.
+    """
     if not facts.is_complete:
         return list(facts.faults)
     return list(facts.irregular.values() if as_found else facts.faults)
 
 
 def marks_for(facts: ReadFacts) -> tuple[Mark, ...]:
-    """For a reading that is recorded: any faults that it has were accepted as found."""
+    """The marks that a bag is registered with. Any faults it has were accepted as found."""
     marks = []
     if facts.faults:
         marks.append(Mark("as-found", _abridged(facts.faults)))

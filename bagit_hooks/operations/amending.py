@@ -27,7 +27,9 @@ AmendResult = Literal[
 
 
 class Amended(msgspec.Struct, frozen=True):
-    """`verdict` tells how what was read differs from the record as it stood before.
+    """What an operation did with one package.
+
+    `verdict` tells how what was read differs from the record as it stood before.
 
     "review" is the result of a dry run, whose `code` names the change that it found.
     """
@@ -41,6 +43,7 @@ class Amended(msgspec.Struct, frozen=True):
     code: str = ""
 
     def as_json(self) -> dict[str, object]:
+        """The result as `--json` prints it."""
         fields = {"id": self.id, "place": self.place, "result": self.result}
         fields |= {"code": self.code} if self.code else {}
         differences = (self.verdict or Verdict("ok")).as_json()
@@ -48,10 +51,13 @@ class Amended(msgspec.Struct, frozen=True):
 
 
 class Amendment(SealResult, frozen=True, kw_only=True):
+    """The result for each package of one request, and how the catalog stood afterwards."""
+
     packages: list[Amended]
 
     @property
     def exit_code(self) -> int:
+        """The command's exit status. A change that a dry run found counts as a fault."""
         return self.exit_code_with(one.result for one in self.packages if one.errors or one.code)
 
 
@@ -69,13 +75,18 @@ class Amender:
         self._batch = Batch(read or local_reader(home), progress=progress)
 
     def packages(self, ids: Iterable[str]) -> list[Package]:
-        """All of them, before anything is changed: one unknown id fails the whole request."""
+        """Load the packages with these ids.
+
+        All of them, before anything is changed: one unknown id fails the whole request.
+        """
         return [self.holdings.get(package_id) for package_id in dict.fromkeys(ids)]
 
     def expect_to_read(self, size: int) -> None:
+        """Add bytes to the total against which progress is shown."""
         self._batch.total += size
 
     def read(self, package: Package, order: ReadOrder) -> Reading:
+        """Read one copy of the package, and show the progress."""
         return self._batch.read(ReadTask(None, order, package.version.bytes))
 
     def not_intact(self, package: Package, copy: Copy, verdict: Verdict) -> Amended:
@@ -97,6 +108,7 @@ class Amender:
             yield newest
 
     def finish(self, results: Iterable[Amended], *, seal: bool = True) -> Amendment:
+        """Make the changes that `results` yields, seal, and gather what happened."""
         packages = list(results)
         return Amendment(packages=packages, **msgspec.structs.asdict(self.session.finish(seal)))
 
@@ -105,12 +117,13 @@ class Amender:
 def amending(
     home: Home, who: str, read: Reader | None = None, progress: ReadProgress | None = None
 ) -> Iterator[Amender]:
+    """Open and verify the catalog for changes to registered packages."""
     with open_session(home, who) as session:
         yield Amender(session, read, progress)
 
 
 def attempt(package_id: str, place: str, change: Callable[[], Amended]) -> Amended:
-    """One package that cannot be recorded does not stop the rest."""
+    """Make one package's change. An error becomes its result, and does not stop the rest."""
     try:
         return change()
     except UsageError as error:
@@ -120,6 +133,7 @@ def attempt(package_id: str, place: str, change: Callable[[], Amended]) -> Amend
 
 
 def not_intact(package: Package, place: str, verdict: Verdict) -> Amended:
+    """The result for a copy that differs or that could not be checked."""
     result: AmendResult = "unchecked" if verdict.result == "unchecked" else "refused"
     errors = tuple(admission.describe_differences(verdict))
     return Amended(package.id, place, result, verdict, errors)

@@ -36,7 +36,10 @@ class AuditBusyError(InconclusiveError):
 
 @dataclass(frozen=True)
 class AuditRequest:
-    """`due` also brings the stores' hours and the configured budget. Rates always apply."""
+    """Which copies an audit is to check, how deeply, and within what budget.
+
+    `due` also brings the stores' hours and the configured budget. Rates always apply.
+    """
 
     ids: tuple[str, ...] = ()
     due: bool = False
@@ -62,7 +65,10 @@ def audit(
     clock: Callable[[], float] = time.time,
     chance: random.Random | None = None,
 ) -> AuditReport:
-    """Raises TamperedError if the catalog does not hold. It never registers and never seals."""
+    """Verify the catalog, check the requested copies against it, and log each result.
+
+    Raises TamperedError if the catalog does not hold. It never registers and never seals.
+    """
     with ExitStack() as stack:
         origin = stack.enter_context(Origin.open(home))
         if not request.ids:
@@ -86,10 +92,12 @@ def _take_turn(stack: ExitStack, home: Home, wait: bool) -> None:
             "Another audit is under way.", "`icat status` shows how far it has come."
         ) from None
     except OSError:
-        pass  # A read-only home has no ledger to share either.
+        pass  # A read-only home has no audit log to share either.
 
 
 class _Auditor:
+    """One audit run: its plan, its checks and its totals."""
+
     def __init__(
         self,
         origin: Origin,
@@ -117,7 +125,10 @@ class _Auditor:
         self._warnings: list[str] = []
 
     def choose(self, chance: random.Random) -> list[schedule.PlannedCheck]:
-        """The catalog says what there is to check; the ledger has a say only in when."""
+        """Plan the checks, in order.
+
+        The catalog says what there is to check; the audit log has a say only in when.
+        """
         request, turns = self._request, list[schedule.PlannedCheck]()
         if request.ids:
             self._audit_log.ensure_indexed(self._origin)
@@ -156,7 +167,7 @@ class _Auditor:
                     yield check
 
     def leave_digest(self, kind: type[BaseException] | None, *_: object) -> None:
-        """Also after an interruption, for the checks that were made."""
+        """Keep the digest of the checks that were made, also after an interruption."""
         if (
             not self._totals
             or self._audit_log.warnings

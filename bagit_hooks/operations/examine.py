@@ -19,6 +19,8 @@ from icat_plugin.base.home import Home
 
 
 class Examiner:
+    """Judges readings, and asks a copy's backend what else could explain a fault."""
+
     def __init__(self, home: Home, holdings: Holdings, stores: Stores) -> None:
         self._home = home
         self._holdings = holdings
@@ -27,6 +29,7 @@ class Examiner:
         self._signs_of_life: dict[str, str | None] = {}
 
     def examine(self, package: Package, copy: Copy, reading: Reading) -> Verdict:
+        """Compare a reading with the catalog. A backend's word can never make it "ok"."""
         verdict = judge(package, copy, self._holdings.entries(package), reading)
         if verdict.result == "missing" and (cause := self._why_unreachable(copy)):
             return Verdict("unchecked").with_causes(cause)

@@ -32,7 +32,9 @@ def move(
     read: Reader | None = None,
     progress: ReadProgress | None = None,
 ) -> Amendment:
-    """`old` is a copy's place, a folder of copies, or the id of a package with one copy.
+    """Record that copies now lie at or under `new`.
+
+    `old` is a copy's place, a folder of copies, or the id of a package with one copy.
 
     Each copy moves only if it is intact at its new place.
     """

@@ -30,10 +30,10 @@ from icat_plugin.base.times import DAY
 
 __all__ = ["Candidate", "Registered", "Registration", "find_candidates", "register"]
 
-# A group is recorded when it has this many bags, or its first has waited this long.
+# A group is written when it has this many bags, or its first has waited this long.
 _GROUP_SIZE = 200
 _GROUP_SECONDS = 0.5
-# A bag this large is recorded at once, so that it does not wait behind a read of hours.
+# A bag this large is written at once, so that it does not wait behind a read of hours.
 _LARGE_BYTES = 1 << 30
 _PACKED_DIFFERENTLY = (
     "It holds the same files as the registered archive, but is not the same file. "
@@ -45,6 +45,8 @@ RegisterResult = Literal["registered", "unchanged", "copy", "refused", "unchecke
 
 
 class Registered(msgspec.Struct, frozen=True):
+    """What became of one bag that was to be registered."""
+
     id: str
     place: str
     result: RegisterResult
@@ -54,13 +56,17 @@ class Registered(msgspec.Struct, frozen=True):
 
 
 class Registration(SealResult, frozen=True, kw_only=True):
-    """`postponed` counts the bags that were left because their store was closed."""
+    """The result for each bag of one request, and how the catalog stood afterwards.
+
+    `postponed` counts the bags that were left because their store was closed.
+    """
 
     packages: list[Registered]
     postponed: int = 0
 
     @property
     def exit_code(self) -> int:
+        """The command's exit status, from the bags with errors and from the peers."""
         return self.exit_code_with(one.result for one in self.packages if one.errors)
 
 
@@ -68,9 +74,7 @@ def find_candidates(
     home: Home, paths: Iterable["str | os.PathLike[str]"], package_id: str | None = None
 ) -> list[Candidate]:
     """Each bag, and every bag under each folder. Nothing is read until all the paths are good."""
-    found = {
-        candidate.place: candidate for path in paths for candidate in _under(home, os.fspath(path))
-    }
+    found = {one.place: one for path in paths for one in _under(home, os.fspath(path))}
     if package_id is None:
         return list(found.values())
     check_id(package_id)
@@ -87,7 +91,8 @@ def _under(home: Home, given: str) -> Iterator[Candidate]:
     backend, closed = backend_for(root), list[Candidate]()
 
     def note_closed(folder: str, reason: str) -> None:
-        closed.append(Candidate(folder, root=root, problem=f"It could not be listed: {reason}."))
+        why = f"It could not be listed: {reason}."
+        closed.append(Candidate(folder, root=root, why_unlisted=why))
 
     places = list(backend.find(home, root, note_closed))
     if not places and not closed:
@@ -114,10 +119,12 @@ def register(
     parallel: int = 1,
     progress: ReadProgress | None = None,
 ) -> Registration:
-    """One bad bag does not stop the rest.
+    """Read and validate each candidate, put it in the catalog, and seal.
+
+    One bad bag does not stop the rest.
 
     `skip_known` leaves registered places unread, `keep_hours` keeps to each store's hours and
-    rate, and `as_found` is the reason for recording a bag even if it is not valid.
+    rate, and `as_found` is the reason for registering a bag even if it is not valid.
     """
     candidates = list(candidates)
     reason = as_found and checked_reason(as_found)
@@ -133,7 +140,7 @@ def register(
                     registrar.hold(candidate, reading)
             finally:
                 # What was read in full is kept even when the run is interrupted.
-                registrar.record_held()
+                registrar.write_held()
         return Registration(
             packages=[done for one in candidates if (done := registrar.results.get(one))],
             postponed=registrar.postponed,
@@ -142,6 +149,8 @@ def register(
 
 
 class _Registrar:
+    """Plans the reads of one request, and writes their results in groups."""
+
     def __init__(self, session: Session, stores: Stores, as_found: str) -> None:
         self._session = session
         self._holdings = session.holdings
@@ -159,8 +168,8 @@ class _Registrar:
         for candidate in candidates:
             store = self._stores.of(candidate.place, candidate.root) if keep_hours else None
             known = self._holdings.at_place(candidate.place)
-            if candidate.problem:
-                self.results[candidate] = _failed(candidate, "unchecked", [candidate.problem])
+            if candidate.why_unlisted:
+                self.results[candidate] = _failed(candidate, "unchecked", [candidate.why_unlisted])
             elif known and skip_known and not known.is_withdrawn:
                 self._session.leave_unchanged(known)
                 self.results[candidate] = _result(known, candidate, "unchanged")
@@ -169,7 +178,7 @@ class _Registrar:
                 self.postponed += 1
             else:
                 if candidate.size >= _LARGE_BYTES:
-                    self.record_held()
+                    self.write_held()
                 algorithms = known.version.algorithms if known else ()
                 order = ReadOrder(candidate.place, algorithms, validate=True)
                 yield ReadTask(candidate, order, candidate.size, store)
@@ -178,18 +187,18 @@ class _Registrar:
         self._held.append((candidate, reading))
         waited = self._session.clock() - self._held_since
         if len(self._held) >= _GROUP_SIZE or not 0 <= waited < _GROUP_SECONDS:
-            self.record_held()
+            self.write_held()
 
-    def record_held(self) -> None:
+    def write_held(self) -> None:
         held, self._held = self._held, []
         if held:
             with self._session.writing():
                 for candidate, reading in held:
                     with reading:
-                        self.results[candidate] = self._record(candidate, reading)
+                        self.results[candidate] = self._register(candidate, reading)
         self._held_since = self._session.clock()
 
-    def _record(self, candidate: Candidate, reading: Reading) -> Registered:
+    def _register(self, candidate: Candidate, reading: Reading) -> Registered:
         facts = reading.facts
         if facts.outcome != "listed":
             return _failed(candidate, "unchecked", admission.why_unchecked(facts))
@@ -197,12 +206,12 @@ class _Registrar:
         try:
             package.require_known_format()
             if package.is_registered:
-                return self._record_again(package, candidate, reading, warnings)
-            return self._record_new(package, candidate, reading, warnings)
+                return self._register_again(package, candidate, reading, warnings)
+            return self._register_new(package, candidate, reading, warnings)
         except UsageError as error:
             return _result(package, candidate, "refused", errors=[str(error)])
 
-    def _record_new(
+    def _register_new(
         self, package: Package, candidate: Candidate, reading: Reading, warnings: list[str]
     ) -> Registered:
         facts = reading.facts
@@ -217,7 +226,7 @@ class _Registrar:
         warnings = [*warnings, *facts.warnings, *facts.faults]
         return _result(package, candidate, "registered", warnings, facts.disagreements, marks)
 
-    def _record_again(
+    def _register_again(
         self, package: Package, candidate: Candidate, reading: Reading, warnings: list[str]
     ) -> Registered:
         facts = reading.facts

@@ -1,4 +1,4 @@
-"""Amend a new digest to each file, in the same read that shows the old ones still match."""
+"""Add a new digest to each file, in the same read that shows the old ones still match."""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -27,7 +27,10 @@ def rehash(
     read: Reader | None = None,
     progress: ReadProgress | None = None,
 ) -> Amendment:
-    """With no ids, every package that is held. Those that have the digest already are not read."""
+    """Add a digest in another algorithm to each file of the packages.
+
+    With no ids, every package that is held. Those that have the digest already are not read.
+    """
     name = algorithm_name(algorithm)
     if name not in records.REHASH_ALGORITHMS:
         raise UsageError(

@@ -35,7 +35,7 @@ class SealResult(msgspec.Struct, frozen=True, kw_only=True):
     warnings: tuple[str, ...] = ()
 
     def exit_code_with(self, failures: Iterable[str]) -> int:
-        """Given the result of each package that has errors."""
+        """The exit status, given the result of each package that has errors."""
         results = set(failures)
         return exit_code(
             has_fault=bool(results - {"unchecked"}),
@@ -44,6 +44,8 @@ class SealResult(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class Session:
+    """A verified catalog and its audit log, open for one user's changes to packages."""
+
     def __init__(
         self, origin: Origin, audit_log: AuditLog, who: str, clock: Callable[[], float] = time.time
     ) -> None:
@@ -92,7 +94,10 @@ class Session:
         return number
 
     def leave_unchanged(self, package: Package) -> None:
-        """An earlier run recorded it, but may have ended before it could seal or index it."""
+        """Note a package that needs no new event.
+
+        An earlier run recorded it, but may have ended before it could seal or index it.
+        """
         self._has_news |= package.is_pending
         self._audit_log.index_if_absent(package)
 
@@ -117,6 +122,7 @@ class Session:
 
 @contextmanager
 def open_session(home: Home, who: str, *, may_create: bool = False) -> Iterator[Session]:
+    """Open and verify the catalog. With `may_create`, a home with none gets one."""
     with (
         Origin.open_or_create(home) if may_create else Origin.open(home) as origin,
         AuditLog(home, is_optional=True) as audit_log,
@@ -135,6 +141,7 @@ def local_user() -> str:
 
 
 def checked_reason(reason: str) -> str:
+    """The reason without outer spaces. Raises UsageError if it is empty or too long."""
     if not reason.strip():
         raise UsageError("The reason is empty.", "Say why: it stays in the package's history.")
     if len(reason) > MAX_REASON:

@@ -41,7 +41,7 @@ _PROMPT_TRIES = 2
 
 
 class FailedAttempt(msgspec.Struct, frozen=True):
-    """How often, and when last, a package with this fingerprint could not be enrolled."""
+    """How often, and when last, a package with this fingerprint could not be registered."""
 
     fingerprint: str
     tries: int
@@ -49,28 +49,33 @@ class FailedAttempt(msgspec.Struct, frozen=True):
 
     @property
     def is_lasting(self) -> bool:
+        """Whether it has failed often enough that trying again soon is of no use."""
         return self.tries >= _PROMPT_TRIES
 
     def is_resting(self, fingerprint: str, now: float) -> bool:
-        """What keeps failing is downloaded once a day, not at every sync."""
+        """Whether the package is to be left alone for now.
+
+        What keeps failing is downloaded once a day, not at every sync.
+        """
         return self.is_lasting and fingerprint == self.fingerprint and 0 <= now - self.time < DAY
 
 
 class SyncNotes(Versioned, frozen=True):
-    """By UUID: each record's fingerprint when its package was last read, and the setbacks."""
+    """By UUID: each record's fingerprint when its package was last read, and the failures."""
 
     FORMAT = formats.SYNC_NOTES
 
     seen: dict[str, str] = msgspec.field(default_factory=dict)
-    setbacks: dict[str, FailedAttempt] = msgspec.field(default_factory=dict)
+    failures: dict[str, FailedAttempt] = msgspec.field(default_factory=dict, name="setbacks")
 
 
 def notes_folder(home: Home) -> Path:
+    """The folder in the home for the sync's notes and its lock."""
     return home.path / "archivematica"
 
 
 def load_notes(home: Home) -> SyncNotes:
-    """Notes that are lost or spoilt only cost some reading."""
+    """Read the last sync's notes. If they are lost or spoilt, that only costs some reading."""
     path = _notes_file(home)
     try:
         return parse(home.files.read_bytes(path, _LARGEST), SyncNotes, str(path))
@@ -79,6 +84,7 @@ def load_notes(home: Home) -> SyncNotes:
 
 
 def save_notes(home: Home, notes: SyncNotes) -> None:
+    """Replace the notes for the next sync, all or nothing."""
     home.files.replace_bytes(_notes_file(home), msgspec.json.encode(notes, order="sorted"))
 
 
@@ -92,10 +98,12 @@ _WITHDRAWN = "It was withdrawn, and is not audited, but the Storage Service stil
 
 @dataclass
 class SyncPlan:
+    """The service's packages, sorted by what a sync has to do with each."""
+
     new: list[ServiceRecord] = field(default_factory=list)
     not_yet_stored: list[ServiceRecord] = field(default_factory=list)
     known: list[Registered] = field(default_factory=list)
-    # Recorded by a run that was stopped before its seal.
+    # Registered by a run that was stopped before its seal.
     unsealed: list[Candidate] = field(default_factory=list)
     # Copies to audit now, since the service's word on them has changed: UUID to package id.
     changed: dict[str, str] = field(default_factory=dict)
@@ -105,7 +113,7 @@ class SyncPlan:
 def plan_sync(
     listed: dict[str, ServiceRecord], packages: Iterable[Package], seen: dict[str, str]
 ) -> SyncPlan:
-    """`seen` has the fingerprints of the last sync."""
+    """Compare the service's list with the catalog. `seen` has the last sync's fingerprints."""
     found, unknown = SyncPlan(), dict(listed)
     for package in packages:
         ever = dict.fromkeys(event.place for event in package.events if event.place)
@@ -128,10 +136,12 @@ def plan_sync(
 
 
 def masters_first(records: Iterable[ServiceRecord]) -> list[ServiceRecord]:
+    """The records with replicas last, so that each is compared with its master."""
     return sorted(records, key=lambda record: record.is_replica)
 
 
 def candidate_for(record: ServiceRecord) -> Candidate:
+    """What `register` needs to know of one of the service's packages."""
     return Candidate(record.place, record.package_id, size=max(record.size or 0, 0))
 
 
@@ -197,9 +207,11 @@ class SyncBusyError(InconclusiveError):
 
 @dataclass(frozen=True)
 class Sync:
-    """`faults` are this run's, and those of earlier audits that are still open.
+    """What one sync registered and checked.
 
-    `failing` are the packages that could not be enrolled now, nor the last time. `postponed`
+    `faults` are this run's, and those of earlier audits that are still open.
+
+    `failing` are the packages that could not be registered now, nor the last time. `postponed`
     counts the reads that were left for the store's hours.
     """
 
@@ -211,17 +223,20 @@ class Sync:
 
     @property
     def exit_code(self) -> int:
-        results, enrolment = {check.result for check in self.faults}, self.registration.exit_code
+        """The command's exit status, from the registration and the open faults."""
+        results, registering = {check.result for check in self.faults}, self.registration.exit_code
         return exit_code(
-            has_fault=enrolment == EXIT_DAMAGE or not results.isdisjoint(FAULTS),
-            is_inconclusive=enrolment == EXIT_INCONCLUSIVE or "unchecked" in results,
+            has_fault=registering == EXIT_DAMAGE or not results.isdisjoint(FAULTS),
+            is_inconclusive=registering == EXIT_INCONCLUSIVE or "unchecked" in results,
         )
 
 
 def sync(
     home: Home, *, who: str, is_background: bool = False, keep_hours: bool = True, **reading: Any
 ) -> Sync:
-    """It never accepts or withdraws anything. `reading` goes to `audit` and `register`.
+    """Audit what the service reports as changed, then register what is new.
+
+    It never accepts or withdraws anything. `reading` goes to `audit` and `register`.
 
     `keep_hours` keeps to the store's hours and rate. In the background it spares what keeps
     failing, and leaves the seal to its caller.
@@ -250,8 +265,8 @@ def sync(
             keep_hours=keep_hours,
             **reading,
         )
-        setbacks, failing = _setbacks(notes, found.new, registration.packages)
-        save_notes(home, replace(notes, setbacks=setbacks))
+        failures, failing = _failed_attempts(notes, found.new, registration.packages)
+        save_notes(home, replace(notes, failures=failures))
     registration = replace(
         registration,
         packages=[*found.known, *registration.packages],
@@ -316,27 +331,27 @@ def _ready(
     ready = [
         record
         for record in free
-        if not (setback := notes.setbacks.get(record.uuid))
-        or not setback.is_resting(record.fingerprint, now)
+        if not (failure := notes.failures.get(record.uuid))
+        or not failure.is_resting(record.fingerprint, now)
     ]
     return ready, len(new) - len(free)
 
 
-def _setbacks(
+def _failed_attempts(
     notes: SyncNotes, new: list[ServiceRecord], results: list[Registered]
 ) -> tuple[dict[str, FailedAttempt], list[Registered]]:
-    """The setbacks to keep, and the packages that have now failed more than once."""
+    """The failures to keep, and the packages that have now failed more than once."""
     by_place = {result.place: result for result in results}
-    setbacks, failing = {}, []
+    failures, failing = {}, []
     for record in new:
-        result, last = by_place.get(record.place), notes.setbacks.get(record.uuid)
+        result, last = by_place.get(record.place), notes.failures.get(record.uuid)
         if result is None and last:
-            setbacks[record.uuid] = last
+            failures[record.uuid] = last
         elif result and result.result in _FAILED:
-            setback = FailedAttempt(record.fingerprint, last.tries + 1 if last else 1, time.time())
-            setbacks[record.uuid] = setback
-            failing += [result] if setback.is_lasting else []
-    return setbacks, failing
+            failure = FailedAttempt(record.fingerprint, last.tries + 1 if last else 1, time.time())
+            failures[record.uuid] = failure
+            failing += [result] if failure.is_lasting else []
+    return failures, failing
 
 
 def _remarks(found: SyncPlan, held: int) -> Iterator[str]:

@@ -14,7 +14,10 @@ from icat_plugin.origin import Origin
 
 
 class KnownPlaces:
-    """A store is known if it is configured, or if a folder search registered a package in it."""
+    """The stores to search for unregistered bags, and the places that are registered.
+
+    A store is known if it is configured, or if a folder search registered a package in it.
+    """
 
     def __init__(self, stores: Stores) -> None:
         self._home = stores.home
@@ -22,12 +25,14 @@ class KnownPlaces:
         self._places: set[str] = set()
 
     def add(self, package: Package) -> None:
+        """Note a package's places, and the folders in which they were found."""
         self.roots.update(copy.root for copy in package.copies if copy.searched)
         # A withdrawn package that still lies there was registered, and is no news.
         places = package.events if package.is_withdrawn else package.copies
         self._places.update(one.place for one in places if one.place)
 
     def unregistered(self, roots: Iterable[str] | None = None) -> list[str]:
+        """Search the roots, or all known stores, for bags that no package accounts for."""
         known = set(map(_located, self._places))
         found: set[str] = set()
         for root in map(_located, self.roots if roots is None else roots):
@@ -49,7 +54,10 @@ def _folders_above(place: str) -> list[str]:
 
 
 def unregistered_bags(home: Home, origin: Origin) -> list[str]:
-    """Also searches the stores that only the ledger remembers, as is needed after a loss."""
+    """The places of the bags in known stores that are not in the catalog.
+
+    Also searches the stores that only the audit log remembers, as is needed after a loss.
+    """
     known = KnownPlaces(Stores(home))
     for package in Holdings(origin):
         known.add(package)

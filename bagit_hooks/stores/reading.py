@@ -28,7 +28,10 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class ReadTask(Generic[T]):
-    """`size` is this read's share of the total. With a `store`, its rate is kept to."""
+    """One read in a batch, and the `subject` that its reading is handed back with.
+
+    `size` is this read's share of the total. With a `store`, its rate is kept to.
+    """
 
     subject: T
     order: ReadOrder
@@ -41,6 +44,8 @@ class _StoppedError(Exception):
 
 
 class Batch:
+    """A run of reads that share one count of progress and their stores' rates."""
+
     def __init__(
         self, read: Reader, total: int = 0, progress: ReadProgress | None = None, parallel: int = 1
     ) -> None:
@@ -61,6 +66,7 @@ class Batch:
             yield from ((task.subject, self.read(task)) for task in tasks)
 
     def read(self, task: ReadTask[T]) -> Reading:
+        """Do one read in this thread. A failure of storage is a reading, not an error."""
         left = task.size
 
         def report(size: int = 0) -> None:
@@ -89,6 +95,7 @@ class Batch:
         return reading
 
     def advance(self, size: int, note: str) -> None:
+        """Count bytes as done, and tell the progress callback."""
         with self._lock:
             self._done += size
             if self._progress:
@@ -120,11 +127,15 @@ class Batch:
 
 
 def read_place(home: Home, order: ReadOrder, on_bytes: OnBytes) -> Reading:
-    """A package that is absent, unreadable or invalid is an answer here, not an error."""
+    """Read the package at one place.
+
+    A package that is absent, unreadable or invalid is an answer here, not an error.
+    """
     return local_reader(home)(order, on_bytes)
 
 
 def local_reader(home: Home) -> Reader:
+    """A reader that works in this process, through the backend of each place."""
     return partial(_read, home, bags.ReadingConfig.load(home))
 
 
@@ -185,8 +196,8 @@ def _describe(bag: bags.BagReading, order: ReadOrder, fetched: Fetched) -> Readi
         faults=tuple(map(str, bag.faults)),
         fault_paths=tuple(fault.path for fault in bag.faults),
         warnings=tuple(map(str, bag.warnings)),
-        irregular={problem.path: str(problem) for problem in bag.irregular},
-        unreadable={problem.path: str(problem) for problem in bag.unreadable},
+        irregular={remark.path: str(remark) for remark in bag.irregular},
+        unreadable={remark.path: str(remark) for remark in bag.unreadable},
         aip_uuid=bag.aip_uuid or "",
     )
     if algorithms == bag.algorithms:

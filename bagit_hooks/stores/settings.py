@@ -22,7 +22,10 @@ _DEFAULT_INTERVAL = Duration.parse("90 days")
 
 
 class AuditSettings(Section, frozen=True):
-    """The three `max_` settings are the budget of each run that checks what is due."""
+    """The [audit] table.
+
+    The three `max_` settings are the budget of each run that checks what is due.
+    """
 
     interval: Duration = _DEFAULT_INTERVAL
     max_packages: Annotated[int, msgspec.Meta(gt=0)] | None = None
@@ -36,6 +39,7 @@ class AuditSettings(Section, frozen=True):
 
 
 def load_audit_settings(home: Home) -> AuditSettings:
+    """Read [audit] from the settings file and the environment."""
     return load_section(home, "audit", AuditSettings)
 
 
@@ -45,7 +49,10 @@ _DEFAULT_SETTLE = Duration(60)
 
 
 class Store(Section, frozen=True):
-    """`interval` falls back on the one in [audit]; `hours` are in local time."""
+    """One of the [[stores]]: a folder or other place that holds packages, and when to read it.
+
+    `interval` falls back on the one in [audit]; `hours` are in local time.
+    """
 
     name: str = ""
     path: str | None = None
@@ -63,7 +70,7 @@ class Store(Section, frozen=True):
         _windows(self.hours)
 
     def seconds_until_open(self, now: float) -> float:
-        """Zero during the store's hours."""
+        """How long until the store may be read: zero during its hours."""
         local = time.localtime(now)
         second = local.tm_hour * 3600 + local.tm_min * 60 + local.tm_sec
         waits = [
@@ -137,6 +144,7 @@ class Stores:
         return self._named(*backend_for(place).default_store(place, root))
 
     def interval_of(self, name: str) -> float:
+        """The seconds between audits of a copy in the store of this name."""
         store = self._by_name.get(name)
         return (store and store.interval) or self.default_interval
 

@@ -28,14 +28,17 @@ StructT = TypeVar("StructT", ReadOrder, ReadFacts)
 
 
 def encode_order(order: ReadOrder) -> bytes:
+    """An order as the bytes that are sent to a worker."""
     return _encode(order)
 
 
 def decode_order(data: bytes) -> ReadOrder:
+    """The order in a message. Raises InconclusiveError if it is garbled."""
     return _decode(data, ReadOrder)
 
 
 def to_chunks(reading: Reading) -> Iterator[bytes]:
+    """A reading as a stream of chunks of at most CHUNK_BYTES."""
     held = bytearray()
     for frame in _frames(reading):
         held += _LENGTH.pack(len(frame)) + frame
@@ -46,7 +49,10 @@ def to_chunks(reading: Reading) -> Iterator[bytes]:
 
 
 def from_chunks(chunks: Iterable[bytes]) -> Reading:
-    """Raises InconclusiveError unless the whole reading arrived, and in order."""
+    """Put a reading together from its chunks.
+
+    Raises InconclusiveError unless the whole reading arrived, and in order.
+    """
     with ExitStack() as on_failure:
         spool = on_failure.enter_context(closing(Spool()))
         for chunk in chunks:

@@ -8,6 +8,7 @@ import pytest
 
 from bagit_hooks.archivematica import source
 from bagit_hooks.archivematica.source import spooled
+from bagit_hooks.stores.backends import backend_for
 from tests.bagit_hooks.archivematica.site import results
 from tests.support.aips import aip, new_uuid, write_aip
 from tests.support.bags import rot_container
@@ -221,3 +222,12 @@ def test_a_download_whose_file_another_removes_at_its_end_is_no_failure(tmp_path
     with spooled(tmp_path, [b"one"], 3) as one:
         assert one.read_bytes() == b"one"
         one.unlink()
+
+
+def test_a_package_in_a_mount_is_the_same_stored_thing_as_its_path(site, mounted):
+    place, [path] = f"archivematica:{mounted.uuid}", site.mount.glob("*/" * 8 + "*")
+    as_path = backend_for(str(path)).identity(site.home, str(path))
+    assert backend_for(place).identity(site.home, place) == as_path
+
+    site.configure("")
+    assert backend_for(place).identity(site.home, place) == place

@@ -68,7 +68,7 @@ class Home:
     @cached_property
     def _folders(self) -> tuple[Path, Path]:
         """Read once, so that no edit of the settings moves the catalog in mid-task."""
-        # Imported late, since settings are read from a home.
+        # Imported late, so that `icat --help` does not load the reader of settings.
         from icat_plugin.base.paths import find_folders
 
-        return find_folders(self)
+        return find_folders(self.path, self.files, self)

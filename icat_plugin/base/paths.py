@@ -5,8 +5,8 @@ import os
 from pathlib import Path
 
 from icat_plugin.base.errors import UsageError
-from icat_plugin.base.home import Home
-from icat_plugin.base.settings import Section, load_section
+from icat_plugin.base.files import Files
+from icat_plugin.base.settings import Configured, Section, load_section
 
 
 class PathSettings(Section, frozen=True):
@@ -14,17 +14,17 @@ class PathSettings(Section, frozen=True):
     audit_log: Path | None = None
 
 
-def find_folders(home: Home) -> tuple[Path, Path]:
+def find_folders(home: Path, files: Files, configured: Configured) -> tuple[Path, Path]:
     """Those of the catalog and of the audit log. Raises UsageError if a link stands for one."""
-    settings = load_section(home, "paths", PathSettings)
+    settings = load_section(configured, "paths", PathSettings)
     folders = {
-        "catalog": _plain(settings.catalog) if settings.catalog else home.path / "catalog",
-        "audit_log": _plain(settings.audit_log) if settings.audit_log else home.path / "audit",
+        "catalog": _plain(settings.catalog) if settings.catalog else home / "catalog",
+        "audit_log": _plain(settings.audit_log) if settings.audit_log else home / "audit",
     }
     for folder in folders.values():
-        if not folder.is_relative_to(home.path):
-            home.files.guard(folder)
-    if links := {name: path for name, path in folders.items() if home.files.is_link(path)}:
+        if not folder.is_relative_to(home):
+            files.guard(folder)
+    if links := {name: path for name, path in folders.items() if files.is_link(path)}:
         # A JSON string is a TOML string too.
         lines = " and ".join(
             f"`{name} = {json.dumps(os.path.realpath(link), ensure_ascii=False)}`"
@@ -33,8 +33,8 @@ def find_folders(home: Home) -> tuple[Path, Path]:
         raise UsageError(
             f"ICAT follows no link in its home, and found one at "
             f"{' and at '.join(map(str, links.values()))}. Nothing was changed.",
-            f"If you made it, put {lines} under `[paths]` in {home.settings_file}, and remove the "
-            "link. If you did not, somebody else has written to the home.",
+            f"If you made it, put {lines} under `[paths]` in {configured.settings_file}, "
+            "and remove the link. If you did not, somebody else has written to the home.",
         )
     return folders["catalog"], folders["audit_log"]
 

@@ -9,13 +9,12 @@ import os
 import re
 import tomllib
 from pathlib import Path
-from typing import Any, TypeVar, get_args, get_origin
+from typing import Any, Protocol, TypeVar, get_args, get_origin
 
 import msgspec
 
 from icat_plugin.base import formats
 from icat_plugin.base.errors import UsageError
-from icat_plugin.base.home import Home
 from icat_plugin.base.units import Duration, Size
 
 # Only the names, so that a misspelt section is an error whichever feature reads first.
@@ -46,6 +45,14 @@ _SERVICE_VARIABLE = re.compile(
 )
 
 
+class Configured(Protocol):
+    """Whatever has a settings file. In practice it is a `Home`, which itself reads settings."""
+
+    @property
+    def settings_file(self) -> Path:
+        """Where the settings lie, whether or not the file exists."""
+
+
 class Section(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     """One table of settings. Fields may be `Duration`, `Size`, `Path` or `Secret` too."""
 
@@ -69,7 +76,7 @@ class Secret:
 SectionT = TypeVar("SectionT", bound=Section)
 
 
-def load_section(home: Home, name: str, kind: type[SectionT]) -> SectionT:
+def load_section(home: Configured, name: str, kind: type[SectionT]) -> SectionT:
     """The table `[name]`, overridden by the environment."""
     table = _read_settings(home).get(name, {})
     if not isinstance(table, dict):
@@ -84,7 +91,7 @@ def load_section(home: Home, name: str, kind: type[SectionT]) -> SectionT:
     return _build(kind, given, f"[{name}] in {home.settings_file}", home.settings_file.parent)
 
 
-def load_sections(home: Home, name: str, kind: type[SectionT]) -> list[SectionT]:
+def load_sections(home: Configured, name: str, kind: type[SectionT]) -> list[SectionT]:
     """Each table `[[name]]`."""
     file = home.settings_file
     tables = _read_settings(home).get(name, [])
@@ -98,7 +105,7 @@ def load_sections(home: Home, name: str, kind: type[SectionT]) -> list[SectionT]
     return sections
 
 
-def sections_in_use(home: Home) -> set[str]:
+def sections_in_use(home: Configured) -> set[str]:
     """The sections that the file or a variable names. The others need not even be imported."""
     named = {variable.split("_")[1].lower() for variable in _variables()}
     return (named | set(_read_settings(home))) & set(SECTIONS)
@@ -111,7 +118,7 @@ def decode_typed_text(data: bytes) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _read_settings(home: Home) -> dict[str, Any]:
+def _read_settings(home: Configured) -> dict[str, Any]:
     _check_variable_names()
     file = home.settings_file
     if not os.environ.get("ICAT_CONFIG") and not os.path.lexists(file):

@@ -46,7 +46,7 @@ def find_irregularities(home: Home, environment: Environment = REAL) -> Irregula
         raise UsageError("This site has no peers.", "There is nothing to acknowledge.")
     with Origin.open(home, environment) as origin, connect(home, environment) as client:
         peer_round = Witnessing(home, origin.pad, roster, client).peer_round()
-        forks, losses = peer_round.contradictions(), peer_round.unacknowledged_losses()
+        forks, losses = peer_round.contradictions(), peer_round.verdict.unacknowledged_losses()
         if forks and not peer_round.tally.has_quorum:
             warning = [
                 "No quorum agrees with this catalog, so `icat recover` may be what you want."

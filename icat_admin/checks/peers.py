@@ -9,7 +9,7 @@ from icat_plugin.base.text import counted
 from icat_plugin.base.units import format_duration, format_size
 from icat_plugin.peers.identity.roster import Roster, load_roster
 from icat_plugin.peers.identity.settings import peer_settings
-from icat_plugin.peers.witnessing.rules import choose_policy, preserver_shortage
+from icat_plugin.peers.witnessing.policy import choose_policy, preserver_shortage
 
 _NOTABLE_SKEW_SECONDS = 60
 

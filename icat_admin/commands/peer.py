@@ -59,7 +59,7 @@ def add(home: Home, card_file: BinaryIO, role: "Role") -> Outcome:
     from icat_plugin.enrolment import add_peer
     from icat_plugin.peers.identity.roster import load_roster
     from icat_plugin.peers.identity.settings import peer_settings
-    from icat_plugin.peers.witnessing.rules import choose_policy
+    from icat_plugin.peers.witnessing.policy import choose_policy
 
     card = read_card(card_file)
     _confirm_new_key(load_roster(home).peer(card.name), card)

@@ -1,1 +1,1 @@
-"""Other institutions as witnesses and keepers of a catalog. See docs/protocol.md."""
+"""Other institutions as verifiers and preservers of a catalog. See docs/protocol.md."""

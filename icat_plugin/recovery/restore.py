@@ -309,7 +309,7 @@ class _Recoverer:
         peer_round = Round(self._home, self.old, self._roster, self._client, self._target.replies)
         if (
             peer_round.contradictions()
-            or peer_round.unacknowledged_losses()
+            or peer_round.verdict.unacknowledged_losses()
             or peer_round.differences()
         ):
             yield "But it will not pass a verify until you run `icat peer acknowledge`."

@@ -9,8 +9,9 @@ TESTS = ["tests/icat_plugin/treappad/test_proofs.py", "tests/icat_plugin/peers/t
 def test_a_test_fails_without_each_step_and_an_untested_step_is_found_out(tmp_path):
     steps = mutations.make_copy(tmp_path)
     assert BACKED_UP.keys() <= steps.keys()
-    tested = [step for step in steps if step.startswith(("treappad/proofs.py", "peers/policy.py"))]
-    untested = next(step for step in steps if step.startswith("peers/gate.py"))
+    files = ("treappad/format/proofs.py", "peers/witnessing/policy.py")
+    tested = [step for step in steps if step.startswith(files)]
+    untested = next(step for step in steps if step.startswith("peers/serving/service.py"))
     assert len(tested) >= 4
 
     chosen = {step: steps[step] for step in [*tested, untested]}

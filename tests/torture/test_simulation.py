@@ -10,7 +10,7 @@ import pytest
 
 from icat_plugin.base.errors import TamperedError
 from icat_plugin.peers.identity import keys
-from icat_plugin.peers.witnessing import rules
+from icat_plugin.peers.witnessing import policy, rules
 from tests.torture.simulation.lies import LIES
 from tests.torture.simulation.memos import memoised
 from tests.torture.simulation.story import Story
@@ -64,8 +64,8 @@ def test_a_seed_replays_in_another_process():
 
 
 def test_a_quorum_that_is_one_short_is_caught(monkeypatch):
-    accepts = rules.Policy.accepts
-    monkeypatch.setattr(rules.Policy, "accepts", lambda p, all_, yes: accepts(p, all_, yes + 1))
+    accepts = policy.Policy.accepts
+    monkeypatch.setattr(policy.Policy, "accepts", lambda p, all_, yes: accepts(p, all_, yes + 1))
     with pytest.raises(AssertionError, match=r"without a quorum|Only .* hold"):
         play(range(70))
 

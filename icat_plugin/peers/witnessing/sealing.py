@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from itertools import chain
-from typing import Literal
 
 from icat_plugin.base.home import Home
 from icat_plugin.peers.identity.roster import (
@@ -40,10 +39,12 @@ class Witnessing:
         self._replies: dict[Peer, PeerReply | NoReply] = client.ask(roster.peers)
 
     def peer_round(self) -> Round:
+        """Hold the replies so far against the catalog as it is now."""
         self._pad.refresh()
         return Round(self._home, self._pad, self._roster, self._client, self._replies)
 
     def verify(self, deep: bool, progress: SnapshotProgress | None) -> Verification:
+        """Check the catalog against the replies. Tampering raises TamperedError."""
         peer_round = self.peer_round()
         peer_round.remember()
         peer_round.check_history()
@@ -51,19 +52,22 @@ class Witnessing:
         if deep:
             check_deep(self._pad, progress)
         else:
-            check_growth(self._pad, peer_round.replay_after, progress)
+            check_growth(
+                self._pad, peer_round.verdict.replay_after(self._pad.token.number), progress
+            )
         peer_round.check_differences()
         token, tally, warnings = self._pad.token, peer_round.tally, list(peer_round.warnings())
-        if tally.has_quorum and tally.witnessed != token.number:
+        if tally.is_behind(token):
             warnings.append(
                 f"No quorum has yet witnessed snapshot {token.number}: run `icat seal`."
             )
         if not deep and (shortage := peer_round.preserver_shortage()):
             warnings.append(shortage)
-        result: Literal["ok", "inconclusive"] = "ok" if tally.has_quorum else "inconclusive"
-        return Verification(result, token, tally.witnessed, peer_round.preserved, tuple(warnings))
+        preserved = peer_round.verdict.preserved
+        return Verification(tally.result, token, tally.witnessed, preserved, tuple(warnings))
 
     def seal(self) -> Sealing:
+        """Take a snapshot, and send it to the peers if a quorum agrees with the history."""
         with self._pad.lock():
             peer_round = self.peer_round()
             peer_round.check_history()
@@ -81,7 +85,7 @@ class Witnessing:
             peer_round = self._publish(token, peer_round, warnings)
         else:
             peer_round.remember()
-        is_witnessed = (peer_round.tally.witnessed or 0) >= max(token.number, 1)
+        is_witnessed = peer_round.tally.has_witnessed(token)
         if not is_witnessed:
             warnings.append(f"Snapshot {token.number} is kept here, for a later seal to publish.")
         return Sealing(
@@ -91,12 +95,13 @@ class Witnessing:
     def _publish(self, token: Token, asked: Round, warnings: list[str]) -> Round:
         note_publishing(self._home, self._roster)
         # Peers on another branch are told too, so that their administrators learn of the fork.
-        standings = {peer: v.standing for peer, v in asked.verdicts.items() if v.standing}
-        replies = send_token(self._client, self._pad, token, standings)
+        votes = asked.verdict.votes
+        believed = {peer: v.reply for peer, v in votes.items() if isinstance(v.reply, PeerReply)}
+        replies = send_token(self._client, self._pad, token, believed)
         self._replies |= {
             peer: reply
             for peer, reply in replies.items()
-            if asked.verdicts[peer].agrees or isinstance(reply, PeerReply)
+            if votes[peer].agrees or isinstance(reply, PeerReply)
         }
         peer_round = self.peer_round()
         peer_round.remember()
@@ -107,7 +112,9 @@ class Witnessing:
 
     def _send_changes(self, token: Token, peer_round: Round) -> Iterator[str]:
         wanted: dict[Peer, Position] = {
-            peer: copy.wanted for peer, copy in peer_round.copies() if copy.wanted.snapshot > 0
+            peer: copy.wanted
+            for peer, copy in peer_round.verdict.copies()
+            if copy.wanted.snapshot > 0
         }
         for peer, reply in send_changes(self._client, self._pad, token, wanted).items():
             if isinstance(reply, NoReply):
@@ -119,12 +126,7 @@ class Witnessing:
                 )
 
     def _let_joiners_vote(self, peer_round: Round) -> Iterator[str]:
-        joiners = tuple(peer for peer in self._roster.peers if peer.is_joining)
-        newest = self._pad.token.number
-        if (
-            joiners
-            and peer_round.tally.witnessed == peer_round.tally_with_joiners.witnessed == newest
-        ):
+        if joiners := peer_round.verdict.new_voters(self._pad.token.number):
             try:
                 change_roster(self._home, lambda roster: roster.with_votes_for(joiners))
             except OSError:
@@ -135,14 +137,16 @@ class Witnessing:
 
 
 def send_token(
-    client: PeerClient, pad: Pad, token: Token, standings: Mapping[Peer, PeerReply]
+    client: PeerClient, pad: Pad, token: Token, believed: Mapping[Peer, PeerReply]
 ) -> dict[Peer, PeerReply | NoReply]:
     """Have each peer hold `token`, sending the records that it lacks. Gives their last replies."""
     replies: dict[Peer, PeerReply | NoReply] = {}
-    lacking = {peer: min(held.records, token.number + 1) for peer, held in standings.items()}
+    lacking = {peer: min(held.records, token.number + 1) for peer, held in believed.items()}
     deadline = client.clock() + client.settings.transfer_time
     while lacking:
-        batches = {first: _witness(client, pad, token, first) for first in set(lacking.values())}
+        batches = {
+            first: _witness_request(client, pad, token, first) for first in set(lacking.values())
+        }
         requests = {peer: batches[first] for peer, first in lacking.items()}
         replies |= client.call_each(requests, PeerReply)
         lacking = {
@@ -160,13 +164,13 @@ def send_changes(
 ) -> dict[Peer, PeerReply | NoReply]:
     """Send each preserver what it lacks up to `token`, for as long as the settings allow."""
     replies: dict[Peer, PeerReply | NoReply] = {}
-    # Preservers that are at the same place share one reading of the catalog.
+    # Preservers that are at the same position share one reading of the catalog.
     streams: dict[Position, Iterator[Piece]] = {}
     deadline = None
     while wanted := {peer: at for peer, at in wanted.items() if at.snapshot <= token.number}:
         streams = {at: streams.get(at) or _pieces(pad, at, token) for at in set(wanted.values())}
         batches = {at: next_batch(stream) for at, stream in streams.items()}
-        # Finding the place to resume at may take long, and must not use up all the time.
+        # Finding where to resume may take long, and must not use up all the time.
         deadline = deadline or client.clock() + client.settings.transfer_time
         sent = {peer: batches[at] for peer, at in wanted.items() if batches[at]}
         requests = {peer: Preserve(Changes(pad.salt, batch)) for peer, batch in sent.items()}
@@ -183,7 +187,7 @@ def send_changes(
     return replies
 
 
-def _witness(client: PeerClient, pad: Pad, token: Token, first: int) -> Witness:
+def _witness_request(client: PeerClient, pad: Pad, token: Token, first: int) -> Witness:
     records = next_records(pad.history, first, token.number + 1)
     # A verifier stores nothing unsigned, so a long history goes in steps that are each signed.
     reached = pad.history.token(first + len(records) - 1)
@@ -193,6 +197,6 @@ def _witness(client: PeerClient, pad: Pad, token: Token, first: int) -> Witness:
 def _pieces(pad: Pad, start: Position, token: Token) -> Iterator[Piece]:
     void = pad.history.void_ranges()
     later = map(Position, range(start.snapshot + 1, token.number + 1))
-    for place in chain([start], later):
-        if not any(place.snapshot in lost for lost in void):
-            yield from cut_into_pieces(place, encode_changes(pad.changes(place.snapshot)))
+    for position in chain([start], later):
+        if not any(position.snapshot in lost for lost in void):
+            yield from cut_into_pieces(position, encode_changes(pad.changes(position.snapshot)))

@@ -2,7 +2,7 @@ import pytest
 
 from icat_plugin.base.errors import UsageError
 from icat_plugin.peers.identity.settings import PeerSettings
-from icat_plugin.peers.witnessing.rules import choose_policy
+from icat_plugin.peers.witnessing.policy import choose_policy
 
 
 def unanimous(votes):

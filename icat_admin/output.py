@@ -108,7 +108,10 @@ def tell(line: str) -> None:
 
 
 def tampering(error: TamperedError, **data: Any) -> Outcome:
-    """For a command that exists to find this: the error, beside the command's usual fields."""
+    """The outcome of a command that found the catalog tampered with.
+
+    It gives the error beside the command's usual fields.
+    """
     lines = filter(None, (f"TAMPERED: {error.message}", error.hint))
     return Outcome(data | {"error": error.message, "hint": error.hint}, lines, error.exit_code)
 

@@ -29,7 +29,7 @@ def headline(result: str, package_id: str, place: str = "") -> str:
 
 
 def tally(totals: Mapping[str, int]) -> str:
-    """As in "7 intact, 2 damaged"."""
+    """Counts of results in words, as in "7 intact, 2 damaged"."""
     words = RESULT_WORDS | {"copy": "added as a copy"}
     return ", ".join(f"{number:,} {words.get(name, name)}" for name, number in totals.items())
 

@@ -23,6 +23,8 @@ _STOP_SECONDS = 5
 
 
 class _Worker:
+    """One worker process that `serve` keeps running."""
+
     def __init__(self, home: Home, queues: Sequence[Queue], is_needed: Callable[[], bool]) -> None:
         # With -P, a tasks.py in the working directory cannot stand in for ours.
         self._command = [sys.executable, "-P", "-m", "icat_admin", "worker", "--supervised"]
@@ -55,7 +57,10 @@ class _Worker:
 
 @contextmanager
 def supervised_workers(home: Home) -> Iterator[None]:
-    """Bulk work, once there is any, gets a process of its own, so that it cannot slow a seal."""
+    """Keep workers running for the length of the block.
+
+    Bulk work, once there is any, gets a process of its own, so that it cannot slow a seal.
+    """
     jobs = Jobs(home)
     workers = [
         _Worker(home, [Queue.SEALS, Queue.INGEST], lambda: True),

@@ -20,7 +20,10 @@ _CLOSED, _OPENED = b"\x00", b"\x01"
 
 @dataclass(frozen=True)
 class Chain:
-    """`noted` holds every record that has notes, oldest first."""
+    """The verified history of snapshots, up to one token.
+
+    `noted` holds every record that has notes, oldest first.
+    """
 
     authenticators: list[bytes]
     records: dict[int, Record]
@@ -38,7 +41,7 @@ class Chain:
 def encode_chain(
     records: Iterable[Record], opened: Container[int], version: int | None = None
 ) -> Iterator[bytes]:
-    """The records with notes are opened too, so that no loss can be passed over."""
+    """Write the history. Records with notes are opened too, so that no loss can be passed over."""
     yield version_byte(formats.EVIDENCE_CHAIN, version)
     for record in records:
         if record.notes or record.number in opened:

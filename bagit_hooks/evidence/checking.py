@@ -50,7 +50,10 @@ class Payload:
 
 @dataclass(frozen=True)
 class Evidence:
-    """Checked, and so far on its own word. Each receipt is with the key that it is signed by."""
+    """Evidence whose proofs hold, though nothing outside it has confirmed it yet.
+
+    Each receipt is paired with the key that signed it.
+    """
 
     statement: Statement
     chain: Chain

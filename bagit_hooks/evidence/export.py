@@ -97,7 +97,10 @@ def write_zip(
 def write_folder(
     home: Home, package_id: str, folder: Path, *, version: int | None = None
 ) -> Proved:
-    """The folder must be new or empty. A failure leaves nothing in it."""
+    """Write a package's evidence as a bag in a folder.
+
+    The folder must be new or empty. A failure leaves nothing in it.
+    """
     if os.path.lexists(folder) and (not folder.is_dir() or any(folder.iterdir())):
         raise UsageError(f"{folder} is there already.", "Give a new or empty folder.")
     with Origin.open(home) as origin:

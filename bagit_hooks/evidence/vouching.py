@@ -29,7 +29,10 @@ _ONLY_ITSELF = (
 
 @dataclass
 class Conclusion:
-    """`vouched` is the latest snapshot, holding the version, that an outside source confirms."""
+    """What evidence shows, once it is compared with what is known from outside.
+
+    `vouched` is the latest snapshot, holding the version, that an outside source confirms.
+    """
 
     statement: Statement
     verdict: Verdict | None
@@ -63,7 +66,7 @@ class Conclusion:
         self.shown.append(sentence)
 
     def leave_open(self, sentence: str) -> None:
-        """For a question that was asked, and that this evidence cannot answer."""
+        """Note a question that was asked, and that this evidence cannot answer."""
         self.is_unanswered = True
         self.not_shown.append(sentence)
 
@@ -71,7 +74,10 @@ class Conclusion:
 def conclude(
     evidence: Evidence, verdict: Verdict | None, expect: Token | None, cards: Sequence[Card]
 ) -> Conclusion:
-    """`verdict` is on the bag, if any. Raises TamperedError if a token or a card disagrees."""
+    """Work out what checked evidence shows.
+
+    `verdict` is on the bag, if any. Raises TamperedError if a token or a card disagrees.
+    """
     statement = evidence.statement
     version = statement.version
     found = Conclusion(statement, verdict, evidence.receipts, notes=_notes(evidence))

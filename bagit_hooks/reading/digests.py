@@ -65,7 +65,10 @@ def digest_slices(algorithms: Iterable[str]) -> dict[str, slice]:
 
 
 class Hasher:
-    """Given threads, it hashes each large chunk while the caller fetches the next."""
+    """Computes several digests of one run of bytes.
+
+    Given threads, it hashes each large chunk while the caller fetches the next.
+    """
 
     def __init__(self, algorithms: Iterable[str], threads: Executor | None = None) -> None:
         self._hashes = [_NEW_HASH[name]() for name in algorithms]

@@ -56,7 +56,7 @@ def read_directory(path: Path, request: ReadRequest) -> BagReading:
 
 
 class _CancelledError(Exception):
-    pass
+    """Ends a task whose workers were closed."""
 
 
 class Workers:
@@ -89,7 +89,7 @@ class Workers:
         self._events.get()()
 
     def report(self, count: int) -> None:
-        """For tasks: tell of bytes read."""
+        """Tell the owning thread of bytes that a task has read."""
         if self._is_closed:
             raise _CancelledError
         self._reports.acquire()
@@ -121,7 +121,10 @@ def _raise(error: BaseException) -> NoReturn:
 
 
 class Helpers:
-    """A process for each thread that asks. They only add speed: if one fails, the thread works."""
+    """The helper processes that hash small files.
+
+    A process for each thread that asks. They only add speed: if one fails, the thread works.
+    """
 
     def __init__(self, base: int, algorithms: tuple[str, ...]) -> None:
         self._base = base

@@ -15,7 +15,10 @@ OnBytes = Callable[[int], None]
 
 
 class ReadOrder(msgspec.Struct, frozen=True):
-    """`validate` checks the manifests too. An archive that matches `archive` is not unpacked."""
+    """What to do in reading one copy.
+
+    `validate` checks the manifests too. An archive that matches `archive` is not unpacked.
+    """
 
     place: str
     algorithms: tuple[str, ...] = ()
@@ -74,7 +77,10 @@ class ReadFacts(msgspec.Struct, frozen=True):
 
 @dataclass(frozen=True)
 class Reading:
-    """`files()` gives rows in the order of their paths, with digests in `facts.algorithms`."""
+    """The result of reading one copy: its facts and its files.
+
+    `files()` gives rows in the order of their paths, with digests in `facts.algorithms`.
+    """
 
     facts: ReadFacts
     files: Callable[[], Iterator[Row]] = lambda: iter(())

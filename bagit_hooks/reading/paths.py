@@ -21,7 +21,7 @@ def locate(path: str) -> str:
 
 
 def is_mounted(folder: "str | os.PathLike[str]") -> bool:
-    """A mount point with nothing mounted on it is an empty folder."""
+    """Whether a folder holds anything. A mount point with nothing mounted on it is empty."""
     try:
         with os.scandir(folder) as entries:
             return any(entries)

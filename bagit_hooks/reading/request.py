@@ -88,13 +88,16 @@ class ReadRequest:
 
 
 class LimitError(Exception):
-    """Ends a read."""
+    """A bag has passed one of the `[limits]`, which ends its read."""
 
     def __init__(self, what: str, setting: str) -> None:
         super().__init__(f"{what}; if that is as it should be, raise the setting limits.{setting}")
 
     def record(self, reading: BagReading, request: ReadRequest) -> None:
-        """A limit refuses a new bag, but says nothing against one that is being audited."""
+        """Note the limit in the read's result.
+
+        A limit refuses a new bag, but says nothing against one that is being audited.
+        """
         reading.is_complete = False
         remarks = reading.faults if request.validate else reading.unreadable
         remarks.append(BagRemark("", str(self)))

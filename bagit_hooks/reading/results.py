@@ -36,7 +36,10 @@ def decode_path(path: bytes) -> str:
 
 
 class BagRemark(NamedTuple):
-    """`message` completes a sentence that starts with `path`; with no path it is the sentence."""
+    """A fault or a warning about a bag.
+
+    `message` completes a sentence that starts with `path`; with no path it is the sentence.
+    """
 
     path: str
     message: str
@@ -46,7 +49,10 @@ class BagRemark(NamedTuple):
 
 
 class BagRemarks:
-    """Faults are listed one by one. A slip that recurs makes one warning, with a count."""
+    """Collects the faults and warnings of one validation.
+
+    Faults are listed one by one. A slip that recurs makes one warning, with a count.
+    """
 
     def __init__(self) -> None:
         self._faults: list[BagRemark] = []
@@ -104,7 +110,7 @@ class BagFile(NamedTuple):
 
 
 class ArchiveDigests(NamedTuple):
-    """Of the archive as one file."""
+    """The size and digests of an archive as one file."""
 
     size: int
     digests: dict[str, bytes]
@@ -160,7 +166,10 @@ class KeptFiles:
 
 @dataclass
 class BagReading:
-    """Paths are relative to the bag's base directory, and spelled as they are stored."""
+    """All that one read of a bag found.
+
+    Paths are relative to the bag's base directory, and spelled as they are stored.
+    """
 
     container: str
     files: FileTable

@@ -68,7 +68,10 @@ def evict(file: int, start: int = 0, count: int = 0) -> None:
 
 
 def hash_small_files(base: int, paths: list[bytes], algorithms: tuple[str, ...]) -> FileBatch:
-    """A file that is large, or gives any trouble, is left for a more careful reader."""
+    """Hash a batch of small files.
+
+    A file that is large, or gives any trouble, is left for a more careful reader.
+    """
     blanks = [hashlib.new(name, usedforsecurity=False) for name in algorithms]
     rows = []
     for start in range(0, len(paths), _FILES_AT_ONCE):

@@ -57,7 +57,7 @@ class Spool:
             return os.pread(self._file.fileno(), span.end - span.start, span.start)
 
     def fileno(self) -> int:
-        """Move to a file, if that is still to do."""
+        """The descriptor of the spool's file. What is still in memory is moved there first."""
         if self._file is None:
             import tempfile  # Slow to import, and most bags never need it.
 
@@ -79,6 +79,8 @@ class Spool:
 
 
 class _SpanReader(io.RawIOBase):
+    """A stream over one span of a spool."""
+
     def __init__(self, spool: Spool, span: Span) -> None:
         self._spool = spool
         self._position, self._end = span

@@ -43,7 +43,7 @@ class Incidents:
         self._open: dict[tuple[str, str], Incident] = {}
 
     def take(self, check: Check) -> None:
-        """In the order in which the checks were made."""
+        """Open, continue or end an incident. Give the results in the order of their audits."""
         copy = (check.id, check.place)
         incident = self._open.get(copy)
         if check.result == "ok" and incident:
@@ -62,7 +62,7 @@ class Incidents:
         incident.caution = check.caution
 
     def of_period(self, packages: Iterable[Package], scope: Scope) -> list[Incident]:
-        """Those that were open at any time in it. The ones that still are come first."""
+        """The incidents that were open at any time in the period, those still open first."""
         for package in packages:
             for incident in self._by_package.get(package.id, ()):
                 for event in package.events:

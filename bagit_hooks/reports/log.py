@@ -28,13 +28,19 @@ class Logged(NamedTuple):
 
     @property
     def counts(self) -> bool:
-        """Bad news counts from any source. Good news needs a digest behind it."""
+        """Whether the report uses this result.
+
+        Bad news counts from any source. Good news needs a digest behind it.
+        """
         return self.status in ("sealed", "pending") or self.check.result != "ok"
 
 
 @dataclass
 class CheckedLog:
-    """`runs` are the period's. `earlier` disagree too, but lie before it."""
+    """The audit log, compared with the digests that were sealed for it.
+
+    `runs` are the period's. `earlier` disagree too, but lie before it.
+    """
 
     audit_log: AuditLog
     end: float
@@ -68,7 +74,7 @@ class CheckedLog:
         return sum(found == status for _, found in self.runs)
 
     def sentences(self) -> list[str]:
-        """The first is the verdict."""
+        """How the audit log stands with its digests, in words. The verdict comes first."""
         return [self._verdict(), *self._limits()]
 
     def _verdict(self) -> str:
@@ -98,7 +104,10 @@ class CheckedLog:
 
 
 def open_log(origin: Origin, audit_log: AuditLog, scope: Scope, end: float) -> CheckedLog:
-    """Earlier runs are checked too, since a copy's last result may come from one of them."""
+    """Compare the audit log with its sealed digests.
+
+    Earlier runs are checked too, since a copy's last result may come from one of them.
+    """
     checked = check_log(origin, audit_log, None, end)
     faulty: dict[str, Status] = {run.key: "edited" for run in checked.edited}
     faulty |= {run.key: "absent" for run in checked.absent}

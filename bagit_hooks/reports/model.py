@@ -54,7 +54,10 @@ class CopyAtEnd:
 
 @dataclass
 class Totals:
-    """Of one store, or of all. `audited` counts the copies that had a verdict in the period."""
+    """The sums for one store, or for all.
+
+    `audited` counts the copies that had a verdict in the period.
+    """
 
     copies: int = 0
     bytes: int = 0
@@ -70,7 +73,7 @@ class Totals:
 
 @dataclass
 class Report:
-    """`packages` are as they are now."""
+    """All the facts of a fixity report. `packages` are as they are now."""
 
     scope: Scope
     made: float
@@ -110,12 +113,12 @@ class Report:
         return not self.scope.store or (check.id, check.place) in self.places
 
     def checks(self) -> Iterator[Logged]:
-        """Those of the period and the store, read anew from the log."""
+        """The audit results of the period and the store, read anew from the audit log."""
         return (one for one in self.log if one.check.time in self.scope and self.covers(one.check))
 
     @cached_property
     def additions(self) -> list[Addition]:
-        """All of them, whatever the period: whoever adds an entry also chooses its date."""
+        """Every later addition, whatever the period: whoever adds one also chooses its date."""
         every = (added for package in self.packages for added in package_additions(package))
         return sorted(every, key=lambda added: added.time or 0)
 
@@ -159,7 +162,10 @@ class Report:
 
     @property
     def result(self) -> str:
-        """Of the holdings: "ok" only if every copy was found intact in the period, and on time."""
+        """The result for the holdings.
+
+        It is "ok" only if every copy was found intact in the period, and on time.
+        """
         totals = self.totals
         if totals.faults:
             return "damaged"
@@ -206,7 +212,7 @@ class Report:
 
     @property
     def exit_code(self) -> int:
-        """For what the report has itself found out. Damage that it only retells gives zero."""
+        """The exit code for what the report itself found. Damage that it retells gives zero."""
         is_inconclusive = self.catalog_result == "inconclusive"
         return exit_code(has_fault=not self.log.agrees, is_inconclusive=is_inconclusive)
 

@@ -20,7 +20,10 @@ MAX_LISTED_COPIES = 1000
 
 @dataclass(frozen=True)
 class ChartBar:
-    """`group` is the month of a day, or the year of a month."""
+    """The audit results of one day, month or year.
+
+    `group` is the month of a day, or the year of a month.
+    """
 
     label: str
     group: str

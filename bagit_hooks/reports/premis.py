@@ -43,7 +43,10 @@ _Element = etree._Element
 
 @dataclass(frozen=True)
 class _PremisEvent:
-    """`identity` is the same in every report, so that importing two makes no duplicates."""
+    """One event of the PREMIS document.
+
+    `identity` is the same in every report, so that importing two makes no duplicates.
+    """
 
     identity: object
     type: str

@@ -12,7 +12,7 @@ _DATE = re.compile(r"([0-9]{4})(?:-([0-9]{1,2})(?:-([0-9]{1,2}))?)?")
 
 @dataclass(frozen=True)
 class Scope:
-    """From `since` up to, and without, `until`."""
+    """A report's store, and its period: from `since` up to, and without, `until`."""
 
     since: float = 0
     until: float = math.inf
@@ -23,7 +23,10 @@ class Scope:
 
 
 def parse_scope(since: str = "", until: str = "", store: str = "") -> Scope:
-    """Each bound is a year, a month or a day in UTC, and all of it is included."""
+    """Read a report's scope from what a user typed.
+
+    Each bound is a year, a month or a day in UTC, and all of it is included.
+    """
     start = _span("start", since)[0] if since else 0
     end = _span("end", until)[1] if until else math.inf
     if end <= start:

@@ -25,7 +25,7 @@ _FORGED_TEXT = "The harbour was sold, by thirteen votes to none.\n"
 
 
 class Story:
-    """`say` is given each line, and whether it is a heading."""
+    """The steps of the demo. `say` is given each line, and whether it is a heading."""
 
     def __init__(self, folder: Path, say: Callable[[str, bool], None]) -> None:
         self._folder, self._say = folder, say

@@ -30,7 +30,10 @@ _BY_TOKEN = "(admin token)"
 
 @dataclass(frozen=True)
 class Visitor:
-    """`login` is None for one who gave the admin token. A script has no `form_key`."""
+    """Someone who has logged in, or has given the admin token.
+
+    `login` is None for one who gave the admin token. A script has no `form_key`.
+    """
 
     name: str
     login: Login | None = None
@@ -44,6 +47,8 @@ class Visitor:
 
 @dataclass(frozen=True)
 class _BrowserSession:
+    """What the server remembers of one browser that has logged in."""
+
     visitor: Visitor
     credential: Login | str
     ends: float
@@ -131,7 +136,10 @@ def may_read(request: HTTPConnection, home: Home) -> bool:
 
 
 def cookie_name(request: HTTPConnection) -> str:
-    """Browsers share cookies between ports, and one host may serve several sites."""
+    """The name of the session cookie for this site.
+
+    Browsers share cookies between ports, and one host may serve several sites.
+    """
     port = request.headers.get("host", "").rpartition(":")[2]
     prefix = "__Host-" if is_secure(request) else ""
     return f"{prefix}icat{port if port.isascii() and port.isdigit() else ''}"
@@ -159,7 +167,10 @@ def is_from_elsewhere(request: HTTPConnection) -> bool:
 
 
 def has_form_key(visitor: Visitor, given: str) -> bool:
-    """A bearer token needs none, since no browser sends one unasked."""
+    """Whether a form carries its session's key.
+
+    A bearer token needs none, since no browser sends one unasked.
+    """
     return not visitor.form_key or _is_same(given, visitor.form_key)
 
 

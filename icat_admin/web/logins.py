@@ -86,19 +86,28 @@ def remove_login(home: Home, name: str) -> Login:
 
 
 def authenticate(home: Home, name: str, password: str) -> Login | None:
-    """An unknown name takes as long as a wrong password."""
+    """The login that a name and a password prove, or None.
+
+    An unknown name takes as long as a wrong password.
+    """
     login = load_logins(home).get(folded(name))
     digest = _scrypt(password, login.salt if login else bytes(_SALT_SIZE))
     return login if login and hmac.compare_digest(digest, login.digest) else None
 
 
 def folded(name: str) -> str:
-    """Names that differ only in case, spacing or Unicode form are the same name."""
+    """A name in the form in which names are compared.
+
+    Names that differ only in case, spacing or Unicode form are the same name.
+    """
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def checked_name(name: str) -> str:
-    """Brackets are kept for ICAT's own remarks, so that no name can pass for one."""
+    """The name, if it is fit for a login.
+
+    Brackets are kept for ICAT's own remarks, so that no name can pass for one.
+    """
     name = name.strip()
     is_plain = name.isprintable() and not set(folded(name)) & set("()")
     if not 0 < len(name) <= MAX_NAME_LENGTH or not is_plain:

@@ -27,6 +27,8 @@ def exposition(home: Home) -> bytes:
 
 
 class _SiteCollector(Collector):
+    """Gathers the site's metrics whenever Prometheus asks."""
+
     def __init__(self, home: Home) -> None:
         self._home = home
 

@@ -23,7 +23,10 @@ _GRACE_SECONDS = 3
 
 
 def serve(home: Home, settings: WebSettings, *, with_worker: bool) -> None:
-    """Returns after SIGTERM or SIGINT, once the workers have ended."""
+    """Run the web server and the workers.
+
+    Returns after SIGTERM or SIGINT, once the workers have ended.
+    """
     check_settings(home)
     admin_token(home)
     server = uvicorn.Server(_config(home, settings))

@@ -25,12 +25,12 @@ def admin_token_file(home: Home) -> Path:
 
 
 def admin_token(home: Home) -> str:
-    """`ICAT_ADMIN_TOKEN`, else the one in the home, which is made when first needed."""
+    """The admin token: `ICAT_ADMIN_TOKEN`, else the home's, which is made when first needed."""
     return _configured(home, "admin") or _stored_token(home) or _new_token(home)
 
 
 def hook_token(home: Home) -> str:
-    """Empty where the hooks are closed."""
+    """The hook token, or "" if the hooks are closed."""
     return _configured(home, "hook")
 
 
@@ -41,7 +41,7 @@ def has_admin_token(request: HTTPConnection, home: Home) -> bool:
 
 
 def has_hook_token(request: HTTPConnection, home: Home) -> bool:
-    """As a bearer token, or as the password of any user name."""
+    """Whether a request has the hook token, as a bearer token or as any user's password."""
     scheme, credentials = _authorization(request)
     if scheme == "basic":
         try:

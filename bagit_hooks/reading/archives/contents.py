@@ -37,7 +37,10 @@ _LEADS_OUTSIDE = "is a name in the archive that leads outside the bag"
 
 
 class Layout:
-    """Learns from one name at a time, since a tar has no index."""
+    """Finds the bag's base folder in an archive.
+
+    Learns from one name at a time, since a tar has no index.
+    """
 
     def __init__(self) -> None:
         # The shallowest folders seen to hold these, each with its final slash.
@@ -62,7 +65,10 @@ class Layout:
 
     @property
     def base(self) -> str:
-        """Also for a bag that has lost its tag files, so that an audit can say just that."""
+        """The bag's base folder.
+
+        Also for a bag that has lost its tag files, so that an audit can say just that.
+        """
         declared, manifested = self._declared, self._manifested
         if declared is None:
             return (self._payload_parent or "") if manifested is None else manifested
@@ -76,13 +82,16 @@ def _shallower(known: str | None, folder: str) -> str:
 
 
 def is_clutter(path: str) -> bool:
-    """What macOS adds when it makes an archive."""
+    """Whether a path is one that macOS adds when it makes an archive."""
     name = path.rpartition("/")[2]
     return path.startswith(_MAC_SIDECARS) or name.startswith("._") or name == ".DS_Store"
 
 
 class Contents:
-    """Paths here are the archive's own. `as_reading` makes them relative to the bag."""
+    """The members of an archive that have been hashed so far.
+
+    Paths here are the archive's own. `as_reading` makes them relative to the bag.
+    """
 
     def __init__(
         self,
@@ -139,7 +148,7 @@ class Contents:
         return self._request.algorithms_for(path.removeprefix(base) for path in tag_paths)
 
     def as_reading(self, container: str) -> BagReading:
-        """The end of this object's use."""
+        """The bag's files, with paths relative to it. The object cannot be used afterwards."""
         self._resolve_hard_links()
         base = self._layout.base
         algorithms = [name for name in self.needed_algorithms() if name in self._files.algorithms]

@@ -44,7 +44,7 @@ class Decompressor(Protocol):
 
 
 class Inflater:
-    """zlib with that interface. It also gives up what came before damage, which zlib drops."""
+    """A `Decompressor` for zlib. It also gives what came before damage, which zlib drops."""
 
     def __init__(self, framing: int) -> None:
         self._state = zlib.decompressobj(framing)
@@ -95,7 +95,10 @@ TAR_DECOMPRESSORS: dict[str, Callable[[], Decompressor]] = {
 
 
 def decompressed(chunks: Iterable[bytes], new: Callable[[], Decompressor]) -> Iterator[bytes]:
-    """Parallel compressors write many streams one after another, and tapes pad with zeros."""
+    """The content of a run of compressed streams.
+
+    Parallel compressors write many streams one after another, and tapes pad with zeros.
+    """
     source = ChunkReader(chunks)
     data = source.read_some(_INPUT_BYTES)
     while data:

@@ -19,7 +19,10 @@ class MemberKind(Enum):
 
 
 class Member(NamedTuple):
-    """`chunks` can be read until the next member is asked for."""
+    """One file, folder or link in an archive.
+
+    `chunks` can be read until the next member is asked for.
+    """
 
     name: str
     kind: MemberKind
@@ -48,7 +51,10 @@ class Archive(Protocol):
 
 
 class BadArchiveError(Exception):
-    """The read cannot go on. The message completes a sentence that starts with its name."""
+    """Damage that ends the read of an archive.
+
+    The message completes a sentence that starts with the archive's name.
+    """
 
 
 class UnsupportedError(Exception):
@@ -80,7 +86,10 @@ def checked(chunks: Iterable[bytes], size: int, crc: int | None) -> Iterator[byt
 
 
 def with_slashes(names: list[str]) -> list[str]:
-    """Some Windows tools separate folders with a backslash. Elsewhere it is part of a name."""
+    """A member's name, with slashes between its folders.
+
+    Some Windows tools separate folders with a backslash. Elsewhere it is part of a name.
+    """
     if any("/" in name.rstrip("/") for name in names):
         return names
     return [name.replace("\\", "/") for name in names]
@@ -96,7 +105,7 @@ class ChunkReader:
         self.position = 0
 
     def read_some(self, most: int) -> bytes:
-        """Empty only at the end."""
+        """The next bytes, up to the given count. Empty only at the end."""
         while self._used == len(self._chunk):
             chunk = next(self._chunks, None)
             if chunk is None:

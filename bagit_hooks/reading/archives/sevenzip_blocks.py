@@ -117,7 +117,10 @@ def _decompressed(
 
 
 class _Feed:
-    """py7zr reads on every call, needed or not, and would pile the whole archive up in memory."""
+    """Hands py7zr its input a little at a time.
+
+    py7zr reads on every call, needed or not, and would pile the whole archive up in memory.
+    """
 
     def __init__(self, file: StoredFile, start: int) -> None:
         self._file = file

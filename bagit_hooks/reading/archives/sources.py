@@ -35,7 +35,7 @@ class ByteSource:
         return self._hasher.size
 
     def chunks(self) -> Iterator[bytes]:
-        """From wherever the last caller left off."""
+        """The archive's bytes, from wherever the last caller left off."""
         for chunk in self._chunks:
             self._hasher.update(chunk)
             self._request.progress(len(chunk))

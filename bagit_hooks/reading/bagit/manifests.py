@@ -53,7 +53,7 @@ _NO_ESCAPES = str
 
 
 def loose_key(path: str) -> str:
-    """The same for any two spellings that might mean one file."""
+    """A sort key that is the same for any two spellings that might mean one file."""
     if "%" in path:
         path = _ANY_DEPTH_OF_ESCAPE.sub(lambda found: chr(int(found[1] or "25", 16)), path)
     return path if path.isascii() else normalize("NFC", path)
@@ -108,6 +108,8 @@ class Manifest(NamedTuple):
 
 
 class _SortedItem(NamedTuple):
+    """A file or a manifest line, as it comes out of the sort."""
+
     source: str
     name: str
     digests: str

@@ -30,7 +30,10 @@ _MD5SUM_ESCAPES = {"\\\\": "\\", "\\n": "\n", "\\r": "\r"}
 
 
 class Declaration(NamedTuple):
-    """The defaults let the rest of a bag be checked when its bagit.txt is of no use."""
+    """The version and the encoding that bagit.txt gives.
+
+    The defaults let the rest of a bag be checked when its bagit.txt is of no use.
+    """
 
     version: tuple[int, int] = (0, 97)
     encoding: str = "utf-8"

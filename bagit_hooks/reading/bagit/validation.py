@@ -21,6 +21,8 @@ def validate(reading: BagReading, limits: Limits) -> None:
 
 
 class _Validation:
+    """One check of a bag against the rules of BagIt."""
+
     def __init__(self, reading: BagReading, limits: Limits, remarks: BagRemarks) -> None:
         self._reading = reading
         self._limits = limits

@@ -44,7 +44,10 @@ def cancel_job(visit: Visit) -> Response:
 
 
 def retry_job(visit: Visit) -> Response:
-    """A decision is not repeated in another person's name, nor a recovery without a plan."""
+    """Queue a failed job again.
+
+    A decision is not repeated in another person's name, nor a recovery without a plan.
+    """
     job = Jobs(visit.home).get(visit.number("id"))
     if job.kind == "recover":
         return go_to("/recovery")

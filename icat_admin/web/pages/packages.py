@@ -141,7 +141,7 @@ def list_files(visit: Visit) -> Response:
 
 
 def copies_of(audit_log: AuditLog, package_id: str) -> list[CopyView]:
-    """Worst first."""
+    """A package's copies with their latest results, worst first."""
     latest = {check.place: check for check in audit_log.latest(package_id)}
     return [
         CopyView(row, latest.get(row.place)) for row in audit_log.copies_of(package_id) if row.place

@@ -45,7 +45,10 @@ def render(template: str, status: int, **values: object) -> HTMLResponse:
 
 
 def link(path: str, **query: object) -> str:
-    """Ids go in the query, where slashes, dots and bytes that are not UTF-8 come through whole."""
+    """The address of a page, with its query.
+
+    Ids go in the query, where slashes, dots and bytes that are not UTF-8 come through whole.
+    """
     given = {name: value for name, value in query.items() if value not in (None, "")}
     return f"{path}?{urlencode(given, errors='surrogateescape')}" if given else path
 

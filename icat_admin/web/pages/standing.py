@@ -56,7 +56,10 @@ class CatalogFacts:
 
 @dataclass
 class Facts:
-    """`unreadable` has an error for each part of the home that could not be read."""
+    """What is known of the site, from which its standing is worked out.
+
+    `unreadable` has an error for each part of the home that could not be read.
+    """
 
     now: float
     catalog: CatalogFacts
@@ -83,7 +86,10 @@ class Concern(NamedTuple):
 
 
 class Standing(NamedTuple):
-    """`chief` is the concern that makes the headline, if any does."""
+    """How the site is doing, with its concerns.
+
+    `chief` is the concern that makes the headline, if any does.
+    """
 
     tone: Tone
     headline: str

@@ -20,7 +20,7 @@ from tasks.engine.runner import has_worker
 
 
 def survey(home: Home) -> Facts:
-    """All but the packages, which take longer to count."""
+    """Gather the facts about the site, but for the packages, which take longer to count."""
     facts = Facts(time.time(), catalog_facts(home))
     with noting_failure(facts):
         facts.peers, facts.witnessed = peer_states(home), last_agreed(home)[0]
@@ -66,7 +66,7 @@ def catalog_facts(home: Home) -> CatalogFacts:
 
 @contextmanager
 def announcing_damage(home: Home) -> Iterator[None]:
-    """Damage too deep for the quick check raises the alert, so that every page knows of it."""
+    """Raise the alert if the block finds the catalog damaged, so that every page knows."""
     try:
         yield
     except TamperedError as error:
@@ -85,7 +85,10 @@ def reading_catalog(home: Home) -> Iterator[Origin]:
 
 @contextmanager
 def open_audit_log(home: Home, catalog: CatalogFacts) -> Iterator[AuditLog]:
-    """An audit log that was deleted is filled again, or the site would seem to hold nothing."""
+    """Open the audit log for a page.
+
+    An audit log that was deleted is filled again, or the site would seem to hold nothing.
+    """
     with AuditLog(home) as audit_log:
         if catalog.state == "sound":
             with reading_catalog(home) as origin:
@@ -94,7 +97,7 @@ def open_audit_log(home: Home, catalog: CatalogFacts) -> Iterator[AuditLog]:
 
 
 def other_alerts(home: Home) -> list[str]:
-    """Those that the pages do not show at first hand."""
+    """The open alerts whose concerns the pages do not show at first hand."""
     return [
         fault.text
         for fault in known_faults(home)

@@ -97,7 +97,10 @@ _JOB_HEADLINES = {
 def result_label(
     result: str, is_overdue: bool = False, is_on_record: bool = True, marks: Iterable[Mark] = ()
 ) -> Label:
-    """A pass is no longer shown as one once it is old, or the record behind it is in doubt."""
+    """The badge for an audit result.
+
+    A pass is no longer shown as one once it is old, or the record behind it is in doubt.
+    """
     if is_overdue and result in ("ok", "never"):
         return RESULTS["overdue"]
     if result == "ok" and is_as_found(marks):
@@ -155,6 +158,6 @@ def holding_label(held: ServedOrigin) -> Label:
 
 
 def summary(verdict: Verdict) -> str:
-    """As in "1 file changed, 2 files added.", then the cause."""
+    """A copy's differences in words, as in "1 file changed, 2 files added.", then the cause."""
     counts = {"added" if kind == "untracked" else kind: n for kind, n in verdict.counts.items()}
     return replace(verdict, counts=counts).summary("browser")

@@ -1,1 +1,1 @@
-"""The fixity report. `gathering` finds the facts, and each format is a module that spells them."""
+"""The fixity report. `making` finds the facts, and each format is a module that spells them."""

@@ -1,12 +1,18 @@
-"""Options and arguments that several commands share."""
+"""Options that several commands share, and the question that `--yes` skips."""
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, BinaryIO
 
 import click
 
+from icat_admin.output import tell
+from icat_plugin.base.errors import UsageError
+
 if TYPE_CHECKING:
     from icat_plugin.peers.identity.site import Card
     from icat_plugin.treappad import Token
+
+yes_option = click.option("--yes", is_flag=True, help="Do not ask before going on.")
 
 
 def read_card(file: BinaryIO) -> "Card":
@@ -28,3 +34,15 @@ expect_option = click.option(
     callback=_parse_token,
     help="A token kept elsewhere, NUMBER:HEX, which the catalog must extend.",
 )
+
+
+def confirm(lines: Iterable[str], question: str, yes: bool) -> None:
+    """Say what is about to happen, and raise unless the answer is yes. No answer is no."""
+    for line in lines:
+        tell(line)
+    try:
+        if yes or click.confirm(question, err=True):
+            return
+    except click.Abort:
+        tell("")
+    raise UsageError("Nothing was changed.", "To go on, answer y or give --yes.")

@@ -3,7 +3,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from icat_admin.commands._confirming import yes_option
+from icat_admin.commands._options import yes_option
 from icat_admin.output import Outcome, reporting, tell
 from icat_plugin.base.errors import UsageError
 from icat_plugin.base.home import Home

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 
 import click
 
-from icat_admin.commands._confirming import confirm, yes_option
-from icat_admin.commands._options import read_card
+from icat_admin.commands._options import confirm, read_card, yes_option
 from icat_admin.output import Outcome, reporting, tell
 from icat_plugin.base.errors import EXIT_DAMAGE, EXIT_OK
 from icat_plugin.base.home import Home

@@ -2,7 +2,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from icat_admin.commands._confirming import confirm, yes_option
+from icat_admin.commands._options import confirm, yes_option
 from icat_admin.output import Outcome, reporting
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import counted

@@ -39,8 +39,8 @@ def command(
 ) -> Outcome:
     """Write the fixity report, for a period or a store."""
     from bagit_hooks.operations.session import local_user
+    from bagit_hooks.reports.making import FORMATS, write_report
     from bagit_hooks.reports.scope import parse_scope
-    from bagit_hooks.reports.writing import FORMATS, write_report
     from icat_admin.commands._drafts import drafted
 
     by_suffix = {known.suffix: name for name, known in FORMATS.items()}

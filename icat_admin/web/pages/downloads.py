@@ -26,8 +26,8 @@ def report_form(visit: Visit) -> Response:
 
 def report(visit: Visit) -> Response:
     """Send the chosen report."""
+    from bagit_hooks.reports.making import FORMATS, write_report
     from bagit_hooks.reports.scope import parse_scope
-    from bagit_hooks.reports.writing import FORMATS, write_report
 
     name = visit.query.get("format", "html")
     if name not in FORMATS:

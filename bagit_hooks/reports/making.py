@@ -1,9 +1,10 @@
-"""Gather a report's facts from the catalog and the audit log."""
+"""Make a report: gather its facts from the catalog and the audit log, and write them out."""
 
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import IO, NamedTuple
 
 from bagit_hooks.archivematica.records import SERVICE_STORE
 from bagit_hooks.audit_log.log import AuditLog
@@ -15,7 +16,10 @@ from bagit_hooks.packages.package import Package, assemble
 from bagit_hooks.reports.incidents import Incidents
 from bagit_hooks.reports.log import open_log
 from bagit_hooks.reports.model import STATES, CopyAtEnd, Report
+from bagit_hooks.reports.page import write_html
+from bagit_hooks.reports.premis import write_premis
 from bagit_hooks.reports.scope import Scope
+from bagit_hooks.reports.spreadsheet import write_csv
 from bagit_hooks.stores.backends import as_place
 from bagit_hooks.stores.settings import Stores
 from icat_plugin.base.errors import NotFoundError, UsageError
@@ -24,6 +28,36 @@ from icat_plugin.base.times import DAY
 from icat_plugin.origin import Origin
 from icat_plugin.peers.witnessing.known import peer_states
 from icat_plugin.treappad import Token
+
+
+class Format(NamedTuple):
+    """One form of the report: its media type, its file suffix and its writer."""
+
+    media_type: str
+    suffix: str
+    write: Callable[[Report, IO[bytes]], None]
+
+
+FORMATS = {
+    "html": Format("text/html; charset=utf-8", ".html", write_html),
+    "csv": Format("text/csv; charset=utf-8", ".csv", write_csv),
+    "premis": Format("application/xml", ".xml", write_premis),
+}
+
+
+def write_report(
+    home: Home,
+    format_name: str,
+    out: IO[bytes],
+    scope: Scope,
+    *,
+    who: str,
+    expect: Token | None = None,
+) -> Report:
+    """Write a report. Raises TamperedError, with nothing written, if the catalog does not hold."""
+    with open_report(home, scope, who, expect) as report:
+        FORMATS[format_name].write(report, out)
+    return report
 
 
 @contextmanager

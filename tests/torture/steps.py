@@ -85,7 +85,7 @@ DECISIONS = {
         "signed.public_key != card.public_key": False,
         "signed.snapshot > state.token.snapshot": True,
         "history.extends(token)": True,
-        "history.token_after(lacking[: goal.number + 1 - len(history)]) == goal": True,
+        "token_after(lacking[: goal.number + 1 - len(history)]) == goal": True,
     },
     "icat_plugin/peers/witnessing/policy.py": {
         "votes.agreeing >= quorum": True,

@@ -76,7 +76,7 @@ class Database:
                 return work(self._connection)
         except (sqlite3.Error, OSError, TypeError, ValueError, AttributeError) as error:
             problem = InconclusiveError(
-                f"The audit ledger {self._file} cannot be used: {error}.",
+                f"The audit log {self._file} cannot be used: {error}.",
                 "Check the free space and permissions. If the file is damaged, move it aside.",
             )
             if not self._is_optional or self.warnings:
@@ -443,7 +443,7 @@ def _decode_check(line: bytes) -> Check:
         return with_codes(records.decode(line, Check))
     except records.NewerFormatError as error:
         raise newer_format(
-            "A result in the audit ledger", error.found, max(formats.AUDIT_RESULT.readable)
+            "A result in the audit log", error.found, max(formats.AUDIT_RESULT.readable)
         ) from None
 
 

@@ -72,7 +72,7 @@ class Check(msgspec.Struct, frozen=True, omit_defaults=True):
 
 
 class RunDigest:
-    """The digest of a run's checks, each as the ledger stores it, in the order they were made."""
+    """The digest of a run's checks, each as the audit log stores it, in the order of making."""
 
     def __init__(self) -> None:
         self._hash = hashlib.sha256(b"icat audit run 1\n")

@@ -1,4 +1,4 @@
-"""Each run's totals and digest go into the catalog, so that the ledger can be shown unedited."""
+"""Each run's totals and digest go into the catalog, so that the audit log can be shown unedited."""
 
 import math
 import os

@@ -1,6 +1,6 @@
 """What is due, and in which order. No I/O.
 
-The times come from the ledger, which an attacker can edit. So a time in the future counts as
+The times come from the audit log, which an attacker can edit. So a time in the future counts as
 never, and scheduled runs add a few packages at random.
 """
 

@@ -64,8 +64,8 @@ def _work(pipe, folder, roles, number, rounds):
     def icat(*arguments):
         found = sites.icat(*arguments)
         news.append((arguments[0], Token.parse(found["token"])))
-        # The audit ledger, for one, goes on with only a warning when it is locked for too long.
-        assert not [text for text in found["warnings"] if "ledger" in text], found
+        # The audit log, for one, goes on with only a warning when it is locked for too long.
+        assert not [text for text in found["warnings"] if "audit log" in text], found
 
     pipe.send(("ready", None))
     pipe.recv()

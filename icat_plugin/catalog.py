@@ -56,6 +56,7 @@ class Catalog:
     @classmethod
     @naming_storage_failures
     def open(cls, home: HomeLike = None) -> Self:
+        """Open the home's catalog. Raises `NotFoundError` if it has none."""
         return cls(Origin.open(Home.find(home)))
 
     @staticmethod
@@ -94,7 +95,7 @@ class Catalog:
 
     @naming_storage_failures
     def seal(self) -> Token:
-        """Take a snapshot of what was written, if anything, and lodge its token with the peers.
+        """Take a snapshot of what was written, if anything, and send its token to the peers.
 
         Raises `InconclusiveError` if too few verifiers take it. The snapshot is durable even
         then, and a later seal publishes it.
@@ -154,6 +155,7 @@ class Catalog:
 
     @naming_storage_failures
     def close(self) -> None:
+        """Make what was written durable, without sealing it, and release the files."""
         origin, self._origin = self._origin, None
         if origin:
             origin.close()

@@ -21,11 +21,12 @@ _CATALOG_FILE = re.compile(r"head(\.new)?|records|index|roots|(tree|pending)-\d+
 
 
 def writing(home: Home) -> AbstractContextManager[None]:
-    """The writer's lock."""
+    """Hold the lock that keeps other writers out of the catalog."""
     return home.files.lock(home.catalog_lock)
 
 
 def holds_catalog(home: Home) -> bool:
+    """Whether the catalog's folder holds any of a catalog's files, sound or not."""
     return home.files.exists(home.catalog) and bool(_catalog_names(home))
 
 
@@ -35,7 +36,7 @@ def building_folder(home: Home) -> Path:
 
 
 def start_catalog(home: Home, first: Record, salt: bytes, skip: int) -> None:
-    """Raises FileExistsError if there is one."""
+    """Create the home's catalog from its first record. Raises FileExistsError if it has one."""
     files = home.files
     if not home.is_catalog_moved:
         Pad.create(files, home.catalog, first, salt, skip).close()

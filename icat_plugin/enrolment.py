@@ -27,20 +27,20 @@ class Irregularities:
 
 
 def add_peer(home: Home, card: Card, role: Role) -> Roster:
-    """Enrol the site on that card as a verifier or preserver that this site relies on."""
+    """Enrol another site as a verifier or preserver of this one. Returns the new roster."""
     _check_is_another_site(home, card)
     is_witnessed = load_known(home).witnessed is not None
     return change_roster(home, lambda was: was.with_peer(card, role, is_witnessed=is_witnessed))
 
 
 def accept_origin(home: Home, card: Card, role: Role) -> Roster:
-    """Agree to serve the site on that card as its verifier or preserver."""
+    """Agree to serve another site in that role. Returns the new roster."""
     _check_is_another_site(home, card)
     return change_roster(home, lambda was: was.with_origin(card, role))
 
 
 def find_irregularities(home: Home, environment: Environment = REAL) -> Irregularities:
-    """Ask the peers, and list the forks, losses and differences not yet acknowledged."""
+    """Ask the peers, and gather the losses, forks and differences to acknowledge."""
     roster = load_roster(home)
     if not roster.peers:
         raise UsageError("This site has no peers.", "There is nothing to acknowledge.")
@@ -64,7 +64,7 @@ def find_irregularities(home: Home, environment: Environment = REAL) -> Irregula
 
 
 def acknowledge(home: Home, found: Irregularities) -> None:
-    """Record in the roster that the administrator accepts just what was found."""
+    """Write into the roster that the administrator accepts these, so that a verify can pass."""
     change_roster(
         home,
         lambda was: replace(

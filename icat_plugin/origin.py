@@ -56,6 +56,7 @@ class Origin:
 
     @classmethod
     def create(cls, home: Home, skip: int = DEFAULT_SKIP, environment: Environment = REAL) -> Self:
+        """Start the home's catalog and open it. Raises `CatalogExistsError` if it has one."""
         if not _has_catalog(home):
             salt = environment.random(SALT_SIZE)
             first = first_record(
@@ -68,6 +69,7 @@ class Origin:
 
     @classmethod
     def open(cls, home: Home, environment: Environment = REAL) -> Self:
+        """Open the home's catalog. Raises `NotFoundError` if it has none."""
         if not _has_catalog(home):
             raise NotFoundError(
                 f"{home.path} has no catalog yet.",
@@ -78,6 +80,7 @@ class Origin:
 
     @classmethod
     def open_or_create(cls, home: Home, environment: Environment = REAL) -> Self:
+        """Open the home's catalog, starting one first if the home is new."""
         try:
             return cls.create(home, environment=environment)
         except CatalogExistsError:
@@ -147,6 +150,7 @@ class Origin:
         expect: Token | None = None,
         progress: SnapshotProgress | None = None,
     ) -> Verification:
+        """Check the catalog against the peers, if any, and `expect`. `deep` reads every byte."""
         if (roster := load_roster(self.home)).peers:
             with self._witnessing(roster) as witnessing:
                 found = witnessing.verify(deep, progress)
@@ -157,6 +161,7 @@ class Origin:
         return replace(found, warnings=(*found.warnings, *losses(self.pad.history).values()))
 
     def seal(self) -> Sealing:
+        """Take a snapshot of what is pending, and send its token to the peers, if any."""
         if (roster := load_roster(self.home)).peers:
             with self._witnessing(roster) as witnessing:
                 return witnessing.seal()
@@ -168,6 +173,7 @@ class Origin:
         return Sealing(token, token != before)
 
     def close(self) -> None:
+        """Make what was written durable, without sealing it, and release the files."""
         self.pad.close()
 
     def __enter__(self) -> Self:

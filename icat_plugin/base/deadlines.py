@@ -102,6 +102,7 @@ class DeadlineTransport(httpx.HTTPTransport):
         self._pool._network_backend = _Connector()
 
     def handle_request(self, request: httpx.Request) -> httpx.Response:
+        """Send the request. A proxy that answers in another protocol raises `ProxyError`."""
         try:
             return super().handle_request(request)
         except socksio.SOCKSError as error:  # httpx lets this one through as it is.

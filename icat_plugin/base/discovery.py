@@ -12,4 +12,5 @@ def module_names(package: ModuleType) -> list[str]:
 
 
 def modules_in(package: ModuleType) -> list[ModuleType]:
+    """Import the modules that `module_names` lists, and return them."""
     return [importlib.import_module(f"{package.__name__}.{name}") for name in module_names(package)]

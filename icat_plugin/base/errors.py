@@ -67,15 +67,15 @@ def newer_format(what: str, found: int, known: int) -> UpgradeNeededError:
 
 def storage_failure(error: OSError) -> InconclusiveError:
     """The error for a file operation that the system refused."""
-    place = f" at {error.filename}" if error.filename else ""
+    where = f" at {error.filename}" if error.filename else ""
     return InconclusiveError(
-        f"Storage failed{place}: {error.strerror or error}.",
+        f"Storage failed{where}: {error.strerror or error}.",
         "Check the free space, the permissions and the mount, then try again.",
     )
 
 
 def naming_storage_failures(call: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """For a public function, all of whose errors must derive from `IcatError`."""
+    """Wrap a public function, so that an `OSError` leaves it as an `InconclusiveError`."""
 
     @functools.wraps(call)
     def guarded(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:

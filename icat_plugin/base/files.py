@@ -28,11 +28,13 @@ class LinkError(OSError):
 
     @classmethod
     def symbolic(cls, path: Path) -> "LinkError":
+        """The error for a symbolic link at `path`."""
         text = "It is a symbolic link, which ICAT does not follow. Put the real thing in its place"
         return cls(errno.ELOOP, text, str(path))
 
     @classmethod
     def hard(cls, path: Path) -> "LinkError":
+        """The error for a file with a second name, which could not be given a copy of its own."""
         text = "It is a hard link, which ICAT does not write through. Replace it with a copy"
         return cls(errno.EMLINK, text, str(path))
 
@@ -46,22 +48,26 @@ class File:
         self.read: Callable[[int, int], bytes] = partial(os.pread, descriptor)
 
     def write(self, data: bytes, offset: int) -> None:
+        """Write all of `data`, however many system calls that takes."""
         rest = memoryview(data)
         while rest:
             written = os.pwrite(self._descriptor, rest, offset)
             rest, offset = rest[written:], offset + written
 
     def stream(self) -> IO[bytes]:
-        """For code that writes in sequence. Close it before this file."""
+        """A buffered stream, for code that writes in sequence. Close it before this file."""
         return open(self._descriptor, "wb", closefd=False)
 
     def size(self) -> int:
+        """The file's present length in bytes."""
         return os.fstat(self._descriptor).st_size
 
     def truncate(self, size: int) -> None:
+        """Cut the file to `size` bytes, or pad it with zeros."""
         os.ftruncate(self._descriptor, size)
 
     def sync(self) -> None:
+        """Wait until what was written has reached the disk itself."""
         # On macOS, fsync leaves the bytes in the drive's own cache.
         if full_sync := getattr(fcntl, "F_FULLFSYNC", None):
             try:
@@ -78,6 +84,7 @@ class File:
             os.posix_fadvise(self._descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
 
     def close(self) -> None:
+        """Release the descriptor. Closing twice is harmless, and a later read fails."""
         descriptor, self._descriptor = self._descriptor, -1
         # The number may be reused, so a late read must not reach it.
         self.read = partial(os.pread, -1)
@@ -108,7 +115,7 @@ class Files:
         return File(self._open_to_write(path, os.O_EXCL if new else 0, private))
 
     def status(self, path: Path) -> os.stat_result | None:
-        """Of the name itself, even if it is a link. None if there is no such name."""
+        """The status of the name itself, even if it is a link. None if there is no such name."""
         try:
             with self._reach(path) as (folder, name):
                 return os.stat(name, dir_fd=folder, follow_symlinks=folder is None)
@@ -116,9 +123,11 @@ class Files:
             return None
 
     def exists(self, path: Path) -> bool:
+        """Whether anything has this name. Below a guarded folder, a broken link counts."""
         return self.status(path) is not None
 
     def names(self, folder: Path) -> list[str]:
+        """What a folder holds, sorted by name."""
         descriptor = self._open(folder, os.O_RDONLY | os.O_DIRECTORY)
         try:
             return sorted(os.listdir(descriptor))
@@ -126,15 +135,18 @@ class Files:
             os.close(descriptor)
 
     def make_folder(self, folder: Path) -> None:
+        """Make one folder unless it is there. It is not durable until its parent is synced."""
         with suppress(FileExistsError), self._reach(folder) as (parent, name):
             os.mkdir(name, dir_fd=parent)
         os.close(self._open(folder, _PASS_THROUGH))
 
     def sync_folder(self, folder: Path) -> None:
+        """Make the creations, renames and removals in a folder durable."""
         with closing(File(self._open(folder, os.O_RDONLY))) as entries:
             entries.sync()
 
     def rename(self, source: Path, target: Path) -> None:
+        """Move a file or a folder in one step, replacing a file at `target`."""
         with self._reach(source) as (old, old_name), self._reach(target) as (new, new_name):
             os.replace(old_name, new_name, src_dir_fd=old, dst_dir_fd=new)
 
@@ -166,6 +178,7 @@ class Files:
             os.close(descriptor)
 
     def is_link(self, path: Path) -> bool:
+        """Whether the name is a symbolic link below a guarded folder."""
         found = self.status(path)
         return found is not None and stat.S_ISLNK(found.st_mode)
 
@@ -222,7 +235,7 @@ class Files:
         (self.sync_folder if locked else self._sync_if_ours)(path.parent)
 
     def replace_bytes(self, path: Path, data: bytes, *, private: bool = False) -> None:
-        """Replace a small file. Hold a lock."""
+        """Replace a small file, durably and whole. The caller must lock other writers out."""
         with self.replacing(path, private=private) as file:
             file.write(data, 0)
 

@@ -39,27 +39,32 @@ class Home:
 
     @property
     def catalog(self) -> Path:
+        """The catalog's folder, which `[paths]` may put outside the home."""
         return self._folders[0]
 
     @property
     def audit_log(self) -> Path:
+        """The audit log's folder, which `[paths]` may put outside the home."""
         return self._folders[1]
 
     @property
     def is_catalog_moved(self) -> bool:
+        """Whether `[paths]` names another folder for the catalog."""
         return self.catalog != self.path / "catalog"
 
     @property
     def catalog_lock(self) -> Path:
+        """The file that writers lock. It stays in the home, wherever the catalog is."""
         return self.path / "catalog.lock"
 
     @property
     def started_mark(self) -> Path:
-        """Outlives the catalog, so that a lost one is not taken for a new home."""
+        """An empty file that outlives the catalog, so a lost one is not taken for a new home."""
         return self.path / "catalog.started"
 
     @property
     def settings_file(self) -> Path:
+        """The file that `ICAT_CONFIG` names, or else `icat.toml` in the home."""
         elsewhere = os.environ.get("ICAT_CONFIG")
         if elsewhere:
             return Path(os.path.abspath(os.path.expanduser(elsewhere)))

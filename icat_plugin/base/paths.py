@@ -10,6 +10,8 @@ from icat_plugin.base.settings import Configured, Section, load_section
 
 
 class PathSettings(Section, frozen=True):
+    """The table `[paths]`: other folders for the catalog and the audit log."""
+
     catalog: Path | None = None
     audit_log: Path | None = None
 

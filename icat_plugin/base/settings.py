@@ -64,6 +64,7 @@ class Secret:
         self._text = text
 
     def reveal(self) -> str:
+        """The text itself, for the one call that must send or compare it."""
         return self._text
 
     def __bool__(self) -> bool:
@@ -99,9 +100,9 @@ def load_sections(home: Configured, name: str, kind: type[SectionT]) -> list[Sec
         raise _malformed(f"Each of the {name} in {file} must start with [[{name}]].")
     sections = []
     for number, table in enumerate(tables, start=1):
-        place = f"[[{name}]] number {number} in {file}"
-        given = {key: (value, f"{key} of {place}") for key, value in table.items()}
-        sections.append(_build(kind, given, place, file.parent))
+        where = f"[[{name}]] number {number} in {file}"
+        given = {key: (value, f"{key} of {where}") for key, value in table.items()}
+        sections.append(_build(kind, given, where, file.parent))
     return sections
 
 
@@ -154,7 +155,7 @@ def _check_variable_names() -> None:
 
 
 def _build(
-    kind: type[SectionT], given: dict[str, tuple[Any, str]], place: str, folder: Path
+    kind: type[SectionT], given: dict[str, tuple[Any, str]], where: str, folder: Path
 ) -> SectionT:
     """Convert each value on its own, so that an error can name where it came from."""
     types = {field.name: field.type for field in msgspec.structs.fields(kind)}
@@ -172,7 +173,7 @@ def _build(
     try:
         return kind(**values)
     except (TypeError, ValueError) as error:
-        raise _malformed(f"{place}: {error}.") from None
+        raise _malformed(f"{where}: {error}.") from None
 
 
 def _convert(value: Any, wanted: Any, source: str, folder: Path) -> Any:

@@ -65,6 +65,7 @@ def load(files: Files, path: Path, kind: type[VersionedT]) -> VersionedT | None:
 
 
 def save(files: Files, path: Path, value: Versioned, *, private: bool = False) -> None:
+    """Replace a file durably with the value and its checksum. The caller holds a lock."""
     content = msgspec.json.encode(value)
     checked = _Checked(hashlib.sha256(content).hexdigest(), msgspec.Raw(content))
     files.ensure_folder(path.parent)
@@ -72,7 +73,7 @@ def save(files: Files, path: Path, value: Versioned, *, private: bool = False) -
 
 
 def pretty(value: Versioned) -> bytes:
-    """For files that people read, and may edit."""
+    """Indented JSON with no checksum, for files that people read and may edit."""
     return msgspec.json.format(msgspec.json.encode(value)) + b"\n"
 
 
@@ -83,7 +84,7 @@ def file_name_for(name: str) -> str:
 
 
 def names_in(files: Files, folder: Path) -> list[str]:
-    """Nothing for a file, or for a folder that is not there."""
+    """What a folder holds, sorted. Nothing for a file, or for a folder that is not there."""
     try:
         return files.names(folder)
     except (FileNotFoundError, NotADirectoryError):
@@ -91,6 +92,7 @@ def names_in(files: Files, folder: Path) -> list[str]:
 
 
 def unused_path(files: Files, folder: Path, stem: str) -> Path:
+    """The first of `stem-1`, `stem-2` and so on that the folder does not hold."""
     number = 1
     while files.exists(path := folder / f"{stem}-{number}"):
         number += 1
@@ -120,6 +122,7 @@ def remove_tree(files: Files, path: Path) -> None:
 
 
 def read_chunks(files: Files, path: Path, size: int = 1 << 16) -> Iterator[bytes]:
+    """A file's bytes from start to end, at most `size` at a time."""
     with closing(files.open(path)) as file:
         offset = 0
         while chunk := file.read(size, offset):

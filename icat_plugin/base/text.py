@@ -28,5 +28,5 @@ def _visible_character(character: str) -> str:
 
 
 def counted(number: int, noun: str, plural: str = "") -> str:
-    """As in "1 file" and "2,000 files"."""
+    """A number with its noun, as in "1 file" and "2,000 files"."""
     return f"{number:,} {noun if number == 1 else plural or noun + 's'}"

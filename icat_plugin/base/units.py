@@ -41,6 +41,7 @@ class Duration(float):
 
     @classmethod
     def parse(cls, given: object) -> "Duration":
+        """Read a number of seconds, or text such as "2 hours". Raises ValueError."""
         text = str(given).strip().lower()
         text = _NAMED_INTERVALS.get(text, text)
         if re.fullmatch(_NUMBER, text):
@@ -56,6 +57,7 @@ class Size(int):
 
     @classmethod
     def parse(cls, given: object) -> "Size":
+        """Read a number of bytes, or text such as "500 MB". Raises ValueError."""
         text = str(given).strip().lower().removesuffix("/s")
         match = re.fullmatch(rf"({_NUMBER})\s*([a-z]*)\s*", text)
         if not match or (match[2] or "b") not in _BYTES:
@@ -64,6 +66,7 @@ class Size(int):
 
 
 def format_size(size: float) -> str:
+    """A number of bytes for people to read, as in "1.5 GB"."""
     for unit in ("bytes", "kB", "MB", "GB", "TB", "PB"):
         if size < 999.5 or unit == "PB":
             break

@@ -36,7 +36,10 @@ PREFIX = "pending-"
 
 
 class Journal:
-    """`end` is how far this process has read or added, which may be past what is committed."""
+    """The file that keeps the open epoch's changes until the next seal.
+
+    `end` is how far this process has read or added, which may be past what is committed.
+    """
 
     def __init__(self, files: Files, folder: Path, snapshot: int) -> None:
         self.end = JournalEnd()
@@ -56,6 +59,7 @@ class Journal:
         self.end = committed
 
     def add(self, changes: Sequence[ChangeFields]) -> None:
+        """Append changes. They may wait in memory until `sync`."""
         if len(self._unwritten) >= BUFFER_SIZE:
             self._write()
         data, end = changesets.encode_run(changes), self.end
@@ -70,9 +74,11 @@ class Journal:
         self.end = end
 
     def sync(self) -> None:
+        """Make all that was added durable. It counts once the head says so."""
         self._write().sync()
 
     def close(self) -> None:
+        """Release the file. The next write opens it again."""
         if self._file:
             self._file.close()
             self._file = None
@@ -149,6 +155,7 @@ class Epoch:
                 self.journal.add(batch)
 
     def changes(self) -> Iterator[ChangeFields]:
+        """The pending parts as a change set: in key order, each put before its amendments."""
         return self._index.execute("SELECT key, value, turn > 0 FROM parts ORDER BY key, turn")
 
     def scan(self, low: bytes, high: bytes) -> Iterator[tuple[TreeEntry, bool]]:
@@ -169,9 +176,9 @@ class Epoch:
     def _insert(self, batch: list[ChangeFields]) -> bytes | None:
         """Index a batch, up to the first key that it puts a second time."""
         rows: list[tuple[bytes, bytes, int]] = list(batch)
-        for place in [place for place, change in enumerate(batch) if change[2]]:
+        for position in [position for position, change in enumerate(batch) if change[2]]:
             self._turn += 1
-            rows[place] = (*batch[place][:2], self._turn)
+            rows[position] = (*batch[position][:2], self._turn)
         before = self._index.total_changes
         try:
             self._index.executemany("INSERT INTO parts VALUES (?, ?, ?)", rows)

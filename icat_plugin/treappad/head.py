@@ -29,6 +29,8 @@ class JournalEnd:
 
 @dataclass(frozen=True)
 class Head:
+    """What is committed: the newest token and the journal's end, with the tree's parameters."""
+
     skip: int
     salt: bytes
     token: Token
@@ -37,6 +39,7 @@ class Head:
 
 
 def read_head(files: Files, folder: Path) -> Head:
+    """Read a catalog's head. Raises `TamperedError` if it is missing or fails its checksum."""
     file = open_stored(files, folder / "head")
     try:
         raw = file.read(_LARGEST, 0)
@@ -59,6 +62,7 @@ def read_head(files: Files, folder: Path) -> Head:
 
 
 def write_head(files: Files, folder: Path, head: Head) -> None:
+    """Commit, by replacing the head durably. The caller holds the writer's lock."""
     token, journal = head.token, head.journal
     body = _LAYOUT.pack(
         *(_MAGIC, formats.HEAD.choose(head.version), head.skip, head.salt),

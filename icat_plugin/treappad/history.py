@@ -36,6 +36,7 @@ class History:
         return self.newest.number + 1 if self.newest else 0
 
     def token(self, number: int) -> Token:
+        """A snapshot's token, verified against the newest. Raises `NotFoundError` past the end."""
         if not self.newest or not 0 <= number <= self.newest.number:
             raise NotFoundError(f"There is no snapshot {number}.", "See `icat status`.")
         if len(self._verified) > _REMEMBERED:
@@ -43,12 +44,13 @@ class History:
         self._verified[self.newest.number] = self.newest.authenticator
         if number not in self._verified:
             path = list(skiplist.hops(self.newest.number, number))
-            start = max(place for place, hop in enumerate(path) if hop in self._verified)
+            start = max(position for position, hop in enumerate(path) if hop in self._verified)
             for hop in path[start:]:
                 self._hop(hop)
         return Token(number, self._verified[number])
 
     def record(self, number: int) -> Record:
+        """A snapshot's record, verified against the newest token."""
         self.token(number)
         record = Record.decode(self._hop(number)[0])
         if record.number != number:
@@ -76,6 +78,7 @@ class History:
         return [lost for r in self.noted_records() if (lost := range(r.base + 1, r.number))]
 
     def is_void(self, number: int) -> bool:
+        """Whether a later record declares this snapshot lost."""
         return any(number in lost for lost in self.void_ranges())
 
     def extends(self, older: Token) -> bool:
@@ -87,7 +90,10 @@ class History:
         return True
 
     def prove_record(self, number: int, newest: int | None = None) -> bytes:
-        """For `skiplist.check_record`, with the token of snapshot `newest`."""
+        """The paper's proof that a record is in the list of snapshot `newest`.
+
+        `skiplist.check_record` checks it.
+        """
         data = self.record(number).encode()
         hops = skiplist.record_hops(self._checked_end(number, newest), number)
         return (
@@ -98,7 +104,7 @@ class History:
         )
 
     def prove_extension(self, older: int, newest: int | None = None) -> bytes:
-        """For `skiplist.check_extension`."""
+        """A proof that snapshot `newest` extends `older`, for `skiplist.check_extension`."""
         hops = skiplist.extension_hops(self._checked_end(older, newest), older)
         return version_byte(formats.LIST_PROOF) + self._prove(hops)
 
@@ -144,6 +150,7 @@ class History:
         return self._file(_INDEX).size() // _SLOT.size - len(self)
 
     def close(self) -> None:
+        """Release the files. They open again when they are next needed."""
         while self._open:
             self._open.popitem()[1].close()
 

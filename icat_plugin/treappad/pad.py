@@ -34,6 +34,7 @@ def _lock_beside(folder: Path) -> Path:
 
 
 def first_record(site: str, salt: bytes, time: float, notes: Sequence[Note] = ()) -> Record:
+    """The record of snapshot 0, which names the site and has an empty tree."""
     site_note = SiteNote(site, HASH_SUITE, salt_hash(salt))
     return Record.build(None, time, EMPTY_TREE, 0, [site_note, *notes])
 
@@ -173,11 +174,13 @@ class Pad(Snapshots):
             merge(self.tree(), epoch.changes(), epoch.snapshot, Appender())
 
     def refresh(self) -> None:
+        """Take in what other processes have committed. Under the lock there can be nothing."""
         # Nobody else can commit while this handle holds the lock.
         if not self._lock:
             super().refresh()
 
     def close(self) -> None:
+        """Make what was written durable, then release the lock, the files and the cache."""
         try:
             self.flush()
         finally:

@@ -45,24 +45,27 @@ class Placement(NamedTuple):
 
     @classmethod
     def without_bytes(cls, has_tree: bool, end: int = FIRST_ADDRESS) -> "Placement":
+        """The placement of a snapshot that added nothing: the first, or a lost one."""
         return cls(has_tree, 0, end, end, sha256().digest())
 
 
 def read_placement(files: Files, folder: Path, number: int) -> Placement:
+    """Read where a snapshot's tree lies. Raises `TamperedError` if that has rotted."""
     with closing(open_stored(files, folder / _NAME)) as file:
         raw = file.read(_SLOT_SIZE, number * _SLOT_SIZE)
     fields = raw[: _FIELDS.size]
     # The writer cuts the tree back to `end`, so rot here must not pass.
     if raw[_FIELDS.size :] != _CRC.pack(zlib.crc32(fields)):
-        raise damaged(f"the place of snapshot {number} does not match its checksum")
+        raise damaged(f"the placement of snapshot {number} does not match its checksum")
     placement = Placement(*_FIELDS.unpack(fields))
     _, root, start, end, _ = placement
     if not (FIRST_ADDRESS <= start <= end < END_OF_ADDRESSES and root < end):
-        raise damaged(f"the place of snapshot {number} is impossible")
+        raise damaged(f"the placement of snapshot {number} is impossible")
     return placement
 
 
 def append_placement(files: Files, folder: Path, number: int, placement: Placement) -> None:
+    """Store durably where a new snapshot's tree lies. It counts once the head is written."""
     fields = _FIELDS.pack(*placement)
     with closing(open_to_append(files, folder / _NAME, number * _SLOT_SIZE)) as file:
         file.write(fields + _CRC.pack(zlib.crc32(fields)), number * _SLOT_SIZE)
@@ -70,7 +73,7 @@ def append_placement(files: Files, folder: Path, number: int, placement: Placeme
 
 
 class Snapshots:
-    """A view as of the head last read. It takes no lock: committed bytes never change."""
+    """The sealed snapshots, as of the head last read. Committed bytes never change, so no lock."""
 
     def __init__(self, files: Files, folder: Path) -> None:
         self.files = files
@@ -88,10 +91,12 @@ class Snapshots:
 
     @property
     def token(self) -> Token:
+        """The token of the newest snapshot in this view."""
         return self.head.token
 
     @property
     def salt(self) -> bytes:
+        """The secret that decides each key's priority, and so the tree's shape."""
         return self.head.salt
 
     def refresh(self) -> None:
@@ -121,9 +126,11 @@ class Snapshots:
         return self._trees[number]
 
     def has_tree(self, number: int) -> bool:
+        """Whether this copy holds the snapshot's tree. It may lack that of a lost snapshot."""
         return self.placement(number).has_tree
 
     def placement(self, number: int) -> Placement:
+        """Where the snapshot's root and new bytes lie in the tree's files."""
         return read_placement(self.files, self.folder, number)
 
     def changes(self, number: int) -> Iterator[Change]:
@@ -135,7 +142,7 @@ class Snapshots:
         return self.tree(number).changes(number, self.placement(number).start)
 
     def close_files(self) -> None:
-        """They open again when they are next needed."""
+        """Release the files. They open again when they are next needed."""
         self.history.close()
         self.nodes.segments.close()
 
@@ -178,6 +185,7 @@ class Snapshots:
 
 
 def check_salt(first: Record, salt: bytes) -> None:
+    """Raise `TamperedError` unless the first record commits to this salt."""
     site = first.notes[0] if first.number == 0 else None
     if not isinstance(site, SiteNote) or site.salt_hash != salt_hash(salt):
         raise TamperedError("The salt is not the one that the catalog's first record names.")

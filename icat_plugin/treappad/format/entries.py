@@ -20,16 +20,21 @@ PART_HEADER = struct.Struct(">cIHH")
 
 
 class TreePart(msgspec.Struct, frozen=True, gc=False):
+    """What one put or amendment added to an entry, and the snapshot that sealed it."""
+
     snapshot: int
     value: bytes
 
 
 class TreeEntry(msgspec.Struct, frozen=True, gc=False):
+    """A key and its parts, oldest first."""
+
     key: bytes
     parts: tuple[TreePart, ...]
 
     @property
     def value(self) -> bytes:
+        """The values of all the parts, joined."""
         parts = self.parts
         return parts[0].value if len(parts) == 1 else b"".join(part.value for part in parts)
 
@@ -47,18 +52,22 @@ ChangeFields: TypeAlias = tuple[bytes, bytes, bool]
 
 
 def encode_first_part(key: bytes, snapshot: int, value: bytes) -> bytes:
+    """The bytes of a put, as they are stored and hashed."""
     return PART_HEADER.pack(FIRST_PART, snapshot, len(key), len(value)) + key + value
 
 
 def encode_later_part(snapshot: int, value: bytes) -> bytes:
+    """The bytes of an amendment, as they are stored and hashed."""
     return PART_HEADER.pack(LATER_PART, snapshot, 0, len(value)) + value
 
 
 def amended_hash(entry_hash: bytes, later_part: bytes) -> bytes:
+    """An entry's hash after one more encoded part, given its hash before."""
     return sha256(later_part + entry_hash).digest()
 
 
 def hash_entry(entry: TreeEntry) -> bytes:
+    """The hash that covers an entry's key and all its parts, in order."""
     first, *later = entry.parts
     digest = sha256(encode_first_part(entry.key, first.snapshot, first.value)).digest()
     for part in later:

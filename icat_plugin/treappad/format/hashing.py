@@ -23,10 +23,12 @@ EMPTY_TREE = bytes(HASH_SIZE)
 
 
 def node_hash(left: bytes, entry: bytes, right: bytes) -> bytes:
+    """The hash of a subtree, from those of its two children and its top entry."""
     return sha256(NODE + left + entry + right).digest()
 
 
 def salt_hash(salt: bytes) -> bytes:
+    """The hash by which the first record commits to the salt without showing it."""
     return sha256(SALT + salt).digest()
 
 
@@ -53,6 +55,7 @@ class Cursor:
         self._position = 0
 
     def take(self, size: int) -> bytes:
+        """The next `size` bytes. Raises `TamperedError` if fewer are left."""
         field = self._data[self._position : self._position + size]
         if len(field) < size:
             raise self.invalid("it is cut short")
@@ -60,6 +63,7 @@ class Cursor:
         return field
 
     def unpack(self, layout: struct.Struct) -> tuple[Any, ...]:
+        """The next fields, as `layout` arranges them."""
         return layout.unpack(self.take(layout.size))
 
     def take_version(self, kind: formats.Format) -> int:
@@ -70,8 +74,10 @@ class Cursor:
             raise self.invalid(str(error)) from None
 
     def finish(self) -> None:
+        """Raise `TamperedError` unless every byte has been taken."""
         if self._position != len(self._data):
             raise self.invalid("bytes follow its end")
 
     def invalid(self, cause: str) -> TamperedError:
+        """The error that says why these bytes cannot be relied on."""
         return TamperedError(f"{self._what} is not valid: {cause}.", "Do not rely on it.")

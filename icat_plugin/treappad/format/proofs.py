@@ -25,26 +25,32 @@ _PART_HEADER = struct.Struct(">IH")  # snapshot, value length
 
 
 def encode_unopened(digest: bytes) -> bytes:
+    """A subtree of no interest, as a proof gives it: empty, or only its hash."""
     return EMPTY if digest == EMPTY_TREE else PRUNED + digest
 
 
 def encode_hidden(entry_hash: bytes) -> bytes:
+    """An entry of no interest, as a proof gives it: only its hash."""
     return HIDDEN + entry_hash
 
 
 def encode_shown(entry: TreeEntry) -> bytes:
+    """An entry as a proof discloses it: its key and every part."""
     parts = (_PART_HEADER.pack(part.snapshot, len(part.value)) + part.value for part in entry.parts)
     header = _SHOWN_HEADER.pack(len(entry.key), len(entry.parts))
     return SHOWN + header + entry.key + b"".join(parts)
 
 
 def check_members(proof: bytes, root: bytes) -> list[TreeEntry]:
-    """The entries that the proof shows to be in the tree. There may be others between them."""
+    """Check a proof of membership, and return the entries shown. Others may lie between them."""
     return [entry for entry in _contents(Cursor(proof, "The proof"), root) if entry]
 
 
 def check_range(proof: bytes, root: bytes, low: bytes, high: bytes) -> list[TreeEntry]:
-    """All the entries with low <= key < high. Raises if the proof could be hiding one."""
+    """Check the paper's range proof, and return all the entries with low <= key < high.
+
+    Raises if the proof could be hiding one. `Tree.prove_range` makes it.
+    """
     cursor = Cursor(proof, "The proof")
     entries = []
     may_hide = False  # whether something was left out that may be `low` or greater
@@ -63,7 +69,7 @@ def check_range(proof: bytes, root: bytes, low: bytes, high: bytes) -> list[Tree
 
 
 def check_key(proof: bytes, root: bytes, key: bytes) -> TreeEntry | None:
-    """The key's entry, or None if the proof shows that there is none."""
+    """Check the paper's proof that a key is present or absent. Returns its entry, or None."""
     entries = check_range(proof, root, key, key_after(key))
     return entries[0] if entries else None
 

@@ -25,37 +25,42 @@ class _Note(msgspec.Struct, frozen=True, forbid_unknown_fields=True, tag_field="
 
 
 class SiteNote(_Note, frozen=True, tag="site"):
-    """The first record's first note, and no other's."""
+    """Names the site and commits to its salt. Only the first record has one, as its first note."""
 
     name: str
     hash_suite: str
     salt_hash: bytes
 
     def describe(self) -> str:
+        """A sentence that says whose catalog began."""
         return f"The catalog of {self.name} began."
 
 
 class LossNote(_Note, frozen=True, tag="loss"):
-    """The tree goes on from `resume_from`. The snapshots between that and this one are void."""
+    """Declares a loss: the tree goes on from `resume_from`, and later snapshots are void."""
 
     resume_from: Annotated[int, msgspec.Meta(ge=0)]
     reason: str = ""
 
     def describe(self) -> str:
+        """A sentence that says what was lost, with the reason if one was given."""
         lost = f"All that was sealed after snapshot {self.resume_from} was declared lost"
         return f"{lost}: {self.reason}" if self.reason else f"{lost}."
 
 
 class KeyNote(_Note, frozen=True, tag="key"):
-    """The site signs with this Ed25519 key, from this snapshot until the next such note."""
+    """Names the Ed25519 key that the site signs with, until the next such note."""
 
     public_key: bytes
 
     def describe(self) -> str:
+        """A sentence that gives the new key's fingerprint."""
         return f"The site began to sign with the key {fingerprint(self.public_key)}."
 
 
 class NotedPeer(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """One peer, as a `PeersNote` lists it."""
+
     name: str
     role: str
     public_key: bytes
@@ -67,6 +72,7 @@ class PeersNote(_Note, frozen=True, tag="peers"):
     peers: tuple[NotedPeer, ...]
 
     def describe(self) -> str:
+        """A sentence that lists the peers and their roles."""
         named = ", ".join(f"{peer.name} ({peer.role})" for peer in self.peers)
         return f"The site's peers became: {named or 'none'}."
 
@@ -77,6 +83,7 @@ class ForkNote(_Note, frozen=True, tag="fork"):
     token: str
 
     def describe(self) -> str:
+        """A sentence that says which branch was given up."""
         return f"A fork was acknowledged, and the branch of the token {self.token} given up."
 
 
@@ -127,6 +134,7 @@ class Token:
 
     @classmethod
     def parse(cls, text: str) -> "Token":
+        """Read a token as `icat seal` prints it. Raises `UsageError` for other text."""
         match = re.fullmatch(r"([0-9]{1,10}):([0-9a-fA-F]{64})", text.strip())
         if not match:
             raise UsageError(
@@ -138,7 +146,10 @@ class Token:
 
 @dataclass(frozen=True)
 class Record:
-    """`last_noted` is the latest earlier record with notes, so that none can be passed over."""
+    """What a snapshot commits to: its time, its tree's root and size, and its notes.
+
+    `last_noted` is the latest earlier record with notes, so that none can be passed over.
+    """
 
     number: int
     time: int
@@ -159,6 +170,7 @@ class Record:
         notes: Sequence[Note],
         version: int | None = None,
     ) -> "Record":
+        """The record that follows `before`, or with None the first record."""
         body = msgspec.json.encode(notes) if notes else b""
         number, last_noted = (before.number + 1, before.latest_noted) if before else (0, 0)
         header = _HEADER.pack(number, max(0, int(time)), root, count, last_noted, len(body))
@@ -166,6 +178,10 @@ class Record:
 
     @classmethod
     def decode(cls, data: bytes) -> "Record":
+        """Parse a record. Raises `TamperedError` if invalid, and `UpgradeNeededError` if newer.
+
+        Check the hash of `data` first where you can, so that a forgery cannot pass for newer.
+        """
         cursor = Cursor(data, "A snapshot record")
         cursor.take_version(formats.RECORD)
         number, time, root, count, last_noted, body_size = cursor.unpack(_HEADER)
@@ -188,15 +204,17 @@ class Record:
         return record
 
     def encode(self) -> bytes:
+        """The exact bytes that were hashed."""
         return self.data
 
     @property
     def digest(self) -> bytes:
-        """The first record's is the catalog's identity."""
+        """The record's hash. The first record's is the catalog's identity."""
         return record_hash(self.data)
 
     @property
     def latest_noted(self) -> int:
+        """The number of the newest record with notes, which may be this one."""
         return self.number if self.notes else self.last_noted
 
     @property
@@ -224,8 +242,10 @@ def claimed_number(data: bytes) -> int:
 
 
 def record_hash(data: bytes) -> bytes:
+    """The hash of an encoded record, which its element of the skip list covers."""
     return sha256(RECORD + data).digest()
 
 
 def base_snapshot(number: int, notes: Sequence[Note]) -> int:
+    """The snapshot that snapshot `number` grows from: the one before, unless it notes a loss."""
     return next((note.resume_from for note in notes if isinstance(note, LossNote)), number - 1)

@@ -21,6 +21,7 @@ def links(number: int) -> list[int]:
 
 
 def authenticator(number: int, digest: bytes, linked: Sequence[bytes]) -> bytes:
+    """The hash of an element, which covers its record and the elements that it links to."""
     return sha256(AUTHENTICATOR + NUMBER.pack(number) + digest + b"".join(linked)).digest()
 
 
@@ -32,16 +33,20 @@ def hops(start: int, target: int) -> Iterator[int]:
 
 
 def record_hops(newest: int, number: int) -> list[int]:
+    """The elements that a proof of record `number` shows, from `newest` down."""
     return [*hops(newest, number), number]
 
 
 def extension_hops(newest: int, older: int) -> list[int]:
-    """Going on to 0 covers every link that passes over `older`, so none can lead elsewhere."""
+    """The elements that a proof of extension shows, from `newest` down.
+
+    Going on to 0 covers every link that passes over `older`, so none can lead elsewhere.
+    """
     return [*hops(newest, older), *hops(older, 0)]
 
 
 def check_record(proof: bytes, token: Token) -> Record:
-    """The record that the proof shows to be in the list that `token` stands for."""
+    """Check the paper's proof that a record is in the list of `token`, and return the record."""
     cursor = Cursor(proof, "The proof of a snapshot")
     cursor.take_version(formats.LIST_PROOF)
     data = cursor.take(*cursor.unpack(NUMBER))

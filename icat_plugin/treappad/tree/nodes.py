@@ -57,11 +57,14 @@ PACKINGS = _Packings()
 
 
 def unpack(packed: bytes) -> Node:
+    """The node that the cache holds as these bytes."""
     return PACKINGS[len(packed)].unpack(packed)
 
 
 class NodeCache:
-    """`upper` has the highest priorities, which are the top of the tree, where all paths meet.
+    """Verified nodes, kept in bounded memory.
+
+    `upper` has the highest priorities, which are the top of the tree, where all paths meet.
 
     `paths` has what lies below on the way to keys about to be sealed, so it is read only once.
     """
@@ -82,6 +85,7 @@ class NodeCache:
             self._fit()
 
     def keep(self, digest: bytes, node: Node, on_path: bool) -> None:
+        """Offer a verified node to the cache, which drops others if it needs the room."""
         key_size = len(node[0])
         if key_size > self._longest_key:
             self._longest_key = key_size
@@ -95,6 +99,7 @@ class NodeCache:
             self.paths[digest] = PACKINGS[key_size - KEY_END].pack(*node)
 
     def clear(self) -> None:
+        """Drop every node held."""
         for table in (*self.upper, self.paths):
             table.clear()
 
@@ -148,6 +153,7 @@ class Nodes:
         self._hashed: dict[bytes, Node] = {}
 
     def get(self, digest: bytes, address: int) -> Node:
+        """The verified node with this hash: from the cache, or else read at `address`."""
         if packed := self.cache.upper[digest[0]].get(digest):
             return unpack(packed)
         node = self.read(digest, address)
@@ -176,6 +182,7 @@ class Nodes:
         return entry
 
     def unverified_entry(self, address: int) -> TreeEntry:
+        """Read the entry whose newest part is at `address`. The caller must check its hash."""
         parts: list[TreePart] = []
         try:
             while len(parts) < MAX_PARTS:

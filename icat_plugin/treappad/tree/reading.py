@@ -123,6 +123,8 @@ _LARGEST_BATCH = 8192
 
 @dataclass(frozen=True)
 class Tree:
+    """One snapshot's treap. All that is read from it is verified against `root`."""
+
     nodes: Nodes
     root: bytes
     address: int
@@ -134,6 +136,7 @@ class Tree:
         self.nodes.cache.expect(self.count)
 
     def get(self, key: bytes) -> TreeEntry | None:
+        """The key's entry, or None if the verified path shows that there is none."""
         nodes = self.nodes
         digest, address = self._past_cache(key)
         for _ in range(MAX_DEPTH + 1):
@@ -182,6 +185,7 @@ class Tree:
             yield from batch
 
     def batches(self, low: bytes, high: bytes) -> Iterator[list[TreeEntry]]:
+        """The entries with low <= key < high, in order, as lists that start short and grow."""
         room, is_last = _FIRST_BATCH, False
         while not is_last:
             digest, address = self._top_of_range(low, high)
@@ -237,7 +241,7 @@ class Tree:
         return bytes(proof)
 
     def prove_range(self, low: bytes, high: bytes | None = None) -> bytes:
-        """A proof of all that a range holds, or of whether the one key `low` exists.
+        """The paper's proof of all that a range holds, or of whether the one key `low` exists.
 
         It shows the neighbour on each side too, since only they can prove that nothing is left out.
         """

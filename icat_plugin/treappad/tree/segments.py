@@ -66,9 +66,11 @@ class Segments(dict[int, Callable[[int, int], bytes]]):
         return file.read
 
     def path(self, number: int) -> Path:
+        """The file that holds a segment."""
         return self._folder / f"tree-{number:04d}"
 
     def read(self, address: int, size: int) -> bytes:
+        """Up to `size` unverified bytes at an address, from that address's segment only."""
         return self[address >> SEGMENT_BITS](size, address & OFFSET_MASK)
 
     def between(self, start: int, end: int) -> Iterator[bytes]:
@@ -79,6 +81,7 @@ class Segments(dict[int, Callable[[int, int], bytes]]):
             start = start + len(block) if block else (start | OFFSET_MASK) + 1
 
     def close(self) -> None:
+        """Release the files. They open again when they are next needed."""
         self.clear()
         while self._open:
             self._open.pop().close()
@@ -112,6 +115,7 @@ class SegmentAppender(Appender):
         self._file = self._open()
 
     def drain(self) -> int:
+        """Write the buffer out, start a segment if this is full, and say when to drain next."""
         self._write()
         if self.address & OFFSET_MASK >= SEGMENT_FULL:
             if self.address >> SEGMENT_BITS == LAST_SEGMENT:
@@ -129,6 +133,7 @@ class SegmentAppender(Appender):
         return self._checksum.digest()
 
     def close(self) -> None:
+        """Release the file. Only `finish` makes its bytes durable."""
         self._file.close()
 
     def _open(self) -> File:

@@ -1,7 +1,8 @@
 """The file layer. Durable state passes through it, so that tests can put a faulty disk here.
 
 Below a guarded folder, such as a home, it follows no symbolic link. Each name is opened from its
-folder's descriptor, so a link that appears in mid-call is not followed either.
+folder's descriptor, so a link that appears in mid-call is not followed either. A file that
+has a second name (a hard link) gets a copy of its own before it is written to.
 """
 
 import errno
@@ -20,6 +21,7 @@ from icat_plugin.base.errors import UsageError
 # How a folder that is not ours may refuse a sync, if it cannot be listed or is on read-only media.
 _NOT_OURS_TO_SYNC = (errno.EACCES, errno.EPERM, errno.EINVAL, errno.EROFS)
 _NO_FULL_SYNC = (errno.ENOTSUP, errno.EINVAL, errno.ENOTTY)
+_COPY_BYTES = 1 << 20
 _PASS_THROUGH = os.O_DIRECTORY | getattr(os, "O_PATH", os.O_RDONLY)
 
 
@@ -35,7 +37,10 @@ class LinkError(OSError):
     @classmethod
     def hard(cls, path: Path) -> "LinkError":
         """The error for a file with a second name, which could not be given a copy of its own."""
-        text = "It is a hard link, which ICAT does not write through. Replace it with a copy"
+        text = (
+            "It is a hard link, and ICAT could not safely give it a copy of its own. "
+            "Stop ICAT's other processes and try again, or replace it with a copy"
+        )
         return cls(errno.EMLINK, text, str(path))
 
 
@@ -78,6 +83,13 @@ class File:
                     raise
         os.fsync(self._descriptor)
 
+    def take_access_of(self, other: os.stat_result) -> None:
+        """Give this file the owner, group and permissions of another."""
+        own = os.fstat(self._descriptor)
+        if (own.st_uid, own.st_gid) != (other.st_uid, other.st_gid):
+            os.fchown(self._descriptor, other.st_uid, other.st_gid)
+        os.fchmod(self._descriptor, other.st_mode & 0o777)
+
     def evict(self) -> None:
         """Drop the synced bytes from the page cache, so that the next read comes from the disk."""
         if hasattr(os, "posix_fadvise"):
@@ -109,10 +121,18 @@ class Files:
         """Open a file, creating it if it is to be written. A pipe in its place cannot block.
 
         With `new`, nothing may have that name yet. Only a new file is sure to be `private`.
+        A writer must lock other writers out, since the file may be replaced: see `unshare`.
         """
         if not write:
             return File(self._open(path, os.O_RDONLY))
-        return File(self._open_to_write(path, os.O_EXCL if new else 0, private))
+        if not new:
+            self.unshare(path)
+        flags = os.O_RDWR | os.O_CREAT | (os.O_EXCL if new else 0)
+        descriptor = self._open(path, flags, 0o600 if private else 0o666)
+        if _is_shared(os.fstat(descriptor)):
+            os.close(descriptor)
+            raise LinkError.hard(path)
+        return File(descriptor)
 
     def status(self, path: Path) -> os.stat_result | None:
         """The status of the name itself, even if it is a link. None if there is no such name."""
@@ -128,7 +148,7 @@ class Files:
 
     def names(self, folder: Path) -> list[str]:
         """What a folder holds, sorted by name."""
-        descriptor = self._open(folder, os.O_RDONLY | os.O_DIRECTORY)
+        descriptor = self.open_folder(folder)
         try:
             return sorted(os.listdir(descriptor))
         finally:
@@ -159,7 +179,8 @@ class Files:
     @contextmanager
     def lock(self, path: Path, *, wait: bool = True, shared: bool = False) -> Iterator[None]:
         """Hold a lock that ends with the process. Raises BlockingIOError if it may not wait."""
-        descriptor = self._open_to_write(path)
+        # A hard link may stay: nothing is written, and a copy would not be the lock others hold.
+        descriptor = self._open(path, os.O_RDWR | os.O_CREAT)
         try:
             holder = (os.getpid(), threading.get_ident(), os.fstat(descriptor).st_ino)
             if wait and not shared and holder in self._held_locks:
@@ -186,8 +207,41 @@ class Files:
         """Raise unless a library may write to this file by its name."""
         if self.is_link(path):
             raise LinkError.symbolic(path)
-        if found := self.status(path):
-            _refuse_hard_link(path, found)
+        if self.is_shared(path):
+            raise LinkError.hard(path)
+
+    def is_shared(self, path: Path) -> bool:
+        """Whether the file has a second name, as it has after `cp -l`."""
+        found = self.status(path)
+        return found is not None and _is_shared(found)
+
+    def unshare(self, path: Path) -> None:
+        """If the file has a second name, put a copy under this one, and leave the other as it is.
+
+        The caller must lock other writers out. Whoever has the file open keeps the old one.
+        """
+        if not self.is_shared(path):
+            return
+        # For writing, so that only what could have been changed in place is ever copied.
+        descriptor = self._open(path, os.O_RDWR | os.O_NOFOLLOW)
+        with closing(File(descriptor)) as old:
+            found = os.fstat(descriptor)
+            if not stat.S_ISREG(found.st_mode):
+                raise LinkError.hard(path)
+            with self.replacing(path, private=True, locked=True) as copy:
+                try:
+                    copy.take_access_of(found)
+                except PermissionError:
+                    self.remove(path.with_name(f"{path.name}.new"))
+                    raise LinkError.hard(path) from None
+                offset = 0
+                while block := old.read(_COPY_BYTES, offset):
+                    copy.write(block, offset)
+                    offset += len(block)
+
+    def open_folder(self, folder: Path) -> int:
+        """A descriptor of the folder, which the caller may lock and must close."""
+        return self._open(folder, os.O_RDONLY | os.O_DIRECTORY)
 
     def ensure_folder(self, folder: Path) -> None:
         """Make a folder and its parents, durably."""
@@ -252,15 +306,6 @@ class Files:
                 return os.open(name, flags | os.O_NONBLOCK)
             return _open_unless_link(folder, name, flags | os.O_NONBLOCK, mode, lambda: path)
 
-    def _open_to_write(self, path: Path, flags: int = 0, private: bool = False) -> int:
-        descriptor = self._open(path, os.O_RDWR | os.O_CREAT | flags, 0o600 if private else 0o666)
-        try:
-            _refuse_hard_link(path, os.fstat(descriptor))
-        except BaseException:
-            os.close(descriptor)
-            raise
-        return descriptor
-
     @contextmanager
     def _reach(self, path: Path) -> Iterator[tuple[int | None, str]]:
         """The descriptor of a path's folder, and its name there. If unguarded, None and itself."""
@@ -297,9 +342,8 @@ def _open_unless_link(
         raise
 
 
-def _refuse_hard_link(path: Path, found: os.stat_result) -> None:
-    if found.st_nlink > 1 and not stat.S_ISDIR(found.st_mode):
-        raise LinkError.hard(path)
+def _is_shared(found: os.stat_result) -> bool:
+    return found.st_nlink > 1 and not stat.S_ISDIR(found.st_mode)
 
 
 DISK = Files()

@@ -1,15 +1,34 @@
 """Open a SQLite file, and bring its schema up to date. All SQL must work on SQLite 3.34."""
 
+import fcntl
 import sqlite3
 from collections.abc import Iterator, Sequence
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Literal
 
 from icat_plugin.base.errors import newer_format
-from icat_plugin.base.files import Files
+from icat_plugin.base.files import File, Files
+from icat_plugin.base.retrying import BackOff
 
 _JOURNAL_MAGIC = bytes.fromhex("d9d505f920a163d7")
+_SUFFIXES = ("", "-wal", "-shm", "-journal")
+_UNTIL_UNUSED, _ATTEMPTS = BackOff(first=0.02, longest=0.5), 12
+
+
+class _Connection(sqlite3.Connection):
+    """A connection that keeps a shared lock on its file's folder for as long as it is open."""
+
+    folder: File | None = None
+
+    def close(self) -> None:
+        super().close()
+        if self.folder:
+            self.folder.close()
+
+    def __del__(self) -> None:
+        if self.folder:
+            self.folder.close()
 
 
 def connect(
@@ -26,11 +45,21 @@ def connect(
     has had. So add to the end of the list, and never change one that has been released.
     Raises `sqlite3.Error` or `OSError`, and `UsageError` for a file of a later release.
     """
-    if path:
-        _check_files(files, path)
-    connection = sqlite3.connect(
-        path or ":memory:", timeout=busy_seconds, isolation_level=isolation_level
-    )
+    with ExitStack() as on_failure:
+        folder = None
+        if path:
+            descriptor = files.open_folder(path.parent)
+            folder = on_failure.enter_context(closing(File(descriptor)))
+            _unshare(files, path, descriptor)
+            _check_files(files, path)
+        connection = sqlite3.connect(
+            path or ":memory:",
+            timeout=busy_seconds,
+            isolation_level=isolation_level,
+            factory=_Connection,
+        )
+        connection.folder = folder
+        on_failure.pop_all()
     try:
         if path:
             # SQLite opens by name, so look again before anything is written.
@@ -52,8 +81,35 @@ def scratch(schema: str) -> sqlite3.Connection:
     return connection
 
 
+def _unshare(files: Files, path: Path, folder: int) -> None:
+    """Give hard-linked files copies of their own, and leave `folder` with a shared lock.
+
+    Replacing a file under an open connection would lose its writes, so that takes the folder's
+    lock exclusively. If it cannot be had, the links stay for `_check_files` to refuse.
+    """
+    paths = [path.with_name(path.name + suffix) for suffix in _SUFFIXES]
+    for _ in _UNTIL_UNUSED.attempts(_ATTEMPTS):
+        if not _lock(folder, fcntl.LOCK_SH) or not any(map(files.is_shared, paths)):
+            return
+        if _lock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB):
+            for one in paths:
+                files.unshare(one)
+            break
+        _lock(folder, fcntl.LOCK_UN)
+    _lock(folder, fcntl.LOCK_SH)
+
+
+def _lock(folder: int, how: int) -> bool:
+    """False if another holds it, or if this file system cannot lock a folder."""
+    try:
+        fcntl.flock(folder, how)
+    except OSError:
+        return False
+    return True
+
+
 def _check_files(files: Files, path: Path) -> None:
-    for suffix in ("", "-wal", "-shm", "-journal"):
+    for suffix in _SUFFIXES:
         files.refuse_links(path.with_name(path.name + suffix))
     # A journal that ends with this mark names a further file, anywhere, which SQLite would delete.
     journal = path.with_name(path.name + "-journal")

@@ -143,6 +143,8 @@ class History:
                 end += len(data)
             log.sync()
             index.sync()
+        # Appending may have put copies under these names.
+        self.close()
         self.newest = newest
 
     def uncommitted(self) -> int:

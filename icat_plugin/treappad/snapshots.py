@@ -153,6 +153,8 @@ class Snapshots:
         start = self._checked_end()
         try:
             with closing(SegmentAppender(self.nodes.segments, start)) as out:
+                # Opening it may have put a copy under the segment's name.
+                self.nodes.segments.close()
                 tree = merge(base, changes, self.token.number + 1, out)
                 record = describe(tree)
                 checksum = out.finish()

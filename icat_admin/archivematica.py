@@ -86,7 +86,7 @@ def sync_outcome(home: Home, *, keep_hours: bool) -> Outcome:
 def queue_outcome(home: Home) -> Outcome:
     """Leave the sync to a worker, and name its job."""
     connect(load_settings(home))
-    job = enqueue(home, SYNC, asked_by=local_user())
+    job = enqueue(home, SYNC.name, asked_by=local_user())
     return Outcome({"jobs": [job.id]}, [f"Queued as job {job.id}. `icat jobs` shows its progress."])
 
 

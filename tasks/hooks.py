@@ -1,4 +1,4 @@
-"""What ingest code calls. Each hook records a job and returns, whatever state the broker is in."""
+"""What ingest code calls. Each hook saves a job and returns, whatever state the broker is in."""
 
 import os
 from typing import TYPE_CHECKING
@@ -24,6 +24,10 @@ def on_bag_ingested(bag: "str | os.PathLike[str] | Bag", home: HomeLike = None) 
 
 def on_fixity_check(id: str, home: HomeLike = None) -> int:  # noqa: A002
     """Queue an audit of one package. Returns the job's id."""
-    from tasks.engine.queueing import enqueue
+    from icat_plugin.jobs.adding import AUDIT, AuditArguments, queue_job
+    from tasks.broker.connection import wake
 
-    return enqueue(Home.find(home), "audit", {"ids": [str(id)]}, asked_by=_ASKED_BY).id
+    found = Home.find(home)
+    job = queue_job(found, AUDIT, AuditArguments(ids=(str(id),)), asked_by=_ASKED_BY)
+    wake(found, [job])
+    return job.id

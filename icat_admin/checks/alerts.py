@@ -7,7 +7,8 @@ from collections.abc import Iterator
 from icat_admin.checks import Diagnosis, good, problem, warning
 from icat_plugin.base.errors import IcatError
 from icat_plugin.base.home import Home
-from tasks.alerts.delivery import Alert, deliver, mail_server, webhook_client
+from tasks.alerts.announce import Alert
+from tasks.alerts.delivery import deliver, mail_server, webhook_client
 from tasks.settings import alert_settings
 
 

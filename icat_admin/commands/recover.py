@@ -22,6 +22,8 @@ def command(home: Home, yes: bool, accept_loss: bool, queue: bool) -> Outcome:
     It says what will happen first, leaves a sound catalog alone, keeps the old files, and goes on
     where it stopped if it is interrupted.
     """
+    from msgspec.structs import asdict
+
     from bagit_hooks.operations.session import local_user
     from icat_admin.progress import step_progress
     from icat_plugin.recovery.restore import plan_recovery, recover
@@ -39,11 +41,11 @@ def command(home: Home, yes: bool, accept_loss: bool, queue: bool) -> Outcome:
         recovery = recover(home, accept_loss, progress, approve=approve)
     report = after_recovery(home, recovery)
     lines = list(recovery.lines)
-    if unregistered := report["unregistered"]:
+    if unregistered := report.unregistered:
         lines.append(
             f"Not in the catalog, and to be registered: {counted(len(unregistered), 'bag')}."
         )
         lines += [f"  {path}" for path in unregistered]
     if recovery.is_changed:
         lines.append("Next: `icat audit` checks the packages against it.")
-    return Outcome(report, lines)
+    return Outcome(asdict(report), lines)

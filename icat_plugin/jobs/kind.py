@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import Any, Protocol
+from typing import Generic, Protocol, TypeVar
+
+import msgspec
 
 from icat_plugin.base.home import Home
 
@@ -21,17 +23,41 @@ class Queue(StrEnum):
 SLOTS = {Queue.SEALS: 4, Queue.INGEST: 2, Queue.BULK: 4}
 
 
+class Arguments(msgspec.Struct, frozen=True, omit_defaults=True):
+    """What a job is asked to do. A kind that takes arguments declares them in a subclass.
+
+    The fields are stored by name, so never rename one, and give a new one a default.
+    """
+
+
+class JobResult(msgspec.Struct, frozen=True, omit_defaults=True):
+    """What a job found or did. Each kind declares its fields, which are stored by name."""
+
+
+ArgumentsT = TypeVar("ArgumentsT")
+
+
+@dataclass(frozen=True)
+class JobKind(Generic[ArgumentsT]):
+    """All that is needed to queue a job. Jobs of an exclusive kind run one at a time."""
+
+    name: str
+    queue: Queue
+    arguments: type[ArgumentsT]
+    is_exclusive: bool = False
+
+
 class ReportProgress(Protocol):
     def __call__(self, done: int, total: int, unit: str = "bytes", note: str = "") -> None:
         """Cheap and thread-safe. Raises once the job is cancelled or its worker is stopping."""
 
 
 @dataclass(frozen=True)
-class Attempt:
+class Attempt(Generic[ArgumentsT]):
     """One attempt at a job."""
 
     home: Home
-    arguments: dict[str, Any]
+    arguments: ArgumentsT
     asked_by: str
     progress: ReportProgress
 
@@ -45,21 +71,18 @@ class Attempt:
 
 
 @dataclass(frozen=True)
-class JobKind:
-    """A kind of job. `work` must be safe to run twice, and to kill at any point.
+class Handler(Generic[ArgumentsT]):
+    """How the jobs of one kind are run. `work` must be safe to run twice, and to kill at any point.
 
     What it returns is the job's result. A `TamperedError` or `UsageError` fails the job; any other
     error is retried, up to `attempts`. `every` gives the seconds between scheduled runs, or None
-    where the site has no use for them; the first is at once unless the kind `starts_late`.
-    Jobs of an exclusive kind run one at a time.
+    where the site has no use for them; the first is at once unless it `starts_late`.
     """
 
-    name: str
-    work: Callable[[Attempt], dict[str, Any] | None]
-    queue: Queue
+    kind: JobKind[ArgumentsT]
+    work: Callable[[Attempt[ArgumentsT]], JobResult | None]
     every: Callable[[Home], float | None] | None = None
     starts_late: bool = False
-    is_exclusive: bool = False
     attempts: int = 8
 
 

@@ -12,7 +12,7 @@ from icat_plugin.base.errors import InconclusiveError, NotFoundError, UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import visible
 from icat_plugin.jobs.database import reading, writing
-from icat_plugin.jobs.kind import SCHEDULE, JobKind, Queue
+from icat_plugin.jobs.kind import SCHEDULE, ArgumentsT, JobKind, JobResult, Queue
 
 State = Literal["queued", "running", "done", "failed", "cancelled"]
 STATES: tuple[State, ...] = get_args(State)
@@ -169,8 +169,8 @@ class Jobs:
             _update(database, job_id, progress=json.dumps(msgspec.structs.asdict(progress)))
             return not _is_cancelling(database, job_id)
 
-    def finish(self, job: Job, result: dict[str, Any] | None) -> None:
-        encoded = None if result is None else json.dumps(result, default=str)
+    def finish(self, job: Job, result: JobResult | None) -> None:
+        encoded = None if result is None else json.dumps(msgspec.to_builtins(result, enc_hook=str))
         with writing(self._home) as database:
             now = self._clock()
             _drop_earlier_failures(database, job)
@@ -207,8 +207,8 @@ class Jobs:
 
 def add_job(
     database: sqlite3.Connection,
-    kind: JobKind,
-    arguments: dict[str, Any],
+    kind: JobKind[ArgumentsT],
+    arguments: ArgumentsT | dict[str, Any],
     *,
     asked_by: str,
     now: float,
@@ -219,7 +219,7 @@ def add_job(
 
     A running job never stands in for a new one: it may be past the point that the asker needs.
     """
-    encoded = json.dumps(arguments, sort_keys=True)
+    encoded = encode_arguments(arguments)
     key = encoded if key is None else visible(key)
     not_before = now + delay if delay else None
     twin = database.execute(
@@ -239,6 +239,11 @@ def add_job(
         (kind.name, kind.queue, key, lane, encoded, visible(asked_by), now, not_before),
     )
     return _get(database, added.lastrowid or 0)
+
+
+def encode_arguments(arguments: object) -> str:
+    """The stored form of a job's arguments, which is the same whenever they are."""
+    return json.dumps(msgspec.to_builtins(arguments), sort_keys=True)
 
 
 def _get(database: sqlite3.Connection, job_id: int) -> Job:

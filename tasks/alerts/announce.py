@@ -4,20 +4,22 @@ A fault is remembered in the same transaction that queues its message, so a cras
 the message nor repeat it.
 """
 
-import json
 import logging
 import sqlite3
 import time
 import uuid
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+import msgspec
+from msgspec.structs import replace
 
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import visible
 from icat_plugin.jobs.database import reading, writing
-from icat_plugin.jobs.table import Job, add_job
+from icat_plugin.jobs.kind import Arguments, JobKind, Queue
+from icat_plugin.jobs.table import Job, add_job, encode_arguments
 from tasks.broker.connection import wake
-from tasks.kinds import kind_named
 from tasks.settings import alert_settings
 
 log = logging.getLogger(__name__)
@@ -27,6 +29,26 @@ _MOST_FAULTS_IN_A_MESSAGE = 200
 CATALOG_TAMPERED = "catalog tampered"
 _SINGLE = ""
 _NEWS = "news"
+
+
+class Alert(msgspec.Struct, frozen=True):
+    """A message to send. Its id is the same at every attempt, so a receiver can drop a repeat."""
+
+    id: str
+    time: float
+    subject: str
+    body: str
+
+
+class DeliveryArguments(Arguments, frozen=True):
+    """A message, the channel that is to carry it, and the addresses that have it already."""
+
+    channel: str
+    message: Alert
+    reached: tuple[str, ...] = ()
+
+
+SEND_MESSAGE = JobKind(DELIVERY, Queue.SEALS, DeliveryArguments, is_exclusive=True)
 
 
 class Fault(NamedTuple):
@@ -111,14 +133,14 @@ def send_message(home: Home, subject: str, body: str) -> None:
     wake(home, jobs)
 
 
-def note_reached(home: Home, arguments: Mapping[str, Any], reached: Iterable[str]) -> None:
+def note_reached(home: Home, arguments: DeliveryArguments, reached: Iterable[str]) -> None:
     """Keep in a running delivery's job who has the message, so that a retry leaves them out."""
-    noted = {**arguments, "reached": [*arguments.get("reached", ()), *reached]}
-    key = _delivery_key(arguments["channel"], arguments["message"]["id"])
+    noted = replace(arguments, reached=(*arguments.reached, *reached))
+    key = _delivery_key(arguments.channel, arguments.message.id)
     with writing(home) as database:
         database.execute(
             "UPDATE jobs SET arguments = ? WHERE kind = ? AND key = ? AND state = 'running'",
-            (json.dumps(noted, sort_keys=True), DELIVERY, key),
+            (encode_arguments(noted), DELIVERY, key),
         )
 
 
@@ -132,12 +154,12 @@ def known_faults(home: Home) -> list[Fault]:
 def _queue_message(home: Home, database: sqlite3.Connection, subject: str, body: str) -> list[Job]:
     """A job for each channel, so that retrying one does not repeat the other."""
     now, message_id = time.time(), uuid.uuid4().hex
-    message = {"id": message_id, "time": now, "subject": visible(subject), "body": body}
+    message = Alert(message_id, now, visible(subject), body)
     return [
         add_job(
             database,
-            kind_named(DELIVERY),
-            {"channel": channel, "message": message},
+            SEND_MESSAGE,
+            DeliveryArguments(channel, message),
             asked_by="alerts",
             now=now,
             key=_delivery_key(channel, message_id),

@@ -13,8 +13,6 @@ from email.message import EmailMessage
 from email.utils import format_datetime
 from typing import TYPE_CHECKING
 
-import msgspec
-
 from icat_plugin.base import formats
 from icat_plugin.base.errors import IcatError, InconclusiveError, UsageError
 from icat_plugin.base.home import Home
@@ -22,6 +20,7 @@ from icat_plugin.base.network import by_proxy, http_client, is_untrusted, trusti
 from icat_plugin.base.text import visible
 from icat_plugin.base.times import format_iso
 from icat_plugin.peers.identity.site import load_site
+from tasks.alerts.announce import Alert
 from tasks.mail_addresses import MailAddress
 from tasks.settings import AlertSettings, alert_settings
 
@@ -41,15 +40,6 @@ _Refusals = Mapping[str, tuple[int, bytes]]
 
 class _LoginError(smtplib.SMTPException):
     """The login failed. Its words hold nothing of the password."""
-
-
-class Alert(msgspec.Struct, frozen=True):
-    """The id is the same at every attempt, so a receiver can drop a repeat."""
-
-    id: str
-    time: float
-    subject: str
-    body: str
 
 
 def deliver(

@@ -11,15 +11,26 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
+import msgspec
+
 from icat_plugin.base.errors import IcatError, TamperedError, UsageError, storage_failure
 from icat_plugin.base.home import Home
 from icat_plugin.base.retrying import BackOff
 from icat_plugin.base.text import visible
 from icat_plugin.jobs.database import jobs_folder
-from icat_plugin.jobs.kind import SCHEDULE, SLOTS, AnnouncedError, Attempt, LaterError, Queue
+from icat_plugin.jobs.kind import (
+    SCHEDULE,
+    SLOTS,
+    AnnouncedError,
+    ArgumentsT,
+    Attempt,
+    JobKind,
+    LaterError,
+    Queue,
+)
 from icat_plugin.jobs.table import Job, JobProgress, Jobs
 from tasks.alerts.announce import DELIVERY, clear_alert, raise_alert
-from tasks.kinds import all_kinds, kind_named
+from tasks.kinds import all_handlers, handler_of
 from tasks.settings import check_settings, job_settings
 
 log = logging.getLogger(__name__)
@@ -76,9 +87,9 @@ class Runner:
     def _attempt(self, job: Job) -> None:
         progress = _ProgressSaver(self.jobs, job.id, self.stopping)
         try:
-            result = kind_named(job.kind).work(
-                Attempt(self.home, job.arguments, job.asked_by, progress)
-            )
+            handler = handler_of(job.kind)
+            arguments = _arguments_of(job, handler.kind)
+            result = handler.work(Attempt(self.home, arguments, job.asked_by, progress))
         except _Stopped:
             self.jobs.put_back(job, 0, "Its worker was stopped.", was_attempt=False)
         except LaterError as later:
@@ -97,8 +108,8 @@ class Runner:
                 log.info("Job %d (%s) is done.", job.id, job.kind)
 
     def _retry_or_fail(self, job: Job, error: str, delay: float) -> None:
-        kind = all_kinds().get(job.kind)
-        if kind and job.attempts < kind.attempts:
+        handler = all_handlers().get(job.kind)
+        if handler and job.attempts < handler.attempts:
             log.warning("Job %d (%s) will be tried again: %s", job.id, job.kind, visible(error))
             self.jobs.put_back(job, delay, error, was_attempt=True)
         else:
@@ -151,6 +162,16 @@ def has_worker(home: Home) -> bool:
 
 def back_off(first: float, attempts: int) -> float:
     return BackOff(first, _LONGEST_BACK_OFF).pause_after(attempts)
+
+
+def _arguments_of(job: Job, kind: JobKind[ArgumentsT]) -> ArgumentsT:
+    try:
+        return msgspec.convert(job.arguments, kind.arguments)
+    except msgspec.ValidationError as error:
+        raise UsageError(
+            f"The arguments of job {job.id} do not suit a {kind.name} job: {error}.",
+            "Cancel it, and ask for the work again.",
+        ) from None
 
 
 def _explain(job: Job, error: Exception) -> str:

@@ -7,14 +7,15 @@ stop is caught up with one run, and two tickers queue nothing twice.
 import sqlite3
 import threading
 import time
+from typing import Any
 
 from icat_plugin.base.errors import IcatError
 from icat_plugin.base.home import Home
 from icat_plugin.jobs.database import reading, writing
-from icat_plugin.jobs.kind import SCHEDULE, JobKind
+from icat_plugin.jobs.kind import SCHEDULE, Handler
 from icat_plugin.jobs.table import Job, add_job
 from tasks.broker.connection import wake
-from tasks.kinds import all_kinds
+from tasks.kinds import all_handlers
 from tasks.repeating import repeat
 from tasks.settings import schedule_settings
 
@@ -28,15 +29,15 @@ def tick(home: Home, now: float) -> list[Job]:
     with reading(home) as database:
         last_queued = dict(database.execute("SELECT kind, last_queued FROM schedule"))
     jobs, errors = [], []
-    for kind in all_kinds().values():
+    for handler in all_handlers().values():
         try:
-            interval = kind.every(home) if kind.every else None
+            interval = handler.every(home) if handler.every else None
         except (IcatError, OSError) as error:
             errors.append(error)
             continue
-        if interval and is_due(last_queued.get(kind.name), interval, now):
+        if interval and is_due(last_queued.get(handler.kind.name), interval, now):
             with writing(home) as database:
-                jobs += _queue_if_due(database, kind, interval, now)
+                jobs += _queue_if_due(database, handler, interval, now)
     wake(home, jobs)
     if errors:
         raise errors[0]
@@ -53,17 +54,18 @@ def is_due(last: float | None, interval: float, now: float) -> bool:
 
 
 def _queue_if_due(
-    database: sqlite3.Connection, kind: JobKind, interval: float, now: float
+    database: sqlite3.Connection, handler: Handler[Any], interval: float, now: float
 ) -> list[Job]:
-    row = database.execute("SELECT last_queued FROM schedule WHERE kind = ?", (kind.name,))
+    name = handler.kind.name
+    row = database.execute("SELECT last_queued FROM schedule WHERE kind = ?", (name,))
     (last,) = row.fetchone() or (None,)
     is_under_way = database.execute(
         "SELECT 1 FROM jobs WHERE kind = ? AND key = '{}' AND state IN ('queued', 'running')",
-        (kind.name,),
+        (name,),
     ).fetchone()
     if is_under_way or not is_due(last, interval, now):
         return []
-    database.execute("REPLACE INTO schedule VALUES (?, ?)", (kind.name, now))
-    if last is None and kind.starts_late:
+    database.execute("REPLACE INTO schedule VALUES (?, ?)", (name, now))
+    if last is None and handler.starts_late:
         return []
-    return [add_job(database, kind, {}, asked_by=SCHEDULE, now=now)]
+    return [add_job(database, handler.kind, {}, asked_by=SCHEDULE, now=now)]

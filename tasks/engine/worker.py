@@ -17,7 +17,7 @@ from tasks.broker.app import base_app, run_beside_worker, stop_promptly
 from tasks.broker.connection import celery_name
 from tasks.engine import schedule
 from tasks.engine.runner import Runner, shown_at_work
-from tasks.kinds import all_kinds
+from tasks.kinds import all_handlers
 from tasks.repeating import repeat
 from tasks.settings import check_settings, job_settings
 
@@ -32,7 +32,7 @@ def site_app(home: Home, queues: Sequence[Queue] = tuple(Queue)) -> Celery:
     check_settings(home)
     app = base_app(home, queues, sum(SLOTS[queue] for queue in queues) + _SPARE_THREADS)
     runner = Runner(home)
-    for kind in all_kinds().values():
+    for kind in (handler.kind for handler in all_handlers().values()):
         app.task(name=celery_name(kind.name), queue=celery_name(kind.queue), shared=False)(
             _task_for(runner, kind)
         )
@@ -56,7 +56,7 @@ def site_app(home: Home, queues: Sequence[Queue] = tuple(Queue)) -> Celery:
     return app
 
 
-def _task_for(runner: Runner, kind: JobKind) -> Callable[[int], None]:
+def _task_for(runner: Runner, kind: JobKind[Any]) -> Callable[[int], None]:
     def task(job_id: int) -> None:
         """The id is only for Celery's monitors, since a queue's jobs run oldest first."""
         _logging_failure(runner.drain, kind.queue)

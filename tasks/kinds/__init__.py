@@ -1,22 +1,29 @@
-"""One module for each feature, which lists its kinds of job as `KINDS`."""
+"""One module for each feature: its kinds of job, their arguments and results, and their work.
+
+Each lists its `HANDLERS`. The schedule imports them all, even in an idle `serve`, so a module
+imports what only a running job needs inside that job's function.
+"""
 
 import functools
 import sys
+from typing import Any
 
 from icat_plugin.base.discovery import modules_in
 from icat_plugin.base.errors import UsageError
-from icat_plugin.jobs.kind import JobKind
+from icat_plugin.jobs.kind import Handler
 
 
 @functools.cache
-def all_kinds() -> dict[str, JobKind]:
+def all_handlers() -> dict[str, Handler[Any]]:
+    """Every handler, by the name of its kind."""
     modules = modules_in(sys.modules[__name__])
-    return {kind.name: kind for module in modules for kind in module.KINDS}
+    return {handler.kind.name: handler for module in modules for handler in module.HANDLERS}
 
 
-def kind_named(name: str) -> JobKind:
-    if name not in all_kinds():
+def handler_of(name: str) -> Handler[Any]:
+    """The handler of the kind with this name. Raises `UsageError` if this release has none."""
+    if name not in all_handlers():
         raise UsageError(
             f"This release has no job of the kind {name!r}.", "Upgrade ICAT, then retry the job."
         )
-    return all_kinds()[name]
+    return all_handlers()[name]

@@ -1,4 +1,4 @@
-"""Who reads the packages of an audit or an enrolment, and how many at once."""
+"""Who reads the packages of an audit or a bulk registration, and how many at once."""
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -9,7 +9,7 @@ from tasks.settings import broker_settings, job_settings
 
 
 @contextmanager
-def bulk_reading(run: Attempt) -> Iterator[dict[str, Any]]:
+def bulk_reading(run: Attempt[Any]) -> Iterator[dict[str, Any]]:
     """The `read`, `parallel` and `progress` arguments for `audit` and `register`."""
     options = {"parallel": job_settings(run.home).parallel, "progress": run.bytes_progress}
     if not broker_settings(run.home).url:

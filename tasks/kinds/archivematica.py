@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections import Counter
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from msgspec.structs import replace
@@ -14,39 +15,70 @@ from icat_plugin.base.errors import NotFoundError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import counted, visible
 from icat_plugin.base.times import HOUR
-from icat_plugin.jobs.kind import Attempt, JobKind, LaterError, Queue
+from icat_plugin.jobs.kind import Arguments, Attempt, Handler, JobKind, JobResult, LaterError, Queue
 from tasks.alerts.announce import report_faults
-from tasks.engine.queueing import request_seal
 from tasks.kinds._reading import bulk_reading
 from tasks.kinds.auditing import announce_results
-from tasks.kinds.catalog import announcing_tampering
-from tasks.kinds.registration import conclude, record
+from tasks.kinds.catalog import announcing_tampering, request_seal
+from tasks.kinds.registration import RegisterResult, conclude, register_candidates
 
 if TYPE_CHECKING:
     from bagit_hooks.operations.register import Registered
     from bagit_hooks.operations.sync import Sync
     from bagit_hooks.packages.package import Package
 
-ENROL = "archivematica-enrol"
-SYNC = "archivematica-sync"
-AUDIT = "archivematica-audit"
 # About eight hours of retries. By then sync has long taken over.
 _REGISTER_ATTEMPTS = 16
 _BUSY_SECONDS = 60
 _SHORTEST_PAUSE_SECONDS = 1.0
 
 
-def enrol_announced(run: Attempt) -> dict[str, Any]:
+class UuidArguments(Arguments, frozen=True):
+    """The package that Archivematica or its `fixity` command has named."""
+
+    uuid: str
+
+
+class SyncResult(RegisterResult, frozen=True):
+    """What a sync registered, and how many of its audits had each result."""
+
+    audited: Mapping[Any, int]
+
+
+class ScanResult(JobResult, frozen=True):
+    """The worst result among a scanned package's copies, and how many had each."""
+
+    result: str
+    totals: Mapping[Any, int]
+
+
+class Skipped(JobResult, frozen=True, omit_defaults=False):
+    """The result of a job that found nothing to do, and why."""
+
+    reason: str
+    result: str = "skipped"
+
+
+REGISTER_ANNOUNCED = JobKind("archivematica-enrol", Queue.INGEST, UuidArguments)
+SYNC = JobKind("archivematica-sync", Queue.BULK, Arguments, is_exclusive=True)
+# One at a time, so that a whole `fixity scanall` keeps to the store's rate.
+AUDIT_SCANNED = JobKind("archivematica-audit", Queue.BULK, UuidArguments, is_exclusive=True)
+WATCH_DOWNLOADS = JobKind("archivematica-downloads", Queue.SEALS, Arguments)
+
+
+def register_announced(run: Attempt[UuidArguments]) -> RegisterResult | Skipped:
     from bagit_hooks.operations.sync import announced
 
-    candidates = announced(run.home, run.arguments["uuid"])
+    candidates = announced(run.home, run.arguments.uuid)
     if not candidates:
-        return {"result": "skipped", "reason": "It is not a stored AIP or AIC."}
-    registration = record(run, candidates, skip_known=True, progress=run.bytes_progress)
+        return Skipped("It is not a stored AIP or AIC.")
+    registration = register_candidates(
+        run, candidates, skip_known=True, progress=run.bytes_progress
+    )
     return conclude(run, registration, is_bulk=False)
 
 
-def sync_and_alert(run: Attempt) -> dict[str, Any] | None:
+def sync_and_alert(run: Attempt[Arguments]) -> SyncResult | None:
     from bagit_hooks.archivematica.records import SERVICE_PREFIX
     from bagit_hooks.operations.sync import SyncBusyError, sync
 
@@ -59,35 +91,37 @@ def sync_and_alert(run: Attempt) -> dict[str, Any] | None:
         request_seal(run.home)
     if done.checks:
         announce_results(run.home, done.checks)
-    result = _announce_enrolment(run, done)
+    result = _announce_registration(run, done)
     if done.postponed:
         wait = Stores(run.home).of(SERVICE_PREFIX).seconds_until_open(time.time())
         reason = f"Outside the store's hours, with {counted(done.postponed, 'package')} to go."
         raise LaterError(wait or _SHORTEST_PAUSE_SECONDS, reason)
-    if run.is_scheduled and not done.checks and result["totals"].keys() <= {"unchanged"}:
+    if run.is_scheduled and not done.checks and result.totals.keys() <= {"unchanged"}:
         return None
-    return result | {"audited": Counter(check.result for check in done.checks)}
+    return SyncResult(
+        result.totals, result.packages, Counter(check.result for check in done.checks)
+    )
 
 
-def audit_scanned(run: Attempt) -> dict[str, Any]:
+def audit_scanned(run: Attempt[UuidArguments]) -> ScanResult | Skipped:
     """Audit a package that `fixity` is scanning. What `fixity` finds has no bearing on it."""
     from bagit_hooks.operations.audit import AuditRequest, audit
 
     home, now = run.home, time.time()
     with announcing_tampering(home):
-        package = _package_with(home, run.arguments["uuid"])
+        package = _package_with(home, run.arguments.uuid)
         if package is None or package.is_withdrawn:
-            return {"result": "skipped", "reason": "The catalog does not hold the package."}
+            return Skipped("The catalog does not hold the package.")
         if _open_places(home, package, now) <= _recently_tried(home, package, now):
-            return {"result": "skipped", "reason": "The package has just been audited."}
+            return Skipped("The package has just been audited.")
         with bulk_reading(run) as options:
             request = AuditRequest((package.id,), keep_hours=True)
             report = audit(home, request, who=run.asked_by, **options)
     announce_results(home, report.faults)
-    return {"result": report.result, "totals": report.totals}
+    return ScanResult(report.result, report.totals)
 
 
-def announce_failing_downloads(run: Attempt) -> None:
+def announce_failing_downloads(run: Attempt[Arguments]) -> None:
     from bagit_hooks.audit_log.log import AuditLog
     from bagit_hooks.operations.sync import failing_downloads
 
@@ -102,7 +136,7 @@ def announce_failing_downloads(run: Attempt) -> None:
     report_faults(home, "archivematica downloads", subject, faults)
 
 
-def _announce_enrolment(run: Attempt, done: Sync) -> dict[str, Any]:
+def _announce_registration(run: Attempt[Arguments], done: Sync) -> RegisterResult:
     """What cannot be read is left to the next sync, and announced if that fails too."""
     bags = done.registration.packages
     unread = {
@@ -110,12 +144,12 @@ def _announce_enrolment(run: Attempt, done: Sync) -> dict[str, Any]:
         for bag in done.failing
         if bag.result == "unchecked"
     }
-    enrolled = [bag.place for bag in bags if bag.result != "unchecked"]
-    subject = f"{counted(len(unread), 'package')} in Archivematica cannot be enrolled"
-    report_faults(run.home, "archivematica enrolment", subject, unread, mended=enrolled)
+    registered = [bag.place for bag in bags if bag.result != "unchecked"]
+    subject = f"{counted(len(unread), 'package')} in Archivematica cannot be registered"
+    report_faults(run.home, "archivematica enrolment", subject, unread, mended=registered)
     read = [_with_doubts(bag) for bag in bags if bag.result != "unchecked"]
     result = conclude(run, replace(done.registration, packages=read), is_bulk=True)
-    return result | {"totals": Counter(bag.result for bag in bags)}
+    return RegisterResult(Counter(bag.result for bag in bags), result.packages)
 
 
 def _with_doubts(bag: Registered) -> Registered:
@@ -167,16 +201,9 @@ def _watch_interval(home: Home) -> float | None:
     return min(_sync_interval(home) or HOUR, HOUR) if load_settings(home).url else None
 
 
-KINDS = [
-    JobKind(ENROL, enrol_announced, Queue.INGEST, attempts=_REGISTER_ATTEMPTS),
-    JobKind(SYNC, sync_and_alert, Queue.BULK, every=_sync_interval, is_exclusive=True),
-    # One at a time, so that a whole `fixity scanall` keeps to the store's rate.
-    JobKind(AUDIT, audit_scanned, Queue.BULK, is_exclusive=True),
-    JobKind(
-        "archivematica-downloads",
-        announce_failing_downloads,
-        Queue.SEALS,
-        every=_watch_interval,
-        starts_late=True,
-    ),
+HANDLERS = [
+    Handler(REGISTER_ANNOUNCED, register_announced, attempts=_REGISTER_ATTEMPTS),
+    Handler(SYNC, sync_and_alert, every=_sync_interval),
+    Handler(AUDIT_SCANNED, audit_scanned),
+    Handler(WATCH_DOWNLOADS, announce_failing_downloads, every=_watch_interval, starts_late=True),
 ]

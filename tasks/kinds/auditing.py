@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
+
+import msgspec
 
 from icat_plugin.base.errors import InconclusiveError, NotFoundError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import visible
+from icat_plugin.jobs.adding import AUDIT, AuditArguments
 from icat_plugin.jobs.database import jobs_folder
-from icat_plugin.jobs.kind import Attempt, JobKind, LaterError, Queue
+from icat_plugin.jobs.kind import Attempt, Handler, JobResult, LaterError
 from icat_plugin.jobs.table import UNFINISHED, Jobs
 from tasks.alerts.announce import clear_alert, known_faults, raise_alert, report_faults, report_news
 from tasks.kinds._reading import bulk_reading
@@ -23,18 +27,35 @@ if TYPE_CHECKING:
 # A run that is still going this long after it first found damage sends an early summary.
 EARLY_ALERT_SECONDS = 300
 _SCOPE = "audit"
-_LEDGER_ALERT = "audit ledger"
+_AUDIT_LOG_ALERT = "audit ledger"  # A stored key.
 _BUSY_SECONDS = 30
-_INGEST_KINDS = ("register", "arrival")
-_INGEST_SECONDS = 10
+_REGISTERING_KINDS = ("register", "arrival")
+_REGISTERING_SECONDS = 10
 _MOST_LISTED = 100
 
 
-def audit_and_alert(run: Attempt) -> dict[str, Any] | None:
+class FailedCopy(msgspec.Struct, frozen=True):
+    """A copy that an audit did not find intact."""
+
+    id: str
+    place: str
+    result: str
+
+
+class AuditJobResult(JobResult, frozen=True):
+    """The worst result, how many copies had each, how many are left, and the first that failed."""
+
+    result: str
+    totals: Mapping[Any, int]
+    left: int
+    faults: list[FailedCopy]
+
+
+def audit_and_alert(run: Attempt[AuditArguments]) -> AuditJobResult | None:
     from bagit_hooks.operations.audit import AuditBusyError, AuditRequest, audit
 
-    ids = tuple(run.arguments.get("ids", ()))
-    is_due_only = not ids and not run.arguments.get("all")
+    ids = run.arguments.ids
+    is_due_only = not ids and not run.arguments.all
     request = AuditRequest(ids=ids, due=is_due_only, spot_check=run.is_scheduled, wait=False)
     with announcing_tampering(run.home), bulk_reading(run) as options:
         early = _EarlyAlert(run)
@@ -44,8 +65,8 @@ def audit_and_alert(run: Attempt) -> dict[str, Any] | None:
         except AuditBusyError:
             raise LaterError(_BUSY_SECONDS, "Another audit is under way.") from None
         except NotFoundError:
-            if any(Jobs(run.home).recent(UNFINISHED, kind, limit=1) for kind in _INGEST_KINDS):
-                raise LaterError(_INGEST_SECONDS, "It may be among the queued bags.") from None
+            if any(Jobs(run.home).recent(UNFINISHED, kind, limit=1) for kind in _REGISTERING_KINDS):
+                raise LaterError(_REGISTERING_SECONDS, "It may be among the queued bags.") from None
             raise
         announce_results(run.home, [*report.faults, *early.latest])
         if any(report.additions.values()):
@@ -53,10 +74,10 @@ def audit_and_alert(run: Attempt) -> dict[str, Any] | None:
     if run.is_scheduled and not any(report.totals.values()):
         return None
     faults = [
-        {"id": check.id, "place": check.place, "result": check.verdict.result}
+        FailedCopy(check.id, check.place, check.verdict.result)
         for check in report.faults[:_MOST_LISTED]
     ]
-    return {"result": report.result, "totals": report.totals, "left": report.left, "faults": faults}
+    return AuditJobResult(report.result, report.totals, report.left, faults)
 
 
 def announce_results(home: Home, found_now: list[Check]) -> None:
@@ -74,7 +95,7 @@ def announce_results(home: Home, found_now: list[Check]) -> None:
 
 
 def _saved_faults(home: Home, found_now: list[Check]) -> list[Check] | None:
-    """None if the ledger is damaged or read-only, which must not keep other damage quiet."""
+    """None if the audit log is damaged or read-only, which must not keep other damage quiet."""
     from bagit_hooks.audit_log.log import AuditLog
 
     # A run that fails to save one result saves none after it.
@@ -83,14 +104,14 @@ def _saved_faults(home: Home, found_now: list[Check]) -> list[Check] | None:
         with AuditLog(home) as audit_log:
             if latest and not audit_log.has_saved(latest):
                 raise InconclusiveError(
-                    f"The audit ledger in {home.path} did not take the latest results.",
+                    f"The audit log in {home.path} did not take the latest results.",
                     "Check the free space, and that the worker's user may write to it.",
                 )
             saved = audit_log.faults()
     except InconclusiveError as error:
-        raise_alert(home, _LEDGER_ALERT, "Audit results cannot be saved", str(error))
+        raise_alert(home, _AUDIT_LOG_ALERT, "Audit results cannot be saved", str(error))
         return None
-    clear_alert(home, _LEDGER_ALERT)
+    clear_alert(home, _AUDIT_LOG_ALERT)
     return saved
 
 
@@ -106,7 +127,7 @@ def _announce_additions(home: Home) -> None:
 class _EarlyAlert:
     """Keeps word of damage from waiting for the end of a run of many hours."""
 
-    def __init__(self, run: Attempt) -> None:
+    def __init__(self, run: Attempt[Any]) -> None:
         self._run = run
         self._found: list[Check] = []
         self._due: float | None = None
@@ -138,4 +159,4 @@ def _audit_interval(home: Home) -> float | None:
     return min(longest, load_audit_settings(home).interval, *intervals)
 
 
-KINDS = [JobKind("audit", audit_and_alert, Queue.BULK, every=_audit_interval)]
+HANDLERS = [Handler(AUDIT, audit_and_alert, every=_audit_interval)]

@@ -3,14 +3,51 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
 
 from icat_plugin.base.errors import InconclusiveError, TamperedError
 from icat_plugin.base.home import Home
 from icat_plugin.catalog_folder import holds_catalog
-from icat_plugin.jobs.kind import AnnouncedError, Attempt, JobKind, Queue
+from icat_plugin.jobs.adding import queue_job
+from icat_plugin.jobs.kind import (
+    AnnouncedError,
+    Arguments,
+    Attempt,
+    Handler,
+    JobKind,
+    JobResult,
+    Queue,
+)
 from tasks.alerts.announce import CATALOG_TAMPERED, clear_alert, is_alert_open, raise_alert
+from tasks.broker.connection import wake
 from tasks.settings import schedule_settings
+
+SEAL = JobKind("seal", Queue.SEALS, Arguments)
+VERIFY = JobKind("verify", Queue.SEALS, Arguments)
+DEEP_VERIFY = JobKind("deep-verify", Queue.BULK, Arguments)
+_RECHECK_SECONDS = 300
+
+
+class SealResult(JobResult, frozen=True):
+    """The token of the newest snapshot, and what went amiss with the peers."""
+
+    token: str
+    warnings: list[str]
+
+
+class VerifyResult(JobResult, frozen=True):
+    """What a verification found, and for which token."""
+
+    result: str
+    token: str
+    warnings: list[str]
+
+
+def request_seal(home: Home) -> None:
+    """Seal shortly. Whatever else arrives until then shares the seal."""
+    delay = schedule_settings(home).seal_delay
+    job = queue_job(home, SEAL, Arguments(), asked_by="ingest", delay=delay)
+    if not delay:
+        wake(home, [job])
 
 
 def has_started(home: Home) -> bool:
@@ -32,10 +69,7 @@ def announcing_tampering(home: Home) -> Iterator[None]:
         raise AnnouncedError(str(error)) from None
 
 
-_RECHECK_SECONDS = 300
-
-
-def seal(run: Attempt) -> dict[str, Any] | None:
+def seal(run: Attempt[Arguments]) -> SealResult | None:
     from icat_plugin.origin import Origin
 
     with announcing_tampering(run.home), Origin.open(run.home) as origin:
@@ -47,22 +81,22 @@ def seal(run: Attempt) -> dict[str, Any] | None:
         )
     if run.is_scheduled and not sealing.is_new:
         return None
-    return {"token": str(sealing.token), "warnings": list(sealing.warnings)}
+    return SealResult(str(sealing.token), list(sealing.warnings))
 
 
-def verify(run: Attempt, *, deep: bool = False) -> dict[str, Any]:
+def verify(run: Attempt[Arguments], *, deep: bool = False) -> VerifyResult:
     """Peers that are away raise no alert here, since the seals do that."""
     from icat_plugin.origin import Origin
 
     with announcing_tampering(run.home), Origin.open(run.home) as origin:
         found = origin.verify(deep=deep, progress=partial(run.progress, unit="snapshots"))
-    return {"result": found.result, "token": str(found.token), "warnings": list(found.warnings)}
+    return VerifyResult(found.result, str(found.token), list(found.warnings))
 
 
-def deep_verify(run: Attempt) -> dict[str, Any]:
+def deep_verify(run: Attempt[Arguments]) -> VerifyResult:
     """Only this check sees all that the others can, so only it may call the catalog sound again."""
     found = verify(run, deep=True)
-    if found["result"] != "inconclusive":
+    if found.result != "inconclusive":
         clear_alert(run.home, CATALOG_TAMPERED)
     return found
 
@@ -78,8 +112,8 @@ def _deep_verify_interval(home: Home) -> float | None:
     return interval
 
 
-KINDS = [
-    JobKind("seal", seal, Queue.SEALS, every=_seal_interval),
-    JobKind("verify", verify, Queue.SEALS),
-    JobKind("deep-verify", deep_verify, Queue.BULK, every=_deep_verify_interval, starts_late=True),
+HANDLERS = [
+    Handler(SEAL, seal, every=_seal_interval),
+    Handler(VERIFY, verify),
+    Handler(DEEP_VERIFY, deep_verify, every=_deep_verify_interval, starts_late=True),
 ]

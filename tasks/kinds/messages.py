@@ -3,28 +3,27 @@
 from functools import partial
 
 from icat_plugin.base.home import Home
-from icat_plugin.jobs.kind import Attempt, JobKind, Queue
-from tasks.alerts.announce import DELIVERY, note_reached
+from icat_plugin.jobs.kind import Arguments, Attempt, Handler, JobKind, Queue
+from tasks.alerts.announce import SEND_MESSAGE, DeliveryArguments, note_reached
 from tasks.kinds.catalog import once_started
 from tasks.settings import alert_settings, schedule_settings
 
+SUMMARY = JobKind("summary", Queue.SEALS, Arguments)
 
-def deliver_message(run: Attempt) -> None:
-    import msgspec
 
-    from tasks.alerts.delivery import Alert, deliver
+def deliver_message(run: Attempt[DeliveryArguments]) -> None:
+    from tasks.alerts.delivery import deliver
 
-    message = msgspec.convert(run.arguments["message"], Alert)
     deliver(
         run.home,
-        run.arguments["channel"],
-        message,
-        reached=run.arguments.get("reached", ()),
+        run.arguments.channel,
+        run.arguments.message,
+        reached=run.arguments.reached,
         on_reached=partial(note_reached, run.home, run.arguments),
     )
 
 
-def summarise(run: Attempt) -> None:
+def summarise(run: Attempt[Arguments]) -> None:
     from tasks.alerts.summary import send_summary
 
     send_summary(run.home)
@@ -35,8 +34,7 @@ def _summary_interval(home: Home) -> float | None:
     return interval if interval and alert_settings(home).channels else None
 
 
-KINDS = [
-    # About a week of attempts.
-    JobKind(DELIVERY, deliver_message, Queue.SEALS, is_exclusive=True, attempts=180),
-    JobKind("summary", summarise, Queue.SEALS, every=_summary_interval, starts_late=True),
+HANDLERS = [
+    Handler(SEND_MESSAGE, deliver_message, attempts=180),  # About a week of attempts.
+    Handler(SUMMARY, summarise, every=_summary_interval, starts_late=True),
 ]

@@ -1,17 +1,19 @@
 """Preserve other sites' catalogs, keep watch on the peers, and recover this site's own."""
 
 import time
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import visible
 from icat_plugin.base.times import DAY
-from icat_plugin.jobs.kind import Attempt, JobKind, Queue
+from icat_plugin.jobs.adding import queue_job
+from icat_plugin.jobs.kind import Arguments, Attempt, Handler, JobKind, JobResult, Queue
 from icat_plugin.peers.identity.roster import load_roster
 from icat_plugin.peers.identity.settings import peer_settings
 from tasks.alerts.announce import CATALOG_TAMPERED, clear_alert, report_faults, report_news
-from tasks.engine.queueing import enqueue
+from tasks.broker.connection import wake
 
 if TYPE_CHECKING:
     from icat_plugin.recovery.restore import Recovery
@@ -21,24 +23,66 @@ _WATCH_SECONDS = 60
 _PATIENCE_SECONDS = DAY
 
 
-def preserve(run: Attempt) -> dict[str, Any]:
+class PreserveArguments(Arguments, frozen=True):
+    """The site whose changes are to be replayed."""
+
+    origin: str
+
+
+class RecoverArguments(Arguments, frozen=True):
+    """Whether the administrator has agreed to lose the snapshots that no preserver holds."""
+
+    accept_loss: bool = False
+
+
+class PreserveResult(JobResult, frozen=True):
+    """The number of the newest snapshot that is now held for the site."""
+
+    preserved: int | None
+
+
+class ScrubResult(JobResult, frozen=True):
+    """For each site, the damage found in what is held for it."""
+
+    rotted: Mapping[str, Sequence[str]]
+
+
+class RecoverResult(JobResult, frozen=True):
+    """What a recovery changed and lost, and the bags that must be registered again."""
+
+    token: str
+    changed: bool
+    lost: list[int] | None
+    old_catalog: str | None
+    unregistered: list[str]
+    lines: list[str]
+
+
+PRESERVE = JobKind("preserve", Queue.SEALS, PreserveArguments)
+WATCH_PEERS = JobKind("watch-peers", Queue.SEALS, Arguments)
+SCRUB = JobKind("scrub", Queue.BULK, Arguments)
+RECOVER = JobKind("recover", Queue.SEALS, RecoverArguments, is_exclusive=True)
+
+
+def preserve(run: Attempt[PreserveArguments]) -> PreserveResult:
     from icat_plugin.peers.serving.origins import replay_changes
 
-    state = replay_changes(run.home, run.arguments["origin"])
+    state = replay_changes(run.home, run.arguments.origin)
     _report_origins(run.home)
-    return {"preserved": state.confirmed.number if state.confirmed else None}
+    return PreserveResult(state.confirmed.number if state.confirmed else None)
 
 
-def watch(run: Attempt) -> None:
+def watch(run: Attempt[Arguments]) -> None:
     from icat_plugin.peers.serving.origins import origins_with_work
 
     for origin in origins_with_work(run.home):
-        enqueue(run.home, "preserve", {"origin": origin}, asked_by=run.asked_by)
+        job = queue_job(run.home, PRESERVE, PreserveArguments(origin), asked_by=run.asked_by)
+        wake(run.home, [job])
     _report_origins(run.home)
     _report_peers(run.home)
 
 
-def scrub(run: Attempt) -> dict[str, Any]:
+def scrub(run: Attempt[Arguments]) -> ScrubResult:
     from icat_plugin.peers.serving import origins
 
     rotted = origins.scrub(run.home)
@@ -48,18 +92,18 @@ def scrub(run: Attempt) -> dict[str, Any]:
         if faults
     }
     report_news(run.home, "This site's storage has damaged what it holds for others", news)
-    return {"rotted": rotted}
+    return ScrubResult(rotted)
 
 
-def recover(run: Attempt) -> dict[str, Any]:
+def recover(run: Attempt[RecoverArguments]) -> RecoverResult:
     from icat_plugin.recovery import restore
 
-    accept_loss = run.arguments.get("accept_loss") is True
+    accept_loss = run.arguments.accept_loss
     done = restore.recover(run.home, accept_loss, partial(run.progress, unit="snapshots"))
     return after_recovery(run.home, done)
 
 
-def after_recovery(home: Home, recovery: "Recovery") -> dict[str, Any]:
+def after_recovery(home: Home, recovery: "Recovery") -> RecoverResult:
     """Bring the rest of the home into line with the catalog, and give the report."""
     from bagit_hooks.audit_log.log import AuditLog
     from bagit_hooks.operations.unregistered import unregistered_bags
@@ -72,14 +116,14 @@ def after_recovery(home: Home, recovery: "Recovery") -> dict[str, Any]:
             with AuditLog(home, is_optional=True) as audit_log:
                 audit_log.reindex(origin)
         clear_alert(home, CATALOG_TAMPERED)
-    return {
-        "token": str(recovery.token),
-        "changed": recovery.is_changed,
-        "lost": list(recovery.loss) if recovery.loss else None,
-        "old_catalog": str(recovery.kept_at) if recovery.kept_at else None,
-        "unregistered": unregistered,
-        "lines": list(recovery.lines),
-    }
+    return RecoverResult(
+        token=str(recovery.token),
+        changed=recovery.is_changed,
+        lost=list(recovery.loss) if recovery.loss else None,
+        old_catalog=str(recovery.kept_at) if recovery.kept_at else None,
+        unregistered=unregistered,
+        lines=list(recovery.lines),
+    )
 
 
 def _report_origins(home: Home) -> None:
@@ -113,10 +157,10 @@ def _scrub_interval(home: Home) -> float | None:
     return peer_settings(home).scrub_interval if load_roster(home).origins else None
 
 
-KINDS = [
-    JobKind("preserve", preserve, Queue.SEALS),
-    JobKind("watch-peers", watch, Queue.SEALS, every=_watch_interval),
-    JobKind("scrub", scrub, Queue.BULK, every=_scrub_interval, starts_late=True),
+HANDLERS = [
+    Handler(PRESERVE, preserve),
+    Handler(WATCH_PEERS, watch, every=_watch_interval),
+    Handler(SCRUB, scrub, every=_scrub_interval, starts_late=True),
     # Once: a retry hours later, with a loss accepted, would no longer be what was agreed to.
-    JobKind("recover", recover, Queue.SEALS, is_exclusive=True, attempts=1),
+    Handler(RECOVER, recover, attempts=1),
 ]

@@ -5,22 +5,26 @@ from __future__ import annotations
 import os
 import time
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
-
-import msgspec
 
 from bagit_hooks.stores.settings import Store, Stores
 from icat_plugin.base.errors import InconclusiveError, NotFoundError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import counted, visible
+from icat_plugin.jobs.adding import REGISTER, REGISTER_IN_BULK, RegisterArguments
 from icat_plugin.jobs.database import writing
-from icat_plugin.jobs.kind import AnnouncedError, Attempt, JobKind, LaterError, Queue
+from icat_plugin.jobs.kind import (
+    AnnouncedError,
+    Attempt,
+    Handler,
+    JobResult,
+    LaterError,
+)
 from tasks.alerts.announce import known_faults, report_faults, report_news
-from tasks.engine.queueing import request_seal
 from tasks.kinds._reading import bulk_reading
-from tasks.kinds.catalog import announcing_tampering
+from tasks.kinds.catalog import announcing_tampering, request_seal
 
 if TYPE_CHECKING:
     from bagit_hooks.operations.register import Candidate, Registered, Registration
@@ -34,16 +38,25 @@ _AWAIT_RECOVERY_SECONDS = 60
 _SHORTEST_PAUSE_SECONDS = 1.0
 
 
-def register_queued(run: Attempt) -> dict[str, Any]:
-    registration = record(run, _candidates(run), progress=run.bytes_progress)
+class RegisterResult(JobResult, frozen=True):
+    """How many bags had each result, and the first of the bags, those with errors foremost."""
+
+    totals: Mapping[Any, int]
+    packages: list[Registered]
+
+
+def register_queued(run: Attempt[RegisterArguments]) -> RegisterResult:
+    registration = register_candidates(run, _candidates(run), progress=run.bytes_progress)
     return conclude(run, registration, is_bulk=False)
 
 
-def enrol_folders(run: Attempt) -> dict[str, Any]:
+def register_in_bulk(run: Attempt[RegisterArguments]) -> RegisterResult:
     """What is registered is not read again, so a run that was stopped goes on where it was."""
     candidates = _candidates(run)
     with bulk_reading(run) as options:
-        registration = record(run, candidates, skip_known=True, keep_hours=True, **options)
+        registration = register_candidates(
+            run, candidates, skip_known=True, keep_hours=True, **options
+        )
     result = conclude(run, registration, is_bulk=True)
     if registration.postponed:
         stores, now = Stores(run.home), time.time()
@@ -55,7 +68,9 @@ def enrol_folders(run: Attempt) -> dict[str, Any]:
     return result
 
 
-def record(run: Attempt, candidates: Sequence[Candidate], **options: Any) -> Registration:
+def register_candidates(
+    run: Attempt[Any], candidates: Sequence[Candidate], **options: Any
+) -> Registration:
     from bagit_hooks.operations.register import register
 
     try:
@@ -70,7 +85,7 @@ def record(run: Attempt, candidates: Sequence[Candidate], **options: Any) -> Reg
     return registration
 
 
-def conclude(run: Attempt, registration: Registration, *, is_bulk: bool) -> dict[str, Any]:
+def conclude(run: Attempt[Any], registration: Registration, *, is_bulk: bool) -> RegisterResult:
     """Alert on what was refused or doubted, and have the job retried for what was unreadable."""
     bags = registration.packages
     _announce(run.home, bags)
@@ -81,7 +96,7 @@ def conclude(run: Attempt, registration: Registration, *, is_bulk: bool) -> dict
     if not is_bulk and (refused := [bag for bag in bags if bag.result == "refused"]):
         raise AnnouncedError(f"{refused[0].place} was refused. {_errors(refused[0])}")
     listed = sorted(bags, key=lambda bag: not bag.errors)[:_MOST_LISTED]
-    return {"totals": Counter(bag.result for bag in bags), "packages": msgspec.to_builtins(listed)}
+    return RegisterResult(Counter(bag.result for bag in bags), listed)
 
 
 def forget_removed_refusals(home: Home) -> None:
@@ -105,10 +120,10 @@ def arrived_in(store: Store, place: str) -> Candidate:
 def _announce(home: Home, bags: Sequence[Registered]) -> None:
     refused = {bag.place: _describe(bag) for bag in bags if bag.result == "refused"}
     taken = [bag for bag in bags if bag.result not in ("refused", "unchecked")]
-    subject = f"Ingest: {counted(len(refused), 'bag')} refused"
+    subject = f"Registration: {counted(len(refused), 'bag')} refused"
     report_faults(home, _SCOPE, subject, refused, mended=[bag.place for bag in taken])
     if doubted := {f"doubt {bag.place}": _describe(bag) for bag in taken if bag.errors}:
-        report_news(home, f"Ingest: {counted(len(doubted), 'package')} in doubt", doubted)
+        report_news(home, f"Registration: {counted(len(doubted), 'package')} in doubt", doubted)
 
 
 def _describe(bag: Registered) -> str:
@@ -121,15 +136,15 @@ def _errors(bag: Registered) -> str:
     return " ".join(bag.errors[:_MOST_ERRORS_A_BAG])
 
 
-def _candidates(run: Attempt) -> Sequence[Candidate]:
+def _candidates(run: Attempt[RegisterArguments]) -> Sequence[Candidate]:
     from bagit_hooks.operations.register import find_candidates
 
-    if run.arguments.get("are_arrivals"):
-        stores, places = Stores(run.home), list(filter(os.path.lexists, run.arguments["paths"]))
-        watch_afresh(run.home, set(run.arguments["paths"]).difference(places))
+    if run.arguments.are_arrivals:
+        stores, places = Stores(run.home), list(filter(os.path.lexists, run.arguments.paths))
+        watch_afresh(run.home, set(run.arguments.paths).difference(places))
         return [arrived_in(stores.of(place), place) for place in places]
     try:
-        return find_candidates(run.home, run.arguments["paths"], run.arguments.get("id"))
+        return find_candidates(run.home, run.arguments.paths, run.arguments.id)
     except NotFoundError as error:
         # It was there when the job was accepted, so its storage may only be unmounted.
         raise InconclusiveError(error.message, "Check the mount, or cancel the job.") from None
@@ -142,7 +157,7 @@ def watch_afresh(home: Home, places: Iterable[str]) -> None:
         database.executemany("DELETE FROM arrivals WHERE place = ? AND is_queued", rows)
 
 
-KINDS = [
-    JobKind("register", register_queued, Queue.INGEST, attempts=ATTEMPTS),
-    JobKind("enrol", enrol_folders, Queue.BULK, is_exclusive=True, attempts=ATTEMPTS),
+HANDLERS = [
+    Handler(REGISTER, register_queued, attempts=ATTEMPTS),
+    Handler(REGISTER_IN_BULK, register_in_bulk, attempts=ATTEMPTS),
 ]

@@ -2,13 +2,15 @@
 
 from icat_plugin.base.home import Home
 from icat_plugin.base.times import DAY
-from icat_plugin.jobs.kind import Attempt, JobKind, Queue
+from icat_plugin.jobs.kind import Arguments, Attempt, Handler, JobKind, Queue
 from icat_plugin.jobs.table import Jobs
 from tasks.kinds.registration import forget_removed_refusals
 from tasks.settings import job_settings
 
+TIDY = JobKind("tidy", Queue.SEALS, Arguments)
 
-def tidy(run: Attempt) -> None:
+
+def tidy(run: Attempt[Arguments]) -> None:
     forget_removed_refusals(run.home)
     Jobs(run.home).forget_older_than(job_settings(run.home).keep)
 
@@ -17,4 +19,4 @@ def _daily(home: Home) -> float:
     return DAY
 
 
-KINDS = [JobKind("tidy", tidy, Queue.SEALS, every=_daily, starts_late=True)]
+HANDLERS = [Handler(TIDY, tidy, every=_daily, starts_late=True)]

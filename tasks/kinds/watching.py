@@ -9,28 +9,46 @@ import sqlite3
 import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from bagit_hooks.stores.settings import Store, Stores, load_stores
 from icat_plugin.base.errors import NotFoundError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import visible
+from icat_plugin.jobs.adding import REGISTER_IN_BULK, RegisterArguments
 from icat_plugin.jobs.database import reading, writing
-from icat_plugin.jobs.kind import Attempt, JobKind, LaterError, Queue
+from icat_plugin.jobs.kind import Arguments, Attempt, Handler, JobKind, JobResult, LaterError, Queue
 from icat_plugin.jobs.table import add_job
 from tasks.alerts.announce import report_faults
 from tasks.broker.connection import wake
-from tasks.engine.queueing import request_seal
-from tasks.kinds import kind_named
-from tasks.kinds.catalog import announcing_tampering, has_started
+from tasks.kinds.catalog import announcing_tampering, has_started, request_seal
 from tasks.kinds.registration import (
     ATTEMPTS,
+    RegisterResult,
     arrived_in,
     conclude,
     forget_removed_refusals,
-    record,
+    register_candidates,
     watch_afresh,
 )
+
+ARRIVAL = JobKind("arrival", Queue.INGEST, RegisterArguments)
+WATCH = JobKind("watch", Queue.INGEST, Arguments)
+_SHORTEST_LOOK_SECONDS = 1.0
+_WHO = "watched store"
+# More than this at once is a whole store arriving, which must not hold up new bags.
+MOST_ARRIVALS_AT_ONCE = 100
+# A copy that has stalled looks like an invalid bag, so the alert waits this many settling times.
+PATIENCE = 60
+_UNFINISHED_ENDINGS = (".part", ".partial", ".filepart", ".tmp", ".crdownload")
+# For each store, the state of the catalog and its places then. Listing them is slow.
+_registered: dict[str, tuple[object, set[str]]] = {}
+
+
+class PassedOver(JobResult, frozen=True):
+    """The result for an arrival that was not registered after all."""
+
+    note: str
 
 
 class Arrival(NamedTuple):
@@ -94,18 +112,7 @@ def _paths(place: str) -> Iterator[str]:
         yield from (os.path.join(folder, name) for name in folders + files)
 
 
-_SHORTEST_LOOK_SECONDS = 1.0
-_WHO = "watched store"
-# More than this at once is a store being enrolled, which must not hold up new bags.
-MOST_ARRIVALS_AT_ONCE = 100
-# A copy that has stalled looks like an invalid bag, so the alert waits this many settling times.
-PATIENCE = 60
-_UNFINISHED_ENDINGS = (".part", ".partial", ".filepart", ".tmp", ".crdownload")
-# For each store, the state of the catalog and its places then. Listing them is slow.
-_registered: dict[str, tuple[object, set[str]]] = {}
-
-
-def look_for_arrivals(run: Attempt) -> None:
+def look_for_arrivals(run: Attempt[Arguments]) -> None:
     home, stores = run.home, Stores(run.home)
     watched = [store for store in stores.configured if store.watch and store.path]
     seen: dict[str, str] = {}
@@ -129,21 +136,21 @@ def look_for_arrivals(run: Attempt) -> None:
         with writing(home) as database:
             save_changes(database, before, arrivals)
             jobs = [
-                add_job(database, kind_named(kind), arguments, asked_by=_WHO, now=now)
+                add_job(database, kind, arguments, asked_by=_WHO, now=now)
                 for kind, arguments in _jobs_for(settled)
             ]
         wake(home, jobs)
 
 
-def register_settled(run: Attempt) -> dict[str, Any] | None:
-    (place,) = run.arguments["paths"]
+def register_settled(run: Attempt[RegisterArguments]) -> RegisterResult | PassedOver:
+    (place,) = run.arguments.paths
     arrival, store = load_arrivals(run.home).get(place), Stores(run.home).of(place)
     if arrival is None or not _is_still_settled(place, arrival, store):
         watch_afresh(run.home, [place])
         if has_started(run.home):  # An attempt that was killed may have registered it.
             request_seal(run.home)
-        return {"note": "It has changed, gone or been registered since it was queued."}
-    registration = record(run, [arrived_in(store, place)], progress=run.bytes_progress)
+        return PassedOver("It has changed, gone or been registered since it was queued.")
+    registration = register_candidates(run, [arrived_in(store, place)], progress=run.bytes_progress)
     (bag,) = registration.packages
     patience_left = arrival.since + PATIENCE * store.settle - time.time()
     if bag.result == "refused" and patience_left > 0:
@@ -155,10 +162,10 @@ def _is_still_settled(place: str, arrival: Arrival, store: Store) -> bool:
     return time.time() - arrival.since >= store.settle and fingerprint(place) == arrival.fingerprint
 
 
-def _jobs_for(places: list[str]) -> list[tuple[str, dict[str, Any]]]:
+def _jobs_for(places: list[str]) -> list[tuple[JobKind[RegisterArguments], RegisterArguments]]:
     if len(places) > MOST_ARRIVALS_AT_ONCE:
-        return [("enrol", {"paths": places, "are_arrivals": True})]
-    return [("arrival", {"paths": [place]}) for place in places]
+        return [(REGISTER_IN_BULK, RegisterArguments(tuple(places), are_arrivals=True))]
+    return [(ARRIVAL, RegisterArguments((place,))) for place in places]
 
 
 def _new_places(home: Home, store: Store, unlisted: dict[str, str]) -> Iterator[str]:
@@ -202,7 +209,7 @@ def _watch_interval(home: Home) -> float | None:
     return max(min(waits) / 2, _SHORTEST_LOOK_SECONDS) if waits else None
 
 
-KINDS = [
-    JobKind("arrival", register_settled, Queue.INGEST, attempts=ATTEMPTS),
-    JobKind("watch", look_for_arrivals, Queue.INGEST, every=_watch_interval),
+HANDLERS = [
+    Handler(ARRIVAL, register_settled, attempts=ATTEMPTS),
+    Handler(WATCH, look_for_arrivals, every=_watch_interval),
 ]

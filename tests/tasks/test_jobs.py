@@ -10,7 +10,7 @@ import pytest
 
 from icat_admin.cli import main
 from icat_plugin.base.errors import InconclusiveError, NotFoundError, TamperedError, UsageError
-from icat_plugin.jobs.kind import SLOTS, JobKind, LaterError, Queue
+from icat_plugin.jobs.kind import SLOTS, Handler, JobKind, LaterError, Queue
 from icat_plugin.jobs.table import Jobs
 from tasks import kinds
 from tasks.alerts.announce import DELIVERY, known_faults
@@ -21,12 +21,12 @@ from tests.support.servers import run_jobs, wait_for
 
 @pytest.fixture
 def declare(monkeypatch):
-    table = {DELIVERY: kinds.kind_named(DELIVERY)}
+    table = {DELIVERY: kinds.handler_of(DELIVERY)}
     for module in (kinds, runner, schedule):
-        monkeypatch.setattr(module, "all_kinds", lambda: table)
+        monkeypatch.setattr(module, "all_handlers", lambda: table)
 
-    def add(work=lambda run: {}, name="trial", queue=Queue.BULK, **options):
-        table[name] = JobKind(name, work, queue, **options)
+    def add(work=lambda run: {}, name="trial", queue=Queue.BULK, is_exclusive=False, **options):
+        table[name] = Handler(JobKind(name, queue, dict, is_exclusive), work, **options)
 
     return add
 

@@ -140,7 +140,7 @@ def test_a_bag_that_stays_invalid_in_a_watched_store_is_announced_once(site):
     site.configure(watch=True, settle=0)
     (site.add_bag("maps") / "data/maps.txt").unlink()
     run(site, "watch"), run(site, "watch")
-    assert subjects(site) == ["Ingest: 1 bag refused"]
+    assert subjects(site) == ["Registration: 1 bag refused"]
     assert len(site.jobs.recent(kind="arrival")) == 1
 
 

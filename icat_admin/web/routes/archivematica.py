@@ -4,7 +4,6 @@ Both senders wait without a time limit, so each route records a job and answers.
 body: nothing in it would be believed, and the service can announce more bytes than it sends.
 """
 
-import time
 from collections.abc import Callable
 
 from starlette.background import BackgroundTask
@@ -16,18 +15,16 @@ from bagit_hooks.archivematica.records import parse_uuid
 from icat_admin.web.tokens import has_hook_token, unauthorized
 from icat_plugin.base.errors import UsageError
 from icat_plugin.base.home import Home
-from icat_plugin.jobs.database import writing
+from icat_plugin.jobs.adding import queue_job
 from icat_plugin.jobs.kind import JobKind
-from icat_plugin.jobs.table import add_job
 from tasks.broker.connection import wake
-from tasks.kinds import kind_named
-from tasks.kinds.archivematica import AUDIT, ENROL
+from tasks.kinds.archivematica import AUDIT_SCANNED, REGISTER_ANNOUNCED, UuidArguments
 
 
 def routes(home: Home) -> list[BaseRoute]:
     """The two hooks that Archivematica calls. Both need the hook token."""
-    callback = _hook(home, kind_named(ENROL), sender="archivematica", scheme="Bearer", status=200)
-    report = _hook(home, kind_named(AUDIT), sender="fixity", scheme="Basic", status=201)
+    callback = _hook(home, REGISTER_ANNOUNCED, sender="archivematica", scheme="Bearer", status=200)
+    report = _hook(home, AUDIT_SCANNED, sender="fixity", scheme="Basic", status=201)
     return [
         Route("/hooks/archivematica/{uuid}", callback, methods=["POST"], name="callback"),
         Route("/hooks/api/fixity/{uuid}", report, methods=["POST"], name="fixity-report"),
@@ -35,7 +32,7 @@ def routes(home: Home) -> list[BaseRoute]:
 
 
 def _hook(
-    home: Home, kind: JobKind, *, sender: str, scheme: str, status: int
+    home: Home, kind: JobKind[UuidArguments], *, sender: str, scheme: str, status: int
 ) -> Callable[[Request], JSONResponse]:
     def endpoint(request: Request) -> JSONResponse:
         if not has_hook_token(request, home):
@@ -46,8 +43,7 @@ def _hook(
                 "The address does not end in a UUID.",
                 "`icat archivematica setup` shows the right one.",
             )
-        with writing(home) as database:
-            job = add_job(database, kind, {"uuid": uuid}, asked_by=sender, now=time.time())
+        job = queue_job(home, kind, UuidArguments(uuid), asked_by=sender)
         # The worker is woken after the answer, so that not even a frozen broker delays a store.
         return JSONResponse({"job": job.id}, status, background=BackgroundTask(wake, home, [job]))
 

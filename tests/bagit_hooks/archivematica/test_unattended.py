@@ -15,7 +15,7 @@ from icat_plugin.jobs.table import Jobs
 from icat_plugin.origin import Origin
 from tasks.alerts.announce import known_faults
 from tasks.engine.queueing import enqueue
-from tasks.kinds import kind_named
+from tasks.kinds import handler_of
 from tests.bagit_hooks.archivematica.site import results
 from tests.support.aips import HELLO, new_uuid, tampered, write_aip
 from tests.support.mail import Mailbox
@@ -214,7 +214,7 @@ def test_serve_enrols_an_existing_store_by_itself(site, built):
 
 
 def test_sync_is_scheduled_only_where_it_is_set_up(site, monkeypatch):
-    every = kind_named("archivematica-sync").every
+    every = handler_of("archivematica-sync").every
     assert every(site.home) == 3600
     monkeypatch.setenv("ICAT_ARCHIVEMATICA_SYNC_INTERVAL", "0")
     assert every(site.home) is None

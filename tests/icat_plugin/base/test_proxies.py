@@ -11,7 +11,8 @@ from icat_plugin.peers.identity.site import Card
 from icat_plugin.peers.protocol import messages
 from icat_plugin.peers.protocol.environment import Call, NoReply
 from icat_plugin.peers.protocol.https import HttpsTransport
-from tasks.alerts.delivery import Alert, deliver
+from tasks.alerts.announce import Alert
+from tasks.alerts.delivery import deliver
 from tests.support.proxies import FAR_HOST, certified, isolate, proxy, receiver
 
 

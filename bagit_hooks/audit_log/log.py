@@ -56,7 +56,10 @@ T = TypeVar("T")
 
 
 class Database:
-    """An optional one goes on in memory, with a warning, when its file cannot be used."""
+    """The audit log's SQLite file.
+
+    An optional one goes on in memory, with a warning, when its file cannot be used.
+    """
 
     def __init__(
         self, home: Home, prepare: Callable[[sqlite3.Connection], None], is_optional: bool
@@ -87,6 +90,7 @@ class Database:
         return self.run(work)
 
     def close(self) -> None:
+        """Close the connection. Further work opens a new one."""
         if self._connection:
             self._connection.close()
             self._connection = None
@@ -134,7 +138,10 @@ WHERE id = :id AND place = :place AND CAST(version AS INTEGER) = :version"""
 
 
 class CopyRow(msgspec.Struct, frozen=True):
-    """`result` is a verdict's, "never" or "withdrawn". `checked` is None for never."""
+    """One copy as the index has it, with its latest result.
+
+    `result` is a verdict's, "never" or "withdrawn". `checked` is None for never.
+    """
 
     id: str
     place: str
@@ -149,11 +156,15 @@ class CopyRow(msgspec.Struct, frozen=True):
 
 
 class Page(msgspec.Struct, frozen=True):
+    """Some of the copies that match a search, and how many match in all."""
+
     total: int
     rows: list[CopyRow]
 
 
 class StoreCoverage(msgspec.Struct):
+    """One store's copies, counted by result, and those of them that are overdue."""
+
     name: str
     copies: int = 0
     bytes: int = 0
@@ -163,7 +174,10 @@ class StoreCoverage(msgspec.Struct):
 
 
 class Coverage(msgspec.Struct, frozen=True):
-    """Files and bytes count each package once. `due` leaves out the stores that are closed."""
+    """How much is held, and how its audits stand.
+
+    Files and bytes count each package once. `due` leaves out the stores that are closed.
+    """
 
     packages: int
     copies: int
@@ -177,6 +191,8 @@ class Coverage(msgspec.Struct, frozen=True):
 
 
 class AuditLog:
+    """The stored audit results and the index of copies. See `Database` for `is_optional`."""
+
     def __init__(
         self, home: Home, *, is_optional: bool = False, clock: Callable[[], float] = time.time
     ) -> None:
@@ -186,11 +202,13 @@ class AuditLog:
         self.warnings = self._database.warnings
 
     def index(self, packages: Iterable[Package]) -> None:
+        """Bring these packages' rows up to date. A new version loses the old result."""
         remaining = iter(packages)
         while batch := list(islice(remaining, _BATCH)):
             self._database.run(lambda database: self._index(database, batch))
 
     def index_if_absent(self, package: Package) -> None:
+        """Index the package unless it has a row already."""
         if not self._all("SELECT 1 FROM copies WHERE id = ?", [encode_path(package.id)]):
             self.index([package])
 
@@ -215,6 +233,7 @@ class AuditLog:
         self._all("INSERT OR IGNORE INTO indexed VALUES (?)", [basis])
 
     def ensure_indexed(self, origin: Origin) -> None:
+        """Index everything again if the catalog or the stores' folders are not those indexed."""
         if not self._all("SELECT 1 FROM indexed WHERE catalog = ?", [self._basis(origin)]):
             self.reindex(origin)
 
@@ -224,6 +243,7 @@ class AuditLog:
         return " ".join([str(origin.history.token(0)), *folders])
 
     def save(self, run: str, check: Check, line: bytes) -> None:
+        """Store a check as the line that its run digested, and update its copy's result."""
         fields = {"run": run, "line": line, "place": encode_path(check.place)}
         columns = dict(zip(("id", "store", "time", "result"), columns_of(check), strict=True))
 
@@ -237,10 +257,12 @@ class AuditLog:
         self._database.run(save)
 
     def has_saved(self, check: Check) -> bool:
+        """Whether a check of that package at that very time is stored."""
         query = "SELECT 1 FROM checks WHERE id = ? AND time = ?"
         return bool(self._all(query, [encode_path(check.id), check.time]))
 
     def times(self) -> dict[tuple[str, str], schedule.Times]:
+        """When each copy that was ever attempted was last checked, by id and place."""
         return dict(
             self._all(
                 "SELECT id, place, checked, attempted FROM copies WHERE attempted",
@@ -252,10 +274,12 @@ class AuditLog:
         )
 
     def searched_roots(self) -> list[str]:
+        """The folders in which `register` has searched and found a package."""
         query = "SELECT DISTINCT searched_root FROM copies WHERE searched_root IS NOT NULL"
         return self._all(query, make=decode_path)
 
     def store_names(self) -> list[str]:
+        """The names of the stores that hold a copy, sorted."""
         query = f"SELECT DISTINCT store FROM copies WHERE {_HELD} ORDER BY 1"
         return self._all(query, make=decode_path)
 
@@ -267,8 +291,11 @@ class AuditLog:
         offset: int = 0,
         limit: int = 50,
     ) -> Page:
-        """Worst first. Every word of `search` must be in the id or place. See CopyRow for
-        `result`, which may also be "overdue" or "marked"."""
+        """One page of the copies that match.
+
+        Worst first. Every word of `search` must be in the id or place. See CopyRow for
+        `result`, which may also be "overdue" or "marked".
+        """
         tests: list[tuple[str, object]] = [("instr(words, ?)", w) for w in _words(search).split()]
         if result:
             special = {"overdue": f"{_OVERDUE} AND ? != ''", "marked": "marks != '[]' AND ? != ''"}
@@ -282,9 +309,11 @@ class AuditLog:
         return Page(total, self._copies(f"rowid IN ({page})", [*values, limit, min(offset, total)]))
 
     def copies_of(self, package_id: str) -> list[CopyRow]:
+        """The package's copies, worst first."""
         return self._copies("id = ?", [encode_path(package_id)])
 
     def latest(self, package_id: str) -> list[Check]:
+        """The check that stands for each of the package's copies."""
         return self._latest("copies.id = ?", [encode_path(package_id)])
 
     def faults(self) -> list[Check]:
@@ -292,6 +321,7 @@ class AuditLog:
         return self._latest("copies.result != 'ok'", [])
 
     def coverage(self) -> Coverage:
+        """Count what is held, by store and by result."""
         stores: dict[str, StoreCoverage] = {}
         results: Counter[str] = Counter()
         closed = {s.name for s in self._stores.configured if s.seconds_until_open(self._clock())}
@@ -336,7 +366,10 @@ class AuditLog:
         store: str | None = None,
         id: str | None = None,  # noqa: A002
     ) -> Iterator[Check]:
-        """Oldest first, from `since` up to but not including `until`."""
+        """The stored checks that match.
+
+        Oldest first, from `since` up to but not including `until`.
+        """
         tests = {
             "time >= ?": since,
             "time < ?": until,
@@ -351,10 +384,12 @@ class AuditLog:
         return self._paged("line, id, store, time, result", {"run = ?": run}, lambda *row: row)
 
     def run_sizes(self, since: float, until: float) -> dict[str, int]:
+        """How many checks each run has stored from `since` up to `until`."""
         query = "SELECT run, count(*) FROM checks WHERE time >= ? AND time < ? GROUP BY run"
         return dict(self._all(query, [since, until]))
 
     def close(self) -> None:
+        """Release the database file."""
         self._database.close()
 
     def __enter__(self) -> Self:

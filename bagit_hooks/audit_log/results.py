@@ -36,11 +36,15 @@ class Check(msgspec.Struct, frozen=True, omit_defaults=True):
 
     @property
     def result(self) -> str:
+        """The verdict's result."""
         return self.verdict.result
 
     @property
     def is_as_found(self) -> bool:
-        """If so, "ok" means unchanged, and not that the copy is good to restore from."""
+        """Whether the package was registered as found.
+
+        If so, "ok" means unchanged, and not that the copy is good to restore from.
+        """
         return records.is_as_found(self.marks)
 
     @property
@@ -54,12 +58,13 @@ class Check(msgspec.Struct, frozen=True, omit_defaults=True):
 
     @property
     def fingerprint(self) -> str:
-        """Equal for the same fault seen again."""
+        """A digest that is equal for the same fault seen again."""
         verdict = self.verdict
         fault = (self.id, self.place, verdict.result, verdict.counts, verdict.differences)
         return hashlib.sha256((ascii(fault) + verdict.archive).encode()).hexdigest()[:32]
 
     def as_json(self) -> dict[str, object]:
+        """The package's entry in `audit --json`."""
         return {
             "id": self.id,
             "place": self.place,
@@ -78,20 +83,26 @@ class RunDigest:
         self._hash = hashlib.sha256(b"icat audit run 1\n")
 
     def add(self, check: Check) -> bytes:
+        """Encode a check and digest it. Returns the line to store."""
         line = records.encode(check)
         self.add_line(line)
         return line
 
     def add_line(self, line: bytes) -> None:
+        """Digest a check that is encoded already."""
         self._hash.update(line)
 
     @property
     def digest(self) -> str:
+        """The SHA-256 of the lines so far, in hex."""
         return self._hash.hexdigest()
 
 
 class AuditReport(msgspec.Struct, frozen=True):
-    """`left` counts the copies that a budget or a store's hours left for a later run."""
+    """What a whole audit run found.
+
+    `left` counts the copies that a budget or a store's hours left for a later run.
+    """
 
     result: Literal["ok", "damaged", "inconclusive"]
     catalog: str
@@ -105,6 +116,7 @@ class AuditReport(msgspec.Struct, frozen=True):
 
     @property
     def exit_code(self) -> int:
+        """The command's exit code for this result."""
         return exit_code(
             has_fault=self.result == "damaged", is_inconclusive=self.result == "inconclusive"
         )

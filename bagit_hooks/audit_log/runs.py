@@ -16,7 +16,10 @@ from icat_plugin.origin import Origin
 
 
 class AuditRun(msgspec.Struct, frozen=True, omit_defaults=True):
-    """`key` and `snapshot` come from the entry, not its value. A pending run has no snapshot."""
+    """What the catalog keeps of one audit run.
+
+    `key` and `snapshot` come from the entry, not its value. A pending run has no snapshot.
+    """
 
     FORMAT = formats.AUDIT_RESULT
 
@@ -31,8 +34,11 @@ class AuditRun(msgspec.Struct, frozen=True, omit_defaults=True):
 
 
 class LogCheck(msgspec.Struct):
-    """Runs that agree, sealed or still pending; runs whose results were edited or are absent;
-    and the results that no run vouches for, as a run that was killed or is under way leaves."""
+    """How the audit log compares with the digests in the catalog.
+
+    Runs that agree, sealed or still pending; runs whose results were edited or are absent;
+    and the results that no run vouches for, as a run that was killed or is under way leaves.
+    """
 
     agreeing: int = 0
     pending: int = 0
@@ -42,20 +48,26 @@ class LogCheck(msgspec.Struct):
 
     @property
     def agrees(self) -> bool:
+        """Whether no run's results were edited or lost."""
         return not self.edited and not self.absent
 
 
 def new_run_key(now: float) -> str:
+    """Make a name for a run that sorts by its starting time."""
     return f"{_moment(now)}-{os.urandom(4).hex()}"
 
 
 def add_run(origin: Origin, key: str, run: AuditRun) -> None:
-    """It waits in the open epoch for the next seal: an audit makes no snapshot."""
+    """Write a run's totals and digest to the catalog.
+
+    It waits in the open epoch for the next seal: an audit makes no snapshot.
+    """
     with origin.lock():
         origin.write([(keys.run_key(key), records.encode(run), False)])
 
 
 def runs_started_since(origin: Origin, since: float) -> Iterator[AuditRun]:
+    """The catalog's audit runs from that time on, oldest first."""
     start = len(keys.run_key(""))
     for entry in origin.scan(keys.run_key(_moment(since)), keys.all_runs()[1]):
         snapshot = entry.parts[0].snapshot
@@ -71,6 +83,7 @@ def runs_started_since(origin: Origin, since: float) -> Iterator[AuditRun]:
 def check_log(
     origin: Origin, audit_log: AuditLog, since: float | None = None, until: float | None = None
 ) -> LogCheck:
+    """Compare the period's stored results with the digests that the catalog has for them."""
     found = LogCheck()
     uncovered = audit_log.run_sizes(since or 0, math.inf if until is None else until)
     for run in runs_started_since(origin, 0):

@@ -25,6 +25,8 @@ class Times(NamedTuple):
 
 
 class PlannedCheck(NamedTuple):
+    """A copy that a run means to check, with its size in bytes."""
+
     id: str
     place: str
     size: int
@@ -33,12 +35,15 @@ class PlannedCheck(NamedTuple):
 
 @dataclass(frozen=True)
 class Budget:
+    """The most that one run may do. None is no limit."""
+
     packages: int | None = None
     bytes: int | None = None
     seconds: float | None = None
 
 
 def is_due(interval: float, checked: float, attempted: float, now: float) -> bool:
+    """Whether a copy's interval has passed, and it was not attempted too recently."""
     checked, attempted = _believed(checked, now), _believed(attempted, now)
     return (not checked or now - checked >= interval) and (
         now - attempted >= min(interval, _RETRY_SECONDS)
@@ -46,54 +51,58 @@ def is_due(interval: float, checked: float, attempted: float, now: float) -> boo
 
 
 def is_overdue(interval: float, checked: float, recorded: float, now: float) -> bool:
-    """Recording a copy reads it in full, so that starts the clock too."""
+    """Whether a copy has gone unread for well over its interval.
+
+    Recording a copy reads it in full, so that starts the clock too.
+    """
     return now - max(_believed(checked, now), _believed(recorded, now)) > interval * _GRACE
 
 
 def in_order(
-    turns: Iterable[PlannedCheck], times: dict[tuple[str, str], Times], now: float
+    planned: Iterable[PlannedCheck], times: dict[tuple[str, str], Times], now: float
 ) -> list[PlannedCheck]:
-    """Longest untried first, so that what cannot be checked does not use up every budget."""
-    return sorted(turns, key=lambda turn: _believed(times.get(turn[:2], Times()).attempted, now))
+    """Sort the longest untried first, so that unreadable copies do not use up every budget."""
+    return sorted(planned, key=lambda one: _believed(times.get(one[:2], Times()).attempted, now))
 
 
 def split_due(
-    turns: Iterable[PlannedCheck], times: dict[tuple[str, str], Times], now: float
+    planned: Iterable[PlannedCheck], times: dict[tuple[str, str], Times], now: float
 ) -> tuple[list[PlannedCheck], list[PlannedCheck]]:
-    """Those that are due, and the others."""
+    """Split the planned checks into those that are due and the others."""
     due: list[PlannedCheck] = []
     others: list[PlannedCheck] = []
-    for turn in turns:
-        checked, attempted = times.get(turn[:2], Times())
-        (due if is_due(turn.store.interval or 0, checked, attempted, now) else others).append(turn)
+    for one in planned:
+        checked, attempted = times.get(one[:2], Times())
+        (due if is_due(one.store.interval or 0, checked, attempted, now) else others).append(one)
     return due, others
 
 
 def spot_checks(
     others: list[PlannedCheck], number: int, now: float, chance: random.Random
 ) -> list[PlannedCheck]:
-    reachable = [turn for turn in others if not turn.store.seconds_until_open(now)]
+    """Choose up to `number` copies at random from the stores that are open."""
+    reachable = [one for one in others if not one.store.seconds_until_open(now)]
     return chance.sample(reachable, min(number, len(reachable)))
 
 
 def within(
-    turns: Iterable[PlannedCheck], budget: Budget, keep_hours: bool, clock: Callable[[], float]
+    planned: Iterable[PlannedCheck], budget: Budget, keep_hours: bool, clock: Callable[[], float]
 ) -> Iterator[PlannedCheck]:
-    """The turns that may start, each decided as it comes up. No budget stops the first."""
+    """The planned checks that may start, each decided as it comes up. No budget stops the first."""
     started = clock()
     packages: set[str] = set()
     spent = 0
-    for turn in turns:
+    for one in planned:
         is_out_of_time = budget.seconds is not None and clock() - started >= budget.seconds
-        is_out_of_bytes = budget.bytes is not None and spent + turn.size > budget.bytes
+        is_out_of_bytes = budget.bytes is not None and spent + one.size > budget.bytes
         if packages and (is_out_of_time or is_out_of_bytes):
             return
-        if len(packages) == budget.packages and turn.id not in packages:
+        if len(packages) == budget.packages and one.id not in packages:
             continue
-        if not (keep_hours and turn.store.seconds_until_open(clock())):
-            packages.add(turn.id)
-            spent += turn.size
-            yield turn
+        if not (keep_hours and one.store.seconds_until_open(clock())):
+            packages.add(one.id)
+            spent += one.size
+            yield one
 
 
 def _believed(time: float, now: float) -> float:

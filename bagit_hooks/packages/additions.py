@@ -12,7 +12,10 @@ from icat_plugin.origin import Origin
 
 
 class Addition(msgspec.Struct, frozen=True):
-    """`kind` is an event's, a notice's, or "irregular". `key` is the same at every reading."""
+    """Something that was added to the catalog after the fact.
+
+    `kind` is an event's, a notice's, or "irregular". `key` is the same at every reading.
+    """
 
     key: str
     kind: str
@@ -24,19 +27,21 @@ class Addition(msgspec.Struct, frozen=True):
 
 
 def additions(origin: Origin) -> Iterator[Addition]:
-    """It walks every package."""
+    """Every later addition to the catalog. It walks every package."""
     yield from catalog_additions(origin)
     for package in Holdings(origin):
         yield from package_additions(package)
 
 
 def catalog_additions(origin: Origin) -> Iterator[Addition]:
+    """The additions that concern the whole catalog: its notes."""
     for notice in origin.notes():
         key = _key(notice.kind, notice.snapshot, notice.text)
         yield Addition(key, notice.kind, notice.text, snapshot=notice.snapshot, time=notice.time)
 
 
 def package_additions(package: Package) -> Iterator[Addition]:
+    """A package's events after its registration, and its irregular entries."""
     for event in package.events[1:]:
         key = _key(event.kind, package.id, event.number)
         text = f"{package.id}: {describe_event(event)}"

@@ -104,7 +104,10 @@ def _groups(
 def compare(
     version: Version, recorded: Iterable[tuple[bytes, bytes]], found: Reading
 ) -> Comparison:
-    """Digests are compared as far as both sides have the same algorithms."""
+    """Find how the files that were read differ from those recorded.
+
+    Digests are compared as far as both sides have the same algorithms.
+    """
     comparer = _Comparer(version, found.facts)
     rows = found.files()
     row = next(rows, None)

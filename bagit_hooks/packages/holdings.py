@@ -52,10 +52,12 @@ class Holdings:
         return self._assemble(package_id, self._scan(*keys.head_range(package_id)))
 
     def find(self, package_id: str) -> Package | None:
+        """The registered package with this id, or None."""
         package = self.load(package_id)
         return package if package.is_registered else None
 
     def get(self, package_id: str) -> Package:
+        """The registered package with this id. Raises NotFoundError if there is none."""
         package = self.load(package_id)
         if not package.is_registered:
             package.require_known_format()
@@ -85,6 +87,7 @@ class Holdings:
                     yield package.id, copy.place
 
     def has(self, bounds: keys.Range) -> bool:
+        """Whether the catalog has any entry in this range of keys."""
         return next(self._scan(*bounds), None) is not None
 
     def entries(self, package: Package) -> Iterator[TreeEntry]:
@@ -100,6 +103,7 @@ class Holdings:
         return self._files(chosen, prefix, key_after(prefix + encode_path(after)), high)
 
     def file(self, package: Package, path: str, version: int | None = None) -> RecordedFile | None:
+        """One file of a version, by default the current one, or None."""
         chosen = package.version_numbered(version)
         prefix = keys.files_range(package.id, chosen.number)[0]
         key = prefix + encode_path(path)

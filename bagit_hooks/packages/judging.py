@@ -40,7 +40,7 @@ def is_same_archive(version: Version, facts: ReadFacts) -> bool:
 
 
 def archive_digest(facts: ReadFacts) -> str:
-    """Empty for a folder, and for a tar that was generated from one."""
+    """The archive file's SHA-256. Empty for a folder, and for a tar generated from one."""
     return facts.archive.get(records.FIRST_ALGORITHM, "")
 
 
@@ -55,7 +55,7 @@ def _is_recorded_archive(version: Version, copy: Copy | None, facts: ReadFacts) 
 def judge(
     package: Package, copy: Copy | None, entries: Iterable[TreeEntry], reading: Reading
 ) -> Verdict:
-    """`entries` is the range of the current version's files."""
+    """Give the verdict on a reading. `entries` is the range of the current version's files."""
     verdict = _judge(package, copy, entries, reading)
     if formats.PACKAGE_ENTRY.is_newer(package.newest_format):
         # What cannot be read may be a new version or a move. The differences are still shown.

@@ -30,10 +30,12 @@ def normal_form(text: str) -> str:
 
 
 def package_prefix(package_id: str) -> bytes:
+    """What the keys of all the package's entries start with."""
     return _PACKAGES + _escape(package_id) + _END_OF_TEXT
 
 
 def all_packages() -> Range:
+    """The range that holds every package's entries."""
     return _starting_with(_PACKAGES)
 
 
@@ -54,11 +56,15 @@ def files_range(package_id: str, version: int) -> Range:
 
 
 def event_key(package_id: str, number: int) -> bytes:
-    """An event's number is its time in microseconds, so that no key recurs after a loss."""
+    """The key of one of the package's events.
+
+    An event's number is its time in microseconds, so that no key recurs after a loss.
+    """
     return _numbered(package_id, EVENT, number)
 
 
 def version_key(package_id: str, number: int) -> bytes:
+    """The key of one of the package's versions."""
     return _numbered(package_id, VERSION, number)
 
 
@@ -69,14 +75,17 @@ def package_of(key: bytes) -> str | None:
 
 
 def place_key(place: str, package_id: str) -> bytes:
+    """The key that leads from a place to a package that has had a copy there."""
     return place_range(place)[0] + _escape(package_id)
 
 
 def place_range(place: str) -> Range:
+    """The keys for exactly this place, in any Unicode form."""
     return _starting_with(_PLACES + _escape(normal_form(place)) + _END_OF_TEXT)
 
 
 def places_starting_with(start: str) -> Range:
+    """The keys for every place whose name starts with this text."""
     return _starting_with(_PLACES + _escape(normal_form(start)))
 
 
@@ -86,10 +95,12 @@ def package_at(key: bytes) -> str:
 
 
 def run_key(name: str) -> bytes:
+    """The key of an audit run's totals and digest."""
     return _RUNS + name.encode("ascii")
 
 
 def all_runs() -> Range:
+    """The range that holds every audit run."""
     return _starting_with(_RUNS)
 
 

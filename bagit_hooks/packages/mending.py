@@ -16,7 +16,10 @@ from icat_plugin.base.text import counted, visible
 
 
 def may_be_mended(package: Package, verdict: Verdict) -> bool:
-    """A manifest that has changed too could have been written to fit, and so shows nothing."""
+    """Whether the differences could be repairs to a package that was recorded as found.
+
+    A manifest that has changed too could have been written to fit, and so shows nothing.
+    """
     differences = verdict.differences
     return (
         package.is_as_found

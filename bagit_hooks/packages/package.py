@@ -45,6 +45,8 @@ class Copy(msgspec.Struct, frozen=True):
 
 @dataclass
 class Package:
+    """A package as its entries in the catalog describe it: history, versions and copies."""
+
     id: str
     events: list[Event] = field(default_factory=list)
     versions: dict[int, Version] = field(default_factory=dict)
@@ -55,14 +57,17 @@ class Package:
 
     @property
     def version(self) -> Version:
+        """The current version."""
         return next(reversed(self.versions.values()))
 
     @property
     def is_registered(self) -> bool:
+        """Whether the catalog has a valid registration under this id."""
         return bool(self.events)
 
     @property
     def is_withdrawn(self) -> bool:
+        """Whether no copy is left to audit."""
         return not self.copies
 
     @property
@@ -72,11 +77,12 @@ class Package:
 
     @property
     def is_pending(self) -> bool:
+        """Whether the latest event still waits for a seal."""
         return self.snapshot is None
 
     @property
     def marks(self) -> list[Mark]:
-        """Marks last, except that a valid new version ends "as found"."""
+        """The marks that still apply. All last, except that a valid new version ends "as found"."""
         return list(
             dict.fromkeys(
                 mark
@@ -88,10 +94,11 @@ class Package:
 
     @property
     def is_as_found(self) -> bool:
+        """Whether the current version was taken as found, and not as a valid bag."""
         return records.is_as_found(self.marks)
 
     def version_numbered(self, number: int | None) -> Version:
-        """With no number, the current one."""
+        """The version with this number, or with no number the current one."""
         if number is None:
             return self.version
         if number not in self.versions:
@@ -100,9 +107,11 @@ class Package:
         return self.versions[number]
 
     def require_known_format(self) -> None:
+        """Raise an error that says to upgrade, if a later release wrote any of its entries."""
         formats.PACKAGE_ENTRY.refuse_newer(self.newest_format, f"An entry of {self.id}")
 
     def copy_at(self, place: str) -> Copy | None:
+        """The copy at exactly this place, or None."""
         return next((copy for copy in self.copies if copy.place == place), None)
 
     def copy_for(self, place: str) -> Copy:

@@ -34,13 +34,14 @@ class NewerFormatError(ValueError):
 
 
 class Mark(msgspec.Struct, frozen=True):
-    """A reservation about a package, shown wherever the package is."""
+    """A lasting note on a package, shown wherever the package is."""
 
     kind: Literal["as-found", "mets", "after-loss"]
     detail: str
 
     @property
     def title(self) -> str:
+        """What this kind of mark says, without the detail."""
         return _MARK_TITLES[self.kind]
 
     def __str__(self) -> str:
@@ -55,6 +56,7 @@ _MARK_TITLES = {
 
 
 def is_as_found(marks: Iterable[Mark]) -> bool:
+    """Whether the marks say that a package was taken as found, and not as a valid bag."""
     return any(mark.kind == "as-found" for mark in marks)
 
 
@@ -82,7 +84,7 @@ class Event(msgspec.Struct, frozen=True, omit_defaults=True):
 
     @property
     def time(self) -> float:
-        """By the writer's clock. The snapshot's time is the one that is witnessed."""
+        """When it happened, by the writer's clock. Only the snapshot's time is witnessed."""
         return self.number / MICROSECONDS
 
 
@@ -101,6 +103,7 @@ class Version(msgspec.Struct, frozen=True, omit_defaults=True):
 
     @property
     def archive_digest(self) -> str:
+        """The SHA-256 of the archive file, or nothing if none is on record."""
         return self.archive.get(FIRST_ALGORITHM, "")
 
     @property
@@ -117,11 +120,15 @@ class Rehash(msgspec.Struct, frozen=True, omit_defaults=True):
 
 
 class FileState(msgspec.Struct, frozen=True):
+    """A file's size, and its digests in hex by algorithm."""
+
     size: int
     digests: dict[str, str]
 
 
 class RecordedFile(msgspec.Struct, frozen=True):
+    """One file of a version: its path in the bag, its size and its digests."""
+
     path: str
     size: int
     digests: dict[str, str]
@@ -135,11 +142,13 @@ class FileList:
         self._hash = hashlib.sha256(b"icat file list 1\n")
 
     def add(self, path: bytes, value: bytes) -> None:
+        """Count and digest the next file. Files must come in the order of their paths."""
         self.files += 1
         self._hash.update(_PATH_LENGTH.pack(len(path)) + path + value)
 
     @property
     def digest(self) -> str:
+        """The SHA-256 of the list so far, in hex."""
         return self._hash.hexdigest()
 
 
@@ -158,7 +167,7 @@ def encode(record: msgspec.Struct, version: int | None = None) -> bytes:
 
 
 def decode(line: bytes, kind: type[StructT]) -> StructT:
-    """Raises ValueError for anything that `encode` did not write."""
+    """Read a record from its line. Raises ValueError for anything that `encode` did not write."""
     try:
         fields = json.loads(line)
     except RecursionError:
@@ -172,15 +181,18 @@ def decode(line: bytes, kind: type[StructT]) -> StructT:
 
 
 def value_width(algorithms: Iterable[str]) -> int:
+    """How many bytes a file's value takes: its size, then one digest for each algorithm."""
     return SIZE.size + sum(DIGEST_SIZES[algorithm] for algorithm in algorithms)
 
 
 def decode_state(algorithms: Iterable[str], value: bytes) -> FileState:
+    """Split a file's value into its size and digests."""
     joined = value[SIZE.size :]
     digests = {name: joined[at].hex() for name, at in digest_slices(algorithms).items()}
     return FileState(int.from_bytes(value[: SIZE.size], "big"), digests)
 
 
 def decode_file(version: Version, path: bytes, value: bytes) -> RecordedFile:
+    """The file that one of a version's entries stands for."""
     state = decode_state(version.algorithms, value)
     return RecordedFile(decode_path(path), state.size, state.digests)

@@ -29,6 +29,8 @@ MAX_LISTED = 10_000
 
 
 class Difference(msgspec.Struct, frozen=True, omit_defaults=True):
+    """One file that is not as recorded. `note` says why, where its state does not."""
+
     kind: DifferenceKind
     path: str
     expected: FileState | None = None
@@ -84,19 +86,22 @@ class Verdict(msgspec.Struct, frozen=True, omit_defaults=True):
 
     @property
     def is_only_mended(self) -> bool:
+        """Whether every difference puts right what was recorded as found."""
         return 0 < len(self.mended) == len(self.differences)
 
     def paths(self, kind: DifferenceKind) -> list[str]:
+        """The listed paths that differ in this way."""
         return [difference.path for difference in self.differences if difference.kind == kind]
 
     def summary(self, medium: Medium = "terminal") -> str:
-        """As in "2 files changed, 1 file missing.", then the cause."""
+        """The verdict in words, as in "2 files changed, 1 file missing.", then its causes."""
         totals = ", ".join(f"{counted(n, 'file')} {kind}" for kind, n in self.counts.items())
         has_words = self.causes and all(cause.has_words for cause in self.causes)
         cause = in_words(self.causes, medium) if has_words else self.cause
         return " ".join(filter(None, (totals and f"{totals}.", cause)))
 
     def as_json(self) -> dict[str, object]:
+        """The fields that `audit` and `accept` show for a package with --json."""
         return {
             "changed": self.paths("changed"),
             "missing": self.paths("missing"),
@@ -112,6 +117,7 @@ class Verdict(msgspec.Struct, frozen=True, omit_defaults=True):
 
 
 def exit_code(*, has_fault: bool, is_inconclusive: bool) -> int:
+    """The exit code for what was found. Damage outranks what could not be checked."""
     if has_fault:
         return EXIT_DAMAGE
     return EXIT_INCONCLUSIVE if is_inconclusive else EXIT_OK

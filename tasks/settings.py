@@ -17,6 +17,8 @@ _SMTP_PORTS = {"starttls": 587, "tls": 465, "none": 25}
 
 
 class BrokerSettings(Section, frozen=True):
+    """The table `[broker]`: which Redis to use, if any."""
+
     url: Secret | None = None
     ca_file: Path | None = None
     site: str = ""
@@ -32,6 +34,8 @@ class BrokerSettings(Section, frozen=True):
 
 
 class JobSettings(Section, frozen=True):
+    """The table `[jobs]`: how workers run jobs."""
+
     sweep: Duration = Duration.parse("1s")
     retry_after: Duration = Duration.parse("5s")
     keep: Duration = Duration.parse("30d")
@@ -54,6 +58,8 @@ class ScheduleSettings(Section, frozen=True):
 
 
 class AlertSettings(Section, frozen=True):
+    """The table `[alerts]`: where messages go."""
+
     to: tuple[str, ...] = ()
     sender: str = ""
     smtp_host: str = "localhost"
@@ -89,26 +95,32 @@ class AlertSettings(Section, frozen=True):
 
     @property
     def port(self) -> int:
+        """The mail server's port: the one that is set, or the usual one."""
         return self.smtp_port or _SMTP_PORTS[self.smtp_security]
 
     @property
     def channels(self) -> list[str]:
+        """The ways by which messages can be sent."""
         return [name for name, way in (("e-mail", self.to), ("webhook", self.webhook_url)) if way]
 
 
 def broker_settings(home: Home) -> BrokerSettings:
+    """Load `[broker]`."""
     return load_section(home, "broker", BrokerSettings)
 
 
 def job_settings(home: Home) -> JobSettings:
+    """Load `[jobs]`."""
     return load_section(home, "jobs", JobSettings)
 
 
 def schedule_settings(home: Home) -> ScheduleSettings:
+    """Load `[schedule]`."""
     return load_section(home, "schedule", ScheduleSettings)
 
 
 def alert_settings(home: Home) -> AlertSettings:
+    """Load `[alerts]`."""
     return load_section(home, "alerts", AlertSettings)
 
 

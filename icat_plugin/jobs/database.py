@@ -56,6 +56,7 @@ MIGRATIONS = (_FIRST_SCHEMA,)
 
 
 def jobs_folder(home: Home) -> Path:
+    """The folder that holds the job table and its locks."""
     return home.path / "jobs"
 
 

@@ -48,6 +48,8 @@ class JobKind(Generic[ArgumentsT]):
 
 
 class ReportProgress(Protocol):
+    """How a running job says how far it has come."""
+
     def __call__(self, done: int, total: int, unit: str = "bytes", note: str = "") -> None:
         """Cheap and thread-safe. Raises once the job is cancelled or its worker is stopping."""
 
@@ -63,6 +65,7 @@ class Attempt(Generic[ArgumentsT]):
 
     @property
     def is_scheduled(self) -> bool:
+        """Whether the schedule asked for the job, and not a person or a hook."""
         return self.asked_by == SCHEDULE
 
     def bytes_progress(self, done: int, total: int, note: str) -> None:

@@ -28,6 +28,8 @@ _NEXT_DUE = """
 
 
 class JobProgress(msgspec.Struct, frozen=True):
+    """How far a running job has come."""
+
     done: int
     total: int
     unit: str = "bytes"
@@ -35,6 +37,8 @@ class JobProgress(msgspec.Struct, frozen=True):
 
 
 class Job(msgspec.Struct, frozen=True):
+    """One row of the job table."""
+
     id: int
     kind: str
     queue: str
@@ -58,11 +62,13 @@ class Job(msgspec.Struct, frozen=True):
 
     @property
     def share(self) -> float | None:
+        """The part that is done, from 0 to 1, or None if the total is unknown."""
         if not self.progress or self.progress.total <= 0:
             return None
         return min(self.progress.done / self.progress.total, 1.0)
 
     def seconds_left(self, now: float) -> float | None:
+        """An estimate of the time to go, from the pace so far."""
         if self.state != "running" or self.started is None or not self.share:
             return None
         return max(now - self.started, 0) * (1 - self.share) / self.share
@@ -76,6 +82,7 @@ class Jobs:
         self._clock = clock
 
     def get(self, job_id: int) -> Job:
+        """The job with this id. Raises `NotFoundError` if there is none."""
         with reading(self._home) as database:
             return _get(database, job_id)
 
@@ -99,6 +106,7 @@ class Jobs:
             return [_decode(row) for row in rows]
 
     def counts(self) -> dict[State, int]:
+        """How many jobs are in each state."""
         with reading(self._home) as database:
             found = dict(database.execute("SELECT state, count(*) FROM jobs GROUP BY state"))
         return {state: found.get(state, 0) for state in STATES}
@@ -116,6 +124,7 @@ class Jobs:
             return dict(database.execute("SELECT kind, time FROM successes"))
 
     def has_due(self, queue: Queue) -> bool:
+        """Whether a job in this queue could start now."""
         with reading(self._home) as database:
             return database.execute(_NEXT_DUE, (queue, self._clock())).fetchone() is not None
 
@@ -139,6 +148,7 @@ class Jobs:
             return _get(database, job_id)
 
     def retry(self, job_id: int) -> Job:
+        """Queue a job again, to start at once."""
         with writing(self._home) as database:
             job = _get(database, job_id)
             if job.state in ("running", "done"):
@@ -170,6 +180,7 @@ class Jobs:
             return not _is_cancelling(database, job_id)
 
     def finish(self, job: Job, result: JobResult | None) -> None:
+        """Mark a job as done, with its result."""
         encoded = None if result is None else json.dumps(msgspec.to_builtins(result, enc_hook=str))
         with writing(self._home) as database:
             now = self._clock()
@@ -181,6 +192,7 @@ class Jobs:
                 _update(database, job.id, state="done", finished=now, result=encoded, error="")
 
     def fail(self, job: Job, error: str) -> None:
+        """Mark a job as failed. It replaces earlier failures of the same work."""
         with writing(self._home) as database:
             _drop_earlier_failures(database, job)
             _update(database, job.id, state="failed", finished=self._clock(), error=visible(error))

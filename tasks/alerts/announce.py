@@ -52,6 +52,8 @@ SEND_MESSAGE = JobKind(DELIVERY, Queue.SEALS, DeliveryArguments, is_exclusive=Tr
 
 
 class Fault(NamedTuple):
+    """Something that was announced, and has not been mended since."""
+
     scope: str
     key: str
     text: str
@@ -81,6 +83,7 @@ def clear_alert(home: Home, key: str) -> None:
 
 
 def is_alert_open(home: Home, key: str) -> bool:
+    """Whether the alert with this key was raised and not yet cleared."""
     query = "SELECT 1 FROM faults WHERE scope = ? AND key = ?"
     with reading(home) as database:
         return database.execute(query, (_SINGLE, visible(key))).fetchone() is not None

@@ -14,6 +14,7 @@ _MOST_LISTED = 20
 
 
 def send_summary(home: Home) -> None:
+    """Write the weekly summary, and queue it for each channel."""
     is_sound, catalog = _catalog_lines(home)
     is_covered, coverage = _coverage_lines(home)
     problems = _problem_lines(home)

@@ -18,6 +18,7 @@ _GRACE_SECONDS = 3.0
 
 
 def base_app(home: Home, queues: Sequence[str], threads: int, site: str | None = None) -> Celery:
+    """A Celery app that works on these queues with this many threads, and has no tasks yet."""
     app = Celery("icat", fixups=[])
     app.conf.update(
         broker_config(home, site),

@@ -87,6 +87,7 @@ def connect(home: Home, timeout: float) -> "Connection":
 
 
 def send(connection: "Connection", task: str, queue: str, *arguments: object) -> None:
+    """Publish one message, and never retry."""
     _publisher().send_task(
         celery_name(task),
         arguments,

@@ -21,6 +21,8 @@ _LARGEST_MESSAGE = 64 << 20
 
 
 class Channel(filesystem.Channel):
+    """Kombu's channel over a folder, made safe for several processes."""
+
     supports_fanout = False
 
     def _put(self, queue: str, payload: Any, **kwargs: Any) -> None:  # type: ignore[override]
@@ -55,6 +57,8 @@ class Channel(filesystem.Channel):
 
 
 class Transport(filesystem.Transport):
+    """The broker of a site without Redis: a folder of messages in the home."""
+
     Channel = Channel
 
     def drain_events(self, connection: Any, timeout: float | None = None) -> None:  # type: ignore[override]

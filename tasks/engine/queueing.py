@@ -30,6 +30,7 @@ def enqueue(
 
 
 def retry(home: Home, job_id: int) -> Job:
+    """Queue a job again, and wake a worker."""
     job = Jobs(home).retry(job_id)
     wake(home, [job])
     return job

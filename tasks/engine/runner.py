@@ -45,6 +45,8 @@ class _Stopped(BaseException):
 
 
 class Runner:
+    """Takes due jobs from the table, runs them, and saves how each ended."""
+
     def __init__(self, home: Home) -> None:
         self.home = home
         self.jobs = Jobs(home)
@@ -151,6 +153,7 @@ def shown_at_work(home: Home) -> Iterator[None]:
 
 
 def has_worker(home: Home) -> bool:
+    """Whether any worker is running on this home's jobs."""
     try:
         with home.files.lock(jobs_folder(home) / _PRESENCE, wait=False):
             return False
@@ -161,6 +164,7 @@ def has_worker(home: Home) -> bool:
 
 
 def back_off(first: float, attempts: int) -> float:
+    """The seconds to wait before a job that has failed this often is tried again."""
     return BackOff(first, _LONGEST_BACK_OFF).pause_after(attempts)
 
 

@@ -45,6 +45,7 @@ def tick(home: Home, now: float) -> list[Job]:
 
 
 def keep_schedule(home: Home, stopping: threading.Event) -> None:
+    """Queue the jobs that fall due, until `stopping` is set."""
     repeat(lambda: tick(home, time.time()), _TICK_SECONDS, stopping)
 
 

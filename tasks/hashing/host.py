@@ -43,6 +43,7 @@ class SharedReader:
         self._redis_benched_until = 0.0
 
     def close(self) -> None:
+        """Close the connection to Redis."""
         self._client.close()
 
     def slots(self) -> dict[str, int]:
@@ -59,6 +60,7 @@ class SharedReader:
         return {name: n for name, n in live.items() if self._benched_until.get(name, 0) <= now}
 
     def __call__(self, order: ReadOrder, on_bytes: OnBytes) -> Reading:
+        """Read a package at a worker, or here if no worker can."""
         tried: set[str] = set()
         while worker := self._choose(tried):
             tried.add(worker)

@@ -47,6 +47,7 @@ def open_redis(settings: BrokerSettings) -> Any:
 
 
 def queue_of(worker: str) -> str:
+    """The name of a hash-only worker's own queue."""
     return f"hash.{worker}"
 
 
@@ -58,11 +59,13 @@ class WorkerList:
         self._site = site
 
     def sign_in(self, worker: str, slots: int) -> None:
+        """List a worker as live for the next few seconds."""
         now = self._client.time()[0]
         self._client.zremrangebyscore(_ROSTER, 0, now)
         self._client.zadd(_ROSTER, {f"{self._site} {slots} {worker}": now + SILENCE_SECONDS})
 
     def sign_out(self, worker: str, slots: int) -> None:
+        """Take a worker off the list, if Redis can be reached."""
         with suppress(redis.RedisError):
             self._client.zrem(_ROSTER, f"{self._site} {slots} {worker}")
 
@@ -101,13 +104,16 @@ class Stream:
         self._wanted = f"{self._frames}:wanted"
 
     def open(self) -> None:
+        """Say that the host wants the frames."""
         self._client.set(self._wanted, 1, ex=_ABANDONED_SECONDS)
 
     def close(self) -> None:
+        """Say that the host wants no more, and drop those that wait."""
         with suppress(redis.RedisError):
             self._client.delete(self._wanted, self._frames)
 
     def keep_open(self) -> None:
+        """Say that the host still wants the frames."""
         if not self._client.expire(self._wanted, _ABANDONED_SECONDS):
             raise BrokenLinkError("Redis lost the read")
 
@@ -126,6 +132,7 @@ class Stream:
                 yield BYTES_READ, b"0"
 
     def push(self, letter: bytes, body: bytes) -> None:
+        """Send one frame, as soon as there is room for it."""
         while self.waiting() >= _WINDOW_FRAMES:
             time.sleep(_ROOM_POLL_SECONDS)
         pipeline = self._client.pipeline()

@@ -30,6 +30,7 @@ _REPORT_BYTES = 4 << 20
 
 
 def hashing_app(home: Home) -> Celery:
+    """The Celery app of a hash-only worker."""
     settings = broker_settings(home)
     if not settings.url:
         raise UsageError(
@@ -61,6 +62,7 @@ def hashing_app(home: Home) -> Celery:
 
 
 def answer(stream: link.Stream, read: Reader, encoded_order: str) -> None:
+    """Do the read that was ordered, and send the reading back in frames."""
     finished = threading.Event()
     heartbeat = threading.Thread(target=_show_life, args=(stream, finished))
     heartbeat.start()

@@ -67,6 +67,7 @@ WATCH_DOWNLOADS = JobKind("archivematica-downloads", Queue.SEALS, Arguments)
 
 
 def register_announced(run: Attempt[UuidArguments]) -> RegisterResult | Skipped:
+    """Register the package that the Storage Service's callback has named."""
     from bagit_hooks.operations.sync import announced
 
     candidates = announced(run.home, run.arguments.uuid)
@@ -79,6 +80,7 @@ def register_announced(run: Attempt[UuidArguments]) -> RegisterResult | Skipped:
 
 
 def sync_and_alert(run: Attempt[Arguments]) -> SyncResult | None:
+    """Sync with the Storage Service, and announce what that finds."""
     from bagit_hooks.archivematica.records import SERVICE_PREFIX
     from bagit_hooks.operations.sync import SyncBusyError, sync
 
@@ -122,6 +124,7 @@ def audit_scanned(run: Attempt[UuidArguments]) -> ScanResult | Skipped:
 
 
 def announce_failing_downloads(run: Attempt[Arguments]) -> None:
+    """Announce the packages whose downloads keep failing while others succeed."""
     from bagit_hooks.audit_log.log import AuditLog
     from bagit_hooks.operations.sync import failing_downloads
 

@@ -52,6 +52,7 @@ class AuditJobResult(JobResult, frozen=True):
 
 
 def audit_and_alert(run: Attempt[AuditArguments]) -> AuditJobResult | None:
+    """Audit the packages that the job names, and announce damage and later additions."""
     from bagit_hooks.operations.audit import AuditBusyError, AuditRequest, audit
 
     ids = run.arguments.ids

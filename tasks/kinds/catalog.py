@@ -56,6 +56,7 @@ def has_started(home: Home) -> bool:
 
 
 def once_started(home: Home, interval: float) -> float | None:
+    """The interval, or None while the site has no catalog to work on."""
     return interval if has_started(home) else None
 
 
@@ -70,6 +71,7 @@ def announcing_tampering(home: Home) -> Iterator[None]:
 
 
 def seal(run: Attempt[Arguments]) -> SealResult | None:
+    """Seal the catalog. It is tried again if too few verifiers witness the snapshot."""
     from icat_plugin.origin import Origin
 
     with announcing_tampering(run.home), Origin.open(run.home) as origin:

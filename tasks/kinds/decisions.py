@@ -55,6 +55,7 @@ PLAN_RECOVERY = JobKind("plan-recovery", Queue.SEALS, Arguments)
 
 
 def accept(run: Attempt[AcceptArguments]) -> DecisionResult:
+    """Accept the change that an administrator reviewed, unless it has changed again."""
     from bagit_hooks.operations import accept as accepting
 
     def confirm(proposal: accepting.Proposal) -> None:
@@ -76,12 +77,14 @@ def accept(run: Attempt[AcceptArguments]) -> DecisionResult:
 
 
 def withdraw(run: Attempt[DecisionArguments]) -> DecisionResult:
+    """Withdraw a package, or one of its copies."""
     from bagit_hooks.operations import withdraw as withdrawing
 
     return _amend(run, withdrawing.withdraw)
 
 
 def plan_recovery(run: Attempt[Arguments]) -> PlanResult | DecisionResult:
+    """Work out what a recovery would do, and change nothing."""
     from icat_plugin.recovery import restore
 
     try:

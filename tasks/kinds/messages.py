@@ -12,6 +12,7 @@ SUMMARY = JobKind("summary", Queue.SEALS, Arguments)
 
 
 def deliver_message(run: Attempt[DeliveryArguments]) -> None:
+    """Send one message by one channel, to those who do not have it yet."""
     from tasks.alerts.delivery import deliver
 
     deliver(
@@ -24,6 +25,7 @@ def deliver_message(run: Attempt[DeliveryArguments]) -> None:
 
 
 def summarise(run: Attempt[Arguments]) -> None:
+    """Send the weekly summary."""
     from tasks.alerts.summary import send_summary
 
     send_summary(run.home)

@@ -65,6 +65,7 @@ RECOVER = JobKind("recover", Queue.SEALS, RecoverArguments, is_exclusive=True)
 
 
 def preserve(run: Attempt[PreserveArguments]) -> PreserveResult:
+    """Replay the change sets that another site has sent."""
     from icat_plugin.peers.serving.origins import replay_changes
 
     state = replay_changes(run.home, run.arguments.origin)
@@ -73,6 +74,7 @@ def preserve(run: Attempt[PreserveArguments]) -> PreserveResult:
 
 
 def watch(run: Attempt[Arguments]) -> None:
+    """Queue replays that are outstanding, and announce trouble with peers."""
     from icat_plugin.peers.serving.origins import origins_with_work
 
     for origin in origins_with_work(run.home):
@@ -83,6 +85,7 @@ def watch(run: Attempt[Arguments]) -> None:
 
 
 def scrub(run: Attempt[Arguments]) -> ScrubResult:
+    """Check the catalogs that this site preserves for others."""
     from icat_plugin.peers.serving import origins
 
     rotted = origins.scrub(run.home)
@@ -96,6 +99,7 @@ def scrub(run: Attempt[Arguments]) -> ScrubResult:
 
 
 def recover(run: Attempt[RecoverArguments]) -> RecoverResult:
+    """Recover this site's catalog from its preservers."""
     from icat_plugin.recovery import restore
 
     accept_loss = run.arguments.accept_loss

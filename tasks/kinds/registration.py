@@ -46,6 +46,7 @@ class RegisterResult(JobResult, frozen=True):
 
 
 def register_queued(run: Attempt[RegisterArguments]) -> RegisterResult:
+    """Register the bags that a hook or a command has queued."""
     registration = register_candidates(run, _candidates(run), progress=run.bytes_progress)
     return conclude(run, registration, is_bulk=False)
 
@@ -71,6 +72,7 @@ def register_in_bulk(run: Attempt[RegisterArguments]) -> RegisterResult:
 def register_candidates(
     run: Attempt[Any], candidates: Sequence[Candidate], **options: Any
 ) -> Registration:
+    """Register the bags that were found, and leave the seal to a later job."""
     from bagit_hooks.operations.register import register
 
     try:

@@ -11,6 +11,7 @@ TIDY = JobKind("tidy", Queue.SEALS, Arguments)
 
 
 def tidy(run: Attempt[Arguments]) -> None:
+    """Forget old jobs, and the refusals of bags that are gone."""
     forget_removed_refusals(run.home)
     Jobs(run.home).forget_older_than(job_settings(run.home).keep)
 

@@ -82,6 +82,7 @@ def observe(
 
 
 def load_arrivals(home: Home) -> dict[str, Arrival]:
+    """What was last seen of each new bag in a watched store, by its place."""
     with reading(home) as database:
         rows = database.execute("SELECT place, fingerprint, since, is_queued FROM arrivals")
         return {os.fsdecode(place): Arrival(*rest) for place, *rest in rows}
@@ -113,6 +114,7 @@ def _paths(place: str) -> Iterator[str]:
 
 
 def look_for_arrivals(run: Attempt[Arguments]) -> None:
+    """Look through the watched stores, and queue each new bag that has stopped changing."""
     home, stores = run.home, Stores(run.home)
     watched = [store for store in stores.configured if store.watch and store.path]
     seen: dict[str, str] = {}
@@ -143,6 +145,7 @@ def look_for_arrivals(run: Attempt[Arguments]) -> None:
 
 
 def register_settled(run: Attempt[RegisterArguments]) -> RegisterResult | PassedOver:
+    """Register a bag that arrived in a watched store, if it is still as it was seen."""
     (place,) = run.arguments.paths
     arrival, store = load_arrivals(run.home).get(place), Stores(run.home).of(place)
     if arrival is None or not _is_still_settled(place, arrival, store):

@@ -35,7 +35,7 @@ def register_bag(bag: "str | os.PathLike[str] | Bag", home: HomeLike = None) -> 
     Returns its `id`, `result`, `warnings` and `marks`. Raises TamperedError if the bag is
     refused or the catalog does not hold, and InconclusiveError if the bag cannot be read.
     """
-    site = Home.find(home)
+    site = Home.find(home).for_operation()
     candidates = find_candidates(site, [_path_of(bag)])
     if len(candidates) > 1:
         raise UsageError(f"{_path_of(bag)} is a folder of several bags.", "Give one bag at a time.")
@@ -54,4 +54,4 @@ def audit_bag(id: str, home: HomeLike = None) -> AuditReport:  # noqa: A002
     Returns `result` ("ok", "damaged" or "inconclusive") and the `faults`. Raises NotFoundError
     for an unknown id, and TamperedError if the catalog does not hold.
     """
-    return audit(Home.find(home), AuditRequest(ids=(id,)), who=local_user())
+    return audit(Home.find(home).for_operation(), AuditRequest(ids=(id,)), who=local_user())

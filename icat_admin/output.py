@@ -60,7 +60,7 @@ def reporting_unchecked(run: Callable[..., Outcome]) -> Callable[..., None]:
     @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
     @functools.wraps(run)
     def command(home: str | None, as_json: bool, **options: Any) -> None:
-        outcome = run(chosen_home(home), **options)
+        outcome = run(chosen_home(home).for_operation(), **options)
         try:
             if as_json:
                 _print_json(outcome.data)

@@ -19,7 +19,7 @@ def on_bag_ingested(bag: "str | os.PathLike[str] | Bag", home: HomeLike = None) 
     from tasks.engine.queueing import queue_registration
 
     path = bag if isinstance(bag, str | os.PathLike) else bag.path
-    return queue_registration(Home.find(home), [path], None, _ASKED_BY)[0].id
+    return queue_registration(Home.find(home).for_operation(), [path], None, _ASKED_BY)[0].id
 
 
 def on_fixity_check(id: str, home: HomeLike = None) -> int:  # noqa: A002
@@ -27,7 +27,7 @@ def on_fixity_check(id: str, home: HomeLike = None) -> int:  # noqa: A002
     from icat_plugin.jobs.adding import AUDIT, AuditArguments, queue_job
     from tasks.broker.connection import wake
 
-    found = Home.find(home)
+    found = Home.find(home).for_operation()
     job = queue_job(found, AUDIT, AuditArguments(ids=(str(id),)), asked_by=_ASKED_BY)
     wake(found, [job])
     return job.id

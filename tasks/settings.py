@@ -126,6 +126,7 @@ def alert_settings(home: Home) -> AlertSettings:
 
 def check_settings(home: Home) -> None:
     """Raise now for a setting that would otherwise fail when nobody is watching."""
+    home = home.for_operation()
     for load in (broker_settings, job_settings, schedule_settings, alert_settings):
         load(home)
 

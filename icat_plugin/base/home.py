@@ -1,10 +1,10 @@
 """Where a site keeps its catalog, keys, settings and jobs."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import TypeAlias, Union
+from typing import Any, TypeAlias, Union
 
 from icat_plugin.base.errors import UsageError
 from icat_plugin.base.files import DISK, Files
@@ -18,6 +18,7 @@ class Home:
 
     path: Path
     files: Files = DISK
+    loaded_settings: dict[object, Any] | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         self.files.guard(self.path)
@@ -36,6 +37,13 @@ class Home:
         if os.path.isfile(path):
             raise UsageError(f"The home {path} is a file.", "Give a folder.")
         return cls(path)
+
+    def for_operation(self) -> "Home":
+        """This home for one command, job or hook, which reads its settings only once.
+
+        Any other home reads them anew each time, as a service that runs for months must.
+        """
+        return Home(self.path, self.files, {})
 
     @property
     def catalog(self) -> Path:

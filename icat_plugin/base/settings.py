@@ -8,6 +8,7 @@ import difflib
 import os
 import re
 import tomllib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Protocol, TypeVar, get_args, get_origin
 
@@ -52,6 +53,10 @@ class Configured(Protocol):
     def settings_file(self) -> Path:
         """Where the settings lie, whether or not the file exists."""
 
+    @property
+    def loaded_settings(self) -> dict[object, Any] | None:
+        """What an operation has read already, or None if the file is to be read each time."""
+
 
 class Section(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     """One table of settings. Fields may be `Duration`, `Size`, `Path` or `Secret` too."""
@@ -75,10 +80,15 @@ class Secret:
 
 
 SectionT = TypeVar("SectionT", bound=Section)
+T = TypeVar("T")
 
 
 def load_section(home: Configured, name: str, kind: type[SectionT]) -> SectionT:
     """The table `[name]`, overridden by the environment."""
+    return _once(home, (name, kind), lambda: _load_section(home, name, kind))
+
+
+def _load_section(home: Configured, name: str, kind: type[SectionT]) -> SectionT:
     table = _read_settings(home).get(name, {})
     if not isinstance(table, dict):
         raise _malformed(f"{name} in {home.settings_file} must be a table, written [{name}].")
@@ -120,6 +130,20 @@ def decode_typed_text(data: bytes) -> str:
 
 
 def _read_settings(home: Configured) -> dict[str, Any]:
+    return _once(home, "file", lambda: _parse_settings(home))
+
+
+def _once(home: Configured, key: object, load: Callable[[], T]) -> T:
+    loaded = home.loaded_settings
+    if loaded is None:
+        return load()
+    if key not in loaded:
+        loaded[key] = load()
+    found: T = loaded[key]
+    return found
+
+
+def _parse_settings(home: Configured) -> dict[str, Any]:
     _check_variable_names()
     file = home.settings_file
     if not os.environ.get("ICAT_CONFIG") and not os.path.lexists(file):

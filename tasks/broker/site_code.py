@@ -7,7 +7,7 @@ cannot read. It is no secret.
 import hashlib
 import os
 
-from icat_plugin.base.errors import UsageError, storage_failure
+from icat_plugin.base.errors import storage_failure
 from icat_plugin.base.home import Home
 from icat_plugin.jobs.database import jobs_folder
 from tasks.settings import broker_settings
@@ -37,18 +37,6 @@ def holds_a_site(home: Home) -> bool:
     return any(map(home.files.exists, marks))
 
 
-def code_to_serve(home: Home) -> str:
-    """The code of the site that a hash-only worker reads for.
-
-    It never guesses from Redis: the only site there may be one that keeps other storage at the
-    same paths.
-    """
-    if given := broker_settings(home).site:
-        return given
-    if holds_a_site(home):
-        return site_code(home)
-    raise UsageError(
-        "A hash-only worker must be told which site it reads for.",
-        "Run `icat doctor` on the catalog's host, and set ICAT_BROKER_SITE here to the site code "
-        "that it shows.",
-    )
+def code_to_serve(home: Home) -> str | None:
+    """The code of the site that a hash-only worker reads for, or None if it has not been told."""
+    return broker_settings(home).site or (site_code(home) if holds_a_site(home) else None)

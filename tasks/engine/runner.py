@@ -91,7 +91,8 @@ class Runner:
         try:
             handler = handler_of(job.kind)
             arguments = _arguments_of(job, handler.kind)
-            result = handler.work(Attempt(self.home, arguments, job.asked_by, progress))
+            home = self.home.for_operation()
+            result = handler.work(Attempt(home, arguments, job.asked_by, progress))
         except _Stopped:
             self.jobs.put_back(job, 0, "Its worker was stopped.", was_attempt=False)
         except LaterError as later:

@@ -24,6 +24,7 @@ _TICK_SECONDS = 1.0
 
 def tick(home: Home, now: float) -> list[Job]:
     """Queue what is due. One feature's bad setting is raised only once the others are served."""
+    home = home.for_operation()
     if not schedule_settings(home).enabled:
         return []
     with reading(home) as database:

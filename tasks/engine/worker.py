@@ -19,7 +19,7 @@ from tasks.engine import schedule
 from tasks.engine.runner import Runner, shown_at_work
 from tasks.kinds import all_handlers
 from tasks.repeating import repeat
-from tasks.settings import check_settings, job_settings
+from tasks.settings import broker_settings, check_settings, job_settings
 
 log = logging.getLogger(__name__)
 
@@ -45,6 +45,10 @@ def site_app(home: Home, queues: Sequence[Queue] = tuple(Queue)) -> Celery:
         if sender.app is app:
             served = [q for q in queues if celery_name(q) in app.amqp.queues.consume_from]
             run_beside_worker(lambda: _keep_sweeping(runner, served), runner.stopping)
+            if broker_settings(home).url:
+                from tasks.hashing.host import keep_listed
+
+                run_beside_worker(lambda: keep_listed(home, runner.stopping), runner.stopping)
 
     app.conf.beat_schedule = {
         "tick": {"task": tick.name, "schedule": _BEAT_SECONDS, "options": {"expires": 60}}

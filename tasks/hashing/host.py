@@ -20,6 +20,7 @@ from icat_plugin.base.text import visible
 from tasks.broker.connection import connect, send
 from tasks.broker.site_code import site_code
 from tasks.hashing import link
+from tasks.repeating import repeat
 from tasks.settings import broker_settings
 
 log = logging.getLogger(__name__)
@@ -27,6 +28,12 @@ log = logging.getLogger(__name__)
 _BENCH_SECONDS = 60
 # Paying a store's rate in small steps leaves time to keep the stream open between them.
 _PAYMENT_BYTES = 256 << 10
+
+
+def keep_listed(home: Home, stopping: threading.Event) -> None:
+    """Keep this site on Redis's list of sites, which hash-only workers with no site code read."""
+    with closing(link.open_redis(broker_settings(home))) as client:
+        repeat(lambda: link.list_site(client, site_code(home)), link.SILENCE_SECONDS, stopping)
 
 
 class SharedReader:
@@ -52,6 +59,7 @@ class SharedReader:
         if now < self._redis_benched_until:
             return {}
         try:
+            link.list_site(self._client, self._site)
             live = link.WorkerList(self._client, self._site).slots()
         except RedisError as error:
             log.warning("Redis was not reached, so this host reads alone for now: %s", error)

@@ -25,6 +25,7 @@ BEAT_SECONDS = 1.0
 SILENCE_SECONDS = 10
 _ROSTER = "icat:v2:hashers"
 _ROSTER_OF_RELEASE_0_1 = "icat:v1:hashers"  # Its workers read for any site, so none is used.
+_SITES = "icat:v2:sites"
 _WINDOW_FRAMES = 4
 _ABANDONED_SECONDS = 120
 _ROOM_POLL_SECONDS = 0.02
@@ -49,6 +50,16 @@ def open_redis(settings: BrokerSettings) -> Any:
 def queue_of(worker: str) -> str:
     """The name of a hash-only worker's own queue."""
     return f"hash.{worker}"
+
+
+def list_site(client: Any, site: str) -> None:
+    """Note for good that this site uses the database."""
+    client.sadd(_SITES, site)
+
+
+def listed_sites(client: Any) -> list[str]:
+    """The code of each site that has ever used the database."""
+    return [site.decode(errors="replace") for site in client.smembers(_SITES)]
 
 
 class WorkerList:

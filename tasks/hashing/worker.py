@@ -37,9 +37,10 @@ def hashing_app(home: Home) -> Celery:
             "A hash-only worker gets its work through Redis, and none is set.",
             "Set ICAT_BROKER_URL to the Redis that the catalog's host uses.",
         )
-    site = code_to_serve(home)
     name, slots = f"{socket.gethostname()}-{uuid.uuid4().hex[:8]}", job_settings(home).parallel
     client, read, stopping = link.open_redis(settings), local_reader(home), threading.Event()
+    told = code_to_serve(home)
+    site = told or _only_site(client)
     roster = link.WorkerList(client, site)
     # Each of the host's jobs may fill the slots, and a read kept waiting would be taken for lost.
     app = base_app(home, [link.queue_of(name)], slots * 8, site)
@@ -48,9 +49,15 @@ def hashing_app(home: Home) -> Celery:
     def read_package(ticket: str, order: str) -> None:
         answer(link.Stream(client, site, ticket), read, order)
 
+    def show_life() -> None:
+        if not told and set(link.listed_sites(client)) - {site}:
+            roster.sign_out(name, slots)
+            raise _several_sites()
+        roster.sign_in(name, slots)
+
     def stay_signed_in() -> None:
         log.info("This worker reads for %s.", site)
-        repeat(lambda: roster.sign_in(name, slots), link.BEAT_SECONDS, stopping)
+        repeat(show_life, link.BEAT_SECONDS, stopping)
         roster.sign_out(name, slots)
 
     def sign_in(**_: Any) -> None:
@@ -59,6 +66,26 @@ def hashing_app(home: Home) -> Celery:
     stop_promptly(stopping)
     signals.worker_ready.connect(sign_in, weak=False)
     return app
+
+
+def _only_site(client: Any) -> str:
+    """Wait for a site to use the database. Two may keep different storage at the same paths."""
+    log.warning("ICAT_BROKER_SITE is not set, so this worker reads only while Redis has one site.")
+    while True:
+        with suppress(RedisError):
+            if len(sites := link.listed_sites(client)) > 1:
+                raise _several_sites()
+            if sites:
+                return sites[0]
+        time.sleep(link.BEAT_SECONDS)
+
+
+def _several_sites() -> UsageError:
+    return UsageError(
+        "Several sites have used this Redis, so a hash-only worker must be told which is its own.",
+        "Run `icat doctor` on the catalog's host, and set ICAT_BROKER_SITE here to the site code "
+        "that it shows.",
+    )
 
 
 def answer(stream: link.Stream, read: Reader, encoded_order: str) -> None:

@@ -146,7 +146,22 @@ def test_a_home_keeps_its_code_when_moved_and_a_copy_gets_another(site, tmp_path
     assert site_code(Home(site.home.path.rename(tmp_path / "moved"))) == code
 
 
-def test_a_worker_with_no_catalog_must_be_given_a_real_code(site, redis, settings, capsys):
+def test_a_worker_with_no_code_reads_until_a_second_site_comes(site, other, client, tmp_path):
+    site.add_bag("maps")
+    site.register_store()
+    signed_in = link.WorkerList(client, site_code(site.home)).slots
+    with Worker(site.home.path), Worker(tmp_path / "remote", "--hash-only") as reader:
+        wait_for(signed_in, "the worker to sign in")
+        assert finished(site.home, tasks.on_fixity_check("maps", site.home)).state == "done"
+        assert "Reading " in reader.log
+        with Worker(other.home.path):
+            wait_for(lambda: "ICAT_BROKER_SITE here" in reader.log, "the worker to stand down")
+        assert signed_in() == {}
+
+
+def test_among_sites_a_worker_must_be_given_a_real_code(site, client, settings, capsys):
+    for code in ("site-1", "site-2"):
+        link.list_site(client, code)
     assert broker_findings(site.home, capsys) == [
         ("ok", "Redis answers."),
         ("warning", "This home holds no site, and so has no site code."),

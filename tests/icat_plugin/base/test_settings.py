@@ -130,3 +130,14 @@ def test_the_variables_of_a_kubernetes_service_are_no_settings(service, tmp_path
     for misspelt in ("ICAT_PORT", "ICAT_WEB_PROT"):
         done = icat(tmp_path, "init", env={**variables, misspelt: "8470"})
         assert (done.code, f"Unknown setting {misspelt}." in done.err) == (2, True)
+
+
+def test_an_operation_keeps_the_settings_that_it_first_read(tmp_path):
+    load(tmp_path, '[alerts]\nname = "old"')
+    live = Home(tmp_path)
+    operation = live.for_operation()
+    assert load_sections(operation, "stores", Example) == []
+    load(tmp_path, '[alerts]\nname = "new"')
+    assert load_section(operation, "alerts", Example).name == "old"
+    assert load_section(live, "alerts", Example).name == "new"
+    assert load_section(operation.for_operation(), "alerts", Example).name == "new"

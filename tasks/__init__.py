@@ -1,4 +1,4 @@
-"""Unattended operation: the job table, the Celery app that works it, the schedule and alerts."""
+"""Unattended operation: the Celery app that runs the jobs, the schedule and alerts."""
 
 from typing import Any
 

@@ -1,1 +1,1 @@
-"""Audit runs: what to check next, checking it, and the record of what was found."""
+"""The audit log: the results, the index of packages, and which copies are due."""

@@ -17,8 +17,8 @@ from urllib.parse import unquote, unquote_plus
 from msgspec.structs import replace
 
 from bagit_hooks.archivematica.mets import Digest, Statements, read_statements
+from bagit_hooks.archivematica.records import is_filed_under
 from bagit_hooks.archivematica.settings import load_settings
-from bagit_hooks.archivematica.source import is_filed_under, mounted_path
 from bagit_hooks.reading import BagReading
 from bagit_hooks.reading.digests import CHUNK_BYTES, algorithm_name, digest_slices
 from bagit_hooks.reading.names import UUID_PATTERN
@@ -151,6 +151,7 @@ def _stored_as(home: Home, path: str) -> str | None:
     if not settings.url or not uuids or not is_filed_under(uuids[-1], os.path.dirname(path)):
         return None
     from bagit_hooks.archivematica.client import connect
+    from bagit_hooks.archivematica.source import mounted_path
 
     record = connect(settings).record(uuids[-1])
     if record is None or not record.is_stored:

@@ -18,6 +18,11 @@ _Uuid = Annotated[str, msgspec.Meta(pattern=rf"^{UUID_PATTERN}\Z")]
 _Link = Annotated[str, msgspec.Meta(pattern=rf"/{UUID_PATTERN}/\Z")]
 
 
+def is_filed_under(uuid: str, path: str) -> bool:
+    """Whether a path spells out this UUID, as the service does in eight folders."""
+    return uuid.replace("-", "") in path.replace("/", "").replace("-", "")
+
+
 def parse_uuid(text: str) -> str | None:
     """The UUID as the service spells it, or None for anything else."""
     return text.lower() if re.fullmatch(UUID_PATTERN, text.lower()) else None

@@ -10,7 +10,7 @@ from itertools import chain
 from pathlib import Path, PurePosixPath
 
 from bagit_hooks.archivematica.client import Body, connect
-from bagit_hooks.archivematica.records import ServiceRecord
+from bagit_hooks.archivematica.records import ServiceRecord, is_filed_under
 from bagit_hooks.archivematica.settings import Mount, load_settings
 from bagit_hooks.reading.archives import formats
 from bagit_hooks.reading.archives.formats import TAR_BLOCK, is_openpgp
@@ -54,11 +54,6 @@ def path_in_mounts(home: Home, uuid: str) -> Path | None:
     settings = load_settings(home)
     record = connect(settings).record(uuid)
     return mounted_path(settings.mounted, record) if record else None
-
-
-def is_filed_under(uuid: str, path: str) -> bool:
-    """Whether a path spells out this UUID, as the service does in eight folders."""
-    return uuid.replace("-", "") in path.replace("/", "").replace("-", "")
 
 
 def _absence(mount: Mount, path: Path, record: ServiceRecord) -> InconclusiveError | NotFoundError:

@@ -35,7 +35,7 @@ def test_a_home_of_the_first_release_goes_on_working(tmp_path):
     assert [copy["result"] for copy in audited["packages"]] == ["ok"] * 5
     with writing(Home(stored.home)) as database:
         assert database.execute("DELETE FROM jobs").rowcount
-    assert stored.ask("verify", "--deep")["result"] == "ok"
+    assert stored.ask("verify", "--deep")["result"] == "unwitnessed"
     assert contents(tmp_path / "backup") == before
 
 

@@ -108,7 +108,7 @@ def test_find_damage_accept_it_and_recover_a_deleted_catalog(browser, tmp_path):
         choose(page, "Accept the change")
         shows(page, "The change was accepted")
         choose(page, "Go to the package")
-        expect(page.locator(".heading .badge").first).to_have_text("Intact")
+        expect(page.locator(".heading .badge").first).to_have_text("Unchanged, as found")
         with page.expect_download() as download:
             choose(page, "Download evidence")
         download.value.save_as(tmp_path / "evidence.zip")

@@ -18,7 +18,7 @@ from bagit_hooks.operations.session import SealResult, Session, checked_reason, 
 from bagit_hooks.packages.holdings import copy_place
 from bagit_hooks.packages.judging import archive_digest, compare_files, is_same_archive
 from bagit_hooks.packages.package import Package
-from bagit_hooks.packages.records import Event, EventKind, Mark
+from bagit_hooks.packages.records import Description, Event, EventKind, Mark
 from bagit_hooks.packages.verdict import Verdict
 from bagit_hooks.reading.orders import Reader, Reading, ReadOrder
 from bagit_hooks.stores.backends import backend_for, existing_place
@@ -206,8 +206,12 @@ class _Registrar:
         try:
             package.require_known_format()
             if package.is_registered:
-                return self._register_again(package, candidate, reading, warnings)
-            return self._register_new(package, candidate, reading, warnings)
+                done = self._register_again(package, candidate, reading, warnings)
+            else:
+                done = self._register_new(package, candidate, reading, warnings)
+            if done.result not in ("refused", "unchecked"):
+                self._session.describe(package, Description(candidate.given_name))
+            return done
         except UsageError as error:
             return _result(package, candidate, "refused", errors=[str(error)])
 

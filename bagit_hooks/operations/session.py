@@ -14,7 +14,7 @@ from bagit_hooks.audit_log.log import AuditLog
 from bagit_hooks.packages import keys, records
 from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.package import Package
-from bagit_hooks.packages.records import Event, FileList, Version
+from bagit_hooks.packages.records import Description, Event, FileList, Version
 from bagit_hooks.packages.verdict import exit_code
 from bagit_hooks.reading.orders import Reading
 from icat_plugin.base.errors import UsageError
@@ -24,6 +24,8 @@ from icat_plugin.treappad.format.entries import ChangeFields
 
 MAX_REASON = 2000
 _MAX_WHO = 200
+_MAX_NAME = 255
+_MAX_IDENTIFIERS = 10
 
 
 class SealResult(msgspec.Struct, frozen=True, kw_only=True):
@@ -92,6 +94,23 @@ class Session:
         event = replace(event, version=number, same_archive=bool(reading.facts.archive))
         self.record(package, event, _version_entries(package, number, reading))
         return number
+
+    def describe(self, package: Package, description: Description) -> bool:
+        """Give a package a name or identifiers, within `writing`. False if that adds nothing.
+
+        It is no event, since no check depends on it. A package that was given a name keeps it.
+        """
+        identifiers = (one[:_MAX_NAME] for one in description.identifiers[:_MAX_IDENTIFIERS])
+        description = Description(description.name[:_MAX_NAME], tuple(identifiers))
+        if package.description.joined(description) == package.description:
+            return False
+        package.require_known_format()
+        key = keys.description_key(package.id)
+        is_amendment = self.origin.has(key)
+        self.origin.write([(key, b"\n" * is_amendment + records.encode(description), is_amendment)])
+        self._written.add(package.id)
+        self._has_news = True
+        return True
 
     def leave_unchanged(self, package: Package) -> None:
         """Note a package that needs no new event.

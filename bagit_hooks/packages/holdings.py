@@ -49,7 +49,8 @@ class Holdings:
 
     def load(self, package_id: str) -> Package:
         """Whatever the catalog has under an id, which need not be registered."""
-        return self._assemble(package_id, self._scan(*keys.head_range(package_id)))
+        low, last = keys.package_prefix(package_id), keys.description_key(package_id)
+        return self._assemble(package_id, self._scan(low, key_after(last)))
 
     def find(self, package_id: str) -> Package | None:
         """The registered package with this id, or None."""
@@ -117,10 +118,10 @@ class Holdings:
                 yield decode_file(version, entry.key[len(prefix) :], entry.value)
 
     def _assemble(self, package_id: str, entries: Iterator[TreeEntry]) -> Package:
-        end = keys.head_range(package_id)[1]
+        last = keys.description_key(package_id)
         head = []
         for entry in entries:
-            if entry.key >= end:
+            if entry.key > last:
                 break
             head.append(entry)
         return assemble(package_id, head, self._origin.token.number)

@@ -50,6 +50,14 @@ def head_range(package_id: str) -> Range:
     return prefix, prefix + _FILE
 
 
+def description_key(package_id: str) -> bytes:
+    """The key of the package's name and identifiers.
+
+    It follows the head directly, so one scan reads both. Evidence and release 0.1 leave it out.
+    """
+    return package_prefix(package_id) + _FILE
+
+
 def files_range(package_id: str, version: int) -> Range:
     """The files of one version. A file's key is the low end of this range, then its path."""
     return _starting_with(_numbered(package_id, _FILE, version))

@@ -10,6 +10,7 @@ none can replace what an earlier one fixed. The rest are listed as irregular and
 """
 
 import os
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import count
@@ -18,8 +19,9 @@ import msgspec
 from msgspec.structs import replace
 
 from bagit_hooks.packages import keys, records
-from bagit_hooks.packages.records import Event, Mark, Rehash, Version
+from bagit_hooks.packages.records import Description, Event, Mark, Rehash, Version
 from bagit_hooks.reading.digests import DIGEST_SIZES
+from bagit_hooks.reading.names import UUID_PATTERN
 from bagit_hooks.reading.paths import is_under
 from bagit_hooks.reading.results import encode_path
 from icat_plugin.base import formats
@@ -27,6 +29,9 @@ from icat_plugin.base.errors import NotFoundError
 from icat_plugin.treappad.format.entries import TreeEntry
 
 _END_OF_TIME = records.END_OF_TIME * records.MICROSECONDS
+_NAME_ENDING = re.compile(
+    rf"(?:-{UUID_PATTERN})?(?:\.(?:7z|zip|tar(?:\.\w+)?|tgz|tbz2?|txz))?\Z", re.IGNORECASE
+)
 
 
 class Copy(msgspec.Struct, frozen=True):
@@ -54,6 +59,15 @@ class Package:
     irregular: list[str] = field(default_factory=list)
     newest_format: int = 1
     taken: set[bytes] = field(default_factory=set)
+    description: Description = field(default_factory=Description)
+
+    @property
+    def name(self) -> str:
+        """What people call it: the name that it was given, or else its first file name."""
+        if self.description.name:
+            return self.description.name
+        paths = (event.place for event in self.events if "/" in event.place)
+        return name_from_path(next(paths, "")) or self.id
 
     @property
     def version(self) -> Version:
@@ -128,6 +142,11 @@ class Package:
         return next(n for n in numbers if keys.event_key(self.id, n) not in self.taken)
 
 
+def name_from_path(path: str) -> str:
+    """The last step of a path, less an archive's extension and the UUID that ends an AIP's name."""
+    return _NAME_ENDING.sub("", path.rstrip("/").rpartition("/")[2], count=1)
+
+
 def assemble(package_id: str, head: Iterable[TreeEntry], sealed: int | None = None) -> Package:
     """The package from the entries of its head range. Snapshots after `sealed` are pending."""
     package = Package(package_id)
@@ -142,6 +161,8 @@ def assemble(package_id: str, head: Iterable[TreeEntry], sealed: int | None = No
             events.append((entry.parts[0].snapshot, number, entry))
         elif kind == keys.VERSION and is_numbered:
             versions[number] = entry
+        elif entry.key == keys.description_key(package_id):
+            _describe(package, entry)
         else:
             _set_aside(package, "An entry", entry, ValueError("of no known kind"))
     for snapshot, number, entry in sorted(events, key=lambda event: event[:2]):
@@ -155,6 +176,14 @@ def assemble(package_id: str, head: Iterable[TreeEntry], sealed: int | None = No
         _set_aside(package, f"Version {number}", entry, ValueError("no event brings it in"))
     package.irregular += _unexplained_rehashes(package)
     return package
+
+
+def _describe(package: Package, entry: TreeEntry) -> None:
+    for line in filter(None, entry.value.split(b"\n")):
+        try:
+            package.description = package.description.joined(records.decode(line, Description))
+        except ValueError as error:
+            _set_aside(package, "A description", entry, error, -1)
 
 
 def _unexplained_rehashes(package: Package) -> list[str]:

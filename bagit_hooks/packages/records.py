@@ -112,6 +112,21 @@ class Version(msgspec.Struct, frozen=True, omit_defaults=True):
         return {FIRST_ALGORITHM, *self.rehashed} <= self.archive.keys()
 
 
+class Description(msgspec.Struct, frozen=True, omit_defaults=True):
+    """What people know a package by. No check depends on it.
+
+    `identifiers` are the values of `External-Identifier` in the bag's info file.
+    """
+
+    name: str = ""
+    identifiers: tuple[str, ...] = ()
+
+    def joined(self, later: "Description") -> "Description":
+        """This with what a later one adds. A name, once given, stays."""
+        identifiers = tuple(dict.fromkeys((*self.identifiers, *later.identifiers)))
+        return Description(self.name or later.name, identifiers)
+
+
 class Rehash(msgspec.Struct, frozen=True, omit_defaults=True):
     """What is amended to a version when its files gain a digest."""
 

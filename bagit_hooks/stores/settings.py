@@ -10,6 +10,7 @@ import msgspec
 from msgspec.structs import replace
 
 from bagit_hooks.archivematica.records import SERVICE_STORE
+from bagit_hooks.packages.volumes import split_volume
 from bagit_hooks.reading.paths import is_under
 from bagit_hooks.stores.backends import as_place, backend_for
 from icat_plugin.base.errors import UsageError
@@ -138,8 +139,9 @@ class Stores:
 
     def of(self, place: str, root: str = "") -> Store:
         """The store of a place. `root` is the folder that it was registered from."""
+        path = split_volume(place)[1]
         for folder, store in self._by_folder.items():
-            if is_under(place, folder):
+            if is_under(path, folder):
                 return store
         return self._named(*backend_for(place).default_store(place, root))
 

@@ -10,7 +10,7 @@ from icat_plugin.base.text import counted
 from icat_plugin.base.times import format_local
 
 if TYPE_CHECKING:
-    from bagit_hooks.audit_log.log import Coverage, Page
+    from bagit_hooks.audit_log.index import Coverage, Page
 
 _MAX_NAMED = 20
 

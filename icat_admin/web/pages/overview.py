@@ -4,7 +4,8 @@ from datetime import UTC, datetime
 
 from starlette.responses import Response
 
-from bagit_hooks.audit_log.log import AuditLog, StoreCoverage
+from bagit_hooks.audit_log.index import StoreCoverage
+from bagit_hooks.audit_log.log import AuditLog
 from icat_admin.web.pages import charts
 from icat_admin.web.pages.standing import Facts, peer_concern, standing
 from icat_admin.web.pages.survey import noting_failure, open_audit_log, survey

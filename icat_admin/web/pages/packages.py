@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from starlette.responses import Response
 
-from bagit_hooks.audit_log.log import AuditLog, CopyRow
+from bagit_hooks.audit_log.index import CopyRow
+from bagit_hooks.audit_log.log import AuditLog
 from bagit_hooks.audit_log.results import Check
 from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.package import Package

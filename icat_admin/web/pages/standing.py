@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from bagit_hooks.audit_log.log import Coverage
+from bagit_hooks.audit_log.index import Coverage
 from icat_admin.web.pages.words import WORST_FIRST, Tone
 from icat_plugin.base.text import counted
 from icat_plugin.base.units import format_duration

@@ -1,0 +1,95 @@
+"""The audit log's SQLite file: its tables, and what happens when it cannot be used."""
+
+import sqlite3
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TypeVar
+
+from icat_plugin.base import sqlite
+from icat_plugin.base.errors import InconclusiveError
+from icat_plugin.base.home import Home
+
+_BUSY_SECONDS = 60
+# Ids, places and store names are BLOBs, since they need not be valid Unicode.
+_FIRST_SCHEMA = """
+CREATE TABLE IF NOT EXISTS copies (
+    id BLOB NOT NULL, place BLOB NOT NULL, store BLOB NOT NULL, searched_root BLOB,
+    words TEXT NOT NULL, version TEXT NOT NULL, files INTEGER NOT NULL, bytes INTEGER NOT NULL,
+    registered REAL NOT NULL, recorded REAL NOT NULL, marks TEXT NOT NULL, result TEXT NOT NULL,
+    checked REAL NOT NULL DEFAULT 0, attempted REAL NOT NULL DEFAULT 0, latest INTEGER,
+    PRIMARY KEY (id, place)
+);
+CREATE TABLE IF NOT EXISTS checks (
+    number INTEGER PRIMARY KEY, run TEXT NOT NULL, id BLOB NOT NULL, store BLOB NOT NULL,
+    time REAL NOT NULL, result TEXT NOT NULL, line BLOB NOT NULL
+);
+CREATE INDEX IF NOT EXISTS checks_of_run ON checks (run);
+CREATE INDEX IF NOT EXISTS checks_of_package ON checks (id);
+CREATE INDEX IF NOT EXISTS checks_in_time ON checks (time, result);
+CREATE TABLE IF NOT EXISTS indexed (catalog TEXT PRIMARY KEY);
+"""
+MIGRATIONS = (_FIRST_SCHEMA,)
+
+T = TypeVar("T")
+
+
+class Database:
+    """The audit log's SQLite file.
+
+    An optional one goes on in memory, with a warning, when its file cannot be used.
+    """
+
+    def __init__(
+        self, home: Home, prepare: Callable[[sqlite3.Connection], None], is_optional: bool
+    ) -> None:
+        self._files, self._file = home.files, home.audit_log / "ledger.sqlite"
+        self._prepare = prepare
+        self._is_optional = is_optional
+        self._connection: sqlite3.Connection | None = None
+        self._has_home = home.path.is_dir()
+        self.warnings: list[str] = []
+
+    def run(self, work: Callable[[sqlite3.Connection], T]) -> T:
+        """Do the work in one transaction. An edited file may hold values of any type."""
+        try:
+            self._connection = self._connection or self._connect(on_disk=self._has_home)
+            with self._connection:
+                return work(self._connection)
+        except (sqlite3.Error, OSError, TypeError, ValueError, AttributeError) as error:
+            problem = InconclusiveError(
+                f"The audit log {self._file} cannot be used: {error}.",
+                "Check the free space and permissions. If the file is damaged, move it aside.",
+            )
+            if not self._is_optional or self.warnings:
+                raise problem from error
+        self.close()
+        self.warnings.append(f"{problem} Until then, results are not saved.")
+        self._connection = self._connect(on_disk=False)
+        return self.run(work)
+
+    def close(self) -> None:
+        """Close the connection. Further work opens a new one."""
+        if self._connection:
+            self._connection.close()
+            self._connection = None
+
+    def _connect(self, *, on_disk: bool) -> sqlite3.Connection:
+        if on_disk and not self._files.exists(self._file.parent):
+            self._files.ensure_folder(self._file.parent)
+        connection = sqlite.connect(
+            self._files,
+            self._file if on_disk else None,
+            MIGRATIONS,
+            busy_seconds=_BUSY_SECONDS,
+            isolation_level="IMMEDIATE",
+        )
+        try:
+            # This does not wait for other connections. If it fails, a later one makes the switch.
+            with suppress(sqlite3.OperationalError):
+                connection.execute("PRAGMA journal_mode = WAL")
+            connection.execute("PRAGMA synchronous = NORMAL")
+            self._prepare(connection)
+        except BaseException:
+            connection.close()
+            raise
+        return connection

@@ -1,0 +1,286 @@
+"""The audit log's index of the catalog's packages and their copies, to search and count."""
+
+import json
+import sqlite3
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
+from typing import Any, Self
+
+import msgspec
+
+from bagit_hooks.audit_log import schedule
+from bagit_hooks.audit_log.database import Database
+from bagit_hooks.packages.holdings import Holdings
+from bagit_hooks.packages.keys import normal_form
+from bagit_hooks.packages.package import Copy, Package
+from bagit_hooks.packages.records import Mark
+from bagit_hooks.reading.results import decode_path, encode_path
+from bagit_hooks.stores.settings import Stores
+from icat_plugin.base.home import Home
+from icat_plugin.base.text import visible
+from icat_plugin.origin import Origin
+
+_BATCH = 500
+_HELD = "result != 'withdrawn'"
+_OVERDUE = f"({_HELD} AND is_overdue(store, checked, recorded))"
+_COPY_COLUMNS = f"id, place, store, files, bytes, recorded, marks, result, checked, {_OVERDUE}"
+_WORST_FIRST = """CASE result WHEN 'damaged' THEN 0 WHEN 'missing' THEN 1 WHEN 'review' THEN 2
+    WHEN 'unchecked' THEN 3 WHEN 'withdrawn' THEN 5 ELSE 4 END, id, place"""
+# A result belongs to the version that it was checked against.
+_INDEX = """
+INSERT INTO copies (id, place, store, searched_root, words, version, files, bytes, registered,
+    recorded, marks, result) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
+ON CONFLICT (id, place) DO UPDATE SET store = excluded.store, words = excluded.words,
+    searched_root = excluded.searched_root, marks = excluded.marks, recorded = excluded.recorded"""
+
+
+class CopyRow(msgspec.Struct, frozen=True):
+    """One copy as the index has it, with its latest result.
+
+    `result` is a verdict's, "never" or "withdrawn". `checked` is None for never.
+    """
+
+    id: str
+    place: str
+    store: str
+    files: int
+    bytes: int
+    recorded: float
+    marks: list[Mark]
+    result: str
+    checked: float | None
+    is_overdue: bool
+
+
+class Page(msgspec.Struct, frozen=True):
+    """Some of the copies that match a search, and how many match in all."""
+
+    total: int
+    rows: list[CopyRow]
+
+
+class StoreCoverage(msgspec.Struct):
+    """One store's copies, counted by result, and those of them that are overdue."""
+
+    name: str
+    copies: int = 0
+    bytes: int = 0
+    results: dict[str, int] = {}
+    overdue: int = 0
+    overdue_results: dict[str, int] = {}
+
+
+class Coverage(msgspec.Struct, frozen=True):
+    """How much is held, and how its audits stand.
+
+    Files and bytes count each package once. `due` leaves out the stores that are closed.
+    """
+
+    packages: int
+    copies: int
+    files: int
+    bytes: int
+    results: dict[str, int]
+    overdue: int
+    due: int
+    last_checked: float | None
+    stores: list[StoreCoverage]
+
+
+class PackageIndex:
+    """Each copy with its latest result. See `Database` for `is_optional`."""
+
+    def __init__(
+        self, home: Home, *, is_optional: bool = False, clock: Callable[[], float] = time.time
+    ) -> None:
+        self._stores = Stores(home)
+        self._clock = clock
+        self._database = Database(home, self._add_functions, is_optional)
+        self.warnings = self._database.warnings
+
+    def index(self, packages: Iterable[Package]) -> None:
+        """Bring these packages' rows up to date. A new version loses the old result."""
+        remaining = iter(packages)
+        while batch := list(islice(remaining, _BATCH)):
+            self._database.run(lambda database: self._index(database, batch))
+
+    def index_if_absent(self, package: Package) -> None:
+        """Index the package unless it has a row already."""
+        if not self._all("SELECT 1 FROM copies WHERE id = ?", [encode_path(package.id)]):
+            self.index([package])
+
+    def reindex(self, origin: Origin, packages: Iterable[Package] | None = None) -> None:
+        """Match the catalog, whose `packages` the caller may be walking anyway."""
+        stale = set(self._all("SELECT DISTINCT id FROM copies"))
+
+        def seen() -> Iterator[Package]:
+            for package in Holdings(origin) if packages is None else packages:
+                stale.discard((encode_path(package.id),))
+                yield package
+
+        self.index(seen())
+        if stale:
+            # Another process may have registered them since this view of the catalog was taken.
+            with Origin.open(origin.home) as newest:
+                held = Holdings(newest)
+                gone = [row for row in stale if not held.find(decode_path(bytes(row[0])))]
+            self._database.run(lambda db: db.executemany("DELETE FROM copies WHERE id = ?", gone))
+        basis = self._basis(origin)
+        self._all("DELETE FROM indexed WHERE catalog != ?", [basis])
+        self._all("INSERT OR IGNORE INTO indexed VALUES (?)", [basis])
+
+    def ensure_indexed(self, origin: Origin) -> None:
+        """Index everything again if the catalog or the stores' folders are not those indexed."""
+        if not self._all("SELECT 1 FROM indexed WHERE catalog = ?", [self._basis(origin)]):
+            self.reindex(origin)
+
+    def _basis(self, origin: Origin) -> str:
+        """What the index is made from: a catalog, and the folders that give places their store."""
+        folders = sorted(ascii((s.name, str(s.path))) for s in self._stores.configured if s.path)
+        return " ".join([str(origin.history.token(0)), *folders])
+
+    def searched_roots(self) -> list[str]:
+        """The folders in which `register` has searched and found a package."""
+        query = "SELECT DISTINCT searched_root FROM copies WHERE searched_root IS NOT NULL"
+        return self._all(query, make=decode_path)
+
+    def store_names(self) -> list[str]:
+        """The names of the stores that hold a copy, sorted."""
+        query = f"SELECT DISTINCT store FROM copies WHERE {_HELD} ORDER BY 1"
+        return self._all(query, make=decode_path)
+
+    def copies(
+        self,
+        search: str = "",
+        result: str | None = None,
+        store: str | None = None,
+        offset: int = 0,
+        limit: int = 50,
+    ) -> Page:
+        """One page of the copies that match.
+
+        Worst first. Every word of `search` must be in the id or place. See CopyRow for
+        `result`, which may also be "overdue" or "marked".
+        """
+        tests: list[tuple[str, object]] = [("instr(words, ?)", w) for w in _words(search).split()]
+        if result:
+            special = {"overdue": f"{_OVERDUE} AND ? != ''", "marked": "marks != '[]' AND ? != ''"}
+            tests.append((special.get(result, "result = ?"), visible(result)))
+        if store is not None:
+            tests.append(("store = ?", encode_path(store)))
+        where = " AND ".join(test for test, _ in tests) or "1"
+        values = [value for _, value in tests]
+        [(total,)] = self._all(f"SELECT count(*) FROM copies WHERE {where}", values)
+        page = f"SELECT rowid FROM copies WHERE {where} ORDER BY {_WORST_FIRST} LIMIT ? OFFSET ?"
+        return Page(total, self._copies(f"rowid IN ({page})", [*values, limit, min(offset, total)]))
+
+    def copies_of(self, package_id: str) -> list[CopyRow]:
+        """The package's copies, worst first."""
+        return self._copies("id = ?", [encode_path(package_id)])
+
+    def coverage(self) -> Coverage:
+        """Count what is held, by store and by result."""
+        stores: dict[str, StoreCoverage] = {}
+        results: Counter[str] = Counter()
+        closed = {s.name for s in self._stores.configured if s.seconds_until_open(self._clock())}
+        all_due = 0
+        for name, result, copies, size, overdue, due in self._all(
+            f"""SELECT store, result, count(*), total(bytes), sum({_OVERDUE}),
+            sum(is_due(store, checked, attempted)) FROM copies WHERE {_HELD} GROUP BY 1, 2"""
+        ):
+            store = stores.setdefault(decode_path(name), StoreCoverage(decode_path(name)))
+            store.copies += copies
+            store.bytes += int(size)
+            store.overdue += overdue
+            store.results[result] = copies
+            store.overdue_results[result] = overdue
+            results[result] += copies
+            all_due += 0 if store.name in closed else due
+        [(packages, files, size, last)] = self._all(
+            f"""SELECT count(*), total(files), total(bytes), max(checked) FROM (SELECT files, bytes,
+            max(iif(checked <= ?, checked, 0)) AS checked FROM copies WHERE {_HELD} GROUP BY id)""",
+            [self._clock()],
+        )
+        overdue = sum(store.overdue for store in stores.values())
+        totals = (packages, results.total(), int(files), int(size))
+        return Coverage(*totals, dict(results), overdue, all_due, last or None, [*stores.values()])
+
+    def growth(self) -> list[tuple[str, int, int]]:
+        """For each UTC day, the packages registered on it that are still held, and their bytes."""
+        return self._all(
+            f"""SELECT date(registered, 'unixepoch'), count(*), CAST(total(bytes) AS INTEGER)
+            FROM (SELECT registered, bytes FROM copies WHERE {_HELD} GROUP BY id) GROUP BY 1"""
+        )
+
+    def close(self) -> None:
+        """Release the database file."""
+        self._database.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _all(
+        self, query: str, values: Iterable[object] = (), make: Callable[..., Any] | None = None
+    ) -> list[Any]:
+        def fetch(database: sqlite3.Connection) -> list[Any]:
+            rows = database.execute(query, list(values))
+            return [make(*row) for row in rows] if make else rows.fetchall()
+
+        return self._database.run(fetch)
+
+    def _copies(self, where: str, values: list[object]) -> list[CopyRow]:
+        query = f"SELECT {_COPY_COLUMNS} FROM copies WHERE {where} ORDER BY {_WORST_FIRST}"
+        return self._all(query, values, self._copy_row)
+
+    def _copy_row(self, *row: Any) -> CopyRow:
+        package_id, place, store, files, size, recorded, marks, result, checked, overdue = row
+        names = (decode_path(package_id), decode_path(place), decode_path(store))
+        marks = msgspec.convert(json.loads(marks), list[Mark])
+        checked = checked if 0 < checked <= self._clock() else None
+        return CopyRow(*names, files, size, recorded, marks, result, checked, bool(overdue))
+
+    def _index(self, database: sqlite3.Connection, packages: list[Package]) -> None:
+        for package in packages:
+            rows = [self._row(package, copy) for copy in package.copies or [Copy("")]]
+            package_id, version = rows[0][0], rows[0][5]
+            places = ", ".join("?" * len(rows))
+            database.execute(
+                f"DELETE FROM copies WHERE id = ? AND (version != ? OR place NOT IN ({places}))",
+                [package_id, version, *(row[1] for row in rows)],
+            )
+            database.executemany(_INDEX, rows)
+
+    def _row(self, package: Package, copy: Copy) -> tuple[object, ...]:
+        version = package.version
+        last = next(e for e in reversed(package.events) if e.place == copy.place or not copy.place)
+        return (
+            encode_path(package.id),
+            encode_path(copy.place),
+            encode_path(copy.place and self._stores.of(copy.place, copy.root).name),
+            encode_path(copy.root) if copy.searched else None,
+            _words(f"{package.id} {copy.place}"),
+            f"{version.number}:{visible(version.list_digest)}",
+            version.files,
+            version.bytes,
+            package.events[0].time,
+            last.time,
+            json.dumps(msgspec.to_builtins(package.marks)),
+            "never" if copy.place else "withdrawn",
+        )
+
+    def _add_functions(self, database: sqlite3.Connection) -> None:
+        for rule in (schedule.is_due, schedule.is_overdue):
+            database.create_function(rule.__name__, 3, self._for_sql(rule))
+
+    def _for_sql(self, rule: Callable[..., bool]) -> Callable[[bytes, float, float], bool]:
+        interval_of, clock = self._stores.interval_of, self._clock
+        return lambda store, one, other: rule(interval_of(decode_path(store)), one, other, clock())
+
+
+def _words(text: str) -> str:
+    return normal_form(visible(text)).casefold()

@@ -15,6 +15,7 @@ SECTION_TYPES = {
     "jobs": "tasks.settings:JobSettings",
     "limits": "bagit_hooks.reading.request:Limits",
     "paths": "icat_plugin.base.paths:PathSettings",
+    "patience": "tasks.settings:PatienceSettings",
     "peers": "icat_plugin.peers.identity.settings:PeerSettings",
     "reading": "bagit_hooks.reading.request:ReadingSettings",
     "schedule": "tasks.settings:ScheduleSettings",

@@ -1,4 +1,4 @@
-"""The sections [broker], [jobs], [schedule] and [alerts]."""
+"""The sections [broker], [jobs], [schedule], [patience] and [alerts]."""
 
 import re
 from pathlib import Path
@@ -55,6 +55,17 @@ class ScheduleSettings(Section, frozen=True):
     audit: Duration = Duration.parse("30m")
     deep_verify: Duration = Duration.parse("1w")
     summary: Duration = Duration.parse("1w")
+    watch: Duration = Duration.parse("5m")
+
+
+class PatienceSettings(Section, frozen=True):
+    """The table `[patience]`: how long each kind of failure is a notice before it is a warning."""
+
+    worker: Duration = Duration.parse("15m")
+    policy: Duration = Duration.parse("15m")
+    store: Duration = Duration.parse("1h")
+    alert: Duration = Duration.parse("1h")
+    peer: Duration = Duration.parse("1d")
 
 
 class AlertSettings(Section, frozen=True):
@@ -119,6 +130,11 @@ def schedule_settings(home: Home) -> ScheduleSettings:
     return load_section(home, "schedule", ScheduleSettings)
 
 
+def patience_settings(home: Home) -> PatienceSettings:
+    """Load `[patience]`."""
+    return load_section(home, "patience", PatienceSettings)
+
+
 def alert_settings(home: Home) -> AlertSettings:
     """Load `[alerts]`."""
     return load_section(home, "alerts", AlertSettings)
@@ -129,6 +145,7 @@ def check_settings(home: Home) -> None:
     home = home.for_operation()
     for load in (broker_settings, job_settings, schedule_settings, alert_settings):
         load(home)
+    patience_settings(home)
 
 
 def _is_url(url: Secret, *schemes: str) -> bool:

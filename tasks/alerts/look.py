@@ -1,0 +1,103 @@
+"""Gather the facts about a site, in the one way that every command, page and job uses."""
+
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cached_property
+from types import ModuleType
+from typing import Self
+
+from bagit_hooks.audit_log.log import AuditLog, Coverage
+from icat_plugin.base.discovery import modules_in
+from icat_plugin.base.errors import IcatError, NotFoundError, storage_failure
+from icat_plugin.base.home import Home
+from icat_plugin.origin import Origin
+from tasks.alerts import topics
+from tasks.alerts.standing import SiteFacts, Standing, TopicFacts, standing
+from tasks.settings import PatienceSettings, patience_settings
+
+
+class Look:
+    """One look at a site. It holds what several topics need, so that each is read only once.
+
+    A thorough look, such as the summary's, recomputes what a quick one takes from stored results.
+    """
+
+    def __init__(self, home: Home, now: float | None = None, *, is_thorough: bool = False) -> None:
+        self.home = home if home.loaded_settings is not None else home.for_operation()
+        self.now = time.time() if now is None else now
+        self.is_thorough = is_thorough
+        self.catalog_error: IcatError | None = None
+        self._open = ExitStack()
+
+    @cached_property
+    def origin(self) -> Origin | None:
+        """The catalog. None if the site has none, or if `catalog_error` kept it from opening."""
+        try:
+            return self._open.enter_context(Origin.open(self.home))
+        except NotFoundError:
+            return None
+        except (IcatError, OSError) as error:
+            self.catalog_error = _as_icat_error(error)
+            return None
+
+    @cached_property
+    def audit_log(self) -> AuditLog:
+        """The audit log. One that was deleted is filled again, or the site would seem empty."""
+        audit_log = self._open.enter_context(AuditLog(self.home, clock=lambda: self.now))
+        if self.origin:
+            audit_log.ensure_indexed(self.origin)
+        return audit_log
+
+    @cached_property
+    def coverage(self) -> Coverage:
+        """How much is held, and how its audits stand."""
+        return self.audit_log.coverage()
+
+    @cached_property
+    def facts(self) -> SiteFacts:
+        """Every topic's facts. No peer is asked, and one broken part does not hide the rest."""
+        gathered, unreadable = [], list[tuple[str, str]]()
+        patience = PatienceSettings()
+        with _noting_failure(unreadable):
+            patience = patience_settings(self.home)
+        for module in all_topics():
+            with _noting_failure(unreadable):
+                name = module.__name__.rpartition(".")[2]
+                gathered.append(TopicFacts(name, module.gather(self), module.concerns))
+        return SiteFacts(self.now, patience, self.origin is not None, gathered, unreadable)
+
+    @cached_property
+    def standing(self) -> Standing:
+        """The site's standing and its concerns."""
+        return standing(self.facts)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._open.close()
+
+
+def site_standing(home: Home, now: float | None = None) -> Standing:
+    """Take a quick look at the site, and give its standing."""
+    with Look(home, now) as look:
+        return look.standing
+
+
+def all_topics() -> list[ModuleType]:
+    """The modules in `topics`, in the order of their names."""
+    return modules_in(topics)
+
+
+@contextmanager
+def _noting_failure(unreadable: list[tuple[str, str]]) -> Iterator[None]:
+    try:
+        yield
+    except (IcatError, OSError) as error:
+        failure = _as_icat_error(error)
+        unreadable.append((failure.message, failure.hint))
+
+
+def _as_icat_error(error: IcatError | OSError) -> IcatError:
+    return error if isinstance(error, IcatError) else storage_failure(error)

@@ -78,15 +78,16 @@ class Handler(Generic[ArgumentsT]):
     """How the jobs of one kind are run. `work` must be safe to run twice, and to kill at any point.
 
     What it returns is the job's result. A `TamperedError` or `UsageError` fails the job; any other
-    error is retried, up to `attempts`. `every` gives the seconds between scheduled runs, or None
-    where the site has no use for them; the first is at once unless it `starts_late`.
+    error is retried, up to `attempts`, or with None for ever. `every` gives the seconds between
+    scheduled runs, or None where the site has no use for them; the first is at once unless it
+    `starts_late`.
     """
 
     kind: JobKind[ArgumentsT]
     work: Callable[[Attempt[ArgumentsT]], JobResult | None]
     every: Callable[[Home], float | None] | None = None
     starts_late: bool = False
-    attempts: int = 8
+    attempts: int | None = 8
 
 
 class LaterError(Exception):

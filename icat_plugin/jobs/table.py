@@ -18,10 +18,15 @@ State = Literal["queued", "running", "done", "failed", "cancelled"]
 STATES: tuple[State, ...] = get_args(State)
 UNFINISHED: tuple[State, ...] = ("queued", "running")
 _LARGEST_INTEGER = 2**63 - 1
+CLOCK_SLACK = 60  # A time further ahead than this was written by a wrong clock.
+# In a queued job's row, `finished` is when it was put back. If that lies ahead, so did the clock
+# that set the job's date, and the job is due.
+_IS_MISDATED = f"coalesce(finished, started, created) > :now + {CLOCK_SLACK}"
+_IS_DUE = f"state = 'queued' AND (coalesce(not_before, 0) <= :now OR {_IS_MISDATED})"
 # Jobs that share a lane never overlap: those of one key, or all of an exclusive kind.
-_NEXT_DUE = """
+_NEXT_DUE = f"""
     SELECT id FROM jobs
-    WHERE state = 'queued' AND queue = ? AND coalesce(not_before, 0) <= ?
+    WHERE {_IS_DUE} AND queue = :queue
         AND lane NOT IN (SELECT lane FROM jobs WHERE state = 'running')
     ORDER BY id LIMIT 1
 """
@@ -119,14 +124,16 @@ class Jobs:
         return 0.0 if due is None else max(self._clock() - float(due), 0.0)
 
     def last_successes(self) -> dict[str, float]:
-        """When a job of each kind was last done."""
+        """When a job of each kind was last done. A time that lies ahead is no evidence."""
+        query = "SELECT kind, time FROM successes WHERE time <= ?"
         with reading(self._home) as database:
-            return dict(database.execute("SELECT kind, time FROM successes"))
+            return dict(database.execute(query, (self._clock() + CLOCK_SLACK,)))
 
     def has_due(self, queue: Queue) -> bool:
         """Whether a job in this queue could start now."""
         with reading(self._home) as database:
-            return database.execute(_NEXT_DUE, (queue, self._clock())).fetchone() is not None
+            found = database.execute(_NEXT_DUE, {"queue": queue, "now": self._clock()})
+            return found.fetchone() is not None
 
     def leases(self, queue: Queue) -> dict[str, int]:
         """The id of the job that was started under each lease."""
@@ -156,22 +163,25 @@ class Jobs:
                     f"Job {job_id} is {job.state}.",
                     "Only a failed, cancelled or waiting job can be retried.",
                 )
-            fresh = {"attempts": 0, "is_cancelling": False, "finished": None, "error": ""}
-            _update(database, job_id, state="queued", not_before=self._clock(), **fresh)
+            now = self._clock()
+            fresh = {"attempts": 0, "is_cancelling": False, "finished": now, "error": ""}
+            _update(database, job_id, state="queued", not_before=now, **fresh)
             return _get(database, job_id)
 
     def claim(self, queue: Queue, lease: str) -> Job | None:
         """Start the oldest job that is due. The caller holds the lease."""
         with writing(self._home) as database:
-            row = database.execute(_NEXT_DUE, (queue, self._clock())).fetchone()
-            if row is None:
-                return None
-            database.execute(
-                "UPDATE jobs SET state = 'running', lease = ?, started = ?,"
-                " attempts = attempts + 1, progress = NULL, error = '' WHERE id = ?",
-                (lease, self._clock(), row["id"]),
-            )
-            return _get(database, row["id"])
+            row = database.execute(_NEXT_DUE, {"queue": queue, "now": self._clock()}).fetchone()
+            return None if row is None else self.start(database, row["id"], lease)
+
+    def start(self, database: sqlite3.Connection, job_id: int, lease: str) -> Job:
+        """Mark a job as running, within the caller's transaction. The caller holds the lease."""
+        database.execute(
+            "UPDATE jobs SET state = 'running', lease = ?, started = ?, finished = NULL,"
+            " attempts = attempts + 1, progress = NULL, error = '' WHERE id = ?",
+            (lease, self._clock(), job_id),
+        )
+        return _get(database, job_id)
 
     def save_progress(self, job_id: int, progress: JobProgress) -> bool:
         """Returns whether the job is to go on."""
@@ -206,7 +216,7 @@ class Jobs:
                 return
             attempts = job.attempts if was_attempt else job.attempts - 1
             waiting = {"not_before": now + delay, "attempts": attempts, "error": visible(reason)}
-            _update(database, job.id, state="queued", **waiting)
+            _update(database, job.id, state="queued", finished=now, **waiting)
 
     def forget_older_than(self, seconds: float) -> None:
         """Failed jobs stay until they are retried or cancelled."""
@@ -226,10 +236,12 @@ def add_job(
     now: float,
     key: str | None = None,
     delay: float = 0,
+    lane: str | None = None,
 ) -> Job:
     """Add a job within the caller's transaction, or hasten a queued one that does the same.
 
     A running job never stands in for a new one: it may be past the point that the asker needs.
+    Jobs of one kind that are given the same `lane` run one at a time.
     """
     encoded = encode_arguments(arguments)
     key = encoded if key is None else visible(key)
@@ -244,7 +256,7 @@ def add_job(
         if twin["asked_by"] == SCHEDULE:  # Its row must now outlast it, for the asker to read.
             _update(database, twin["id"], asked_by=visible(asked_by))
         return _get(database, twin["id"])
-    lane = kind.name if kind.is_exclusive else f"{kind.name} {key}"
+    lane = kind.name if kind.is_exclusive else f"{kind.name} {visible(lane or key)}"
     added = database.execute(
         "INSERT INTO jobs (kind, queue, key, lane, arguments, asked_by, created, not_before)"
         " VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
@@ -268,6 +280,8 @@ def _get(database: sqlite3.Connection, job_id: int) -> Job:
 
 def _decode(row: sqlite3.Row) -> Job:
     fields = dict(row)
+    if fields["state"] == "queued":
+        fields["finished"] = None
     try:
         # The standard library's JSON, since it alone carries file names that are not UTF-8.
         for name in ("arguments", "progress", "result"):

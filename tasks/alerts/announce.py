@@ -25,6 +25,7 @@ from tasks.settings import alert_settings
 log = logging.getLogger(__name__)
 
 DELIVERY = "send-message"
+NO_CHANNEL = "none"  # The channel of a message that waits for one to be set.
 _MOST_FAULTS_IN_A_MESSAGE = 200
 CATALOG_TAMPERED = "catalog tampered"
 _SINGLE = ""
@@ -48,7 +49,7 @@ class DeliveryArguments(Arguments, frozen=True):
     reached: tuple[str, ...] = ()
 
 
-SEND_MESSAGE = JobKind(DELIVERY, Queue.SEALS, DeliveryArguments, is_exclusive=True)
+SEND_MESSAGE = JobKind(DELIVERY, Queue.SEALS, DeliveryArguments)
 
 
 class Fault(NamedTuple):
@@ -155,19 +156,27 @@ def known_faults(home: Home) -> list[Fault]:
 
 
 def _queue_message(home: Home, database: sqlite3.Connection, subject: str, body: str) -> list[Job]:
-    """A job for each channel, so that retrying one does not repeat the other."""
-    now, message_id = time.time(), uuid.uuid4().hex
-    message = Alert(message_id, now, visible(subject), body)
+    message = Alert(uuid.uuid4().hex, time.time(), visible(subject), body)
+    return queue_deliveries(database, message, alert_settings(home).channels or [NO_CHANNEL])
+
+
+def queue_deliveries(
+    database: sqlite3.Connection, message: Alert, channels: Iterable[str]
+) -> list[Job]:
+    """Add a job for each channel that has none, in a lane of its own, so none waits for another."""
+    query = "SELECT 1 FROM jobs WHERE kind = ? AND key = ?"
     return [
         add_job(
             database,
             SEND_MESSAGE,
             DeliveryArguments(channel, message),
             asked_by="alerts",
-            now=now,
-            key=_delivery_key(channel, message_id),
+            now=time.time(),
+            key=_delivery_key(channel, message.id),
+            lane=channel,
         )
-        for channel in alert_settings(home).channels
+        for channel in channels
+        if not database.execute(query, (DELIVERY, _delivery_key(channel, message.id))).fetchone()
     ]
 
 

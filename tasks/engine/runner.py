@@ -112,7 +112,7 @@ class Runner:
 
     def _retry_or_fail(self, job: Job, error: str, delay: float) -> None:
         handler = all_handlers().get(job.kind)
-        if handler and job.attempts < handler.attempts:
+        if handler and (handler.attempts is None or job.attempts < handler.attempts):
             log.warning("Job %d (%s) will be tried again: %s", job.id, job.kind, visible(error))
             self.jobs.put_back(job, delay, error, was_attempt=True)
         else:

@@ -13,7 +13,7 @@ from icat_plugin.base.errors import IcatError
 from icat_plugin.base.home import Home
 from icat_plugin.jobs.database import reading, writing
 from icat_plugin.jobs.kind import SCHEDULE, Handler
-from icat_plugin.jobs.table import Job, add_job
+from icat_plugin.jobs.table import CLOCK_SLACK, Job, add_job
 from tasks.broker.connection import wake
 from tasks.kinds import all_handlers
 from tasks.repeating import repeat
@@ -52,7 +52,7 @@ def keep_schedule(home: Home, stopping: threading.Event) -> None:
 
 def is_due(last: float | None, interval: float, now: float) -> bool:
     """A last run that lies well ahead, as after a wrong clock, counts as none."""
-    return last is None or now - last >= interval or last - now > _TICK_SECONDS * 60
+    return last is None or now - last >= interval or last - now > CLOCK_SLACK
 
 
 def _queue_if_due(

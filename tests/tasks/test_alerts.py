@@ -1,6 +1,7 @@
 import pytest
 
 from icat_plugin.base.errors import UsageError
+from icat_plugin.jobs.database import writing
 from tasks.alerts.announce import DELIVERY, clear_alert, known_faults, raise_alert, report_faults
 from tasks.engine.queueing import retry
 from tasks.settings import check_settings
@@ -116,3 +117,29 @@ def test_a_bad_setting_is_named_and_no_secret_is_shown(site, settings, variable,
     with pytest.raises(UsageError, match=named) as raised:
         check_settings(site.home)
     assert "s3cret" not in str(raised.value)
+
+
+def test_an_alert_is_never_given_up(site, webhook):
+    webhook.status = 500
+    raise_alert(site.home, "disk", "The disk is full")
+    with writing(site.home) as database:
+        database.execute("UPDATE jobs SET attempts = 100000")
+    run_jobs(site.home)
+    webhook.status = 200
+    retry(site.home, undelivered(site).id)
+    run_jobs(site.home)
+    assert [post["subject"] for post in webhook.posts] == ["The disk is full"] * 2
+
+
+def test_an_alert_passes_to_the_channel_that_replaced_its_own(site, webhook, settings, request):
+    webhook.status = 500
+    raise_alert(site.home, "disk", "The disk is full")
+    mailbox = request.getfixturevalue("mailbox")
+    raise_alert(site.home, "mount", "The mount is gone")
+    run_jobs(site.home)
+    settings(ICAT_ALERTS_WEBHOOK_URL="")
+    for job in site.jobs.recent(["queued"]):
+        retry(site.home, job.id)
+    run_jobs(site.home)
+    subjects = [mail["Subject"].partition("] ")[2] for mail in mailbox.messages]
+    assert subjects == ["The mount is gone", "The disk is full"]

@@ -256,3 +256,15 @@ def test_a_lasting_scheduled_failure_keeps_one_row(site, declare):
     for now in (1000, 2000, 3000):
         ticked(site, now)
     assert site.jobs.counts()["failed"] == 1
+
+
+def test_a_job_that_a_clock_ahead_postponed_is_due_once_and_then_waits_as_usual(site, declare):
+    declare(raising(LaterError(3600, "Closed.")))
+    ask(site)
+    ahead = Jobs(site.home, lambda: time.time() + 365 * 86400)
+    ahead.put_back(site.jobs.claim(Queue.BULK, "bulk-0"), 5, "Away.", was_attempt=True)
+    assert site.jobs.has_due(Queue.BULK)
+    run_jobs(site.home)
+    (job,) = site.jobs.recent()
+    assert (job.error, job.finished) == ("Closed.", None)
+    assert job.not_before <= time.time() + 3600

@@ -26,6 +26,10 @@ HEAD_WHEN_SEALED = "data/proofs/package-when-sealed.bin"
 HEAD_NOW = "data/proofs/package-now.bin"
 FIXED_PATHS = (PACKAGE, FILES, RECEIPTS, HISTORY, HEAD_WHEN_SEALED, HEAD_NOW)
 
+# All that a reader of format 1 knows. It passes over any other event.
+_FIRST_EVENTS = {"registered", "copy", "accepted", "moved", "withdrawn", "rehashed"}
+_FIRST_MARKS = {"as-found", "mets", "after-loss"}
+
 
 def files_proof(number: int) -> str:
     """The path in the evidence of the numbered proof of the file list."""
@@ -82,12 +86,18 @@ class _Receipts(stored.Versioned, frozen=True):
 
 
 def encode_package(statement: Statement, version: int | None = None) -> bytes:
-    """The statement and the package's events, as the evidence's readable JSON."""
-    events = [_event_fields(event) for event in statement.package.events]
+    """The statement and the package's events, as the evidence's readable JSON.
+
+    It is format 2 only if it has an event that format 1 cannot hold, such as a repair.
+    """
+    events = statement.package.events
+    known_at_first = list(filter(_fits_format_1, events))
+    needed = 1 if known_at_first == events else 2
+    chosen = formats.EVIDENCE_PACKAGE.choose(min(version or needed, needed))
     fields = {
-        "format": formats.EVIDENCE_PACKAGE.choose(version),
+        "format": chosen,
         **statement.as_json(),
-        "events": events,
+        "events": list(map(_event_fields, known_at_first if chosen == 1 else events)),
     }
     return json.dumps(fields, indent=2).encode("ascii") + b"\n"
 
@@ -138,6 +148,10 @@ def altered(cause: str) -> TamperedError:
         f"The evidence is damaged or was altered: {cause}.",
         "Do not rely on it. Ask the site for a new copy.",
     )
+
+
+def _fits_format_1(event: Event) -> bool:
+    return event.kind in _FIRST_EVENTS and all(mark.kind in _FIRST_MARKS for mark in event.marks)
 
 
 def _event_fields(event: Event) -> dict[str, object]:

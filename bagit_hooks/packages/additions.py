@@ -62,6 +62,7 @@ def describe_event(event: Event) -> str:
         "moved": f"moved from {event.old_place} to {event.place}",
         "withdrawn": f"{copy}withdrawn",
         "rehashed": f"{event.algorithm} digests were added to version {event.version}",
+        "repaired": f"the copy at {event.place} was repaired",
     }[event.kind]
     return f"{what} by {event.who}" + (f": {event.reason}" if event.reason else "")
 

@@ -219,6 +219,8 @@ def _apply(package: Package, event: Event, snapshot: int, versions: dict[int, Tr
         raise ValueError("it names no place")
     if event.kind == "copy" and (package.is_withdrawn or package.copy_at(event.place)):
         raise ValueError("it adds no copy")
+    if event.kind == "repaired" and not package.copy_at(event.place):
+        raise ValueError("the package has no copy there")
     if event.kind in ("registered", "accepted"):
         entry = versions.get(event.version)
         if entry is None or entry.parts[0].snapshot != snapshot:

@@ -22,7 +22,7 @@ _PATH_LENGTH = struct.Struct(">I")
 
 Count = Annotated[int, msgspec.Meta(ge=0, lt=2**62)]
 Time = Annotated[float, msgspec.Meta(ge=0, lt=END_OF_TIME)]
-EventKind = Literal["registered", "copy", "accepted", "moved", "withdrawn", "rehashed"]
+EventKind = Literal["registered", "copy", "accepted", "moved", "withdrawn", "rehashed", "repaired"]
 
 
 class NewerFormatError(ValueError):

@@ -11,6 +11,8 @@ FETCH_LIST = "fetch.txt"
 INFO_FILES = ("bag-info.txt", "package-info.txt")
 PAYLOAD_FOLDER = "data"
 PAYLOAD_PREFIX = "data/"
+# In a store, beside the packages: the drafts of a repair, and all that repairs have set aside.
+REPAIR_FOLDER = ".icat-repair"
 
 MANIFEST = re.compile(r"(?P<tag>tag)?manifest-(?P<algorithm>[^/]+)\.txt")
 # The tag files that validation parses.

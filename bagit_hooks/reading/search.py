@@ -17,8 +17,8 @@ _PACKAGE_NAME = re.compile(f".*-{names.UUID_PATTERN}")
 _ENCRYPTED_SUFFIX = re.compile(r"\.(?:gpg|pgp)\Z", re.IGNORECASE)
 _OXUM = re.compile(rb"^payload-oxum[ \t]*:[ \t]*([0-9]{1,20})\.", re.IGNORECASE | re.MULTILINE)
 _OXUM_SEARCH_BYTES = 64 << 10
-# Copies that a file system or a file server keeps for itself.
-_SYSTEM_FOLDERS = {"lost+found", ".snapshot", ".zfs", "@eaDir", "__MACOSX"}
+# Copies that a file system or a file server keeps for itself, or that a repair has set aside.
+_SYSTEM_FOLDERS = {"lost+found", ".snapshot", ".zfs", "@eaDir", "__MACOSX", names.REPAIR_FOLDER}
 
 
 def find_bags(

@@ -33,6 +33,7 @@ _EVENT_TYPES = {
     "copy": "replication",
     "moved": "transfer",
     "withdrawn": "deaccession",
+    "repaired": "recovery",
 }
 _OUTCOMES = {"ok": "pass", "unchecked": "inconclusive"}
 _SOFTWARE = ("software", "ICAT")

@@ -62,6 +62,7 @@ class Store(Section, frozen=True):
     rate: Size | None = None
     watch: bool = False
     settle: Duration = _DEFAULT_SETTLE
+    repair: bool = False
 
     def __post_init__(self) -> None:
         if self.path is None and self.name != SERVICE_STORE:

@@ -20,6 +20,7 @@ _ADDITIONS = {
     "moved": ("move", ""),
     "withdrawn": ("withdrawal", ""),
     "rehashed": ("rehash", "rehashes"),
+    "repaired": ("repair", ""),
     "irregular": ("irregular entry", "irregular entries"),
 }
 _VERDICTS = {

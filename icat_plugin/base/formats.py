@@ -59,7 +59,7 @@ AUDIT_RESULT = Format("audit result")
 
 # Evidence.
 EVIDENCE_CHAIN = Format("evidence chain")
-EVIDENCE_PACKAGE = Format("evidence package")
+EVIDENCE_PACKAGE = Format("evidence package", readable=(1, 2))
 EVIDENCE_RECEIPTS = Format("evidence receipts")
 
 # What passes between sites and programs.

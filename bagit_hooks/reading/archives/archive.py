@@ -1,6 +1,6 @@
 """Read a bag that is an archive, from a file or from a stream."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
@@ -14,6 +14,7 @@ from bagit_hooks.reading.archives.members import (
     Archive,
     BadArchiveError,
     Index,
+    Member,
     ProgramFailedError,
     UnsupportedError,
 )
@@ -42,6 +43,17 @@ def read_archive_stream(chunks: Iterator[bytes], name: str, request: ReadRequest
         return _read_spooled(chunks, name, request)
     with ThreadPoolExecutor(request.config.workers) as threads:
         return _Pass(ByteSource(name, chunks, request, threads), start, request, threads).run()
+
+
+def members_of(file: StoredFile, request: ReadRequest) -> Generator[Member, None, None]:
+    """An archive's members, unhashed. Raises the errors of `members`, and LimitError."""
+    with ThreadPoolExecutor(1) as threads:
+        source = FileSource("The archive", file, request, threads)
+        start = file.read_at(0, formats.TAR_BLOCK)
+        archive = _Pass(source, start, request, threads).open(use_7z=False)
+        if archive.index:
+            check_expansion(archive.index.unpacked_size, source, request.config.limits)
+        yield from archive.members()
 
 
 def _read_spooled(chunks: Iterable[bytes], name: str, request: ReadRequest) -> BagReading:
@@ -92,7 +104,7 @@ class _Pass:
         contents = Contents(source, request.algorithms, request, self._threads)
         stop: Exception | None = None
         try:
-            archive = self._open(use_7z)
+            archive = self.open(use_7z)
             if archive.index:
                 check_expansion(archive.index.unpacked_size, source, request.config.limits)
             algorithms = algorithms or self._foreseen_algorithms(archive.index)
@@ -116,7 +128,7 @@ class _Pass:
             remarks.insert(0, BagRemark("", f"{source.name} {stop}"))
         return reading
 
-    def _open(self, use_7z: bool) -> Archive:
+    def open(self, use_7z: bool) -> Archive:
         source, container = self._source, self._container
         if container == "tar":
             return Tar(source.chunks())

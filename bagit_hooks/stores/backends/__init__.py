@@ -8,7 +8,7 @@ only when a place needs it. Text that starts with no such scheme is a path, and 
 import os
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from functools import lru_cache
 from importlib import import_module
@@ -18,7 +18,9 @@ from pathlib import Path
 from bagit_hooks import reading as bags
 from bagit_hooks.causes import Cause
 from bagit_hooks.packages.verdict import Verdict
+from bagit_hooks.reading.extraction import Extracted, archive_chunks, extract
 from bagit_hooks.reading.orders import Fetched, OnBytes, Reading, ReadOrder
+from bagit_hooks.stores.writing import Writer
 from icat_plugin.base.errors import NotFoundError
 from icat_plugin.base.home import Home
 
@@ -113,6 +115,30 @@ class Backend(ABC):
     def identity(self, home: Home, place: str) -> str:
         """Text that two places share if they are one stored thing. It holds for this run only."""
         return place
+
+    def read_files(
+        self, home: Home, place: str, paths: Collection[str], on_bytes: OnBytes
+    ) -> Extracted:
+        """Chosen files of a package, to mend another copy with. The caller checks the bytes."""
+        with self.fetch(home, place, on_bytes) as fetched:
+            yield from extract(fetched.content, paths, on_bytes, bags.ReadingConfig.load(home))
+
+    def read_archive(self, home: Home, place: str, on_bytes: OnBytes) -> Iterator[bytes]:
+        """The bytes of a package that is one archive file. Any other package gives none."""
+        with self.fetch(home, place, on_bytes) as fetched:
+            if not fetched.is_generated:
+                yield from archive_chunks(fetched.content, on_bytes)
+
+    def writer(self, home: Home, place: str, root: str) -> Writer | None:
+        """The means to mend the copy at a place in the store `root`. None if ICAT never may."""
+        return None
+
+    def repair_steps(self, home: Home, place: str, sources: Sequence[str]) -> list[str]:
+        """How a person mends this copy from those at `sources`, as sentences in order.
+
+        They follow the plan's list of files, in place of the usual advice to copy them by hand.
+        """
+        return []
 
 
 def backend_for(place: str) -> Backend:

@@ -60,6 +60,7 @@ EVENTS = {
     "moved": "Moved",
     "withdrawn": "Withdrawn",
     "rehashed": "Further checksums were added",
+    "repaired": "A copy was repaired",
 }
 JOB_KINDS = {
     "accept": "Accept a change",

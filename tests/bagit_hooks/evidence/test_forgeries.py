@@ -137,6 +137,6 @@ def test_a_loss_record_cannot_be_hidden(tmp_path):
 def test_a_newer_format_is_refused_and_not_called_a_forgery(office):
     office.add("maps")
     evidence = prove(office, "maps")
-    (evidence / contents.PACKAGE).write_text(json.dumps({"format": 2}))
+    (evidence / contents.PACKAGE).write_text(json.dumps({"format": 3}))
     rebag(evidence)
-    assert "format version 2" in office.ask("check-proof", evidence, code=2)["error"]
+    assert "format version 3" in office.ask("check-proof", evidence, code=2)["error"]

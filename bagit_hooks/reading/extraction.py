@@ -1,0 +1,92 @@
+"""Read chosen files of a package, from a folder or an archive, without reading all the rest.
+
+Nothing here is trusted to be right: the caller hashes what it gets.
+"""
+
+import os
+import unicodedata
+from collections.abc import Collection, Generator, Iterable, Iterator
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+from bagit_hooks.reading.archives.sources import StoredFile, open_stored
+from bagit_hooks.reading.names import inside_path
+from bagit_hooks.reading.request import ReadingConfig
+from bagit_hooks.reading.results import Progress, encode_path
+from bagit_hooks.reading.spill import Spool
+from bagit_hooks.reading.storage import OpenFile, ReadError, open_base
+
+# Each path with its bytes, which can be read until the next path is asked for. They stop short
+# if the file cannot be read. A path may be left out, or come again with other bytes.
+Extracted = Generator[tuple[str, Iterable[bytes]], None, None]
+
+
+def extract(
+    content: Path | Iterable[bytes],
+    paths: Collection[str],
+    progress: Progress,
+    config: ReadingConfig,
+) -> Extracted:
+    """The files at these paths of a package, in any order and under any Unicode form."""
+    if isinstance(content, Path) and os.path.isdir(content):
+        yield from _from_folder(content, paths, progress)
+        return
+    # Here, so that mending a folder from a folder does not wait for the archive modules.
+    from bagit_hooks.reading.archives.extraction import extract_members
+
+    with ExitStack() as stack:
+        if isinstance(content, Path):
+            file = stack.enter_context(open_stored(content))
+        else:
+            spool = stack.enter_context(closing(Spool()))
+            for chunk in content:
+                spool.append(chunk)
+            file = StoredFile(spool.fileno(), "The archive")
+        spellings = {form: path for path in paths for form in _forms(path)}
+        yield from extract_members(file, spellings | {p: p for p in paths}, progress, config)
+
+
+def archive_chunks(content: Path | Iterable[bytes], progress: Progress) -> Iterator[bytes]:
+    """An archive's own bytes. A folder has none."""
+    if not isinstance(content, Path):
+        yield from content
+    elif os.path.isfile(content):
+        with open_stored(content) as file:
+            for chunk in file.whole():
+                progress(len(chunk))
+                yield chunk
+
+
+def _from_folder(folder: Path, paths: Collection[str], progress: Progress) -> Extracted:
+    base = open_base(folder)
+    try:
+        for path in paths:
+            if inside_path(path) == path and (file := _open_any_form(base, path)):
+                with file:
+                    yield path, _until_failure(file.chunks(progress))
+    finally:
+        os.close(base)
+
+
+def _open_any_form(base: int, path: str) -> OpenFile | None:
+    for form in _forms(path):
+        try:
+            return OpenFile(base, encode_path(form))
+        except ReadError:
+            continue
+    return None
+
+
+def _forms(path: str) -> Iterable[str]:
+    if path.isascii():
+        return (path,)
+    return dict.fromkeys(
+        (path, unicodedata.normalize("NFC", path), unicodedata.normalize("NFD", path))
+    )
+
+
+def _until_failure(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    try:
+        yield from chunks
+    except ReadError:
+        return

@@ -1,5 +1,6 @@
 """Keep the workers of `icat serve` running, and end them with it."""
 
+import json
 import logging
 import os
 import signal
@@ -29,6 +30,7 @@ class _Worker:
         # With -P, a tasks.py in the working directory cannot stand in for ours.
         self._command = [sys.executable, "-P", "-m", "icat_admin", "worker", "--supervised"]
         self._command += [f"--home={home.path}", *(f"--queue={queue}" for queue in queues)]
+        self._good_settings = home.good_settings
         self._is_needed = is_needed
         self._process: subprocess.Popen[bytes] | None = None
         self._next_start = 0.0
@@ -40,7 +42,11 @@ class _Worker:
         if not self._process and time.monotonic() >= self._next_start and self._is_needed():
             self._next_start = time.monotonic() + _RESTART_SECONDS
             # The worker ends when this pipe closes, so not even kill -9 leaves it behind.
-            self._process = subprocess.Popen(self._command, stdin=subprocess.PIPE)
+            self._process = subprocess.Popen(self._command, stdin=subprocess.PIPE, bufsize=0)
+            assert self._process.stdin
+            text = self._good_settings.text() if self._good_settings else None
+            with suppress(BrokenPipeError):
+                self._process.stdin.write(json.dumps(text).encode() + b"\n")
 
     def ask_to_stop(self) -> None:
         if self._process:
@@ -88,8 +94,12 @@ def supervised_workers(home: Home) -> Iterator[None]:
             worker.finish(deadline)
 
 
-def end_with_supervisor() -> None:
-    """For the worker to call: stop when the supervisor's end of standard input closes."""
+def follow_supervisor() -> str | None:
+    """For the worker to call: stop when the supervisor's end of standard input closes.
+
+    Returns the text of the supervisor's last good settings, which it sends first.
+    """
+    settings: str | None = json.loads(sys.stdin.buffer.readline() or "null")
 
     def watch() -> None:
         while os.read(sys.stdin.fileno(), 1):
@@ -97,3 +107,4 @@ def end_with_supervisor() -> None:
         os.kill(os.getpid(), signal.SIGTERM)
 
     threading.Thread(target=watch, daemon=True).start()
+    return settings

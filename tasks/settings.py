@@ -142,9 +142,12 @@ def alert_settings(home: Home) -> AlertSettings:
 
 def check_settings(home: Home) -> None:
     """Raise now for a setting that would otherwise fail when nobody is watching."""
-    home = home.for_operation()
+    from bagit_hooks.stores.settings import load_audit_settings, load_stores
+
     for load in (broker_settings, job_settings, schedule_settings, alert_settings):
         load(home)
+    load_audit_settings(home)
+    load_stores(home)
     patience_settings(home)
 
 

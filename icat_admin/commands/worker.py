@@ -23,14 +23,14 @@ from icat_admin.output import chosen_home, home_option, tell
 def command(home: str | None, queues: tuple[str, ...], hash_only: bool, supervised: bool) -> None:
     """Run a worker alone, with no web server or schedule."""
     from icat_admin.commands._logs import log_to_standard_error
-    from icat_admin.supervisor import end_with_supervisor
+    from icat_admin.settings import check_settings
+    from icat_admin.supervisor import follow_supervisor
     from icat_plugin.jobs.kind import Queue
     from tasks.broker.app import run_worker
     from tasks.engine.worker import site_app
 
     log_to_standard_error()
-    if supervised:
-        end_with_supervisor()
+    good_settings = follow_supervisor() if supervised else None
     if hash_only and queues:
         raise click.UsageError("--hash-only and --queue do not go together.")
     if hash_only:
@@ -39,6 +39,7 @@ def command(home: str | None, queues: tuple[str, ...], hash_only: bool, supervis
         app, work = hashing_app(chosen_home(home)), "reads for the catalog's host"
     else:
         chosen = [queue for queue in Queue if queue in queues or not queues]
-        app, work = site_app(chosen_home(home), chosen), ", ".join(chosen)
+        site = chosen_home(home).for_service(check_settings, good_settings)
+        app, work = site_app(site, chosen), ", ".join(chosen)
     tell(f"Working on {work}.")
     raise click.exceptions.Exit(run_worker(app))

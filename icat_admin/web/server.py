@@ -18,6 +18,7 @@ from icat_plugin.base.errors import UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.base.network import is_loopback
 from tasks.engine.schedule import keep_schedule
+from tasks.engine.watchdog import keep_watch
 
 _GRACE_SECONDS = 3
 
@@ -27,7 +28,7 @@ def serve(home: Home, settings: WebSettings, *, with_worker: bool) -> None:
 
     Returns after SIGTERM or SIGINT, once the workers have ended.
     """
-    check_settings(home)
+    home = home.for_service(check_settings)
     admin_token(home)
     server = uvicorn.Server(_config(home, settings))
     # Uvicorn raises a signal again once it has stopped, which would skip the clean-up below.
@@ -39,7 +40,8 @@ def serve(home: Home, settings: WebSettings, *, with_worker: bool) -> None:
             running.enter_context(supervised_workers(home))
         stopping = threading.Event()
         running.callback(stopping.set)
-        threading.Thread(target=keep_schedule, args=(home, stopping), daemon=True).start()
+        for keep in (keep_schedule, keep_watch):
+            threading.Thread(target=keep, args=(home, stopping), daemon=True).start()
         server.run([listener])
 
 

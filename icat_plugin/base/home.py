@@ -1,13 +1,17 @@
 """Where a site keeps its catalog, keys, settings and jobs."""
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any, TypeAlias, Union
+from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
 from icat_plugin.base.errors import UsageError
 from icat_plugin.base.files import DISK, Files
+
+if TYPE_CHECKING:
+    from icat_plugin.base.good_settings import GoodSettings
 
 HomeLike: TypeAlias = Union["Home", str, "os.PathLike[str]", None]
 
@@ -18,7 +22,8 @@ class Home:
 
     path: Path
     files: Files = DISK
-    loaded_settings: dict[object, Any] | None = field(default=None, compare=False, repr=False)
+    _loaded: dict[object, Any] | None = field(default=None, compare=False, repr=False)
+    good_settings: "GoodSettings | None" = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         self.files.guard(self.path)
@@ -43,7 +48,28 @@ class Home:
 
         Any other home reads them anew each time, as a service that runs for months must.
         """
-        return Home(self.path, self.files, {})
+        good = self.good_settings
+        return Home(self.path, self.files, good.current() if good else {}, good)
+
+    def for_service(self, check: Callable[["Home"], None], earlier: str | None = None) -> "Home":
+        """This home for a server or worker, which keeps the last settings that passed `check`.
+
+        Raises if the file does not pass now, unless `earlier` gives text that does.
+        """
+        from icat_plugin.base.good_settings import GoodSettings
+
+        def check_loaded(loaded: dict[object, Any]) -> None:
+            check(Home(self.path, self.files, loaded))
+
+        good = GoodSettings(self.settings_file, check_loaded, earlier)
+        return Home(self.path, self.files, None, good)
+
+    @property
+    def loaded_settings(self) -> dict[object, Any] | None:
+        """The settings that were read already, or None if the file is to be read each time."""
+        if self._loaded is None and self.good_settings:
+            return self.good_settings.current()
+        return self._loaded
 
     @property
     def catalog(self) -> Path:

@@ -38,6 +38,7 @@ SECTIONS = (
 )
 _VARIABLES_WITHOUT_SECTION = ("ICAT_HOME", "ICAT_CONFIG")
 _SECRET_FILE = "_file"
+TEXT = "text"  # The key of the file's text among the settings that were loaded.
 # Kubernetes sets these for each service, so one named icat or icat-web yields ICAT_ variables.
 # Only its value tells ICAT_WEB_PORT=tcp://… from our own setting.
 _SERVICE_VARIABLE = re.compile(
@@ -129,6 +130,13 @@ def decode_typed_text(data: bytes) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
+def read_settings_text(file: Path) -> str:
+    """The text of a settings file. The one in the home need not exist."""
+    if not os.environ.get("ICAT_CONFIG") and not os.path.lexists(file):
+        return ""
+    return _read_text(file, "The settings file")
+
+
 def _read_settings(home: Configured) -> dict[str, Any]:
     return _once(home, "file", lambda: _parse_settings(home))
 
@@ -146,10 +154,8 @@ def _once(home: Configured, key: object, load: Callable[[], T]) -> T:
 def _parse_settings(home: Configured) -> dict[str, Any]:
     _check_variable_names()
     file = home.settings_file
-    if not os.environ.get("ICAT_CONFIG") and not os.path.lexists(file):
-        return {}
     try:
-        settings = tomllib.loads(_read_text(file, "The settings file"))
+        settings = tomllib.loads(_once(home, TEXT, lambda: read_settings_text(file)))
     except tomllib.TOMLDecodeError as error:
         raise _malformed(f"{file} is not valid TOML: {error}.") from None
     version = settings.pop("version", 1)

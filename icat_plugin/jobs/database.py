@@ -55,6 +55,10 @@ CREATE TABLE IF NOT EXISTS arrivals (
 MIGRATIONS = (_FIRST_SCHEMA,)
 
 
+class DamagedTableError(InconclusiveError):
+    """The job table is corrupt, which no wait will mend."""
+
+
 def jobs_folder(home: Home) -> Path:
     """The folder that holds the job table and its locks."""
     return home.path / "jobs"
@@ -83,6 +87,19 @@ def writing(home: Home) -> Iterator[sqlite3.Connection]:
         database.execute("COMMIT")
 
 
+def check_table(home: Home) -> None:
+    """Raise unless the whole job table is sound and can be written to. None at all is sound."""
+    with reading(home) as database:
+        (verdict,) = database.execute("PRAGMA quick_check(1)").fetchone()
+        if verdict != "ok":
+            raise sqlite3.DatabaseError(" ".join(verdict.split()))
+        # A write that changes nothing, but needs the lock, the right and the room for a journal.
+        database.execute("PRAGMA journal_mode = TRUNCATE")
+        database.execute("BEGIN IMMEDIATE")
+        database.execute(f"PRAGMA user_version = {len(MIGRATIONS)}")
+        database.execute("ROLLBACK")
+
+
 @contextmanager
 def _connected(home: Home, *, may_create: bool) -> Iterator[sqlite3.Connection]:
     file = jobs_folder(home) / "jobs.sqlite"
@@ -101,7 +118,7 @@ def _connected(home: Home, *, may_create: bool) -> Iterator[sqlite3.Connection]:
             "Check the free space and the permissions there, then try again.",
         ) from None
     except sqlite3.DatabaseError as error:
-        raise InconclusiveError(
+        raise DamagedTableError(
             f"The job table {file} is damaged: {error}.",
             "Move it away, and queue unfinished work again. The catalog does not depend on it.",
         ) from None

@@ -8,10 +8,10 @@ from typing import Any, Literal, get_args
 
 import msgspec
 
-from icat_plugin.base.errors import InconclusiveError, NotFoundError, UsageError
+from icat_plugin.base.errors import NotFoundError, UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import visible
-from icat_plugin.jobs.database import reading, writing
+from icat_plugin.jobs.database import DamagedTableError, reading, writing
 from icat_plugin.jobs.kind import SCHEDULE, ArgumentsT, JobKind, JobResult, Queue
 
 State = Literal["queued", "running", "done", "failed", "cancelled"]
@@ -288,7 +288,7 @@ def _decode(row: sqlite3.Row) -> Job:
             fields[name] = json.loads(fields[name] or "null")
         return msgspec.convert(fields, Job)
     except (ValueError, TypeError) as error:
-        raise InconclusiveError(
+        raise DamagedTableError(
             f"Job {row['id']} in the job table is damaged: {error}.",
             "Move jobs/jobs.sqlite out of the home, and queue unfinished work again.",
         ) from None

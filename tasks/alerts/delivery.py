@@ -232,6 +232,8 @@ def _post_webhook(settings: AlertSettings, site: str, message: Alert) -> None:
         cause = why_unreached(error, url)
         hint = _TRUST_IT if is_untrusted(error) else hint
         raise InconclusiveError(f"The webhook was not reached: {cause}.", hint) from None
+    except UsageError as error:  # As for a proxy that cannot be used. The message must wait.
+        raise InconclusiveError(error.message, error.hint) from None
     if not reply.is_success:
         raise InconclusiveError(f"The webhook answered {reply.status_code}{by_proxy(url)}.", hint)
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from celery import Celery, signals
+from celery.loaders.base import BaseLoader
 from kombu import Queue as CeleryQueue
 
 from icat_plugin.base.home import Home
@@ -17,9 +18,30 @@ from tasks.settings import broker_settings
 _GRACE_SECONDS = 3.0
 
 
+class _NoLoader(BaseLoader):
+    """Reads no module of settings, since `CELERY_CONFIG_MODULE` names another program's."""
+
+    def read_configuration(self, env: str = "") -> dict[str, Any]:
+        return {}
+
+
+class _OwnApp(Celery):
+    """Keeps to ICAT's broker, where `conf` would give way to `CELERY_BROKER_READ_URL`."""
+
+    @property
+    def _url(self) -> str:
+        return str(self.conf["broker_write_url"])
+
+    def connection_for_read(self, url: str | None = None, **options: Any) -> Any:
+        return super().connection_for_read(url or self._url, **options)
+
+    def connection_for_write(self, url: str | None = None, **options: Any) -> Any:
+        return super().connection_for_write(url or self._url, **options)
+
+
 def base_app(home: Home, queues: Sequence[str], threads: int, site: str | None = None) -> Celery:
     """A Celery app that works on these queues with this many threads, and has no tasks yet."""
-    app = Celery("icat", fixups=[])
+    app = _OwnApp("icat", set_as_current=False, loader=_NoLoader, backend="disabled", fixups=[])
     app.conf.update(
         broker_config(home, site),
         broker_connection_retry_on_startup=True,

@@ -1,10 +1,10 @@
 """Reach the broker: Redis when one is configured, otherwise a folder in the home."""
 
-import functools
 import logging
 import ssl
 import threading
 import time
+import uuid
 from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
@@ -17,13 +17,12 @@ from tasks.broker.site_code import site_code
 from tasks.settings import BrokerSettings, broker_settings
 
 if TYPE_CHECKING:
-    from celery import Celery
     from kombu import Connection
 
 log = logging.getLogger(__name__)
 
 _WAKE_SECONDS = 0.6
-# Celery's modules import one another in circles, which fails if two threads begin at once.
+# Kombu's modules import one another in circles, which fails if two threads begin at once.
 _one_sender = threading.Lock()
 _FILE_TRANSPORT = "tasks.broker.file_transport:Transport"
 _POLL_SECONDS = 0.1
@@ -87,14 +86,22 @@ def connect(home: Home, timeout: float) -> "Connection":
 
 
 def send(connection: "Connection", task: str, queue: str, *arguments: object) -> None:
-    """Publish one message, and never retry."""
-    _publisher().send_task(
-        celery_name(task),
-        arguments,
-        queue=celery_name(queue),
-        connection=connection,
+    """Publish one message in version 2 of Celery's protocol, and never retry.
+
+    It goes through Kombu alone. A Celery app would take the settings of the program that calls a
+    hook, and send that program's signals.
+    """
+    from kombu import Producer, Queue
+
+    message_id, route = str(uuid.uuid4()), Queue(celery_name(queue))
+    Producer(connection).publish(
+        [arguments, {}, {}],
+        routing_key=route.name,
+        declare=[route],
+        serializer="json",
+        headers={"lang": "py", "task": celery_name(task), "id": message_id, "ignore_result": True},
+        correlation_id=message_id,
         retry=False,
-        ignore_result=True,
     )
 
 
@@ -113,7 +120,6 @@ def wake(home: Home, jobs: Sequence[Job]) -> None:
 
 
 def _send_wakes(home: Home, jobs: Sequence[Job], seconds: float) -> None:
-    _ = _publisher().amqp  # Loading Celery must not use up the broker's time.
     connection = connect(home, seconds)
     with ExitStack() as opened:
         if connection.transport_cls == "redis":
@@ -125,11 +131,3 @@ def _send_wakes(home: Home, jobs: Sequence[Job], seconds: float) -> None:
         opened.enter_context(connection)
         for job in jobs:
             send(connection, job.kind, job.queue, job.id)
-
-
-@functools.cache
-def _publisher() -> "Celery":
-    """Not made current: the program that calls a hook may have a Celery app of its own."""
-    from celery import Celery
-
-    return Celery("icat", set_as_current=False, fixups=[])

@@ -8,7 +8,7 @@ import logging
 import os
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
 import msgspec
@@ -47,15 +47,15 @@ class _Stopped(BaseException):
 class Runner:
     """Takes due jobs from the table, runs them, and saves how each ended."""
 
-    def __init__(self, home: Home) -> None:
+    def __init__(self, home: Home, clock: Callable[[], float] = time.time) -> None:
         self.home = home
-        self.jobs = Jobs(home)
+        self.jobs = Jobs(home, clock)
         self.stopping = threading.Event()
 
     def drain(self, queue: Queue) -> None:
         """Run due jobs until none is left. With every slot taken, their holders will do so."""
-        # While the settings file is being edited, jobs wait rather than fail.
-        check_settings(self.home)
+        # With no good settings to go by, jobs wait rather than fail.
+        check_settings(self.home.for_operation())
         for number in range(SLOTS[queue]):
             lease = f"{queue}-{number}"
             with self._leased(queue, lease) as is_held:
@@ -63,6 +63,12 @@ class Runner:
                     while not self.stopping.is_set() and (job := self.jobs.claim(queue, lease)):
                         self._attempt(job)
                     return
+
+    def run_chosen(self, queue: Queue, lease: str, choose: Callable[[], Job | None]) -> None:
+        """Run the jobs that `choose` starts, under a lease that is none of the queue's slots."""
+        with self._leased(queue, lease) as is_held:
+            while is_held and (job := choose()):
+                self._attempt(job)
 
     def reclaim(self, queue: Queue) -> None:
         """Queue again the jobs whose workers have died."""

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Any
 
-from celery import Celery, signals
+from celery import Celery, bootsteps
 
 from icat_plugin.base.errors import IcatError
 from icat_plugin.base.home import Home
@@ -17,6 +17,7 @@ from tasks.broker.app import base_app, run_beside_worker, stop_promptly
 from tasks.broker.connection import celery_name
 from tasks.engine import schedule
 from tasks.engine.runner import Runner, shown_at_work
+from tasks.engine.watchdog import Watchdog
 from tasks.kinds import all_handlers
 from tasks.repeating import repeat
 from tasks.settings import broker_settings, check_settings, job_settings
@@ -29,9 +30,9 @@ _SPARE_THREADS = 2  # For ticks, and for messages that find every slot taken.
 
 def site_app(home: Home, queues: Sequence[Queue] = tuple(Queue)) -> Celery:
     """The app of the host that holds the catalog."""
-    check_settings(home)
+    home = home if home.good_settings else home.for_service(check_settings)
     app = base_app(home, queues, sum(SLOTS[queue] for queue in queues) + _SPARE_THREADS)
-    runner = Runner(home)
+    runner, watchdog = Runner(home), Watchdog(home)
     for kind in (handler.kind for handler in all_handlers().values()):
         app.task(name=celery_name(kind.name), queue=celery_name(kind.queue), shared=False)(
             _task_for(runner, kind)
@@ -40,9 +41,14 @@ def site_app(home: Home, queues: Sequence[Queue] = tuple(Queue)) -> Celery:
     @app.task(name=celery_name("tick"), shared=False)
     def tick() -> None:
         _logging_failure(schedule.tick, home, time.time())
+        watchdog.look()
 
-    def start_sweeping(sender: Any, **_: Any) -> None:
-        if sender.app is app:
+    class Sweeping(bootsteps.Step):
+        """A step of this app's worker, and not a signal, which another app's worker would send."""
+
+        def __init__(self, worker: Any, **options: Any) -> None:
+            super().__init__(worker, **options)
+            stop_promptly(runner.stopping)
             served = [q for q in queues if celery_name(q) in app.amqp.queues.consume_from]
             run_beside_worker(lambda: _keep_sweeping(runner, served), runner.stopping)
             if broker_settings(home).url:
@@ -55,8 +61,7 @@ def site_app(home: Home, queues: Sequence[Queue] = tuple(Queue)) -> Celery:
     }
     # The job table remembers what ran when, so beat needs no file of its own.
     app.conf.beat_scheduler = "celery.beat:Scheduler"
-    signals.worker_init.connect(start_sweeping, weak=False)
-    stop_promptly(runner.stopping)
+    app.steps["worker"].add(Sweeping)
     return app
 
 
@@ -84,7 +89,6 @@ def _sweep(runner: Runner, queues: Sequence[Queue], drains: list[threading.Threa
     for queue in queues:
         runner.reclaim(queue)
         if runner.jobs.has_due(queue):
-            check_settings(runner.home)  # Raised here, a lasting mistake is logged only once.
             drain = threading.Thread(target=_logging_failure, args=(runner.drain, queue))
             drain.start()
             drains.append(drain)

@@ -56,6 +56,12 @@ def receiver(tls=None):
     """A server that keeps the JSON that is posted to it, and answers as a peer or webhook may."""
 
     class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            server.gets.append(self.path)
+            self.send_response(server.status)
+            self.send_header("Content-Length", "0")
+            self.end_headers()
+
         def do_POST(self):
             server.posts.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
             self.send_response(server.status)
@@ -64,7 +70,7 @@ def receiver(tls=None):
             self.end_headers()
 
     server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
-    server.posts, server.status = [], 200
+    server.posts, server.gets, server.status = [], [], 200
     return _serving(server, tls)
 
 

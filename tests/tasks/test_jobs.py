@@ -141,7 +141,7 @@ def test_what_a_retry_cannot_mend_fails_at_once_and_cancelling_closes_it(site, d
     assert known_faults(site.home) == []
 
 
-def test_jobs_wait_while_the_settings_file_is_broken(site, declare):
+def test_jobs_wait_while_there_are_no_good_settings(site, declare):
     declare()
     job = ask(site)
     site.home.settings_file.write_text("[alerts")

@@ -54,6 +54,16 @@ WORDINGS = {
         "The download failed: it was cut short, as {why}.",
         "Try again. If it repeats, look at the time limits of the service and any proxy.",
     ),
+    "download-empty": Wording(
+        "The download had no bytes, which is the Storage Service's answer when a package is gone "
+        "from S3.",
+        "Look for the package in its store.",
+    ),
+    "download-incomplete": Wording(
+        "The tar that the Storage Service made of the package's folder is incomplete, so not "
+        "every file was checked.",
+        "Check the free space in the service's internal location.",
+    ),
     "place-unreadable": Wording("{place} could not be read: {reason}.", "{hint}"),
     "read-failed": Wording("{message}", "{hint}"),
     "file-unreadable": Wording("{message}"),
@@ -85,9 +95,15 @@ WORDINGS = {
     # The store reports a change.
     "reported-deletion": Wording("Archivematica reports that {what} was deleted."),
     "reported-reingest": Wording("Archivematica reports a reingest."),
+    "reingest-started": Wording(
+        "Archivematica writes processingMCP.xml into the stored bag when it starts a reingest.",
+        "Accept the change once the reingest has ended. If it was given up, remove that file.",
+    ),
     "mets-events": Wording("The latest PREMIS events in its METS file: {events}."),
     "mets-no-events": Wording("Its METS file has no PREMIS event that speaks for one."),
-    "mets-not-fetched": Wording("Its METS file could not be fetched to look for PREMIS events."),
+    "mets-not-fetched": Wording(
+        "Caution: its METS file could not be fetched to look for PREMIS events."
+    ),
     "mets-malformed": Wording("Caution: its METS file {problem}."),
     "mets-substituted": Wording(
         "Caution: the METS file that the service sent is not the one in the package."
@@ -99,9 +115,12 @@ WORDINGS = {
         "Caution: a reingest does not remove originals, yet {objects} went missing."
     ),
 }
-FAILED_DOWNLOADS = frozenset({"download-failed", "download-server-error", "download-cut-short"})
+FAILED_DOWNLOADS = frozenset(code for code in WORDINGS if code.startswith("download-"))
 # These speak against accepting a change that the store reports.
-DOUBTS = frozenset({"mets-malformed", "mets-substituted", "objects-changed", "originals-missing"})
+DOUBTS = frozenset(
+    {"mets-malformed", "mets-not-fetched", "mets-substituted"}
+    | {"objects-changed", "originals-missing", "reingest-started", "download-incomplete"}
+)
 # These fields tell kinds of failure apart. The others name a path or an amount.
 _KIND_FIELDS = ("hint", "reason")
 

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 
 from bagit_hooks.archivematica.client import ServiceClient, connect
 from bagit_hooks.archivematica.mets import MalformedError, MetsEvent, read_events
-from bagit_hooks.archivematica.records import ServiceRecord
+from bagit_hooks.archivematica.records import METADATA_FOLDER, ServiceRecord
 from bagit_hooks.archivematica.settings import load_settings
-from bagit_hooks.causes import Cause, because
+from bagit_hooks.causes import FAILED_DOWNLOADS, Cause, because
 from bagit_hooks.packages.verdict import Difference, Verdict
 from bagit_hooks.reading.names import UUID_PATTERN
 from icat_plugin.base.errors import InconclusiveError
@@ -18,8 +18,9 @@ from icat_plugin.base.text import counted
 
 _EVENT_KINDS = ("reingestion", "deletion")
 _MOST_EVENTS = 4
+_PROCESSING_FILE = "processingMCP.xml"
 _DERIVATIVE = re.compile(rf"-{UUID_PATTERN}\.[^/]*$")
-_REWRITTEN_BY_REINGEST = ("data/objects/metadata/", "data/objects/submissionDocumentation/")
+_REWRITTEN_BY_REINGEST = (METADATA_FOLDER, "data/objects/submissionDocumentation/")
 
 
 def reported_change(home: Home, uuid: str, verdict: Verdict) -> list[Cause]:
@@ -34,7 +35,22 @@ def reported_change(home: Home, uuid: str, verdict: Verdict) -> list[Cause]:
     if verdict.result == "missing":
         what = "this replica" if record.is_replica else "the package"
         return [because("reported-deletion", what=what)] if record.is_deleted else []
+    if _is_start_of_reingest(record, verdict):
+        return [Cause("reingest-started")]
     return _describe_reingest(client, record, verdict)
+
+
+def _is_start_of_reingest(record: ServiceRecord, verdict: Verdict) -> bool:
+    """Whether all that differs is the file that the service writes into a stored directory."""
+    written = [*verdict.paths("untracked"), *verdict.paths("changed")]
+    return (
+        record.was_reingested
+        and not record.is_archive
+        and written == [_PROCESSING_FILE]
+        and sum(verdict.counts.values()) == 1
+        and verdict.differences[0].found is not None
+        and all(cause.code in FAILED_DOWNLOADS for cause in verdict.causes)
+    )
 
 
 def _describe_reingest(

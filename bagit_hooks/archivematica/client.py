@@ -61,6 +61,7 @@ class Body:
 
     chunks: Iterator[bytes]
     length: int | None
+    media_type: str
 
 
 class ServiceClient:
@@ -127,13 +128,14 @@ class ServiceClient:
                     self._expect_content(response)
         with self._ask(path, is_content=True) as response:
             self._expect_content(response)
-            if "html" in response.headers.get("content-type", ""):
+            media_type = response.headers.get("content-type", "")
+            if "html" in media_type:
                 raise self._not_the_service("sent a web page in place of the package")
             length = response.headers.get("content-length")
             # With neither header, a broken connection looks like the end of the package.
             is_framed = length is not None or "transfer-encoding" in response.headers
             chunks = self._chunks(response, at_least=0 if is_framed else record.size or 0)
-            yield Body(chunks, int(length) if length else None)
+            yield Body(chunks, int(length) if length else None, media_type)
 
     @contextmanager
     def member(self, record: ServiceRecord, path: str) -> Iterator[Iterator[bytes]]:

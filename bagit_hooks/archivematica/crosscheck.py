@@ -17,7 +17,7 @@ from urllib.parse import unquote, unquote_plus
 from msgspec.structs import replace
 
 from bagit_hooks.archivematica.mets import Digest, Statements, read_statements
-from bagit_hooks.archivematica.records import is_filed_under
+from bagit_hooks.archivematica.records import METADATA_FOLDER, is_filed_under
 from bagit_hooks.archivematica.settings import load_settings
 from bagit_hooks.reading import BagReading
 from bagit_hooks.reading.digests import CHUNK_BYTES, algorithm_name, digest_slices
@@ -27,27 +27,41 @@ from bagit_hooks.reading.results import decode_path
 from icat_plugin.base.errors import InconclusiveError, NotFoundError, UsageError
 from icat_plugin.base.home import Home
 
+_Warn = Callable[[str], None]
+
 
 def algorithms_of(digests: Iterable[Digest]) -> set[str]:
     """The digests' algorithms, less any that cannot be computed."""
     return {name for digest in digests if (name := algorithm_name(digest.algorithm))}
 
 
-def file_disagreements(statements: Statements, reading: Reading) -> Iterator[str]:
+def file_disagreements(statements: Statements, reading: Reading, warn: _Warn) -> Iterator[str]:
     """A sentence for each file that is absent or differs from what the METS file states.
 
-    The reading must have every algorithm that the statements use.
+    Metadata files that differ get only a warning, since a reingest replaces them and keeps their
+    old digests. The reading must have every algorithm that the statements use.
     """
     stated = [(_spellings(location), digests) for location, digests in statements.by_file()]
+    metadata = {_spellings(location)[0] for location in statements.metadata}
+    replaced = []
     found = _files_named({path for spellings, _ in stated for path in spellings}, reading)
     slices = digest_slices(reading.facts.algorithms)
     for spellings, digests in stated:
         path = next((path for path in spellings if path in found), None)
         if path is None:
             yield f"{spellings[0]} has a digest in the METS file, but is not in the package."
+            continue
+        actual = {name: found[path][at].hex() for name, at in slices.items()}
+        differing = list(mismatches(path, actual, "the METS file", digests))
+        if differing and spellings[0] in metadata and path.startswith(METADATA_FOLDER):
+            replaced.append(path)
         else:
-            actual = {name: found[path][at].hex() for name, at in slices.items()}
-            yield from mismatches(path, actual, "the METS file", digests)
+            yield from differing
+    if replaced:
+        warn(
+            f"The METS file has another digest for {', '.join(_shortened(replaced))}. A metadata "
+            "reingest leaves the old digest there, so check that there was one."
+        )
 
 
 def mismatches(
@@ -86,7 +100,6 @@ def _composed(path: str) -> str:
 _MOST_LISTED = 20
 _LONGEST_LISTED = 500
 
-_Warn = Callable[[str], None]
 # A sentence if the service holds it as another AIP, and the statements of its pointer file.
 _Answer = tuple[list[str], Statements]
 
@@ -142,7 +155,7 @@ def _disagreements(
         whole = mismatches(
             "The archive", full.facts.archive, "its pointer file", pointer.all_digests()
         )
-        return _shortened([*misplaced, *file_disagreements(files, full), *whole])
+        return _shortened([*misplaced, *file_disagreements(files, full, warn), *whole])
 
 
 def _stored_as(home: Home, path: str) -> str | None:

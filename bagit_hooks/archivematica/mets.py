@@ -41,11 +41,13 @@ class Digest(NamedTuple):
 class Statements:
     """The current PREMIS digests, and the files that refer to them, by the sections' IDs.
 
-    A `flaw` completes a sentence on why the document could not be read to its end.
+    `metadata` has the locations in the file group of that name. A `flaw` completes a sentence on
+    why the document could not be read to its end.
     """
 
     digests: dict[str, list[Digest]] = field(default_factory=dict)
     files: list[tuple[str, str]] = field(default_factory=list)
+    metadata: set[str] = field(default_factory=set)
     flaw: str = ""
 
     def all_digests(self) -> set[Digest]:
@@ -120,6 +122,8 @@ def _add_file(statements: Statements, location: _Element) -> None:
     href = location.get(_HREF)
     if above and href and above["fileGrp"].get("USE") != "deleted":
         statements.files.append((href, above["file"].get("ADMID", "")))
+        if above["fileGrp"].get("USE") == "metadata":
+            statements.metadata.add(href)
 
 
 def _elements(chunks: Iterable[bytes], *names: str) -> Iterator[tuple[str, _Element]]:

@@ -11,6 +11,7 @@ from bagit_hooks.reading.names import UUID_PATTERN
 
 SERVICE_STORE = "archivematica"
 SERVICE_PREFIX = f"{SERVICE_STORE}:"
+METADATA_FOLDER = "data/objects/metadata/"
 _ARCHIVE_EXTENSION = re.compile(r"\.(7z|zip|tar|tar\.bz2|tar\.gz)$")
 _NOT_YET_STORED = ("PENDING", "STAGING", "FAIL")
 

@@ -12,6 +12,7 @@ from pathlib import Path, PurePosixPath
 from bagit_hooks.archivematica.client import Body, connect
 from bagit_hooks.archivematica.records import ServiceRecord, is_filed_under
 from bagit_hooks.archivematica.settings import Mount, load_settings
+from bagit_hooks.causes import Cause, CodedError
 from bagit_hooks.reading.archives import formats
 from bagit_hooks.reading.archives.formats import TAR_BLOCK, is_openpgp
 from bagit_hooks.reading.orders import Fetched, OnBytes
@@ -149,6 +150,7 @@ def fetch(home: Home, uuid: str, on_bytes: OnBytes) -> Iterator[Fetched]:
         )
     with connect(settings).download(record) as body:
         start = _start_of(body)
+        _refuse_stump(start, body, record)
         chunks = chain([start], body.chunks)
         # The service's Content-Type does not tell formats apart.
         if formats.container_of(start) not in formats.INDEXED:
@@ -164,6 +166,15 @@ def _start_of(body: Body) -> bytes:
     while len(start) < formats.TAR_BLOCK and (chunk := next(body.chunks, b"")):
         start += chunk
     return start
+
+
+def _refuse_stump(start: bytes, body: Body, record: ServiceRecord) -> None:
+    """Raise if the service has answered "OK" with too little to say anything of the package."""
+    # What is gone from S3 is always called a tar. An empty 7z is a stored file that was emptied.
+    if not start and "7z" not in body.media_type:
+        raise CodedError(Cause("download-empty"))
+    if len(start) < TAR_BLOCK and not record.is_archive:
+        raise CodedError(Cause("download-incomplete"))
 
 
 def _counted(chunks: Iterable[bytes], on_bytes: OnBytes) -> Iterator[bytes]:

@@ -24,6 +24,7 @@ _OPENINGS = {
 _CAUTIONS = {
     "Caution: its METS file": "mets-malformed",
     "Caution: the METS file": "mets-substituted",
+    "Its METS file could not be fetched": "mets-not-fetched",
     "Caution: a reingest does not alter": "objects-changed",
     "Caution: a reingest does not remove": "originals-missing",
 }

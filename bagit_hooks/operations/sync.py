@@ -171,7 +171,8 @@ _FAILURES_IN_A_ROW = 2
 def failing_downloads(audit_log: AuditLog) -> list[Check]:
     """The copies whose download keeps failing, though others have been read in the meantime.
 
-    The service answers for lost bytes as for any fault of its own, so this is the only sign.
+    The service answers for lost bytes as for any fault of its own, so this is the only sign. An
+    empty download needs no such comparison: a whole bucket may be gone.
     """
     failing = [
         (check, _failures(audit_log, check)) for check in filter(_failed, audit_log.faults())
@@ -181,7 +182,11 @@ def failing_downloads(audit_log: AuditLog) -> list[Check]:
         return []
     later = audit_log.checks(since=min(time for _, time in since))
     last_read = max((check.time for check in later if _was_read(check)), default=0)
-    return [check for check, time in since if time < last_read]
+    return [
+        check
+        for check, time in since
+        if time < last_read or check.verdict.cause_code == "download-empty"
+    ]
 
 
 def _failures(audit_log: AuditLog, latest: Check) -> list[Check]:

@@ -101,9 +101,11 @@ def compare_files(
     strays = () if facts.is_validated else facts.warnings
     if causes or found.counts.keys() - {"unreadable"}:
         result = "damaged"
+        causes += [facts.why] if facts.why else []
     elif facts.unreadable or not facts.is_complete:
         first = next(iter(facts.unreadable.values()), "")
         causes = [because("file-unreadable", message=first) if first else Cause("read-ended-early")]
+        causes = [facts.why] if facts.why else causes
         # One flipped bit can look like a compression method that nobody knows.
         was_known = copy and (copy.archive or (copy.same_archive and version.archive))
         is_damage = was_known and facts.archive and not is_same

@@ -7,7 +7,7 @@ from typing import Literal, Self
 
 import msgspec
 
-from bagit_hooks.causes import Cause, because, cause_of
+from bagit_hooks.causes import Cause, because, cause_of, in_words
 from bagit_hooks.reading.results import Row
 from icat_plugin.base.errors import IcatError
 
@@ -63,6 +63,13 @@ class ReadFacts(msgspec.Struct, frozen=True):
     def failed(cls, error: IcatError) -> Self:
         """The facts of a read that this error ended."""
         return cls("failed", str(error), coded_cause=cause_of(error))
+
+    def cut_short(self, cause: Cause) -> Self:
+        """These facts, where the early end is the fault of the sender and not of the package."""
+        unreadable = {"": in_words([cause]), **self.unreadable}
+        return msgspec.structs.replace(
+            self, faults=(), fault_paths=(), unreadable=unreadable, coded_cause=cause
+        )
 
     @property
     def why(self) -> Cause | None:

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from bagit_hooks import reading as bags
+from bagit_hooks.causes import Cause
 from bagit_hooks.reading.digests import digest_slices
 from bagit_hooks.reading.orders import Fetched, OnBytes, Reader, ReadFacts, Reading, ReadOrder
 from bagit_hooks.reading.results import FileTable, Row
@@ -200,6 +201,9 @@ def _describe(bag: bags.BagReading, order: ReadOrder, fetched: Fetched) -> Readi
         unreadable={remark.path: str(remark) for remark in bag.unreadable},
         aip_uuid=bag.aip_uuid or "",
     )
+    # A limit ends a read too, but leaves the archive with no digest.
+    if fetched.is_generated and bag.container == "tar" and bag.archive and not bag.is_complete:
+        facts = facts.cut_short(Cause("download-incomplete"))
     if algorithms == bag.algorithms:
         return Reading(facts, bag.files.rows, bag.close)
     return Reading(facts, partial(_reordered, bag.files, algorithms), bag.close)

@@ -135,7 +135,7 @@ def announce_failing_downloads(run: Attempt[Arguments]) -> None:
         check.place: visible(f"{check.id} at {check.place} may be lost. {check.verdict.cause}")
         for check in failing
     }
-    subject = f"Downloads keep failing for {counted(len(faults), 'package')}, while others succeed"
+    subject = f"Downloads keep failing for {counted(len(faults), 'package')}, which may be lost"
     report_faults(home, "archivematica downloads", subject, faults)
 
 

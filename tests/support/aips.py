@@ -8,6 +8,7 @@ from tests.support.bags import make_aip, write_bag
 
 PREMIS = {2: "info:lc/xmlns/premis-v2", 3: "http://www.loc.gov/premis/v3"}
 HELLO = "data/objects/hello.txt"
+METADATA = "data/objects/metadata/metadata.csv"
 OBJECTS = {HELLO: b"Hello.\n", "data/objects/maps/coast.tif": b"A coast.\n"}
 
 
@@ -77,8 +78,14 @@ def tampered(uuid):
 
 
 def reingested(uuid, day="2026-11-30", changes=None):
-    objects = OBJECTS | {"data/objects/metadata/metadata.csv": day.encode()} | (changes or {})
+    objects = OBJECTS | {METADATA: day.encode()} | (changes or {})
     return aip(uuid, objects, mets_for(objects, event_md("reingestion", day)))
+
+
+def with_stale_mets(uuid, path=METADATA, use="metadata"):
+    """As a metadata reingest leaves it: the file is new, and its digest in the METS is not."""
+    mets = document({path.removeprefix("data/"): tech_md(0, b"Old title.")}, use)
+    return aip(uuid, OBJECTS | {path: b"New title."}, mets)
 
 
 def write_aip(folder, uuid, tree=None, container="directory"):

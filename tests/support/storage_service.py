@@ -56,6 +56,10 @@ class Stored:
     content: Path | None = None
     pointer: bytes | None = None
     is_offline: bool = False
+    is_in_s3: bool = False
+    # How much of a directory's tar fits on the service's own disk. It sends that as the whole.
+    tar_room: int | None = None
+    can_extract: bool = True
 
 
 def quads(uuid):
@@ -123,6 +127,19 @@ class StorageService:
         self._delete_replicas(old)
         marker = {"reingest_pipeline": None}
         self.store(content, pointer, location=location, misc_attributes=marker, **kept)
+
+    def start_reingest(self, uuid):
+        """With a processing configuration of its own, which lands in a stored directory."""
+        package = self.packages[uuid]
+        package.record["misc_attributes"] = {"reingest_pipeline": str(uuids.UUID(int=1))}
+        if package.content.is_dir():
+            (package.content / "processingMCP.xml").write_bytes(b"<processingMCP/>")
+
+    def lose_from_s3(self, uuid):
+        self.packages[uuid].content, self.packages[uuid].is_in_s3 = None, True
+
+    def set_status(self, uuid, status):
+        self.packages[uuid].record["status"] = status
 
     def move(self, uuid, location):
         record = self.packages[uuid].record
@@ -199,17 +216,25 @@ class StorageService:
             self.mails += method == "GET"
             return OFFLINE
         if package.content is None or not package.content.exists():
-            return GENERIC_500
+            if package.is_in_s3 and action == "download":
+                return Reply(200, b"", "application/x-tar")
+            return self._server_error()
         if action == "download":
             kind = "x-7z-compressed" if package.content.suffix == ".7z" else "x-tar"
-            return Reply(200, _download(package.content), f"application/{kind}")
+            return Reply(200, _download(package.content)[: package.tar_room], f"application/{kind}")
         if action == "extract_file":
+            if not package.can_extract:
+                return self._server_error()
             return _extract(package.content, unquote(query["relative_path_to_file"]))
         # As for a package with no checksum in the database: only the bag's own word is taken.
         assert action == "check_fixity"
         failures = {"files": {"missing": [], "changed": [], "untracked": []}}
         verdict = {"success": _is_valid_bag(package.content), "message": "", "timestamp": None}
         return as_json(200, verdict | {"failures": failures})
+
+    def _server_error(self):
+        self.mails += 1
+        return GENERIC_500
 
     def start(self):
         self._server = ThreadingHTTPServer(("127.0.0.1", self.port), _Handler)

@@ -117,7 +117,7 @@ class _Pass:
         except MemoryError:
             stop = UnsupportedError("needs more memory to unpack than is free")
         self.needed_algorithms = contents.needed_algorithms()
-        reading = contents.as_reading(self._container)
+        reading = contents.as_reading(self._container, is_whole=stop is None)
         if isinstance(stop, LimitError):
             stop.record(reading, request)
             return reading

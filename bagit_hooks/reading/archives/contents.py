@@ -47,12 +47,14 @@ class Layout:
         self._declared: str | None = None
         self._manifested: str | None = None
         self._payload_parent: str | None = None
+        self._top: str | None = None
 
     def see(self, path: str) -> bool:
         """Note a file. Say whether it may turn out to be a tag file that validation parses."""
         folder = path[: path.rfind("/") + 1]
         name = path[len(folder) :]
         if self._payload_parent is None and not is_clutter(path):
+            self._top = folder[: folder.find("/") + 1]
             before, found, _ = f"/{folder}".partition(f"/{names.PAYLOAD_PREFIX}")
             self._payload_parent = f"{before}/"[1:] if found else None
         if not names.TAG_FILE.fullmatch(name) or is_clutter(path):
@@ -75,6 +77,12 @@ class Layout:
         if manifested is not None and declared.startswith(manifested + names.PAYLOAD_PREFIX):
             return manifested
         return declared
+
+    @property
+    def base_so_far(self) -> str:
+        """The base folder of an archive that ended early, perhaps before the bag's tag files."""
+        known = (self._declared, self._manifested, self._payload_parent)
+        return min((one for one in known if one is not None), key=len, default=self._top or "")
 
 
 def _shallower(known: str | None, folder: str) -> str:
@@ -147,10 +155,10 @@ class Contents:
         tag_paths = (path for path in self._tag_paths if path.startswith(base))
         return self._request.algorithms_for(path.removeprefix(base) for path in tag_paths)
 
-    def as_reading(self, container: str) -> BagReading:
+    def as_reading(self, container: str, *, is_whole: bool = True) -> BagReading:
         """The bag's files, with paths relative to it. The object cannot be used afterwards."""
         self._resolve_hard_links()
-        base = self._layout.base
+        base = self._layout.base if is_whole else self._layout.base_so_far
         algorithms = [name for name in self.needed_algorithms() if name in self._files.algorithms]
         reading = BagReading(container, FileTable(tuple(algorithms)), self._kept)
         outside = BagRemarks()

@@ -68,6 +68,7 @@ class Check(msgspec.Struct, frozen=True, omit_defaults=True):
         return {
             "id": self.id,
             "place": self.place,
+            "store": self.store,
             "result": self.result,
             **self.verdict.as_json(),
             "caution": self.caution,

@@ -51,6 +51,7 @@ class AuditRequest:
     keep_hours: bool = False
     spot_check: bool = False
     wait: bool = True
+    store: str | None = None
 
 
 def audit(
@@ -137,6 +138,7 @@ class _Auditor:
             self._audit_log.index(self._survey(named, turns))
         else:
             self._audit_log.reindex(self._origin, self._survey(self._holdings, turns))
+        turns = self._selected(turns)
         if len(turns) == 1 and not request.due:
             return turns
         times, now = self._audit_log.times(), self._clock()
@@ -150,6 +152,13 @@ class _Auditor:
             # First, or a budget that is always used up would never reach them.
             return spots + due
         return due
+
+    def _selected(self, turns: list[schedule.PlannedCheck]) -> list[schedule.PlannedCheck]:
+        """Those in the store that the request names, if it names one."""
+        if self._request.store is None:
+            return turns
+        name = self._stores.find(self._request.store).name
+        return [turn for turn in turns if turn.store.name == name]
 
     def expected_bytes(self, turns: list[schedule.PlannedCheck]) -> int:
         return sum(turn.size for turn in self._within_budget(turns))
@@ -275,7 +284,8 @@ class _Auditor:
         """A partial run searches only the stores that it has read from, and so were open."""
         if self._request.ids:
             return []
-        if not self._request.due and planned == self._totals.total():
+        is_whole = not self._request.due and self._request.store is None
+        if is_whole and planned == self._totals.total():
             return self._known.unregistered()
         roots = self._known.roots
         return self._known.unregistered(

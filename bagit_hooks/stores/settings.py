@@ -13,7 +13,7 @@ from bagit_hooks.archivematica.records import SERVICE_STORE
 from bagit_hooks.packages.volumes import split_volume
 from bagit_hooks.reading.paths import is_under
 from bagit_hooks.stores.backends import as_place, backend_for
-from icat_plugin.base.errors import UsageError
+from icat_plugin.base.errors import NotFoundError, UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.base.settings import Section, load_section, load_sections
 from icat_plugin.base.times import DAY
@@ -47,12 +47,14 @@ def load_audit_settings(home: Home) -> AuditSettings:
 _CLOCK = r"\s*(\d{1,2})(?::(\d\d))?\s*"
 _WINDOW = re.compile(f"{_CLOCK}(?:-|\N{EN DASH}|to){_CLOCK}")
 _DEFAULT_SETTLE = Duration(60)
+_DEFAULT_TIMEOUT = Duration(600)
 
 
 class Store(Section, frozen=True):
     """One of the [[stores]]: a folder or other place that holds packages, and when to read it.
 
-    `interval` falls back on the one in [audit]; `hours` are in local time.
+    `interval` falls back on the one in [audit]; `hours` are in local time. `parallel` is the most
+    reads that run at once, and `timeout` is how long one may make no progress.
     """
 
     name: str = ""
@@ -63,12 +65,14 @@ class Store(Section, frozen=True):
     watch: bool = False
     settle: Duration = _DEFAULT_SETTLE
     repair: bool = False
+    parallel: Annotated[int, msgspec.Meta(ge=1, le=1024)] = 64
+    timeout: Duration = _DEFAULT_TIMEOUT
 
     def __post_init__(self) -> None:
         if self.path is None and self.name != SERVICE_STORE:
             raise ValueError(f'a store needs a path, unless its name is "{SERVICE_STORE}"')
-        if 0 in (self.interval, self.rate):
-            raise ValueError("interval and rate must be more than zero")
+        if 0 in (self.interval, self.rate, self.timeout):
+            raise ValueError("interval, rate and timeout must be more than zero")
         _windows(self.hours)
 
     def seconds_until_open(self, now: float) -> float:
@@ -118,6 +122,7 @@ def _windows(hours: str) -> list[tuple[int, int]]:
 
 # Sleeping in short steps lets a progress callback stop a slow read promptly.
 _LONGEST_SLEEP = 0.5
+_MOST_NAMED = 20
 
 
 class Stores:
@@ -145,6 +150,21 @@ class Stores:
             if is_under(path, folder):
                 return store
         return self._named(*backend_for(place).default_store(place, root))
+
+    def find(self, given: str) -> Store:
+        """The store that a user means by a name or a path. Raises NotFoundError if there is none.
+
+        A store that is not configured is known once `of` has been asked about a place in it.
+        """
+        if store := self._by_name.get(given):
+            return store
+        path = as_place(given) if given else None
+        if store := next(
+            (one for one in self._by_name.values() if path and one.path == path), None
+        ):
+            return store
+        names = ", ".join(sorted(self._by_name)[:_MOST_NAMED]) or "none"
+        raise NotFoundError(f"There is no store {given}.", f"The stores are: {names}.")
 
     def interval_of(self, name: str) -> float:
         """The seconds between audits of a copy in the store of this name."""

@@ -39,6 +39,7 @@ _OK_AS_FOUND = "Nothing that was checked has changed. A copy that is as found is
 @click.command("audit")
 @click.argument("ids", metavar="[ID]...", nargs=-1)
 @click.option("--due", is_flag=True, help="Only what is due, within each store's hours.")
+@click.option("--store", metavar="NAME", help="Only the copies in this store.")
 @click.option("--limit", type=click.IntRange(min=1), metavar="N", help="At most N packages.")
 @click.option("--deep", is_flag=True, help="Unpack every archive; with no ID, replay the catalog.")
 @expect_option
@@ -47,6 +48,7 @@ def command(
     home: Home,
     ids: tuple[str, ...],
     due: bool,
+    store: str | None,
     limit: int | None,
     deep: bool,
     expect: "Token | None",
@@ -69,7 +71,9 @@ def command(
                 home, request, who=local_user(), progress=progress, on_result=checks.append
             )
 
-    request = AuditRequest(ids, due=due, limit=limit, deep=deep, expect=expect, wait=False)
+    request = AuditRequest(
+        ids, due=due, limit=limit, deep=deep, expect=expect, wait=False, store=store
+    )
     try:
         try:
             report = run(request)

@@ -171,3 +171,11 @@ def test_a_change_accepted_during_a_long_run_is_no_damage(checked, home, store):
 
     report = audit(home, AuditRequest(), who="t", read=read)
     assert (report.totals, report.result) == ({"ok": 3}, "ok")
+
+
+def test_an_audit_can_keep_to_one_store(checked, icat, store, tmp_path, configure):
+    configure(f'[[stores]]\nname = "hot"\npath = "{tmp_path}/hot"')
+    icat("register", write_bag(tmp_path / "hot", "e"))
+    assert [checked(store="hot"), checked(store=f"{store}/")] == ["e", "abcd"]
+    assert [one["store"] for one in icat("audit", "--store", "hot")["packages"]] == ["hot"]
+    assert "The stores are: " in icat("audit", "--store", "cold", code=2, text=True)

@@ -1,11 +1,17 @@
-"""Bags and the platforms that hold them. Ingest code calls `register_bag` and `audit_bag`."""
+"""Bags and the platforms that hold them, with the hooks that ingest code calls."""
 
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from bagit_hooks.hooks import audit_bag, register_bag
+    from bagit_hooks.hooks import (
+        InvalidBagError,
+        audit_bag,
+        on_bag_ingested,
+        on_fixity_check,
+        register_bag,
+    )
 
-__all__ = ["audit_bag", "register_bag"]
+__all__ = ["InvalidBagError", "audit_bag", "on_bag_ingested", "on_fixity_check", "register_bag"]
 
 
 def __getattr__(name: str) -> object:

@@ -7,8 +7,7 @@ from icat_plugin.base.home import Home, HomeLike
 
 if TYPE_CHECKING:
     from bagit_hooks.hooks import Bag
-
-_ASKED_BY = "ingest hook"
+    from icat_plugin.jobs.table import Job
 
 
 def on_bag_ingested(bag: "str | os.PathLike[str] | Bag", home: HomeLike = None) -> int:
@@ -16,18 +15,22 @@ def on_bag_ingested(bag: "str | os.PathLike[str] | Bag", home: HomeLike = None) 
 
     Returns the job's id. Raises `IcatError` if the path does not exist or the job cannot be saved.
     """
-    from tasks.engine.queueing import queue_registration
+    from bagit_hooks.hooks import queue_bag
 
-    path = bag if isinstance(bag, str | os.PathLike) else bag.path
-    return queue_registration(Home.find(home).for_operation(), [path], None, _ASKED_BY)[0].id
+    found = Home.find(home).for_operation()
+    return _woken(found, queue_bag(found, bag))
 
 
 def on_fixity_check(id: str, home: HomeLike = None) -> int:  # noqa: A002
     """Queue an audit of one package. Returns the job's id."""
-    from icat_plugin.jobs.adding import AUDIT, AuditArguments, queue_job
-    from tasks.broker.connection import wake
+    from bagit_hooks.hooks import queue_audit
 
     found = Home.find(home).for_operation()
-    job = queue_job(found, AUDIT, AuditArguments(ids=(str(id),)), asked_by=_ASKED_BY)
-    wake(found, [job])
+    return _woken(found, queue_audit(found, id))
+
+
+def _woken(home: Home, job: "Job") -> int:
+    from tasks.broker.connection import wake
+
+    wake(home, [job])
     return job.id

@@ -33,6 +33,8 @@ class Candidate(msgspec.Struct, frozen=True):
     size: int = 0
     # Why a folder that may hold bags could not be searched.
     why_unlisted: str = ""
+    # Whether it may become a copy again, if one was withdrawn at this place.
+    may_return: bool = True
     # The package's name, where its place does not tell it.
     given_name: str = ""
 

@@ -245,7 +245,10 @@ class _Registrar:
         warnings = [*warnings, *facts.warnings, *verdict.warnings]
         if package.is_withdrawn:
             warnings.append("It was withdrawn, and is not audited. `icat accept` brings it back.")
-        if copy or package.is_withdrawn:
+        is_barred = not (copy or candidate.may_return) and _was_withdrawn(package, candidate.place)
+        if is_barred:
+            warnings.append("This copy was withdrawn. `icat register` brings it back.")
+        if copy or package.is_withdrawn or is_barred:
             self._session.leave_unchanged(package)
             return _result(package, candidate, "unchanged", warnings)
         if facts.faults and not package.is_as_found:
@@ -285,6 +288,17 @@ class _Registrar:
             is_suspect = is_suspect or os.stat(place).st_ctime < loss.time
         detail = f"snapshot {loss.snapshot} records one, which may have held an earlier record."
         return (Mark("after-loss", detail),) if is_suspect else ()
+
+
+def _was_withdrawn(package: Package, place: str) -> bool:
+    """Whether a copy at this place was withdrawn, alone or with the whole package."""
+    backend, was_there = backend_for(place), False
+    for event in package.events:
+        was_there = was_there or (bool(event.place) and backend.locate(event.place) == place)
+        is_named = not event.old_place or backend.locate(event.old_place) == place
+        if event.kind == "withdrawn" and was_there and is_named:
+            return True
+    return False
 
 
 def _other_content(

@@ -17,8 +17,9 @@ from icat_plugin.base.errors import (
 )
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import visible
+from icat_plugin.jobs.adding import TooManyJobsError
 
-_STATUSES = {NotFoundError: 404, TamperedError: 409, InconclusiveError: 503}
+_STATUSES = {NotFoundError: 404, TamperedError: 409, TooManyJobsError: 429, InconclusiveError: 503}
 
 
 def create_app(home: Home) -> Starlette:

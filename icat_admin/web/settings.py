@@ -28,6 +28,17 @@ class TokenSettings(Section, frozen=True):
     token: Secret | None = None
 
 
+class HookSettings(TokenSettings, frozen=True):
+    """The `[hook]` settings: the hook token, and how many jobs each hook may have waiting."""
+
+    max_jobs: Annotated[int, Meta(ge=1, le=10**9)] = 1000
+
+
+def hook_settings(home: Home) -> HookSettings:
+    """Read `[hook]` from a home's settings."""
+    return load_section(home, "hook", HookSettings)
+
+
 def web_settings(home: Home) -> WebSettings:
     """Read `[web]` from a home's settings."""
     return load_section(home, "web", WebSettings)

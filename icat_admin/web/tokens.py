@@ -9,7 +9,7 @@ from pathlib import Path
 from starlette.requests import HTTPConnection
 from starlette.responses import JSONResponse
 
-from icat_admin.web.settings import TokenSettings
+from icat_admin.web.settings import TokenSettings, hook_settings
 from icat_plugin.base.errors import IcatError, InconclusiveError
 from icat_plugin.base.home import Home
 from icat_plugin.base.settings import load_section
@@ -26,12 +26,13 @@ def admin_token_file(home: Home) -> Path:
 
 def admin_token(home: Home) -> str:
     """The admin token: `ICAT_ADMIN_TOKEN`, else the home's, which is made when first needed."""
-    return _configured(home, "admin") or _stored_token(home) or _new_token(home)
+    configured = _revealed(load_section(home, "admin", TokenSettings))
+    return configured or _stored_token(home) or _new_token(home)
 
 
 def hook_token(home: Home) -> str:
     """The hook token, or "" if the hooks are closed."""
-    return _configured(home, "hook")
+    return _revealed(hook_settings(home))
 
 
 def has_admin_token(request: HTTPConnection, home: Home) -> bool:
@@ -74,9 +75,8 @@ def _matches(given: bytes, token: str) -> bool:
     return bool(token) and hmac.compare_digest(given, token.encode(errors="surrogateescape"))
 
 
-def _configured(home: Home, section: str) -> str:
-    token = load_section(home, section, TokenSettings).token
-    return token.reveal().strip() if token else ""
+def _revealed(settings: TokenSettings) -> str:
+    return settings.token.reveal().strip() if settings.token else ""
 
 
 def _stored_token(home: Home) -> str:

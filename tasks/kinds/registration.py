@@ -9,6 +9,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from msgspec.structs import replace
+
 from bagit_hooks.stores.settings import Store, Stores
 from icat_plugin.base.errors import InconclusiveError, NotFoundError
 from icat_plugin.base.home import Home
@@ -146,10 +148,23 @@ def _candidates(run: Attempt[RegisterArguments]) -> Sequence[Candidate]:
         watch_afresh(run.home, set(run.arguments.paths).difference(places))
         return [arrived_in(stores.of(place), place) for place in places]
     try:
+        if run.arguments.is_posted:
+            return _posted(run.home, run.arguments.paths)
         return find_candidates(run.home, run.arguments.paths, run.arguments.id)
     except NotFoundError as error:
         # It was there when the job was accepted, so its storage may only be unmounted.
         raise InconclusiveError(error.message, "Check the mount, or cancel the job.") from None
+
+
+def _posted(home: Home, paths: Sequence[str]) -> list[Candidate]:
+    """A link may have been put in since the hook was called, and may lie in a folder of bags."""
+    from bagit_hooks.operations.register import find_candidates
+    from bagit_hooks.stores.posted import place_in_store
+
+    found = find_candidates(home, [place_in_store(home, path) for path in paths])
+    for candidate in found:
+        place_in_store(home, candidate.place)
+    return [replace(candidate, may_return=False) for candidate in found]
 
 
 def watch_afresh(home: Home, places: Iterable[str]) -> None:

@@ -12,10 +12,11 @@ from starlette.responses import JSONResponse
 from starlette.routing import BaseRoute, Route
 
 from bagit_hooks.archivematica.records import parse_uuid
+from icat_admin.web.settings import hook_settings
 from icat_admin.web.tokens import has_hook_token, unauthorized
 from icat_plugin.base.errors import UsageError
 from icat_plugin.base.home import Home
-from icat_plugin.jobs.adding import queue_job
+from icat_plugin.jobs.adding import queue_bounded
 from icat_plugin.jobs.kind import JobKind
 from tasks.broker.connection import wake
 from tasks.kinds.archivematica import AUDIT_SCANNED, REGISTER_ANNOUNCED, UuidArguments
@@ -43,7 +44,8 @@ def _hook(
                 "The address does not end in a UUID.",
                 "`icat archivematica setup` shows the right one.",
             )
-        job = queue_job(home, kind, UuidArguments(uuid), asked_by=sender)
+        most = hook_settings(home).max_jobs
+        job = queue_bounded(home, kind, UuidArguments(uuid), asked_by=sender, most=most)
         # The worker is woken after the answer, so that not even a frozen broker delays a store.
         return JSONResponse({"job": job.id}, status, background=BackgroundTask(wake, home, [job]))
 

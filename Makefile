@@ -14,7 +14,7 @@ run: $(VENV)/.runtime
 	$(BIN)/icat --home "$(RUN_HOME)" audit && exit $$registered
 
 test: $(VENV)/.dev
-	@scripts/install-programs redis-server chromium 7z pbzip2 pigz
+	@scripts/install-programs redis-server chromium 7z pbzip2 pigz zip zstd
 	@scripts/install-from-conda old-libraries sqlite=3.34.0 xz=5.2.5
 	$(BIN)/tox run
 

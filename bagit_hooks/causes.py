@@ -77,6 +77,11 @@ WORDINGS = {
         "Entries were added to this version in the catalog after it was recorded, "
         "which ICAT never does: somebody else has written there."
     ),
+    "payload-folder-missing": Wording("The bag's empty data/ folder is gone.", "Make it again."),
+    "link-to-other-copy": Wording(
+        "It is now only a link to the copy at {other}.",
+        "Put a real copy in its place, or withdraw this one.",
+    ),
     "archive-changed": Wording(
         "The archive file has changed since it was recorded, though the bag's files in it still "
         "match. Unless somebody repacked it, the storage has damaged it."

@@ -12,7 +12,7 @@ from bagit_hooks.packages.package import Copy, Package
 from bagit_hooks.packages.records import FIRST_ALGORITHM
 from bagit_hooks.packages.verdict import FAULTS, Verdict
 from bagit_hooks.reading.orders import Reading, ReadOrder
-from bagit_hooks.stores.backends import backend_for
+from bagit_hooks.stores.backends import as_place, backend_for
 from bagit_hooks.stores.settings import Stores
 from icat_plugin.base.errors import IcatError
 from icat_plugin.base.home import Home
@@ -33,6 +33,8 @@ class Examiner:
         verdict = judge(package, copy, self._holdings.entries(package), reading)
         if verdict.result == "missing" and (cause := self._why_unreachable(copy)):
             return Verdict("unchecked").with_causes(cause)
+        if verdict.result == "ok" and (other := _linked_copy(package, copy)):
+            return Verdict("missing").with_causes(because("link-to-other-copy", other=other))
         is_fault = verdict.result in FAULTS
         if is_fault and (report := self._reported_change(copy, verdict)):
             return replace(verdict, result="review").with_causes(*report, *verdict.causes)
@@ -87,6 +89,16 @@ class Examiner:
 
     def _may_be_there(self, place: str) -> bool:
         return backend_for(place).is_present(self._home, place) is not False
+
+
+def _linked_copy(package: Package, copy: Copy) -> str:
+    """The place of another copy, if this one's leads there through a link."""
+    if len(package.copies) < 2 or (target := as_place(copy.place)) == copy.place:
+        return ""
+    same = [one.place for one in package.copies if as_place(one.place) == target]
+    # If all of them are links, the first stands for what they lead to.
+    real = target if target in same else next(iter(same), "")
+    return "" if real == copy.place else real
 
 
 def _contents(verdict: Verdict) -> list[tuple[str, str, str | None]]:

@@ -226,6 +226,5 @@ class _Comparer:
             for old, new in zip(recorded, found, strict=False):
                 # All empty files are alike, which says nothing about where one came from.
                 is_empty = not any(old.value[: SIZE.size])
-                is_plain = not is_empty or len(recorded) == len(found) == 1
-                if is_plain and len(renamed) < MAX_LISTED:
+                if not is_empty and len(renamed) < MAX_LISTED:
                     renamed.append((decode_path(old.path), decode_path(new.path)))

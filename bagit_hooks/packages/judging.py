@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from bagit_hooks.causes import Cause, because
 from bagit_hooks.packages import records
-from bagit_hooks.packages.compare import ListedFiles, compare
+from bagit_hooks.packages.compare import Comparison, ListedFiles, compare
 from bagit_hooks.packages.mending import note_mending
 from bagit_hooks.packages.package import Copy, Package
 from bagit_hooks.packages.records import Version
@@ -20,6 +20,10 @@ _PLANTED = Cause("entries-planted")
 _NO_DIGEST = (
     "No digest of this archive file is on record, so only the bag's files in it were checked. "
     "`icat accept` records one."
+)
+_READ_BETTER = (
+    "The archive is the recorded one, but an earlier release misread some names in it. "
+    "`icat accept` records the right ones."
 )
 
 
@@ -94,11 +98,17 @@ def compare_files(
     # those of the very archive that was recorded as found.
     if not facts.is_complete or not (facts.is_validated or is_same):
         causes += [because("malformed", message=fault) for fault in facts.faults[:3]]
+    # An empty payload has no entries, so no file would show that its folder has gone.
+    is_all_there = facts.is_complete and not (found.counts or facts.unreadable)
+    if is_all_there and facts.lacks_payload_folder and not package.is_as_found:
+        causes.append(Cause("payload-folder-missing"))
     result: Result = "ok"
     warnings: tuple[str, ...] = ()
     changed_archive = ""
     # Files beside the bag have no entries, so nothing shows whether they came with a change.
     strays = () if facts.is_validated else facts.warnings
+    if not causes and copy and is_same and package.is_as_found and _is_only_read_better(found):
+        return Verdict("ok", warnings=(_READ_BETTER,))
     if causes or found.counts.keys() - {"unreadable"}:
         result = "damaged"
         causes += [facts.why] if facts.why else []
@@ -128,6 +138,14 @@ def compare_files(
         unlisted=found.unlisted,
     ).with_causes(*causes)
     return note_mending(package, verdict, reading)
+
+
+def _is_only_read_better(found: Comparison) -> bool:
+    """Whether every recorded content is there, though some files have other names or are new."""
+    counts = found.counts
+    return counts.keys() in ({"untracked"}, {"untracked", "missing"}) and (
+        counts["missing"] == len(found.renamed)
+    )
 
 
 def _judge_whole(package: Package, entries: Iterable[TreeEntry], facts: ReadFacts) -> Verdict:

@@ -1,7 +1,7 @@
 """Read bags as a stream, from a directory or an archive, without unpacking them."""
 
 from bagit_hooks.reading.archives.formats import bag_name
-from bagit_hooks.reading.bags import digest_archive, read_bag, read_stream
+from bagit_hooks.reading.bags import digest_archive, read_bag, read_seekable, read_stream
 from bagit_hooks.reading.digests import ALGORITHMS, algorithm_name
 from bagit_hooks.reading.names import METS_PATTERN
 from bagit_hooks.reading.request import DEFAULTS, Limits, ReadingConfig, ReadingSettings
@@ -16,7 +16,7 @@ from bagit_hooks.reading.results import (
     decode_path,
     encode_path,
 )
-from bagit_hooks.reading.search import expected_bytes, find_bags
+from bagit_hooks.reading.search import expected_bytes, find_bags, stored_parts
 
 __all__ = [
     "ALGORITHMS",
@@ -40,5 +40,7 @@ __all__ = [
     "expected_bytes",
     "find_bags",
     "read_bag",
+    "read_seekable",
     "read_stream",
+    "stored_parts",
 ]

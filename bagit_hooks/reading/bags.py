@@ -12,7 +12,8 @@ from typing import Protocol, TypeAlias, TypedDict, Unpack, runtime_checkable
 
 from bagit_hooks.reading import names
 from bagit_hooks.reading.archives.formats import UNKNOWN
-from bagit_hooks.reading.archives.sources import FileSource, open_stored
+from bagit_hooks.reading.archives.sources import FileSource, SeekableFile
+from bagit_hooks.reading.archives.split import open_archive
 from bagit_hooks.reading.digests import CHUNK_BYTES, with_sha256
 from bagit_hooks.reading.directory import read_directory
 from bagit_hooks.reading.request import DEFAULTS, ReadingConfig, ReadRequest
@@ -60,7 +61,11 @@ def read_bag(path: PathLike, **options: Unpack[ReadOptions]) -> BagReading:
     request = _request(options)
     mode = _mode_of(path)
     if stat.S_ISDIR(mode):
-        return _concluded(read_directory(path, request), request)
+        reading = read_directory(path, request)
+        reading.is_folder = lambda inside: os.path.isdir(
+            os.fsencode(path) + b"/" + inside.encode(errors="replace")
+        )
+        return _concluded(reading, request)
     if stat.S_ISREG(mode):
         # Here, so that the audit of a directory does not wait for the archive modules.
         from bagit_hooks.reading.archives.archive import read_archive_file
@@ -82,6 +87,14 @@ def read_stream(
     return _concluded(read_archive_stream(iter(stream), name, request), request)
 
 
+def read_seekable(file: SeekableFile, name: str, **options: Unpack[ReadOptions]) -> BagReading:
+    """As `read_bag`, for an archive that is no local file but can be read at any offset."""
+    from bagit_hooks.reading.archives import archive
+
+    request = _request(options)
+    return _concluded(archive.read_seekable(file, name, request), request)
+
+
 def digest_archive(
     path: PathLike, algorithms: Iterable[str] = (), *, progress: Progress | None = None
 ) -> ArchiveDigests:
@@ -90,7 +103,7 @@ def digest_archive(
     request = _request({"algorithms": algorithms, "progress": progress})
     if not stat.S_ISREG(_mode_of(path)):
         raise unreadable(path, "it is not a file")
-    with open_stored(path) as file, ThreadPoolExecutor(len(request.algorithms)) as threads:
+    with open_archive(path) as file, ThreadPoolExecutor(len(request.algorithms)) as threads:
         return FileSource(path.name, file, request, threads).finish()
 
 

@@ -9,7 +9,8 @@ from collections.abc import Collection, Generator, Iterable, Iterator
 from contextlib import ExitStack, closing
 from pathlib import Path
 
-from bagit_hooks.reading.archives.sources import StoredFile, open_stored
+from bagit_hooks.reading.archives.sources import StoredFile
+from bagit_hooks.reading.archives.split import open_archive
 from bagit_hooks.reading.names import inside_path
 from bagit_hooks.reading.request import ReadingConfig
 from bagit_hooks.reading.results import Progress, encode_path
@@ -36,7 +37,7 @@ def extract(
 
     with ExitStack() as stack:
         if isinstance(content, Path):
-            file = stack.enter_context(open_stored(content))
+            file = stack.enter_context(open_archive(content))
         else:
             spool = stack.enter_context(closing(Spool()))
             for chunk in content:
@@ -51,7 +52,7 @@ def archive_chunks(content: Path | Iterable[bytes], progress: Progress) -> Itera
     if not isinstance(content, Path):
         yield from content
     elif os.path.isfile(content):
-        with open_stored(content) as file:
+        with open_archive(content) as file:
             for chunk in file.whole():
                 progress(len(chunk))
                 yield chunk

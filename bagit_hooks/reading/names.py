@@ -34,6 +34,16 @@ def why_not_a_file(mode: int) -> str:
     return _NOT_FILES.get(stat.S_IFMT(mode), "")
 
 
+def clutter_maker(path: str) -> str:
+    """For a file that a system adds unasked, which system does so. Empty for any other."""
+    name = path.rpartition("/")[2].lower()
+    if name.startswith("._") or "__MACOSX" in path.split("/"):
+        return "macOS adds such AppleDouble files, unless tar runs with COPYFILE_DISABLE=1"
+    if name == ".ds_store":
+        return "the Finder of macOS adds such files"
+    return "Windows adds such files" if name in ("thumbs.db", "ehthumbs.db", "desktop.ini") else ""
+
+
 def manifest_algorithm(name: str) -> str | None:
     """The algorithm of the manifest with this name, if it is one and that is supported."""
     match = MANIFEST.fullmatch(name)

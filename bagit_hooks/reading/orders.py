@@ -58,6 +58,7 @@ class ReadFacts(msgspec.Struct, frozen=True):
     # The path that each fault is about, which is empty for the whole bag.
     fault_paths: tuple[str, ...] = ()
     coded_cause: Cause | None = None
+    lacks_payload_folder: bool = False
 
     @classmethod
     def failed(cls, error: IcatError) -> Self:

@@ -186,6 +186,10 @@ class BagReading:
     is_complete: bool = True
     has_payload_folder: bool = False
     mets_path: str | None = None
+    # A tar that stops after a whole member. Only its manifests can show that nothing is lost.
+    lacks_end_mark: bool = False
+    # Whether a path is known to be a folder. It serves only to word a fault.
+    is_folder: Callable[[str], bool] = field(default=lambda _: False)
 
     @property
     def algorithms(self) -> tuple[str, ...]:

@@ -5,10 +5,13 @@ Each feature declares its section as a `Section` beside its own code.
 
 import codecs
 import difflib
+import logging
 import os
 import re
 import tomllib
+import unicodedata
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, Protocol, TypeVar, get_args, get_origin
 
@@ -16,7 +19,7 @@ import msgspec
 
 from icat_plugin.base import formats
 from icat_plugin.base.errors import UsageError
-from icat_plugin.base.units import Duration, Size
+from icat_plugin.base.units import Duration, Size, doubt_about
 
 # Only the names, so that a misspelt section is an error whichever feature reads first.
 SECTIONS = (
@@ -38,6 +41,8 @@ SECTIONS = (
 )
 _VARIABLES_WITHOUT_SECTION = ("ICAT_HOME", "ICAT_CONFIG")
 _SECRET_FILE = "_file"
+# Unicode's categories of spaces, unseen marks, quotes, dashes and signs.
+_LOOKALIKES = ("Zs", "Zl", "Zp", "Cf", "Pi", "Pf", "Pd", "Ps", "Sm")
 TEXT = "text"  # The key of the file's text among the settings that were loaded.
 # Kubernetes sets these for each service, so one named icat or icat-web yields ICAT_ variables.
 # Only its value tells ICAT_WEB_PORT=tcp://… from our own setting.
@@ -154,10 +159,11 @@ def _once(home: Configured, key: object, load: Callable[[], T]) -> T:
 def _parse_settings(home: Configured) -> dict[str, Any]:
     _check_variable_names()
     file = home.settings_file
+    text = _once(home, TEXT, lambda: read_settings_text(file))
     try:
-        settings = tomllib.loads(_once(home, TEXT, lambda: read_settings_text(file)))
+        settings = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise _malformed(f"{file} is not valid TOML: {error}.") from None
+        raise _malformed(f"{file} is not valid TOML: {error}.{_typing_slip(text, error)}") from None
     version = settings.pop("version", 1)
     if not isinstance(version, int):
         raise _malformed(f"version in {file} must be a whole number.")
@@ -165,6 +171,35 @@ def _parse_settings(home: Configured) -> dict[str, Any]:
     for name in settings.keys() - SECTIONS:
         raise _unknown(f"{name} in {file}", name, list(SECTIONS))
     return settings
+
+
+def _typing_slip(text: str, error: tomllib.TOMLDecodeError) -> str:
+    """Name what a word processor, a web page or a Windows path has put where the error is."""
+    lines = text.split("\n")
+    # Before Python 3.14, only its text says where the error is.
+    where = re.search(r"line (\d+), column (\d+)", str(error))
+    line = lines[int(where[1]) - 1] if where else text.rstrip("\n").rpartition("\n")[2]
+    start = int(where[2]) - 1 if where else 0
+    if odd := odd_character(line[start : start + 1]) or odd_character(line):
+        return f" That line has {odd}; type it again in a plain text editor."
+    if re.search(r'"[^"]*\\', line):
+        return " Put text with a backslash in single quotes."
+    if re.fullmatch(r"\s*[\w.-]+\s*=\s*[^\s\"'\[{].*", line):
+        return " Text needs quotes round it, and true and false are in lower case."
+    return ""
+
+
+def odd_character(text: str) -> str:
+    """The name of the first character that passes for a space, a quote or a dash, or is unseen."""
+    for character in text:
+        if not character.isascii() and unicodedata.category(character) in _LOOKALIKES:
+            return f"a {unicodedata.name(character, 'character').lower()} (U+{ord(character):04X})"
+    return ""
+
+
+@cache
+def _warn_once(message: str) -> None:
+    logging.getLogger(__name__).warning("Warning: %s", message)
 
 
 def _variables() -> dict[str, str]:
@@ -209,7 +244,10 @@ def _build(
 def _convert(value: Any, wanted: Any, source: str, folder: Path) -> Any:
     def convert_own_type(kind: type, value: Any) -> Any:
         if kind in (Duration, Size):
-            return (Duration if kind is Duration else Size).parse(value)
+            parsed = (Duration if kind is Duration else Size).parse(value)
+            if doubt := doubt_about(str(value), parsed):
+                _warn_once(f"The setting {source} is {doubt}")
+            return parsed
         if not isinstance(value, str):
             raise TypeError("Expected text in quotes")
         return Secret(value) if kind is Secret else folder / os.path.expanduser(value)

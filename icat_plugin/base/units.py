@@ -32,6 +32,11 @@ _BYTES = {"b": 1, "byte": 1, "bytes": 1} | {
     for power, prefix in enumerate("kmgtp", start=1)
     for suffix, base in (("b", 1000), ("ib", 1024), ("i", 1024), ("", 1024))
 }
+_BITS = {
+    prefix + suffix: 1000**power / 8
+    for power, prefix in enumerate("kmgtp", start=1)
+    for suffix in ("bit", "bits")
+}
 _NUMBER = r"\d{1,20}(?:\.\d{1,20})?"
 _TERM = rf"({_NUMBER})\s*([a-z]+)\s*"
 
@@ -60,9 +65,23 @@ class Size(int):
         """Read a number of bytes, or text such as "500 MB". Raises ValueError."""
         text = str(given).strip().lower().removesuffix("/s")
         match = re.fullmatch(rf"({_NUMBER})\s*([a-z]*)\s*", text)
+        if match and match[2] in _BITS:
+            return cls(math.ceil(float(match[1]) * _BITS[match[2]]))
         if not match or (match[2] or "b") not in _BYTES:
             raise ValueError(f'{given!r} is not a size such as "500 MB" or "2GiB"')
         return cls(math.ceil(float(match[1]) * _BYTES[match[2] or "b"]))
+
+
+def doubt_about(given: str, parsed: float) -> str:
+    """How a duration or size was read, if people mean two things by its spelling."""
+    if re.search(r"(?<![\d.])[1-9]\d{0,2}\.\d{3}(?!\d)", given):
+        return f'"{given}", whose point was read as a decimal point. Write thousands without one.'
+    if isinstance(parsed, Duration) and re.fullmatch(rf"\s*{_NUMBER}\s*M\s*", given):
+        return f'"{given}", which was read as minutes. Write "minutes" or "months".'
+    if isinstance(parsed, Size) and re.search(r"[KMGT]i?b\b|[kmgt]i?b/s", given):
+        read = f"{format_size(parsed)}, in bytes and not bits"
+        return f'"{given}", which was read as {read}. Write MB for bytes, or Mbit for bits.'
+    return ""
 
 
 def format_size(size: float) -> str:

@@ -159,3 +159,20 @@ def pack_with_7z(folder, *options):
             check=True,
         )
         return archive.read_bytes()
+
+
+def zip_in_code_page(tree, page):
+    """As Windows writes it: the names are in a code page, and nothing says which."""
+    packed = io.BytesIO()
+    stand_ins = {
+        f"{number}".ljust(len(path.encode(page)), "~"): path for number, path in enumerate(tree)
+    }
+    with zipfile.ZipFile(packed, "w") as archive:
+        for stand_in, path in stand_ins.items():
+            entry = zipfile.ZipInfo(stand_in)
+            entry.create_system = 0
+            archive.writestr(entry, tree[path], zipfile.ZIP_DEFLATED)
+    data = packed.getvalue()
+    for stand_in, path in stand_ins.items():
+        data = data.replace(stand_in.encode(), path.encode(page))
+    return data

@@ -18,7 +18,8 @@ from bagit_hooks.reading.archives.members import (
     ProgramFailedError,
     UnsupportedError,
 )
-from bagit_hooks.reading.archives.sources import ByteSource, FileSource, StoredFile, open_stored
+from bagit_hooks.reading.archives.sources import ByteSource, FileSource, SeekableFile, StoredFile
+from bagit_hooks.reading.archives.split import is_further_part, open_archive
 from bagit_hooks.reading.archives.tar import Tar
 from bagit_hooks.reading.digests import USUAL_ALGORITHMS, with_sha256
 from bagit_hooks.reading.names import inside_path
@@ -29,8 +30,25 @@ from bagit_hooks.reading.spill import Spool
 
 def read_archive_file(path: Path, request: ReadRequest) -> BagReading:
     """Read the bag in an archive on disk, without unpacking it."""
-    with open_stored(path) as file:
-        return _read_file(file, path.name, request)
+    with open_archive(path) as file:
+        reading = read_seekable(file, path.name, request)
+    if reading.lacks_end_mark or (reading.faults and not reading.is_complete):
+        _explain_parts(reading, path, file.absent_part)
+    return reading
+
+
+def _explain_parts(reading: BagReading, path: Path, absent: str) -> None:
+    """A part of a split archive looks damaged when it is read without the others."""
+    if is_further_part(path):
+        advice = "name its first part, or the one that ends in .zip"
+        reading.faults[:] = [BagRemark("", f"{path.name} is a part of a split archive; {advice}")]
+        reading.is_complete = False
+    elif absent and reading.faults:
+        message = f"{path.name} is split into parts, and is damaged or lacks {absent}"
+        reading.faults.insert(0, BagRemark("", message))
+    elif absent:
+        message = f"{path.name} is split into parts, and may lack {absent}"
+        reading.warnings.append(BagRemark("", message))
 
 
 def read_archive_stream(chunks: Iterator[bytes], name: str, request: ReadRequest) -> BagReading:
@@ -45,7 +63,7 @@ def read_archive_stream(chunks: Iterator[bytes], name: str, request: ReadRequest
         return _Pass(ByteSource(name, chunks, request, threads), start, request, threads).run()
 
 
-def members_of(file: StoredFile, request: ReadRequest) -> Generator[Member, None, None]:
+def members_of(file: SeekableFile, request: ReadRequest) -> Generator[Member, None, None]:
     """An archive's members, unhashed. Raises the errors of `members`, and LimitError."""
     with ThreadPoolExecutor(1) as threads:
         source = FileSource("The archive", file, request, threads)
@@ -63,10 +81,11 @@ def _read_spooled(chunks: Iterable[bytes], name: str, request: ReadRequest) -> B
             request.progress(len(chunk))
         # The bytes are counted already, but the caller must still be able to cancel.
         counted = replace(request, progress=lambda _: request.progress(0))
-        return _read_file(StoredFile(spool.fileno(), name), name, counted)
+        return read_seekable(StoredFile(spool.fileno(), name), name, counted)
 
 
-def _read_file(file: StoredFile, name: str, request: ReadRequest) -> BagReading:
+def read_seekable(file: SeekableFile, name: str, request: ReadRequest) -> BagReading:
+    """Read the bag in an archive that can be read at any offset, wherever it is stored."""
     start = file.read_at(0, formats.TAR_BLOCK)
     with ThreadPoolExecutor(request.config.workers) as threads:
 
@@ -103,6 +122,7 @@ class _Pass:
         source, request = self._source, self._request
         contents = Contents(source, request.algorithms, request, self._threads)
         stop: Exception | None = None
+        has_end_mark = True
         try:
             archive = self.open(use_7z)
             if archive.index:
@@ -112,6 +132,7 @@ class _Pass:
             with closing(archive.members()) as members:
                 for member in members:
                     contents.add(member)
+            has_end_mark = not isinstance(archive, Tar) or archive.has_end_mark
         except (BadArchiveError, UnsupportedError, LimitError) as error:
             stop = error
         except MemoryError:
@@ -123,6 +144,10 @@ class _Pass:
             return reading
         reading.archive = source.finish()
         reading.is_complete = stop is None
+        if not has_end_mark:
+            message = f"{source.name} has no end mark, so only its manifests show that it is whole"
+            reading.warnings.append(BagRemark("", message))
+            reading.lacks_end_mark = True
         if stop:
             remarks = reading.faults if isinstance(stop, BadArchiveError) else reading.unreadable
             remarks.insert(0, BagRemark("", f"{source.name} {stop}"))

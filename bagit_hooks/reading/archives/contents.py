@@ -30,6 +30,8 @@ from bagit_hooks.reading.results import (
 from bagit_hooks.reading.spill import SortedRecords, Span
 from icat_plugin.base.units import format_size
 
+# Folders are remembered only to word a fault well, so not all of them need be.
+_MOST_FOLDERS = 50_000
 _MAC_SIDECARS = "__MACOSX/"
 _DUPLICATE = "is in the archive more than once (a duplicate member)"
 _NOT_KEPT = "could not be checked: it is a hard link to payload, or over limits.tag_file_size"
@@ -121,6 +123,7 @@ class Contents:
         self._passed_over: set[str] = set()
         self._hard_links = SortedRecords()
         self._payload_folders: set[str] = set()
+        self._folders: set[str] = set()
         self._irregular: dict[str, str] = {}
         self._escapes: list[BagRemark] = []
         self._unpacked = 0
@@ -129,6 +132,7 @@ class Contents:
         """Take in the archive's next member, within the limits."""
         path = names.inside_path(member.name)
         self._tally.count(path or member.name, member.kind is MemberKind.FOLDER)
+        self._note_folders(path or "", member.kind is MemberKind.FOLDER)
         if self._source.size is not None:
             # By the size that it claims, so that the refusal comes before the work.
             self._count_unpacked(member.size)
@@ -149,6 +153,12 @@ class Contents:
         else:
             self._irregular[path] = member.detail
 
+    def _note_folders(self, path: str, is_folder: bool) -> None:
+        folder = path if is_folder else path.rpartition("/")[0]
+        while folder and folder not in self._folders and len(self._folders) < _MOST_FOLDERS:
+            self._folders.add(folder)
+            folder = folder.rpartition("/")[0]
+
     def needed_algorithms(self) -> tuple[str, ...]:
         """The algorithms that the request and the manifests seen so far call for."""
         base = self._layout.base
@@ -161,6 +171,8 @@ class Contents:
         base = self._layout.base if is_whole else self._layout.base_so_far
         algorithms = [name for name in self.needed_algorithms() if name in self._files.algorithms]
         reading = BagReading(container, FileTable(tuple(algorithms)), self._kept)
+        folders = self._folders
+        reading.is_folder = lambda path: base + path in folders
         outside = BagRemarks()
         self._move_files(reading, base, outside)
         for path, objection in self._irregular.items():

@@ -87,10 +87,54 @@ def _until_error(pieces: Iterator[bytes]) -> bytes:
     return bytes(output)
 
 
+class _Zstandard:
+    """A `Decompressor` for one Zstandard frame, whose errors are those of bz2."""
+
+    def __init__(self) -> None:
+        if sys.version_info >= (3, 14):
+            from compression import zstd
+        else:
+            from backports import zstd
+
+        # By default the library refuses the large windows of `zstd --long`.
+        window = zstd.DecompressionParameter.window_log_max
+        self._state = zstd.ZstdDecompressor(options={window: window.bounds()[1]})
+        self._error = zstd.ZstdError
+
+    @property
+    def eof(self) -> bool:
+        return self._state.eof
+
+    @property
+    def needs_input(self) -> bool:
+        return self._state.needs_input
+
+    @property
+    def unused_data(self) -> bytes:
+        return self._state.unused_data
+
+    def decompress(self, data: bytes, max_length: int) -> bytes:
+        try:
+            return self._state.decompress(data, max_length)
+        except self._error as error:
+            # The library tells its errors apart only by their text.
+            if "Allocation error" in str(error):
+                raise MemoryError from None
+            if "Dictionary mismatch" in str(error):
+                raise UnsupportedError("needs the Zstandard dictionary that packed it") from None
+            raise OSError(str(error)) from None
+
+
+def zstandard() -> Decompressor:
+    """A decompressor for one Zstandard frame."""
+    return _Zstandard()
+
+
 TAR_DECOMPRESSORS: dict[str, Callable[[], Decompressor]] = {
     "tar.gz": lambda: Inflater(_GZIP),
     "tar.bz2": bz2.BZ2Decompressor,
     "tar.xz": lzma.LZMADecompressor,
+    "tar.zst": zstandard,
 }
 
 

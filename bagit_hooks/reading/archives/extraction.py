@@ -15,7 +15,7 @@ from bagit_hooks.reading.archives.members import (
     ProgramFailedError,
     UnsupportedError,
 )
-from bagit_hooks.reading.archives.sources import StoredFile
+from bagit_hooks.reading.archives.sources import SeekableFile
 from bagit_hooks.reading.digests import CHUNK_BYTES
 from bagit_hooks.reading.names import inside_path
 from bagit_hooks.reading.request import LimitError, ReadingConfig, ReadRequest
@@ -27,7 +27,7 @@ _CANNOT_GO_ON = (BadArchiveError, UnsupportedError, LimitError, ProgramFailedErr
 
 
 def extract_members(
-    file: StoredFile, spellings: Mapping[str, str], progress: Progress, config: ReadingConfig
+    file: SeekableFile, spellings: Mapping[str, str], progress: Progress, config: ReadingConfig
 ) -> _Files:
     """The wanted files. `spellings` leads from each name that one may have to its path.
 
@@ -56,7 +56,7 @@ def extract_members(
             yield from _for_each(left[name], _until_failure(member.chunks))
 
 
-def _members(file: StoredFile, request: ReadRequest) -> Iterator[tuple[str, Member]]:
+def _members(file: SeekableFile, request: ReadRequest) -> Iterator[tuple[str, Member]]:
     """All but folders, as far as the archive can be read."""
     with suppress(*_CANNOT_GO_ON), closing(members_of(file, request)) as members:
         for member in members:

@@ -116,6 +116,15 @@ class ChunkReader:
         self.position += len(piece)
         return piece
 
+    def peek(self, count: int) -> bytes:
+        """The next `count` bytes, or all that are left, without moving on."""
+        while len(self._chunk) - self._used < count:
+            chunk = next(self._chunks, None)
+            if chunk is None:
+                break
+            self._chunk, self._used = self._chunk[self._used :] + chunk, 0
+        return self._chunk[self._used : self._used + count]
+
     def up_to(self, end: int) -> Iterator[bytes]:
         """The bytes from here to the offset `end`. Raises if the stream stops short."""
         while self.position < end:

@@ -23,7 +23,7 @@ from bagit_hooks.reading.archives.members import (
 )
 from bagit_hooks.reading.archives.sevenzip_blocks import unpacked
 from bagit_hooks.reading.archives.sevenzip_index import Block, Content, read_index
-from bagit_hooks.reading.archives.sources import FileSource, StoredFile
+from bagit_hooks.reading.archives.sources import FileSource
 from bagit_hooks.reading.digests import CHUNK_BYTES
 from bagit_hooks.reading.names import why_not_a_file
 
@@ -40,7 +40,8 @@ class SevenZip:
         contents = [entry.content for entry in self._entries if entry.content]
         self.index = Index(names, sum(content.size for content in contents))
         self._program = None
-        if use_program and not all(content.block.is_copy for content in contents):
+        self._descriptor = source.file.descriptor if use_program else None
+        if self._descriptor is not None and not all(content.block.is_copy for content in contents):
             self._program = next(filter(None, map(shutil.which, _PROGRAMS)), None)
         self._block: Block | None = None
         self._reader = ChunkReader(())
@@ -49,8 +50,8 @@ class SevenZip:
     def members(self) -> Generator[Member, None, None]:
         """Each member, in the order of the index."""
         with ExitStack() as stack:
-            if self._program:
-                self._reader = ChunkReader(_run(self._program, self._source.file, stack))
+            if self._program and self._descriptor is not None:
+                self._reader = ChunkReader(_run(self._program, self._descriptor, stack))
             for name, (_, mode, content) in zip(self.index.names, self._entries, strict=True):
                 self._output_end += content.size if content else 0
                 if objection := why_not_a_file(mode):
@@ -89,15 +90,15 @@ class SevenZip:
             yield chunk
 
 
-def _run(program: str, file: StoredFile, stack: ExitStack) -> Iterator[bytes]:
+def _run(program: str, descriptor: int, stack: ExitStack) -> Iterator[bytes]:
     """By descriptor, so that it reads the very file that is open, whatever its name."""
     try:
         process = subprocess.Popen(
-            [program, "x", "-so", "-t7z", f"/dev/fd/{file.descriptor}"],
+            [program, "x", "-so", "-t7z", f"/dev/fd/{descriptor}"],
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
-            pass_fds=[file.descriptor],
+            pass_fds=[descriptor],
         )
     except OSError:
         raise ProgramFailedError from None

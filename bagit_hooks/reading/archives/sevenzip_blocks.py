@@ -12,7 +12,7 @@ from py7zr.compressor import SevenZipDecompressor
 
 from bagit_hooks.reading.archives.members import BadArchiveError, UnsupportedError
 from bagit_hooks.reading.archives.sevenzip_index import COPY, Block
-from bagit_hooks.reading.archives.sources import StoredFile
+from bagit_hooks.reading.archives.sources import SeekableFile
 from bagit_hooks.reading.digests import CHUNK_BYTES
 from icat_plugin.base.errors import IcatError
 
@@ -34,7 +34,7 @@ _LZMA2_END = b"\x00"
 _NEEDS_PROGRAM = "uses a compression method that only the 7z program can unpack, if any can"
 
 
-def unpacked(block: Block, file: StoredFile) -> Iterator[bytes]:
+def unpacked(block: Block, file: SeekableFile) -> Iterator[bytes]:
     """The block's content.
 
     Raises:
@@ -94,7 +94,7 @@ def _unfiltered(chunks: Iterable[bytes], options: dict[str, int]) -> Iterator[by
 
 
 def _decompressed(
-    coder: dict[str, Any], size: int, block: Block, file: StoredFile
+    coder: dict[str, Any], size: int, block: Block, file: SeekableFile
 ) -> Iterator[bytes]:
     try:
         decoder = SevenZipDecompressor([coder], block.packed_size, [size], None)
@@ -122,7 +122,7 @@ class _Feed:
     py7zr reads on every call, needed or not, and would pile the whole archive up in memory.
     """
 
-    def __init__(self, file: StoredFile, start: int) -> None:
+    def __init__(self, file: SeekableFile, start: int) -> None:
         self._file = file
         self.position = start
         self.is_needed = True

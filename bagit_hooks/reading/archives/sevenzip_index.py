@@ -17,7 +17,7 @@ from bagit_hooks.reading.archives.members import (
     BadArchiveError,
     UnsupportedError,
 )
-from bagit_hooks.reading.archives.sources import StoredFile
+from bagit_hooks.reading.archives.sources import SeekableFile
 from bagit_hooks.reading.results import decode_path
 from icat_plugin.base.errors import IcatError
 
@@ -63,7 +63,7 @@ class IndexEntry(NamedTuple):
     content: Content | None
 
 
-def read_index(file: StoredFile) -> list[IndexEntry]:
+def read_index(file: SeekableFile) -> list[IndexEntry]:
     """List a 7z archive's members. Raises if the index is encrypted, damaged or unsupported."""
     try:
         return list(_entries(_read_header(file)))
@@ -79,7 +79,7 @@ def read_index(file: StoredFile) -> list[IndexEntry]:
         raise BadArchiveError(f"is damaged: its index cannot be read ({error})") from None
 
 
-def _read_header(file: StoredFile) -> "_Header":
+def _read_header(file: SeekableFile) -> "_Header":
     stream = cast(BinaryIO, file)
     if file.size < _START_HEADER_BYTES:
         raise BadArchiveError(CUT_SHORT)

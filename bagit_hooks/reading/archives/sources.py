@@ -1,7 +1,8 @@
 """An archive's stored bytes, which are hashed as a whole while its members are read."""
 
 import os
-from collections.abc import Iterable, Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from pathlib import Path
@@ -49,33 +50,37 @@ class ByteSource:
         return ArchiveDigests(self.position, {name: joined[at] for name, at in slices.items()})
 
 
-class StoredFile:
-    """An open archive. Its I/O errors are no OSError, so no library takes them for damage."""
+class SeekableFile(ABC):
+    """An archive that can be read at any offset, wherever it is stored.
 
-    def __init__(self, descriptor: int, place: str, *, spares_cache: bool = False) -> None:
-        self.descriptor = descriptor
-        self._spares_cache = spares_cache
-        self._place = place
+    Its I/O errors are no OSError, so no library takes them for damage.
+    """
+
+    # With a descriptor, the 7z program can read it.
+    descriptor: int | None = None
+    # Of a split archive: the offset of each part, and the name of the next, which is not there.
+    part_starts: Sequence[int] = (0,)
+    absent_part = ""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
         self._position = 0
-        self._before = self._status()
-        self.size = self._before.st_size
+
+    @abstractmethod
+    def read_some_at(self, start: int, count: int) -> bytes:
+        """From one to `count` bytes, at an offset inside the file. Raises UnreadableError."""
+
+    @abstractmethod
+    def check_unchanged(self) -> None:
+        """Raise UnreadableError if the file has changed since it was opened."""
 
     def read_at(self, start: int, count: int) -> bytes:
-        """Up to `count` bytes from an offset. A failure of the disk raises UnreadableError."""
-        count = min(count, self.size - start)
-        if count <= 0:
-            return b""
-        try:
-            data = os.pread(self.descriptor, count, start)
-        except OSError as error:
-            raise unreadable(self._place, reason_for(error)) from None
-        if not data:
-            raise unreadable(self._place, CHANGED)
-        return (
-            data
-            if len(data) == count
-            else data + self.read_at(start + len(data), count - len(data))
-        )
+        """`count` bytes from an offset, or as many as there are."""
+        pieces, end = [], min(start + count, self.size)
+        while start < end:
+            pieces.append(self.read_some_at(start, end - start))
+            start += len(pieces[-1])
+        return b"".join(pieces)
 
     def chunks(self, start: int, end: int) -> Iterator[bytes]:
         """The bytes between two offsets, a piece at a time."""
@@ -83,23 +88,8 @@ class StoredFile:
             yield self.read_at(position, min(CHUNK_BYTES, end - position))
 
     def whole(self) -> Iterator[bytes]:
-        """Every chunk. What lies far from the latest is evicted, whoever has read it."""
-        for position in range(0, self.size, CHUNK_BYTES):
-            if self._spares_cache and position > _CACHED_BEHIND and not position % _CACHED_BEHIND:
-                evict(self.descriptor, 0, position - _CACHED_BEHIND)
-                evict(self.descriptor, position + _CACHED_AHEAD)
-            yield self.read_at(position, CHUNK_BYTES)
-
-    def check_unchanged(self) -> None:
-        """Raise UnreadableError if the file has changed since it was opened."""
-        if fingerprint(self._status()) != fingerprint(self._before):
-            raise unreadable(self._place, CHANGED)
-
-    def _status(self) -> os.stat_result:
-        try:
-            return os.fstat(self.descriptor)
-        except OSError as error:
-            raise unreadable(self._place, reason_for(error)) from None
+        """Every chunk."""
+        return self.chunks(0, self.size)
 
     # What zipfile and py7zr need of a file object.
 
@@ -126,6 +116,48 @@ class StoredFile:
         return True
 
 
+class StoredFile(SeekableFile):
+    """An archive that is open on this machine."""
+
+    descriptor: int
+
+    def __init__(self, descriptor: int, place: str, *, spares_cache: bool = False) -> None:
+        self.descriptor = descriptor
+        self._spares_cache = spares_cache
+        self._place = place
+        self._before = self._status()
+        super().__init__(self._before.st_size)
+
+    def read_some_at(self, start: int, count: int) -> bytes:
+        """One read of the disk."""
+        try:
+            data = os.pread(self.descriptor, count, start)
+        except OSError as error:
+            raise unreadable(self._place, reason_for(error)) from None
+        if not data:
+            raise unreadable(self._place, CHANGED)
+        return data
+
+    def whole(self) -> Iterator[bytes]:
+        """Every chunk. What lies far from the latest is evicted, whoever has read it."""
+        for position in range(0, self.size, CHUNK_BYTES):
+            if self._spares_cache and position > _CACHED_BEHIND and not position % _CACHED_BEHIND:
+                evict(self.descriptor, 0, position - _CACHED_BEHIND)
+                evict(self.descriptor, position + _CACHED_AHEAD)
+            yield self.read_at(position, CHUNK_BYTES)
+
+    def check_unchanged(self) -> None:
+        """Raise UnreadableError if the file has changed since it was opened."""
+        if fingerprint(self._status()) != fingerprint(self._before):
+            raise unreadable(self._place, CHANGED)
+
+    def _status(self) -> os.stat_result:
+        try:
+            return os.fstat(self.descriptor)
+        except OSError as error:
+            raise unreadable(self._place, reason_for(error)) from None
+
+
 @contextmanager
 def open_stored(path: Path) -> Iterator[StoredFile]:
     """Open an archive so that its bytes come from the medium, also for the 7z program."""
@@ -142,10 +174,10 @@ def open_stored(path: Path) -> Iterator[StoredFile]:
 
 
 class FileSource(ByteSource):
-    """The bytes of an archive on disk."""
+    """The bytes of an archive that can be read at any offset."""
 
     def __init__(
-        self, name: str, file: StoredFile, request: ReadRequest, threads: Executor
+        self, name: str, file: SeekableFile, request: ReadRequest, threads: Executor
     ) -> None:
         super().__init__(name, file.whole(), request, threads)
         self.file = file

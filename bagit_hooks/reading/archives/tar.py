@@ -4,6 +4,7 @@ Left to itself it takes a damaged header for the end of the archive, keeps every
 memory, and reads an extended header of any length.
 """
 
+import re
 import stat
 import tarfile
 from collections.abc import Generator, Iterable, Iterator
@@ -11,7 +12,7 @@ from functools import partial
 from itertools import chain
 from typing import IO, cast
 
-from bagit_hooks.reading.archives.formats import TAR_BLOCK, is_tar_header
+from bagit_hooks.reading.archives.formats import TAR_BLOCK, TAR_CHECKSUM, is_tar_header
 from bagit_hooks.reading.archives.members import (
     CUT_SHORT,
     BadArchiveError,
@@ -27,6 +28,9 @@ _MOST_HEADER_BYTES = 16 << 20
 _END_BLOCK = bytes(TAR_BLOCK)
 _GNU_FOLDER_LISTING = b"D"
 _GNU_VOLUME_LABEL = b"V"
+_GNU_MAGIC = slice(257, 265), b"ustar  \0"
+_GNU_TIMES = slice(345, 369)
+_TWO_TIMES = re.compile(rb"(?:[0-7 \0]{12}|[\x80\xff].{11}){2}", re.DOTALL)
 _MODES = {
     tarfile.SYMTYPE: stat.S_IFLNK,
     tarfile.FIFOTYPE: stat.S_IFIFO,
@@ -44,6 +48,7 @@ class Tar:
     def __init__(self, chunks: Iterable[bytes]) -> None:
         self._stream = _ForwardFile(chunks)
         self._tar: tarfile.TarFile | None = None
+        self.has_end_mark = True
 
     def members(self) -> Generator[Member, None, None]:
         """Each member, as its header is reached."""
@@ -57,11 +62,14 @@ class Tar:
             elif header.type != _GNU_VOLUME_LABEL:
                 objection = why_not_a_file(_MODES.get(header.type, 0)) or "is not a regular file"
                 yield Member(header.name, MemberKind.IRREGULAR, detail=objection)
-        self._check_end()
+        if self.has_end_mark:
+            self._check_end()
 
     def _next_header(self) -> tarfile.TarInfo | None:
         stream = self._stream
-        stream.seek(self._tar.offset if self._tar else 0)
+        if self._tar and stream.ends_before(self._tar.offset):
+            self.has_end_mark = False
+            return None
         stream.header_end = stream.position + _MOST_HEADER_BYTES
         try:
             if self._tar is None:
@@ -114,6 +122,20 @@ class Tar:
             raise BadArchiveError("is damaged: there is more data after its end mark")
 
 
+def _without_times(block: bytes) -> bytes:
+    """Incremental GNU headers have two times where `tarfile` expects the start of the name."""
+    where, magic = _GNU_MAGIC
+    times = block[_GNU_TIMES]
+    if block[where] != magic or not times[:1].strip(b"\0") or not _TWO_TIMES.fullmatch(times):
+        return block
+    if not is_tar_header(block):
+        return block
+    header = bytearray(block)
+    header[_GNU_TIMES], header[TAR_CHECKSUM] = bytes(len(times)), b" " * 8
+    header[TAR_CHECKSUM] = b"%06o\0 " % sum(header)
+    return bytes(header)
+
+
 def _zeros(count: int) -> Iterator[bytes]:
     block = bytes(min(count, CHUNK_BYTES))
     for start in range(0, count, CHUNK_BYTES):
@@ -138,7 +160,21 @@ class _ForwardFile(ChunkReader):
         while len(data) < count and (more := self.read_some(count - len(data))):
             data += more
         self.last_read = data
-        return data
+        return _without_times(data) if count == TAR_BLOCK else data
+
+    def ends_before(self, header: int) -> bool:
+        """Go to where a header is due. Say whether the stream has only zeros left, and too few.
+
+        Some programs stop after the last member's content, with no padding or end mark.
+        """
+        # Content that nobody has read must be there too. Only its padding may be absent.
+        self.seek(max(self.position, header - TAR_BLOCK + 1) if header >= self.position else header)
+        wanted = header - self.position + TAR_BLOCK
+        ahead = self.peek(wanted)
+        if len(ahead) < wanted and not ahead.strip(b"\0"):
+            return True
+        self.skip_to(header)
+        return False
 
     def seek(self, position: int) -> None:
         if position < self.position:

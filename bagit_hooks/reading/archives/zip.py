@@ -1,12 +1,13 @@
 """Read a zip. `zipfile` parses it, but would decompress bzip2 and LZMA without any bound."""
 
 import bz2
+import copy
 import lzma
 import stat
 import struct
 import zipfile
-import zlib
 from collections.abc import Callable, Generator, Iterator
+from contextlib import suppress
 from functools import partial
 from typing import IO, TypeVar, cast
 
@@ -14,7 +15,9 @@ from bagit_hooks.reading.archives.decompression import (
     LZMA_OPTIONS,
     RAW_DEFLATE,
     Inflater,
+    decompressed,
     one_stream,
+    zstandard,
 )
 from bagit_hooks.reading.archives.members import (
     ENCRYPTED,
@@ -25,22 +28,22 @@ from bagit_hooks.reading.archives.members import (
     MemberKind,
     UnsupportedError,
     checked,
-    with_slashes,
 )
-from bagit_hooks.reading.archives.sources import FileSource
+from bagit_hooks.reading.archives.sources import FileSource, SeekableFile
+from bagit_hooks.reading.archives.split import plain_zip_end, zip_end
+from bagit_hooks.reading.archives.zip_names import MADE_ON_UNIX, member_names
 from bagit_hooks.reading.digests import CHUNK_BYTES
 from bagit_hooks.reading.names import why_not_a_file
-from bagit_hooks.reading.results import decode_path
 
 T = TypeVar("T")
 
 _IS_ENCRYPTED = 0x1
-_NAME_IS_UTF8 = 0x800
-_MADE_ON_UNIX = 3
-_UNICODE_PATH_FIELD = 0x7075
 _MOST_LITERAL_BITS = 4
 _UNKNOWN_SIZE = b"\xff" * 8
 _DEFLATE64 = 9
+_ZSTANDARD = 93
+# Enough of a manifest to tell the code page of the names.
+_MOST_SAMPLED = 64 << 20
 # Deflate64 can expand 30,000 times, and its decoder takes no bound.
 _DEFLATE64_STEP = 1024
 _PARSER_ERRORS = (zipfile.BadZipFile, OSError, EOFError, ValueError, struct.error, RuntimeError)
@@ -52,14 +55,14 @@ class Zip:
     def __init__(self, source: FileSource) -> None:
         self._source = source
         try:
-            self._zip = zipfile.ZipFile(cast(IO[bytes], source.file))
+            self._zip = _opened(source.file)
         except NotImplementedError as error:
             raise _unsupported(error) from None
         except _PARSER_ERRORS as error:
             message = f"is damaged or cut short: its index cannot be read ({error})"
             raise BadArchiveError(message) from None
         self._entries = sorted(self._zip.infolist(), key=lambda entry: entry.header_offset)
-        names = with_slashes([_name_of(entry) for entry in self._entries])
+        names = member_names(self._entries, self._sample)
         self.index = Index(names, sum(entry.file_size for entry in self._entries))
 
     def members(self) -> Generator[Member, None, None]:
@@ -67,7 +70,7 @@ class Zip:
         if any(entry.flag_bits & _IS_ENCRYPTED for entry in self._entries):
             raise BadArchiveError(ENCRYPTED)
         for name, entry in zip(self.index.names, self._entries, strict=True):
-            mode = entry.external_attr >> 16 if entry.create_system == _MADE_ON_UNIX else 0
+            mode = entry.external_attr >> 16 if entry.create_system == MADE_ON_UNIX else 0
             if objection := why_not_a_file(mode):
                 yield Member(name, MemberKind.IRREGULAR, detail=objection)
             elif name.endswith("/") or (stat.S_ISDIR(mode) and not entry.file_size):
@@ -76,22 +79,68 @@ class Zip:
                 size, crc = entry.file_size, entry.CRC
                 yield Member(name, MemberKind.FILE, size, checked(self._content(entry), size, crc))
 
-    def _content(self, entry: zipfile.ZipInfo) -> Iterator[bytes]:
+    def _sample(self, entry: zipfile.ZipInfo) -> bytes:
+        """The start of a member, out of turn. Damage is reported when its turn comes."""
+        sample = bytearray()
+        with suppress(BadArchiveError, UnsupportedError):
+            for chunk in self._content(copy.copy(entry), is_in_turn=False):
+                sample += chunk
+                if len(sample) >= _MOST_SAMPLED:
+                    break
+        return bytes(sample)
+
+    def _content(self, entry: zipfile.ZipInfo, is_in_turn: bool = True) -> Iterator[bytes]:
         method, size = entry.compress_type, entry.file_size
         if method not in _METHODS:
             name = zipfile.compressor_names.get(method, f"number {method}")  # type: ignore[attr-defined]
             raise UnsupportedError(f"uses the compression method {name}, which ICAT cannot read")
         if entry.compress_size:
-            yield from _METHODS[method](ChunkReader(self._packed(entry)), size)
+            yield from _METHODS[method](ChunkReader(self._packed(entry, is_in_turn)), size)
 
-    def _packed(self, entry: zipfile.ZipInfo) -> Iterator[bytes]:
+    def _packed(self, entry: zipfile.ZipInfo, is_in_turn: bool) -> Iterator[bytes]:
         # Described as stored and without a checksum, the member comes out still packed.
         entry.compress_type, entry.file_size = zipfile.ZIP_STORED, entry.compress_size
         del entry.CRC
         file = _as_damage(partial(self._zip.open, entry))
         while chunk := _as_damage(partial(file.read, CHUNK_BYTES)):
-            self._source.keep_up(self._source.file.tell())
+            if is_in_turn:
+                self._source.keep_up(cast(IO[bytes], self._zip.fp).tell())
             yield chunk
+
+
+def _opened(file: SeekableFile) -> zipfile.ZipFile:
+    """`zipfile` knows nothing of parts, in each of which the offsets start afresh."""
+    end, starts = zip_end(file), file.part_starts
+    if not end or not end.last_part or end.last_part + 1 != len(starts):
+        return zipfile.ZipFile(cast(IO[bytes], file))
+    try:
+        index_start = starts[end.index_part] + end.index_offset
+        whole = _WithEnd(file, index_start + end.index_size, plain_zip_end(end.index_size))
+        archive = zipfile.ZipFile(cast(IO[bytes], whole))
+        for entry in archive.infolist():
+            entry.header_offset += starts[entry.volume] - index_start
+            # Newer Pythons note where each member must end, from the offsets as they were.
+            with suppress(AttributeError):
+                entry._end_offset = None  # type: ignore[attr-defined,unused-ignore]
+    except IndexError:
+        raise zipfile.BadZipFile("it names a part that the archive does not have") from None
+    return archive
+
+
+class _WithEnd(SeekableFile):
+    """The start of a file, followed by other bytes."""
+
+    def __init__(self, file: SeekableFile, length: int, end: bytes) -> None:
+        self._file, self._length, self._end = file, min(length, file.size), end
+        super().__init__(self._length + len(end))
+
+    def read_some_at(self, start: int, count: int) -> bytes:
+        if start < self._length:
+            return self._file.read_at(start, min(count, self._length - start))
+        return self._end[start - self._length :][:count]
+
+    def check_unchanged(self) -> None:
+        self._file.check_unchanged()
 
 
 def _as_damage(action: Callable[[], T]) -> T:
@@ -140,35 +189,15 @@ def _deflated64(packed: ChunkReader, _size: int) -> Iterator[bytes]:
         yield _as_damage(partial(inflater.inflate, data))
 
 
+def _zstandard(packed: ChunkReader, _size: int) -> Iterator[bytes]:
+    return decompressed(iter(partial(packed.read_some, CHUNK_BYTES), b""), zstandard)
+
+
 _METHODS = {
     zipfile.ZIP_STORED: _stored,
     zipfile.ZIP_DEFLATED: _deflated,
     zipfile.ZIP_BZIP2: _bzip2,
     zipfile.ZIP_LZMA: _lzma,
     _DEFLATE64: _deflated64,
+    _ZSTANDARD: _zstandard,
 }
-
-
-def _name_of(entry: zipfile.ZipInfo) -> str:
-    """`zipfile` takes every name without the UTF-8 flag for code page 437, and few are."""
-    if entry.flag_bits & _NAME_IS_UTF8:
-        return entry.orig_filename
-    stored = entry.orig_filename.encode("cp437")
-    if name := _unicode_path(entry.extra, stored):
-        return name
-    try:
-        return stored.decode("utf-8")
-    except UnicodeDecodeError:
-        return decode_path(stored) if entry.create_system == _MADE_ON_UNIX else entry.orig_filename
-
-
-def _unicode_path(extra: bytes, stored_name: bytes) -> str | None:
-    """Info-ZIP's extra field: a version, the CRC of the name that it stands for, and UTF-8."""
-    while len(extra) >= 4:
-        kind, length = struct.unpack_from("<HH", extra)
-        field, extra = extra[4 : 4 + length], extra[4 + length :]
-        if kind == _UNICODE_PATH_FIELD and field[:5] == struct.pack(
-            "<BI", 1, zlib.crc32(stored_name)
-        ):
-            return decode_path(field[5:])
-    return None

@@ -24,6 +24,8 @@ from bagit_hooks.reading.spill import SortedRecords
 _ANY_DEPTH_OF_ESCAPE = re.compile("%(?:25)*(0[AaDd])?")
 _BARE_PERCENT = re.compile("%(?!25|0[AaDd])")
 _MOST_SPELLINGS = 200
+# What an editor or a script may leave at the end of a line.
+_BLANKS = " \t\f\v\N{NO-BREAK SPACE}\N{IDEOGRAPHIC SPACE}"
 # The source of a record that is a file. It sorts before the manifests' numbers.
 _FILE = ""
 
@@ -56,7 +58,7 @@ def loose_key(path: str) -> str:
     """A sort key that is the same for any two spellings that might mean one file."""
     if "%" in path:
         path = _ANY_DEPTH_OF_ESCAPE.sub(lambda found: chr(int(found[1] or "25", 16)), path)
-    return path if path.isascii() else normalize("NFC", path)
+    return (path if path.isascii() else normalize("NFC", path)).rstrip(_BLANKS)
 
 
 def match_lines(lines: Sequence[StoredName], files: Sequence[StoredName], is_rfc: bool) -> Matches:
@@ -89,6 +91,9 @@ def _pair(lines: Sequence[StoredName], files: Sequence[StoredName]) -> list[str 
 def _renormalised(line: StoredName, files: Sequence[StoredName], taken: set[str]) -> str | None:
     wanted = normalize("NFC", line.name)
     alike = [file for file in files if normalize("NFC", file.name) == wanted]
+    if not alike:
+        bare = [file for file in files if normalize("NFC", file.name) == wanted.rstrip(_BLANKS)]
+        alike = [file for file in bare if file.name not in taken]
     # A file that has a line already can take another only if that says the same of it.
     free = [file for file in alike if file.name not in taken or file.digest == line.digest]
     free.sort(key=lambda file: (file.name in taken, file.digest != line.digest))
@@ -124,12 +129,14 @@ class ManifestCheck:
         declaration: Declaration,
         remarks: BagRemarks,
         is_excused: Callable[[str], bool],
+        is_folder: Callable[[str], bool],
     ) -> None:
         """`is_excused` says whether a file's absence is reported already, or proves nothing."""
         self._files = files
         self._declaration = declaration
         self._remarks = remarks
         self._is_excused = is_excused
+        self._is_folder = is_folder
         self._records = SortedRecords()
         self._manifests: dict[str, Manifest] = {}
         self._payload_sources: list[str] = []
@@ -253,6 +260,8 @@ class ManifestCheck:
                 self._remarks.fault(path, f"is listed more than once in {manifest.path}")
             elif path in seen:
                 warn(manifest.path, "lists a file more than once", path)
+            elif name and path.rstrip(_BLANKS) != path and name.rstrip(_BLANKS) == name:
+                warn(manifest.path, "has white space after a name", name)
             elif name not in (path, None):
                 warn(manifest.path, "has a name in another Unicode form than its file's", path)
             seen.add(path)
@@ -262,10 +271,14 @@ class ManifestCheck:
         if self._is_excused(path):
             return
         message = f"is missing, but is listed in {_listed(manifests)}"
-        if names.FETCH_LIST in manifests:
+        if self._is_folder(path):
+            message = f"is a folder, but is listed as a file in {_listed(manifests)}"
+        elif names.FETCH_LIST in manifests:
             message += "; ICAT never fetches files, so complete the bag first"
         elif "\\" in path:
             message += "; note that only / separates folders there"
+        elif path != path.rstrip(_BLANKS):
+            message += "; note the white space at the end of its name there"
         self._remarks.fault(path, message)
 
     def _check_listed(self, name: str, sources: set[str]) -> None:
@@ -276,7 +289,9 @@ class ManifestCheck:
             return
         # Before version 1.0, one manifest was enough for a file.
         if self._declaration.is_rfc or len(lacking) == len(self._payload_sources):
-            self._remarks.fault(name, f"is in the payload, but not listed in {_listed(lacking)}")
+            message = f"is in the payload, but not listed in {_listed(lacking)}"
+            maker = names.clutter_maker(name)
+            self._remarks.fault(name, f"{message}; {maker}" if maker else message)
 
 
 def _listed(manifests: list[str]) -> str:

@@ -21,7 +21,8 @@ _VERSION_LABEL = "BagIt-Version"
 _ENCODING_LABEL = "Tag-File-Character-Encoding"
 
 # Possessive, or a long run of spaces would be tried in every split.
-_MANIFEST_LINE = re.compile(r"[ \t]*+(\\?)([0-9A-Fa-f]++)( \*|[ \t]++)([^\0]++)")
+_MANIFEST_LINE = re.compile(r"[ \t]*+(\\?)([0-9A-Fa-f]++)( \*|[ \t\xa0]++)([^\0]++)")
+_STARRED = re.compile(rf"\*(?:{names.PAYLOAD_PREFIX}.+|{names.TAG_FILE.pattern})")
 _FETCH_LINE = re.compile(r"[ \t]*+\S++[ \t]++(?:-|[0-9]++)[ \t]++([^\0]++)")
 _OXUM_LINE = re.compile(r"payload-oxum[ \t]*:(.*)", re.IGNORECASE)
 _OXUM = re.compile(r"([0-9]{1,30})\.([0-9]{1,30})")
@@ -137,6 +138,8 @@ class TagFile:
                     self._fault(f"line {number} is not a checksum followed by a path")
                 continue
             backslash, digest, separator, spelling = match.groups()
+            if separator != " *" and _STARRED.fullmatch(spelling):
+                separator, spelling = " *", spelling[1:]
             if backslash or separator == " *":
                 self._warn("has the * or \\ marks of md5sum, which are not BagIt", f"line {number}")
             if backslash:

@@ -18,6 +18,8 @@ def validate(reading: BagReading, limits: Limits) -> None:
         reading.faults.append(BagRemark("", str(error)))
     reading.faults += remarks.faults
     reading.warnings += remarks.warnings
+    if reading.lacks_end_mark and reading.faults:
+        reading.faults.insert(0, BagRemark("", "The tar has no end mark, and may be cut short"))
 
 
 class _Validation:
@@ -45,7 +47,9 @@ class _Validation:
             remarks.fault(names.DECLARATION, "is missing, and every bag must have it")
         if not reading.has_payload_folder and not self._is_excused(names.PAYLOAD_FOLDER):
             remarks.fault("", "The payload folder, data/, is missing")
-        comparison = ManifestCheck(reading.files, self._declaration, remarks, self._is_excused)
+        comparison = ManifestCheck(
+            reading.files, self._declaration, remarks, self._is_excused, reading.is_folder
+        )
         manifests = self._usable_manifests()
         for manifest in manifests:
             entries = self._tag_file(manifest.path).manifest_entries(str(manifest.algorithm))

@@ -1,6 +1,7 @@
 """This site's name, address and secret key, and the card that it hands to other sites."""
 
 import os
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,7 +14,7 @@ from icat_plugin.base import formats, stored
 from icat_plugin.base.errors import NotFoundError, TamperedError, UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.base.network import is_loopback, is_plain_address
-from icat_plugin.base.settings import decode_typed_text, load_section
+from icat_plugin.base.settings import decode_typed_text, load_section, odd_character
 from icat_plugin.catalog_folder import holds_catalog
 from icat_plugin.peers.identity.settings import SiteSettings
 from icat_plugin.treappad.format.records import fingerprint
@@ -148,13 +149,35 @@ def parse_card(data: bytes, what: str = "The card") -> Card:
     try:
         if len(data) > MAX_CARD_BYTES:
             raise ValueError(f"it is larger than {MAX_CARD_BYTES} bytes")
-        card = stored.parse(decode_typed_text(data).encode(), Card, what)
+        text = decode_typed_text(data)
+        card = stored.parse(_card_in(text).encode(), Card, what)
     except ValueError as error:
         raise UsageError(
             f"{what} is not a site's card: {error}.",
             "Ask that site for the output of `icat peer card`.",
         ) from None
+    # `icat peer card` shows this line beside the card, so it is often pasted with it.
+    stated = re.search(r"Fingerprint[^:\n]*:\s*([\w-]+)", text)
+    if stated and stated[1].lower() != card.fingerprint.lower():
+        raise UsageError(
+            f"{what} comes with the fingerprint {stated[1]}, but its key has {card.fingerprint}.",
+            "Ask that site for its card again, and confirm the fingerprint by another channel.",
+        )
     return checked_card(card)
+
+
+def _card_in(text: str) -> str:
+    """The JSON in a pasted text, less the words round it and a mail program's quoting."""
+    start, end = text.find("{"), text.rfind("}") + 1
+    if not 0 <= start < end:
+        return text
+    if text.count('"public_key"') > 1:
+        raise ValueError("it holds more than one card")
+    card = re.sub(r"(?m)^[>\s]+", "", text[start:end])
+    # A name may hold any of these, so they count only outside the quotes.
+    if odd := odd_character(re.sub(r'"(?:[^"\\]|\\.)*"', "", card)):
+        raise ValueError(f"it has {odd}, as a word processor leaves; send it as an attachment")
+    return card
 
 
 def checked_card(card: Card) -> Card:

@@ -155,8 +155,15 @@ def test_an_archive_cut_anywhere_is_refused_by_name(container):
     for length in [*range(0, end, end // 23), end - 1]:
         for validate in (True, False):
             reading = read_stream([stored[:length]], "deposit", validate=validate)
-            assert str(reading.faults[0]).startswith("deposit is "), length
-            assert not reading.is_complete
+            if reading.lacks_end_mark:
+                # Between two members, which only the manifests or the catalog can show.
+                assert "no end mark" in str(reading.warnings[0])
+                lost = BAG.keys() - {file.path for file in reading.files}
+                if validate and lost != {"tagmanifest-sha256.txt"}:
+                    assert "may be cut short" in str(reading.faults[0])
+            else:
+                assert str(reading.faults[0]).startswith("deposit is "), length
+                assert not reading.is_complete
             assert reading.archive.size == length
 
 

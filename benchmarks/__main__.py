@@ -30,3 +30,4 @@ with tempfile.TemporaryDirectory(prefix="icat-bench-") as scratch:
     run("plot", options.plot, *folders)
     run("audits", scratch, "--scale", options.scale)
     run("pages", "--packages", max(1, int(100_000 * options.scale)))
+    run("sync", "--records", max(1, int(100_000 * options.scale)))

@@ -3,8 +3,11 @@
 import shlex
 import socket
 from collections.abc import Iterator
+from itertools import chain
 from typing import Any
 from urllib.parse import urlsplit
+
+import msgspec
 
 from bagit_hooks.archivematica.client import connect
 from bagit_hooks.archivematica.settings import load_settings
@@ -27,6 +30,10 @@ from tasks.kinds.archivematica import SYNC
 
 _EVENTS = {"post_store_aip": "Post-store AIP", "post_store_aic": "Post-store AIC"}
 _TOKEN = "<the value of ICAT_HOOK_TOKEN>"
+_TOKEN_IS_SEEN = (
+    "Every account there, even a reader's, can see the hook token on a callback's page. "
+    "Use it for nothing else. It can queue registrations and audits, and cannot accept a change."
+)
 _EVERY_INTERFACE = ("0.0.0.0", "::")
 
 
@@ -49,6 +56,8 @@ def setup_outcome(home: Home, url: str | None) -> Outcome:
         "As a manager there, open Administration, Service callbacks, and create these two:",
         *(line for callback in callbacks for line in _form(callback)),
         "",
+        _TOKEN_IS_SEEN,
+        "",
         "To have each scan by the `fixity` command start an audit here, give it:",
         "",
         *(f"  {name}={value}" for name, value in fixity.items()),
@@ -56,7 +65,8 @@ def setup_outcome(home: Home, url: str | None) -> Outcome:
         *warning_lines(warnings),
         "Then run `icat serve`, which also registers the packages that are stored already.",
     ]
-    return Outcome({"callbacks": callbacks, "fixity": fixity, "warnings": warnings}, lines)
+    data = {"callbacks": callbacks, "fixity": fixity, "caution": _TOKEN_IS_SEEN}
+    return Outcome(data | {"warnings": warnings}, lines)
 
 
 def sync_outcome(home: Home, *, keep_hours: bool) -> Outcome:
@@ -65,11 +75,12 @@ def sync_outcome(home: Home, *, keep_hours: bool) -> Outcome:
         done = sync(home, who=local_user(), keep_hours=keep_hours, progress=progress)
     registered = registration_outcome(done.registration)
     data = registered.data | {
+        "stuck": msgspec.to_builtins(done.stuck),
         "postponed": done.postponed,
         "audited": [check.as_json() for check in done.checks],
         "faults": [check.as_json() for check in done.faults],
     }
-    lines = [*registered.lines]
+    lines = []
     if done.postponed:
         left = counted(done.postponed, "copy", "copies")
         lines.append(f"Left until the store's hours: {left}. --now reads them at once.")
@@ -80,7 +91,9 @@ def sync_outcome(home: Home, *, keep_hours: bool) -> Outcome:
     for check in done.faults:
         lines += [headline(check.result, check.id, check.place), *verdict_lines(check.verdict)]
         lines += [f"    {check.caution}"] if check.caution else []
-    return Outcome(data, [*lines, *_how_to_accept(done.faults)], done.exit_code)
+    return Outcome(
+        data, chain(registered.lines, lines, _how_to_accept(done.faults)), done.exit_code
+    )
 
 
 def queue_outcome(home: Home) -> Outcome:

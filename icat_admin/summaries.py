@@ -73,7 +73,9 @@ def registration_outcome(registration: "Registration") -> Outcome:
             yield from indented(_mark_lines(package))
         yield from _closing([package.result for package in registration.packages], registration)
 
-    return Outcome(msgspec.to_builtins(registration), lines(), registration.exit_code)
+    data = msgspec.to_builtins(msgspec.structs.replace(registration, packages=[]))
+    data["packages"] = map(msgspec.to_builtins, registration.packages)
+    return Outcome(data, lines(), registration.exit_code)
 
 
 def _mark_lines(package: "Registered") -> Iterator[str]:

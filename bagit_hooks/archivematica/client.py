@@ -1,7 +1,7 @@
 """Talk to the Storage Service. It only reads, so a reader account is enough."""
 
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -21,6 +21,9 @@ from icat_plugin.base.retrying import BackOff
 from icat_plugin.base.units import format_duration
 
 PAGE_SIZE = 1000
+_SMALLEST_PAGE = 50
+_SHRINK = 4
+_GATEWAY_TIMEOUT = 504
 BACK_OFF = BackOff(first=0.25, longest=1.0, growth=4)
 _MOST_ATTEMPTS = 3
 _LARGEST_REPLY = 64 << 20
@@ -39,6 +42,10 @@ T = TypeVar("T")
 
 class _DroppedError(InconclusiveError):
     """The connection was refused or lost before any reply, so it is cheap to try again."""
+
+
+class _SlowError(InconclusiveError):
+    """The service, or a proxy before it, took too long to answer."""
 
 
 class _Meta(msgspec.Struct):
@@ -87,17 +94,22 @@ class ServiceClient:
         page = self._page(limit=1, package_type__in="AIP,AIC", status="UPLOADED")
         return page.meta.total_count
 
-    def records(self) -> dict[str, ServiceRecord]:
-        """Every package, by UUID.
+    def records(self) -> Iterator[ServiceRecord]:
+        """Every package, once, as the pages arrive.
 
         The list has no fixed order, so pages can repeat one package and skip another. Filters make
         that worse, and none is used. A walk that falls short of the total is made again.
         """
-        found: dict[str, ServiceRecord] = {}
+        found = set[str]()
         for _ in BACK_OFF.attempts(_MOST_ATTEMPTS):
-            total = self._walk(found)
+            for page in self._pages():
+                total = page.meta.total_count
+                for record in page.objects:
+                    if record.uuid not in found:
+                        found.add(record.uuid)
+                        yield record
             if len(found) >= total:
-                return found
+                return
         raise InconclusiveError(
             f"{self._name} counts {total:,} packages, but listed only {len(found):,}.",
             "Try again when it is less busy.",
@@ -151,17 +163,25 @@ class ServiceClient:
         with self._ask(f"{uuid}/pointer_file/") as response:
             return None if response.status_code == 404 else self._read(response)
 
-    def _walk(self, found: dict[str, ServiceRecord]) -> int:
-        """Add one pass over the list to `found`. Returns the total that the service claims."""
-        offset, seen = 0, set[str]()
+    def _pages(self) -> Iterator[_ListPage]:
+        """One pass over the list. It ends early at a page that brings nothing new."""
+        offset, limit, seen = 0, PAGE_SIZE, set[str]()
         while True:
-            page = self._page(limit=PAGE_SIZE, offset=offset)
-            records = {record.uuid: record for record in page.objects}
-            found |= records
-            if not page.meta.next or records.keys() <= seen:
-                return page.meta.total_count
-            seen |= records.keys()
+            page, limit = self._page_at(offset, limit)
+            yield page
+            uuids = {record.uuid for record in page.objects}
             offset += len(page.objects)
+            if not page.meta.next or uuids <= seen:
+                return
+            seen |= uuids
+
+    def _page_at(self, offset: int, limit: int) -> tuple[_ListPage, int]:
+        """A page and its size. One that takes too long is asked for again, in a smaller size."""
+        for _ in BACK_OFF.attempts(_MOST_ATTEMPTS - 1):
+            with suppress(_SlowError, CodedError):
+                return self._page(limit=limit, offset=offset), limit
+            limit = max(limit // _SHRINK, min(limit, _SMALLEST_PAGE))
+        return self._page(limit=limit, offset=offset), limit
 
     def _page(self, **query: str | int) -> _ListPage:
         with self._ask("", {name: str(value) for name, value in query.items()}) as response:
@@ -216,7 +236,7 @@ class ServiceClient:
             raise self._silent() from None
         except httpx.TimeoutException:
             waited = format_duration(request.extensions["timeout"]["read"])
-            raise InconclusiveError(
+            raise _SlowError(
                 f"{self._name} did not answer within {waited}.",
                 "If it needs longer to prepare large packages, raise archivematica.timeout.",
             ) from None
@@ -273,9 +293,8 @@ class ServiceClient:
             target = self._quoted(response.headers.get("location", ""))
             return self._not_the_service(f"redirects to {target}, where the API key is not sent")
         if response.is_server_error:
-            return InconclusiveError(
-                f"{self._name} failed with HTTP {response.status_code}.", "Read its log."
-            )
+            kind = _SlowError if response.status_code == _GATEWAY_TIMEOUT else InconclusiveError
+            return kind(f"{self._name} failed with HTTP {response.status_code}.", "Read its log.")
         return self._not_the_service(f"answered HTTP {response.status_code}")
 
     def _silent(self) -> InconclusiveError:

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 import msgspec
 
+from bagit_hooks.packages.package import name_from_path
 from bagit_hooks.reading.names import UUID_PATTERN
 
 SERVICE_STORE = "archivematica"
@@ -97,6 +98,16 @@ class ServiceRecord(msgspec.Struct, frozen=True):
         return not self.is_deleted and self.status not in _NOT_YET_STORED
 
     @property
+    def is_recovering(self) -> bool:
+        """Whether a recovery has been requested, and has not succeeded or been rejected."""
+        return self.status == "RECOVER_REQ"
+
+    @property
+    def is_unsettled(self) -> bool:
+        """Whether its status is one that should soon pass."""
+        return self.is_recovering or self.status in (*_NOT_YET_STORED, "MOVING")
+
+    @property
     def is_archive(self) -> bool:
         """Whether it is one file. A directory downloads as a tar made on request."""
         return bool(_ARCHIVE_EXTENSION.search(self.current_path))
@@ -124,6 +135,11 @@ class ServiceRecord(msgspec.Struct, frozen=True):
     @property
     def _attributes(self) -> dict[str, Any]:
         return self.misc_attributes if isinstance(self.misc_attributes, dict) else {}
+
+    @property
+    def name(self) -> str:
+        """What people call it: its file's name, less the UUID and the extension."""
+        return name_from_path(self.current_path)
 
     @property
     def bag_folder(self) -> str:

@@ -7,11 +7,12 @@ from typing import NamedTuple
 from icat_plugin.base.home import Home
 from icat_plugin.base.network import is_plain_address
 from icat_plugin.base.settings import Secret, Section, load_section
-from icat_plugin.base.times import HOUR
+from icat_plugin.base.times import DAY, HOUR
 from icat_plugin.base.units import Duration
 
 _AN_HOUR = Duration(HOUR)
 _SIX_HOURS = Duration.parse("6h")
+_A_DAY = Duration(DAY)
 # Anything else would be refused by the HTTP library, in an error that quotes the whole header.
 _FITS_IN_A_HEADER = re.compile("[!-~]*")
 
@@ -45,6 +46,7 @@ class ArchivematicaSettings(Section, frozen=True):
     timeout: Duration = _AN_HOUR
     sync_interval: Duration = _AN_HOUR
     recent: Duration = _SIX_HOURS
+    stuck_after: Duration = _A_DAY
 
     def __post_init__(self) -> None:
         if self.url and not is_plain_address(self.url):

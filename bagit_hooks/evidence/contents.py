@@ -165,6 +165,7 @@ def _event_fields(event: Event) -> dict[str, object]:
         "place": event.place,
         "old_place": event.old_place,
         "algorithm": event.algorithm,
+        "explains": event.explains,
         "marks": [{"kind": mark.kind, "detail": mark.detail} for mark in event.marks],
     }
     return {name: value for name, value in fields.items() if value}

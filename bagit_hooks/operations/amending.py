@@ -22,7 +22,15 @@ from icat_plugin.base.errors import InconclusiveError, UsageError
 from icat_plugin.base.home import Home
 
 AmendResult = Literal[
-    "accepted", "withdrawn", "moved", "rehashed", "unchanged", "review", "refused", "unchecked"
+    "accepted",
+    "withdrawn",
+    "moved",
+    "rehashed",
+    "unchanged",
+    "review",
+    "refused",
+    "unchecked",
+    "explained",
 ]
 
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from bagit_hooks.audit_log import runs, schedule
+from bagit_hooks.audit_log.downloads import resting_places
 from bagit_hooks.audit_log.log import AuditLog
 from bagit_hooks.audit_log.results import AuditReport, Check, RunDigest
 from bagit_hooks.operations.examine import Examiner
@@ -145,6 +146,8 @@ class _Auditor:
         turns = schedule.in_order(turns, times, now)
         if not request.due:
             return turns
+        resting = resting_places(self._audit_log, now)
+        turns = [turn for turn in turns if turn.place not in resting]
         due, others = schedule.split_due(turns, times, now)
         if request.spot_check and not self._has_spot_checked_today():
             spots = schedule.spot_checks(others, self._settings.spot_checks, now, chance)

@@ -1,208 +1,49 @@
 """Register what Archivematica holds and the catalog lacks, and audit what has changed."""
 
 import time
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
-from itertools import takewhile
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from itertools import chain, islice
 from typing import Any
 
-import msgspec
 from msgspec.structs import replace
 
 from bagit_hooks.archivematica.client import connect
-from bagit_hooks.archivematica.records import (
-    ServiceRecord,
-    is_service_place,
-    place_of,
-    uuid_at,
+from bagit_hooks.archivematica.notes import (
+    FailedAttempt,
+    SyncNotes,
+    Unsettled,
+    load_notes,
+    notes_folder,
+    save_notes,
 )
+from bagit_hooks.archivematica.planning import SyncPlan, masters_first
+from bagit_hooks.archivematica.records import ServiceRecord, is_service_place, place_of
 from bagit_hooks.archivematica.settings import load_settings
+from bagit_hooks.audit_log.downloads import resting_places
 from bagit_hooks.audit_log.log import AuditLog
 from bagit_hooks.audit_log.results import Check
-from bagit_hooks.causes import FAILED_DOWNLOADS
 from bagit_hooks.operations.admission import Candidate
 from bagit_hooks.operations.audit import AuditRequest, audit
 from bagit_hooks.operations.register import Registered, Registration, register
+from bagit_hooks.operations.session import open_session
 from bagit_hooks.packages.holdings import Holdings
-from bagit_hooks.packages.package import Package
+from bagit_hooks.packages.records import Description
 from bagit_hooks.packages.verdict import FAULTS, exit_code
-from icat_plugin.base import formats
-from icat_plugin.base.errors import EXIT_DAMAGE, EXIT_INCONCLUSIVE, InconclusiveError, NotFoundError
+from icat_plugin.base.errors import (
+    EXIT_DAMAGE,
+    EXIT_INCONCLUSIVE,
+    InconclusiveError,
+    NotFoundError,
+    UpgradeNeededError,
+)
 from icat_plugin.base.home import Home
-from icat_plugin.base.stored import Versioned, parse
 from icat_plugin.base.text import counted
-from icat_plugin.base.times import DAY
 from icat_plugin.origin import Origin
 
-_LARGEST = 1 << 30
-_PROMPT_TRIES = 2
-
-
-class FailedAttempt(msgspec.Struct, frozen=True):
-    """How often, and when last, a package with this fingerprint could not be registered."""
-
-    fingerprint: str
-    tries: int
-    time: float
-
-    @property
-    def is_lasting(self) -> bool:
-        """Whether it has failed often enough that trying again soon is of no use."""
-        return self.tries >= _PROMPT_TRIES
-
-    def is_resting(self, fingerprint: str, now: float) -> bool:
-        """Whether the package is to be left alone for now.
-
-        What keeps failing is downloaded once a day, not at every sync.
-        """
-        return self.is_lasting and fingerprint == self.fingerprint and 0 <= now - self.time < DAY
-
-
-class SyncNotes(Versioned, frozen=True):
-    """By UUID: each record's fingerprint when its package was last read, and the failures."""
-
-    FORMAT = formats.SYNC_NOTES
-
-    seen: dict[str, str] = msgspec.field(default_factory=dict)
-    failures: dict[str, FailedAttempt] = msgspec.field(default_factory=dict, name="setbacks")
-
-
-def notes_folder(home: Home) -> Path:
-    """The folder in the home for the sync's notes and its lock."""
-    return home.path / "archivematica"
-
-
-def load_notes(home: Home) -> SyncNotes:
-    """Read the last sync's notes. If they are lost or spoilt, that only costs some reading."""
-    path = _notes_file(home)
-    try:
-        return parse(home.files.read_bytes(path, _LARGEST), SyncNotes, str(path))
-    except (FileNotFoundError, ValueError):
-        return SyncNotes()
-
-
-def save_notes(home: Home, notes: SyncNotes) -> None:
-    """Replace the notes for the next sync, all or nothing."""
-    home.files.replace_bytes(_notes_file(home), msgspec.json.encode(notes, order="sorted"))
-
-
-def _notes_file(home: Home) -> Path:
-    return notes_folder(home) / "sync.json"
-
-
-_UNLISTED = "unlisted"
 _WITHDRAWN = "It was withdrawn, and is not audited, but the Storage Service still holds it."
-
-
-@dataclass
-class SyncPlan:
-    """The service's packages, sorted by what a sync has to do with each."""
-
-    new: list[ServiceRecord] = field(default_factory=list)
-    not_yet_stored: list[ServiceRecord] = field(default_factory=list)
-    known: list[Registered] = field(default_factory=list)
-    # Registered by a run that was stopped before its seal.
-    unsealed: list[Candidate] = field(default_factory=list)
-    # Copies to audit now, since the service's word on them has changed: UUID to package id.
-    changed: dict[str, str] = field(default_factory=dict)
-    fingerprints: dict[str, str] = field(default_factory=dict)
-
-
-def plan_sync(
-    listed: dict[str, ServiceRecord], packages: Iterable[Package], seen: dict[str, str]
-) -> SyncPlan:
-    """Compare the service's list with the catalog. `seen` has the last sync's fingerprints."""
-    found, unknown = SyncPlan(), dict(listed)
-    for package in packages:
-        ever = dict.fromkeys(event.place for event in package.events if event.place)
-        for place in filter(is_service_place, ever):
-            uuid = uuid_at(place)
-            unknown.pop(uuid, None)
-            record = listed.get(uuid)
-            _add_known(found, package, place, record)
-            if package.copy_at(place):
-                found.fingerprints[uuid] = record.fingerprint if record else _UNLISTED
-                if _has_changed(record, seen.get(uuid)):
-                    found.changed[uuid] = package.id
-    for record in masters_first(record for record in unknown.values() if record.is_bag):
-        if record.is_stored:
-            found.new.append(record)
-            found.fingerprints[record.uuid] = record.fingerprint
-        elif not record.is_deleted:
-            found.not_yet_stored.append(record)
-    return found
-
-
-def masters_first(records: Iterable[ServiceRecord]) -> list[ServiceRecord]:
-    """The records with replicas last, so that each is compared with its master."""
-    return sorted(records, key=lambda record: record.is_replica)
-
-
-def candidate_for(record: ServiceRecord) -> Candidate:
-    """What `register` needs to know of one of the service's packages."""
-    return Candidate(record.place, record.package_id, size=max(record.size or 0, 0))
-
-
-def _add_known(found: SyncPlan, package: Package, place: str, record: ServiceRecord | None) -> None:
-    if record is None or record.is_deleted:
-        return
-    is_held = package.copy_at(place) is not None
-    if is_held and package.is_pending:
-        found.unsealed.append(candidate_for(record))
-    else:
-        warnings = () if is_held else (_WITHDRAWN,)
-        marks = tuple(package.marks)
-        found.known.append(Registered(package.id, place, "unchanged", warnings, marks=marks))
-
-
-def _has_changed(record: ServiceRecord | None, seen: str | None) -> bool:
-    if record is None:
-        return seen != _UNLISTED
-    if seen is None:
-        return record.is_deleted or record.was_reingested
-    return seen != record.fingerprint
-
-
-_FAILURES_IN_A_ROW = 2
-
-
-def failing_downloads(audit_log: AuditLog) -> list[Check]:
-    """The copies whose download keeps failing, though others have been read in the meantime.
-
-    The service answers for lost bytes as for any fault of its own, so this is the only sign. An
-    empty download needs no such comparison: a whole bucket may be gone.
-    """
-    failing = [
-        (check, _failures(audit_log, check)) for check in filter(_failed, audit_log.faults())
-    ]
-    since = [(check, run[-1].time) for check, run in failing if len(run) >= _FAILURES_IN_A_ROW]
-    if not since:
-        return []
-    later = audit_log.checks(since=min(time for _, time in since))
-    last_read = max((check.time for check in later if _was_read(check)), default=0)
-    return [
-        check
-        for check, time in since
-        if time < last_read or check.verdict.cause_code == "download-empty"
-    ]
-
-
-def _failures(audit_log: AuditLog, latest: Check) -> list[Check]:
-    """The copy's unbroken run of failures, the latest first."""
-    own = [check for check in audit_log.checks(id=latest.id) if check.place == latest.place]
-    return list(takewhile(_failed, reversed(own)))
-
-
-def _failed(check: Check) -> bool:
-    return check.result == "unchecked" and check.verdict.has_cause(FAILED_DOWNLOADS)
-
-
-def _was_read(check: Check) -> bool:
-    return check.result in ("ok", "damaged") and is_service_place(check.place)
-
-
+_NAMES_AT_ONCE = 500
 _FAILED = ("refused", "unchecked")
 
 
@@ -217,7 +58,8 @@ class Sync:
     `faults` are this run's, and those of earlier audits that are still open.
 
     `failing` are the packages that could not be registered now, nor the last time. `postponed`
-    counts the reads that were left for the store's hours.
+    counts the reads that were left for the store's hours. `stuck` have stayed too long in a
+    status that should pass.
     """
 
     registration: Registration
@@ -225,6 +67,7 @@ class Sync:
     faults: list[Check]
     failing: list[Registered]
     postponed: int
+    stuck: list[Unsettled]
 
     @property
     def exit_code(self) -> int:
@@ -246,38 +89,50 @@ def sync(
     `keep_hours` keeps to the store's hours and rate. In the background it spares what keeps
     failing, and leaves the seal to its caller.
     """
-    listed = connect(load_settings(home)).records()
+    settings = load_settings(home)
+    records = connect(settings).records()
+    # A service that cannot be asked must leave the home as it is.
+    first = list(islice(records, 1))
     with _alone(home):
         notes = load_notes(home)
+        plan = SyncPlan(notes, time.time(), settings.stuck_after)
         with Origin.open_or_create(home) as origin:
-            found = plan_sync(listed, Holdings(origin), notes.seen)
-        checks: list[Check] = []
-        postponed = 0
-        if found.changed:
-            request = AuditRequest(tuple(found.changed.values()), keep_hours=keep_hours)
-            postponed = audit(home, request, who=who, on_result=checks.append, **reading).left
-        notes = replace(notes, seen=_settled(found, checks, notes.seen))
+            plan.compare(Holdings(origin), chain(first, records))
+        checks, postponed = _audit_changed(home, plan, who, is_background, keep_hours, **reading)
+        _settle(notes.seen, plan.changed, checks)
+        notes = replace(notes, unsettled=plan.unsettled)
         save_notes(home, notes)
 
+        _give_names(home, plan.names, who, seal=not is_background)
+
         faults = _open_faults(home, checks)
-        ready, held = _ready(found.new, faults, notes if is_background else SyncNotes())
+        ready, held = _ready(plan.new, faults, notes if is_background else SyncNotes())
         registration = register(
             home,
-            [*found.unsealed, *map(candidate_for, ready)],
+            map(candidate_for, [*plan.unsealed, *ready]),
             who=who,
             seal=not is_background,
             skip_known=True,
             keep_hours=keep_hours,
             **reading,
         )
-        failures, failing = _failed_attempts(notes, found.new, registration.packages)
-        save_notes(home, replace(notes, failures=failures))
+        failures, failing = _failed_attempts(notes, plan.new, registration.packages)
+        if failures != notes.failures:
+            save_notes(home, replace(notes, failures=failures))
+        notes.seen.clear()  # Makes room for the results.
     registration = replace(
         registration,
-        packages=[*found.known, *registration.packages],
-        warnings=(*registration.warnings, *_remarks(found, held)),
+        packages=[*_unchanged(plan), *registration.packages],
+        warnings=(*registration.warnings, *_remarks(plan, held)),
     )
-    return Sync(registration, checks, faults, failing, postponed + registration.postponed)
+    postponed += registration.postponed
+    return Sync(registration, checks, faults, failing, postponed, plan.stuck)
+
+
+def candidate_for(record: ServiceRecord) -> Candidate:
+    """What `register` needs to know of one of the service's packages."""
+    size = max(record.size or 0, 0)
+    return Candidate(record.place, record.package_id, size=size, given_name=record.name)
 
 
 def announced(home: Home, uuid: str) -> list[Candidate]:
@@ -308,14 +163,49 @@ def _alone(home: Home) -> Iterator[None]:
         yield
 
 
-def _settled(found: SyncPlan, checks: list[Check], before: dict[str, str]) -> dict[str, str]:
-    """The fingerprints to keep. A change that got no verdict is met again by the next sync."""
+def _audit_changed(
+    home: Home, plan: SyncPlan, who: str, is_background: bool, keep_hours: bool, **reading: Any
+) -> tuple[list[Check], int]:
+    """The checks of what has changed, and how many are left for the store's hours."""
+    resting = set[str]()
+    if is_background and plan.changed:
+        with AuditLog(home, is_optional=True) as audit_log:
+            resting = resting_places(audit_log, time.time())
+    ids = tuple(plan.known[uuid].id for uuid in plan.changed if place_of(uuid) not in resting)
+    if not ids:
+        return [], 0
+    checks: list[Check] = []
+    request = AuditRequest(ids, keep_hours=keep_hours)
+    return checks, audit(home, request, who=who, on_result=checks.append, **reading).left
+
+
+def _settle(seen: dict[str, str], changed: dict[str, str], checks: list[Check]) -> None:
+    """Keep the new fingerprints. A change that got no verdict is met again by the next sync."""
     judged = {check.place for check in checks if check.result != "unchecked"}
-    seen = dict(found.fingerprints)
-    for uuid in found.changed:
-        if place_of(uuid) not in judged:
-            seen[uuid] = before.get(uuid, "")
-    return seen
+    for uuid, fingerprint in changed.items():
+        seen[uuid] = fingerprint if place_of(uuid) in judged else ""
+
+
+def _give_names(home: Home, names: dict[str, str], who: str, *, seal: bool) -> None:
+    """Name the packages that have no name yet, in groups that hold the lock briefly."""
+    if not names:
+        return
+    remaining = iter(names.items())
+    with open_session(home, who) as session:
+        while group := list(islice(remaining, _NAMES_AT_ONCE)):
+            with session.writing():
+                for package_id, name in group:
+                    # A package that a later release has written to is left as it is.
+                    with suppress(UpgradeNeededError):
+                        session.describe(session.holdings.get(package_id), Description(name))
+        session.finish(seal)
+
+
+def _unchanged(plan: SyncPlan) -> Iterator[Registered]:
+    for uuid, copy in plan.known.items():
+        if copy.is_unchanged:
+            warnings = () if copy.is_held else (_WITHDRAWN,)
+            yield Registered(copy.id, place_of(uuid), "unchanged", warnings, marks=copy.marks)
 
 
 def _open_faults(home: Home, checks: list[Check]) -> list[Check]:
@@ -359,12 +249,14 @@ def _failed_attempts(
     return failures, failing
 
 
-def _remarks(found: SyncPlan, held: int) -> Iterator[str]:
+def _remarks(plan: SyncPlan, held: int) -> Iterator[str]:
     if held:
         yield f"Left until their master's change is accepted: {counted(held, 'new replica')}."
-    if found.not_yet_stored:
-        first = found.not_yet_stored[0]
+    if plan.not_yet_stored:
+        first = plan.not_yet_stored[0]
         yield (
-            f"Left until fully stored: {counted(len(found.not_yet_stored), 'package')}, "
+            f"Left until fully stored: {counted(len(plan.not_yet_stored), 'package')}, "
             f"such as {first.uuid} ({first.status})."
         )
+    for one in plan.stuck:
+        yield f"{one.describe(time.time())} {one.hint}"

@@ -63,6 +63,7 @@ def describe_event(event: Event) -> str:
         "withdrawn": f"{copy}withdrawn",
         "rehashed": f"{event.algorithm} digests were added to version {event.version}",
         "repaired": f"the copy at {event.place} was repaired",
+        "explained": f"its {event.explains} mark was explained",
     }[event.kind]
     return f"{what} by {event.who}" + (f": {event.reason}" if event.reason else "")
 

@@ -96,15 +96,20 @@ class Package:
 
     @property
     def marks(self) -> list[Mark]:
-        """The marks that still apply. All last, except that a valid new version ends "as found"."""
-        return list(
-            dict.fromkeys(
-                mark
-                for event in self.events
-                for mark in event.marks
-                if mark.kind != "as-found" or event.version == self.version.number
-            )
-        )
+        """The marks that still apply. All last, except that a valid new version ends "as found".
+
+        An explanation covers the marks of its kind so far, and the same ones on a further copy.
+        """
+        explanations: dict[Mark, str] = {}
+        for event in self.events:
+            if event.kind == "explained":
+                for mark in explanations:
+                    if mark.kind == event.explains:
+                        explanations[mark] = explanations[mark] or event.reason
+            for mark in event.marks:
+                if mark.kind != "as-found" or event.version == self.version.number:
+                    explanations[mark] = explanations.get(mark, "") if event.kind == "copy" else ""
+        return [replace(mark, explanation=text) for mark, text in explanations.items()]
 
     @property
     def is_as_found(self) -> bool:
@@ -204,6 +209,8 @@ def _decode_event(package: Package, entry: TreeEntry) -> Event:
         encode_path(event.place + event.old_place + event.root)
     except UnicodeEncodeError:
         raise ValueError("its place cannot exist") from None
+    if any(mark.explanation for mark in event.marks):
+        raise ValueError("a mark cannot bring its own explanation")
     if rest:
         _set_aside(package, "An amendment to an event", entry, ValueError("events have none"), -1)
     return event
@@ -219,6 +226,10 @@ def _apply(package: Package, event: Event, snapshot: int, versions: dict[int, Tr
         raise ValueError("it names no place")
     if event.kind == "copy" and (package.is_withdrawn or package.copy_at(event.place)):
         raise ValueError("it adds no copy")
+    if event.kind == "explained" and not (
+        event.reason.strip() and _has_had(package, event.explains)
+    ):
+        raise ValueError("it explains no mark")
     if event.kind == "repaired" and not package.copy_at(event.place):
         raise ValueError("the package has no copy there")
     if event.kind in ("registered", "accepted"):
@@ -238,6 +249,10 @@ def _apply(package: Package, event: Event, snapshot: int, versions: dict[int, Tr
         is_source = event.kind == "accepted"
         package.copies = [arriving, *others] if is_source else [*others, arriving]
     package.events.append(event)
+
+
+def _has_had(package: Package, kind: str) -> bool:
+    return any(mark.kind == kind for event in package.events for mark in event.marks)
 
 
 def _carried_over(package: Package, copy: Copy, event: Event, version: Version) -> Copy:

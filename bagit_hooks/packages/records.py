@@ -22,7 +22,9 @@ _PATH_LENGTH = struct.Struct(">I")
 
 Count = Annotated[int, msgspec.Meta(ge=0, lt=2**62)]
 Time = Annotated[float, msgspec.Meta(ge=0, lt=END_OF_TIME)]
-EventKind = Literal["registered", "copy", "accepted", "moved", "withdrawn", "rehashed", "repaired"]
+EventKind = Literal[
+    "registered", "copy", "accepted", "moved", "withdrawn", "rehashed", "repaired", "explained"
+]
 
 
 class NewerFormatError(ValueError):
@@ -33,11 +35,15 @@ class NewerFormatError(ValueError):
         self.found = found
 
 
-class Mark(msgspec.Struct, frozen=True):
-    """A lasting note on a package, shown wherever the package is."""
+class Mark(msgspec.Struct, frozen=True, omit_defaults=True):
+    """A lasting note on a package, shown wherever the package is.
+
+    `explanation` comes from a later event, and is not in the value of the one that gave the mark.
+    """
 
     kind: Literal["as-found", "mets", "after-loss"]
     detail: str
+    explanation: str = ""
 
     @property
     def title(self) -> str:
@@ -45,7 +51,8 @@ class Mark(msgspec.Struct, frozen=True):
         return _MARK_TITLES[self.kind]
 
     def __str__(self) -> str:
-        return f"{self.title}: {self.detail}"
+        explained = f" Explained: {self.explanation}" if self.explanation else ""
+        return f"{self.title}: {self.detail}{explained}"
 
 
 _MARK_TITLES = {
@@ -79,6 +86,7 @@ class Event(msgspec.Struct, frozen=True, omit_defaults=True):
     other_archives: dict[str, str] = {}
     algorithm: str = ""
     marks: tuple[Mark, ...] = ()
+    explains: str = ""
     number: int = 0
     snapshot: int | None = None
 

@@ -34,6 +34,7 @@ _EVENT_TYPES = {
     "moved": "transfer",
     "withdrawn": "deaccession",
     "repaired": "recovery",
+    "explained": _CHANGE,
 }
 _OUTCOMES = {"ok": "pass", "unchecked": "inconclusive"}
 _SOFTWARE = ("software", "ICAT")

@@ -21,6 +21,7 @@ _ADDITIONS = {
     "withdrawn": ("withdrawal", ""),
     "rehashed": ("rehash", "rehashes"),
     "repaired": ("repair", ""),
+    "explained": ("explanation", ""),
     "irregular": ("irregular entry", "irregular entries"),
 }
 _VERDICTS = {

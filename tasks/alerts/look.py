@@ -7,7 +7,8 @@ from functools import cached_property
 from types import ModuleType
 from typing import Self
 
-from bagit_hooks.audit_log.log import AuditLog, Coverage
+from bagit_hooks.audit_log.index import Coverage
+from bagit_hooks.audit_log.log import AuditLog
 from icat_plugin.base.discovery import modules_in
 from icat_plugin.base.errors import IcatError, NotFoundError, storage_failure
 from icat_plugin.base.home import Home

@@ -23,11 +23,11 @@ from tasks.kinds.catalog import announcing_tampering, request_seal
 from tasks.kinds.registration import RegisterResult, conclude, register_candidates
 
 if TYPE_CHECKING:
-    from bagit_hooks.operations.register import Registered
-    from bagit_hooks.operations.sync import Sync
+    from bagit_hooks.operations.register import Registered, Registration
     from bagit_hooks.packages.package import Package
+    from bagit_hooks.reading.orders import OnBytes, Reading, ReadOrder
 
-# About eight hours of retries. By then sync has long taken over.
+# About eight hours of retries, for a service that is away. By then sync has long taken over.
 _REGISTER_ATTEMPTS = 16
 _BUSY_SECONDS = 60
 _SHORTEST_PAUSE_SECONDS = 1.0
@@ -67,15 +67,30 @@ WATCH_DOWNLOADS = JobKind("archivematica-downloads", Queue.SEALS, Arguments)
 
 
 def register_announced(run: Attempt[UuidArguments]) -> RegisterResult | Skipped:
-    """Register the package that the Storage Service's callback has named."""
+    """Register the package that the Storage Service's callback has named.
+
+    A failed download is announced and left to the sync, since each try burdens the service.
+    """
+    from bagit_hooks.causes import FAILED_DOWNLOADS
     from bagit_hooks.operations.sync import announced
+    from bagit_hooks.stores.reading import local_reader
+
+    reader, failed = local_reader(run.home), set[str]()
+
+    def read(order: ReadOrder, on_bytes: OnBytes) -> Reading:
+        reading = reader(order, on_bytes)
+        if reading.facts.why and reading.facts.why.code in FAILED_DOWNLOADS:
+            failed.add(order.place)
+        return reading
 
     candidates = announced(run.home, run.arguments.uuid)
     if not candidates:
         return Skipped("It is not a stored AIP or AIC.")
     registration = register_candidates(
-        run, candidates, skip_known=True, progress=run.bytes_progress
+        run, candidates, skip_known=True, read=read, progress=run.bytes_progress
     )
+    if failed:
+        return _announce_registration(run, registration, registration.packages)
     return conclude(run, registration, is_bulk=False)
 
 
@@ -93,7 +108,7 @@ def sync_and_alert(run: Attempt[Arguments]) -> SyncResult | None:
         request_seal(run.home)
     if done.checks:
         announce_results(run.home, done.checks)
-    result = _announce_registration(run, done)
+    result = _announce_registration(run, done.registration, done.failing)
     if done.postponed:
         wait = Stores(run.home).of(SERVICE_PREFIX).seconds_until_open(time.time())
         reason = f"Outside the store's hours, with {counted(done.postponed, 'package')} to go."
@@ -125,8 +140,8 @@ def audit_scanned(run: Attempt[UuidArguments]) -> ScanResult | Skipped:
 
 def announce_failing_downloads(run: Attempt[Arguments]) -> None:
     """Announce the packages whose downloads keep failing while others succeed."""
+    from bagit_hooks.audit_log.downloads import failing_downloads
     from bagit_hooks.audit_log.log import AuditLog
-    from bagit_hooks.operations.sync import failing_downloads
 
     home = run.home
     with AuditLog(home) as audit_log:
@@ -139,25 +154,29 @@ def announce_failing_downloads(run: Attempt[Arguments]) -> None:
     report_faults(home, "archivematica downloads", subject, faults)
 
 
-def _announce_registration(run: Attempt[Arguments], done: Sync) -> RegisterResult:
-    """What cannot be read is left to the next sync, and announced if that fails too."""
-    bags = done.registration.packages
+def _announce_registration(
+    run: Attempt[Any], registration: Registration, failing: list[Registered]
+) -> RegisterResult:
+    """What cannot be read is left to a later sync, and announced if it is among the `failing`."""
+    bags = registration.packages
     unread = {
         bag.place: visible(f"{bag.place} is not protected yet. {' '.join(bag.errors)}")
-        for bag in done.failing
+        for bag in failing
         if bag.result == "unchecked"
     }
     registered = [bag.place for bag in bags if bag.result != "unchecked"]
     subject = f"{counted(len(unread), 'package')} in Archivematica cannot be registered"
     report_faults(run.home, "archivematica enrolment", subject, unread, mended=registered)
     read = [_with_doubts(bag) for bag in bags if bag.result != "unchecked"]
-    result = conclude(run, replace(done.registration, packages=read), is_bulk=True)
+    result = conclude(run, replace(registration, packages=read), is_bulk=True)
     return RegisterResult(Counter(bag.result for bag in bags), result.packages)
 
 
 def _with_doubts(bag: Registered) -> Registered:
     """The sync that marked it may have been killed before it could say so."""
-    doubts = tuple(mark.detail for mark in bag.marks if mark.kind == "mets")
+    doubts = tuple(
+        mark.detail for mark in bag.marks if mark.kind == "mets" and not mark.explanation
+    )
     return replace(bag, errors=bag.errors or doubts)
 
 
@@ -188,11 +207,13 @@ def _open_places(home: Home, package: Package, now: float) -> set[str]:
 
 
 def _recently_tried(home: Home, package: Package, now: float) -> set[str]:
+    from bagit_hooks.audit_log.downloads import resting_places
     from bagit_hooks.audit_log.log import AuditLog
 
     since = now - load_settings(home).recent
     with AuditLog(home, is_optional=True) as audit_log:
-        return {check.place for check in audit_log.checks(since, now, id=package.id)}
+        recent = {check.place for check in audit_log.checks(since, now, id=package.id)}
+        return recent | resting_places(audit_log, now)
 
 
 def _sync_interval(home: Home) -> float | None:

@@ -61,6 +61,7 @@ EVENTS = {
     "withdrawn": "Withdrawn",
     "rehashed": "Further checksums were added",
     "repaired": "A copy was repaired",
+    "explained": "A mark was explained",
 }
 JOB_KINDS = {
     "accept": "Accept a change",

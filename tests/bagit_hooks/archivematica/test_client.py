@@ -32,7 +32,7 @@ def test_a_list_that_is_reordered_between_pages_loses_no_package(client, service
             service.packages[uuids[0]] = service.packages.pop(uuids[0])
 
     service.interfere = move_the_first_to_the_end
-    assert client.records().keys() == set(uuids)
+    assert sorted(record.uuid for record in client.records()) == sorted(uuids)
     assert len(service.requests) == 6
     assert not any("status" in path for _, path in service.requests)
 
@@ -43,14 +43,35 @@ def test_a_list_without_end_is_given_up(client, service, uuids):
     service.interfere = lambda *_: page
 
     with pytest.raises(InconclusiveError, match="listed only 1"):
-        client.records()
+        list(client.records())
     assert len(service.requests) == 6
 
 
 @pytest.mark.parametrize("date", [None, "2026-03-08T02:30:00", "2026-11-01T01:30:00.5", "never"])
 def test_no_date_is_relied_on(client, service, built, date):
-    uuid = service.store(built.nine[0].content, stored_date=date)
-    assert client.records()[uuid].is_stored
+    service.store(built.nine[0].content, stored_date=date)
+    assert next(client.records()).is_stored
+
+
+def test_a_page_is_asked_for_only_when_its_records_are_wanted(client, service, uuids):
+    assert next(client.records()).uuid == uuids[0]
+    assert len(service.requests) == 1
+
+
+@pytest.mark.parametrize("fault", ["silent", "gateway", "cut"])
+def test_a_page_that_times_out_is_asked_for_again_in_a_smaller_size(service, built, fault):
+    uuid, released = service.store(built.nine[0].content), threading.Event()
+    faults = {
+        "silent": lambda: released.wait(60) and None,
+        "gateway": lambda: Reply(504),
+        "cut": lambda: Reply(200, b"{}", cut_at=1),
+    }
+    service.interfere = lambda _, path: faults[fault]() if "limit=1000" in path else None
+
+    listed = list(ServiceClient(service.url, USER, KEY, timeout=1).records())
+    released.set()
+    assert [record.uuid for record in listed] == [uuid]
+    assert "limit=1000" not in service.requests[-1][1]
 
 
 def test_a_passing_fault_is_retried_and_a_lasting_one_is_not_for_ever(client, service, uuids):
@@ -102,7 +123,7 @@ def test_the_key_follows_no_redirect_link_or_proxy(service, uuids, monkeypatch):
         meta = {"total_count": 5, "next": f"{other.url}/api/v2/file/?offset=1"}
         first = as_json(200, {"meta": meta, "objects": [service.packages[uuids[0]].record]})
         service.interfere = lambda _, path: first if path.endswith("offset=0") else None
-        assert client.records().keys() == set(uuids)
+        assert sorted(record.uuid for record in client.records()) == sorted(uuids)
 
         service.interfere = lambda *_: Reply(302, headers={"Location": f"{other.url}/?key={KEY}"})
         with pytest.raises(InconclusiveError, match=f"redirects to {other.url}") as raised:

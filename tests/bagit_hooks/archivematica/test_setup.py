@@ -17,6 +17,7 @@ def test_setup_prints_the_form_for_aips_and_aics_and_no_secret(site, built, monk
     assert "shows 2 stored packages to icat" in done.out
     assert ("post_store_aip" in done.out, "post_store_aic" in done.out) == (True, True)
     assert done.out.count(" https://icat.example.org/hooks/archivematica/<package_uuid>\n") == 2
+    assert "even a reader's, can see the hook token" in done.out
     assert "REPORT_URL=https://icat.example.org/hooks\n" in done.out
     assert not [text for text in ("hunter2", KEY, "Warning") if text in done.out]
 

@@ -5,7 +5,11 @@ import json
 import httpx
 import pytest
 
-from bagit_hooks.operations.sync import notes_folder, sync
+from bagit_hooks.archivematica.notes import notes_folder
+from bagit_hooks.operations.register import Candidate, register
+from bagit_hooks.operations.sync import sync
+from bagit_hooks.packages.holdings import Holdings
+from icat_plugin.origin import Origin
 from tests.bagit_hooks.archivematica.samples import Sample, replica_of
 from tests.bagit_hooks.archivematica.site import by_uuid, results
 from tests.support.aips import HELLO, OBJECTS, aip, new_uuid, reingested, tampered, write_aip
@@ -333,3 +337,24 @@ def test_notes_from_a_later_release_are_refused_and_kept(site, built):
 
     assert "Upgrade" in site.sync(code=2)["hint"]
     assert notes.read_text() == '{"version": 2}'
+
+
+def names(site):
+    with Origin.open(site.home) as origin:
+        return [package.name for package in Holdings(origin)]
+
+
+def test_each_aip_gets_its_name(site, built):
+    site.enrol(built.nine[0], built.nine[1], built.nine[5])
+
+    assert names(site) == ["letters"] * 3
+
+
+def test_an_aip_that_was_registered_with_no_name_gets_it_once_and_unread(site, service, built):
+    [uuid] = site.store(built.nine[1])
+    register(site.home, [Candidate(f"archivematica:{uuid}", uuid)], who="a test")
+    assert names(site) == [uuid]
+
+    named = site.sync()
+    assert (names(site), named["pending"], service.downloads()) == (["letters"], 0, [uuid])
+    assert site.sync()["token"] == named["token"]

@@ -295,6 +295,31 @@ def test_a_download_that_keeps_failing_while_others_succeed_raises_an_alert(site
     assert alerts_after_audits(1) == []
 
 
+def test_an_empty_download_raises_the_alert_though_nothing_else_can_be_read(site, service, built):
+    [lost] = site.enrol(built.nine[1])
+    service.lose_from_s3(lost)
+    for _ in range(2):
+        site.audit(code=3)
+
+    work(site.home, "downloads")
+    [alert] = faults(site.home, "archivematica downloads")
+    assert f"{lost} may be lost" in alert
+
+
+def test_a_callback_tries_a_failing_download_once_and_leaves_it_to_sync(site, service, built):
+    [uuid] = site.store(built.nine[0])
+    service.packages[uuid].content = None
+
+    assert work(site.home, "enrol", uuid=uuid).state == "done"
+    assert service.mails == 1
+    [fault] = faults(site.home, "archivematica enrolment")
+    assert f"{uuid} is not protected yet" in fault
+
+    site.store(built.nine[0])
+    work(site.home, "sync")
+    assert (is_sealed(site.home, uuid), faults(site.home, "archivematica enrolment")) == (True, [])
+
+
 def test_a_callback_enrols_what_tape_storage_is_staging_and_skips_a_dip(site, built):
     [staged] = site.store(built.nine[0], status="STAGING")
     [dip] = site.store(built.nine[1], package_type="DIP")

@@ -69,7 +69,7 @@ class ReadFacts(msgspec.Struct, frozen=True):
         """These facts, where the early end is the fault of the sender and not of the package."""
         unreadable = {"": in_words([cause]), **self.unreadable}
         return msgspec.structs.replace(
-            self, faults=(), fault_paths=(), unreadable=unreadable, coded_cause=cause
+            self, faults=(), fault_paths=(), warnings=(), unreadable=unreadable, coded_cause=cause
         )
 
     @property

@@ -183,7 +183,10 @@ def _read_files(
     }
     if isinstance(fetched.content, Path):
         return bags.read_bag(fetched.content, **options)
-    return bags.read_stream(fetched.content, order.place, **options)
+    bag = bags.read_stream(fetched.content, order.place, **options)
+    # The program that makes a tar on request always ends it properly, if it gets that far.
+    bag.is_complete &= not (fetched.is_generated and bag.lacks_end_mark)
+    return bag
 
 
 def _describe(bag: bags.BagReading, order: ReadOrder, fetched: Fetched) -> Reading:

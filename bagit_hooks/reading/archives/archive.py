@@ -138,7 +138,9 @@ class _Pass:
         except MemoryError:
             stop = UnsupportedError("needs more memory to unpack than is free")
         self.needed_algorithms = contents.needed_algorithms()
-        reading = contents.as_reading(self._container, is_whole=stop is None)
+        # A download with no end mark may have been cut between two members.
+        is_whole = stop is None and (has_end_mark or isinstance(source, FileSource))
+        reading = contents.as_reading(self._container, is_whole=is_whole)
         if isinstance(stop, LimitError):
             stop.record(reading, request)
             return reading

@@ -30,7 +30,7 @@ class _Worker:
         # With -P, a tasks.py in the working directory cannot stand in for ours.
         self._command = [sys.executable, "-P", "-m", "icat_admin", "worker", "--supervised"]
         self._command += [f"--home={home.path}", *(f"--queue={queue}" for queue in queues)]
-        self._good_settings = home.good_settings
+        self._home = home
         self._is_needed = is_needed
         self._process: subprocess.Popen[bytes] | None = None
         self._next_start = 0.0
@@ -44,9 +44,8 @@ class _Worker:
             # The worker ends when this pipe closes, so not even kill -9 leaves it behind.
             self._process = subprocess.Popen(self._command, stdin=subprocess.PIPE, bufsize=0)
             assert self._process.stdin
-            text = self._good_settings.text() if self._good_settings else None
             with suppress(BrokenPipeError):
-                self._process.stdin.write(json.dumps(text).encode() + b"\n")
+                self._process.stdin.write(json.dumps(self._home.settings_text).encode() + b"\n")
 
     def ask_to_stop(self) -> None:
         if self._process:

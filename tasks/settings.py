@@ -79,6 +79,7 @@ class AlertSettings(Section, frozen=True):
     smtp_user: str = ""
     smtp_password: Secret | None = None
     webhook_url: Secret | None = None
+    heartbeat_url: Secret | None = None
     ca_file: Path | None = None
 
     def __post_init__(self) -> None:
@@ -86,8 +87,9 @@ class AlertSettings(Section, frozen=True):
             raise ValueError("to has no e-mail address in it")
         if self.sender and len(parse_addresses(self.sender)) != 1:
             raise ValueError("sender must be one e-mail address")
-        if self.webhook_url and not _is_url(self.webhook_url, "https", "http"):
-            raise ValueError("webhook_url must start with https:// or http://")
+        for name, url in (("webhook_url", self.webhook_url), ("heartbeat_url", self.heartbeat_url)):
+            if url and not _is_url(url, "https", "http"):
+                raise ValueError(f"{name} must start with https:// or http://")
         if bool(self.smtp_user) != bool(self.smtp_password):
             raise ValueError("smtp_user and smtp_password go together")
         if self.smtp_user and self.smtp_security == "none" and not is_loopback(self.smtp_host):

@@ -18,7 +18,7 @@ from icat_plugin.base.errors import UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.base.network import is_loopback
 from tasks.engine.schedule import keep_schedule
-from tasks.engine.watchdog import keep_watch
+from tasks.engine.watchdog import run_watchdog
 
 _GRACE_SECONDS = 3
 
@@ -40,7 +40,7 @@ def serve(home: Home, settings: WebSettings, *, with_worker: bool) -> None:
             running.enter_context(supervised_workers(home))
         stopping = threading.Event()
         running.callback(stopping.set)
-        for keep in (keep_schedule, keep_watch):
+        for keep in (keep_schedule, run_watchdog):
             threading.Thread(target=keep, args=(home, stopping), daemon=True).start()
         server.run([listener])
 

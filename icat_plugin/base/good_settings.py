@@ -10,7 +10,7 @@ import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from icat_plugin.base.errors import IcatError, UsageError, storage_failure
 from icat_plugin.base.settings import TEXT, read_settings_text
@@ -20,13 +20,6 @@ log = logging.getLogger(__name__)
 
 Loaded = dict[object, Any]
 _FRESH_SECONDS = 1.0  # The files that hold secrets are read again this often.
-
-
-class Mistake(NamedTuple):
-    """Why the settings file is not in use, and since when."""
-
-    error: IcatError
-    since: float
 
 
 class GoodSettings:
@@ -45,7 +38,7 @@ class GoodSettings:
         self._read_at = time.monotonic()
         self._text = read_settings_text(file) if earlier is None else earlier
         self._current = self._fallback = self._checked(self._text)
-        self._mistake: Mistake | None = None
+        self._mistake: IcatError | None = None
 
     def current(self) -> Loaded:
         """The settings in force: the file's, or the last good ones."""
@@ -53,15 +46,11 @@ class GoodSettings:
             self._follow()
             return self._current
 
-    def mistake(self) -> Mistake | None:
+    def mistake(self) -> IcatError | None:
         """What is wrong with the file now, if anything is."""
         with self._lock:
             self._follow()
             return self._mistake
-
-    def text(self) -> str:
-        """The text of the settings in force, for a worker that is starting."""
-        return str(self.current()[TEXT])
 
     def _follow(self) -> None:
         try:
@@ -81,10 +70,9 @@ class GoodSettings:
                 self._fallback = self._current
         except (IcatError, OSError) as failure:
             error = storage_failure(failure) if isinstance(failure, OSError) else failure
-            if not self._mistake or str(self._mistake.error) != str(error):
+            if str(self._mistake) != str(error):
                 log.error("The last good settings stay in force. %s", visible(str(error)))
-            since = self._mistake.since if self._mistake else time.time()
-            self._current, self._mistake = self._fallback, Mistake(error, since)
+            self._current, self._mistake = self._fallback, error
 
     def _checked(self, text: str) -> Loaded:
         loaded: Loaded = {TEXT: text}

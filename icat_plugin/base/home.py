@@ -64,6 +64,19 @@ class Home:
         good = GoodSettings(self.settings_file, check_loaded, earlier)
         return Home(self.path, self.files, None, good)
 
+    def with_settings(self, text: str | None) -> "Home":
+        """This home for one operation, with the `settings_text` that another process has sent."""
+        from icat_plugin.base.settings import TEXT
+
+        return Home(self.path, self.files, {} if text is None else {TEXT: text})
+
+    @property
+    def settings_text(self) -> str | None:
+        """The text of the settings in force, for a child process. None if none were read."""
+        from icat_plugin.base.settings import TEXT
+
+        return (self.loaded_settings or {}).get(TEXT)
+
     @property
     def loaded_settings(self) -> dict[object, Any] | None:
         """The settings that were read already, or None if the file is to be read each time."""

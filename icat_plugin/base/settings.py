@@ -32,6 +32,7 @@ SECTIONS = (
     "jobs",
     "limits",
     "paths",
+    "patience",
     "peers",
     "reading",
     "schedule",

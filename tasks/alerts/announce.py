@@ -18,13 +18,14 @@ from icat_plugin.base.home import Home
 from icat_plugin.base.text import visible
 from icat_plugin.jobs.database import reading, writing
 from icat_plugin.jobs.kind import Arguments, JobKind, Queue
-from icat_plugin.jobs.table import Job, add_job, encode_arguments
+from icat_plugin.jobs.table import UNFINISHED, Job, Jobs, add_job, encode_arguments
 from tasks.broker.connection import wake
 from tasks.settings import alert_settings
 
 log = logging.getLogger(__name__)
 
 DELIVERY = "send-message"
+HEARTBEAT_FAILS = "heartbeat_fails"
 NO_CHANNEL = "none"  # The channel of a message that waits for one to be set.
 _MOST_FAULTS_IN_A_MESSAGE = 200
 CATALOG_TAMPERED = "catalog tampered"
@@ -135,6 +136,11 @@ def send_message(home: Home, subject: str, body: str) -> None:
     with writing(home) as database:
         jobs = _queue_message(home, database, subject, _visible_lines(body))
     wake(home, jobs)
+
+
+def unsent_messages(home: Home) -> list[Job]:
+    """The jobs of the messages that have not gone yet, oldest first."""
+    return Jobs(home).recent(UNFINISHED, DELIVERY, limit=10_000)[::-1]
 
 
 def note_reached(home: Home, arguments: DeliveryArguments, reached: Iterable[str]) -> None:

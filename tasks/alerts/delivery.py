@@ -1,4 +1,4 @@
-"""Hand a message to the mail server or the webhook."""
+"""Hand a message to the mail server or the webhook, and send the heartbeat."""
 
 import base64
 import logging
@@ -69,6 +69,12 @@ def deliver(
         if taken := [address for address in waiting if address not in refusals]:
             on_reached(taken)
         raise _refused(refusals, [*reached, *taken])
+
+
+def send_heartbeat(settings: AlertSettings) -> None:
+    """Call `heartbeat_url`. Raises `InconclusiveError` unless it answers with success."""
+    assert settings.heartbeat_url is not None
+    _call(settings, "heartbeat", settings.heartbeat_url.reveal())
 
 
 @contextmanager
@@ -205,12 +211,7 @@ def _for_header(one: MailAddress) -> Address:
 
 
 def _post_webhook(settings: AlertSettings, site: str, message: Alert) -> None:
-    import httpx
-
-    from icat_plugin.base.deadlines import run_together
-
     assert settings.webhook_url is not None
-    url = settings.webhook_url.reveal()
     payload = {
         "version": formats.WEBHOOK.choose(),
         "id": message.id,
@@ -219,28 +220,39 @@ def _post_webhook(settings: AlertSettings, site: str, message: Alert) -> None:
         "subject": message.subject,
         "text": f"[ICAT {site}] {message.subject}\n\n{message.body}",
     }
-    hint = "Check alerts.webhook_url and the service behind it."
+    _call(settings, "webhook", settings.webhook_url.reveal(), payload)
 
-    def post() -> httpx.Response:
-        with client.stream("POST", url, json=payload, timeout=_TIMEOUT_SECONDS) as reply:
+
+def _call(settings: AlertSettings, name: str, url: str, payload: object = None) -> None:
+    """POST the payload, or GET if there is none. `name` is that of the setting, less `_url`."""
+    import httpx
+
+    from icat_plugin.base.deadlines import run_together
+
+    method = "GET" if payload is None else "POST"
+    hint = f"Check alerts.{name}_url and the service behind it."
+
+    def call() -> httpx.Response:
+        with client.stream(method, url, json=payload, timeout=_TIMEOUT_SECONDS) as reply:
             return reply
 
     try:
-        with webhook_client(settings) as client, _kept_out_of_the_log(str(httpx.URL(url))):
-            (reply,) = run_together([post], _TIMEOUT_SECONDS)
+        client = http_client(url, _tls_context(settings))
+        with client, _kept_out_of_the_log(str(httpx.URL(url))):
+            (reply,) = run_together([call], _TIMEOUT_SECONDS)
     except (httpx.HTTPError, httpx.InvalidURL, OSError, UnicodeError) as error:
         cause = why_unreached(error, url)
         hint = _TRUST_IT if is_untrusted(error) else hint
-        raise InconclusiveError(f"The webhook was not reached: {cause}.", hint) from None
+        raise InconclusiveError(f"The {name} was not reached: {cause}.", hint) from None
     except UsageError as error:  # As for a proxy that cannot be used. The message must wait.
         raise InconclusiveError(error.message, error.hint) from None
     if not reply.is_success:
-        raise InconclusiveError(f"The webhook answered {reply.status_code}{by_proxy(url)}.", hint)
+        raise InconclusiveError(f"The {name} answered {reply.status_code}{by_proxy(url)}.", hint)
 
 
 @contextmanager
 def _kept_out_of_the_log(url: str) -> Iterator[None]:
-    """httpx logs the address of each request, and the webhook's is a secret."""
+    """httpx logs the address of each request, and these are secrets."""
 
     def is_harmless(record: logging.LogRecord) -> bool:
         return url not in record.getMessage()

@@ -18,7 +18,7 @@ from icat_plugin.base.times import MINUTE
 from icat_plugin.jobs.database import DamagedTableError, check_table, writing
 from icat_plugin.jobs.kind import Queue
 from icat_plugin.jobs.table import Job, Jobs
-from tasks.alerts.announce import DELIVERY, Alert
+from tasks.alerts.announce import Alert, unsent_messages
 from tasks.engine.runner import Runner, back_off
 from tasks.repeating import repeat
 from tasks.settings import alert_settings, job_settings
@@ -81,12 +81,9 @@ class Watchdog:
         if is_lasting and not (self._alarm and self._alarm.since == self._failing_since):
             self._alarm = _Alarm(error, self._failing_since)
 
-    def _unsent(self) -> list[Job]:
-        return self._jobs.recent(["queued", "running"], DELIVERY, limit=10_000)[::-1]
-
     def _forward(self, channels: list[str]) -> None:
         """Once a channel is set, the messages that wait for one need wait no longer."""
-        for job in self._unsent() if channels else ():
+        for job in unsent_messages(self._home) if channels else ():
             is_waiting = job.state == "queued" and (job.not_before or 0) > self._clock()
             if is_waiting and job.arguments.get("channel") not in channels:
                 self._jobs.retry(job.id)
@@ -94,7 +91,7 @@ class Watchdog:
     def _neglected(self, channel: str, patience: float) -> Job | None:
         """The oldest message for this channel, or for none that is set, that the workers leave."""
         now, channels = self._clock(), alert_settings(self._home).channels
-        for job in self._unsent():
+        for job in unsent_messages(self._home):
             wanted = job.arguments.get("channel")
             if job.state == "running":
                 is_left = now - (job.started or 0) >= _STUCK_SECONDS
@@ -162,6 +159,6 @@ class _Alarm:
         self._next_try[channel] = float("inf")
 
 
-def keep_watch(home: Home, stopping: threading.Event) -> None:
+def run_watchdog(home: Home, stopping: threading.Event) -> None:
     """Look every few seconds, until `stopping` is set."""
     repeat(Watchdog(home).look, job_settings(home).sweep * _SWEEPS_TO_A_LOOK, stopping)

@@ -117,10 +117,10 @@ def test_only_settings_that_have_lasted_are_fallen_back_on(site):
     assert schedule_settings(home).audit == 1800
     file.write_text("[schedule]\naudit = x\n")
     assert schedule_settings(home.for_operation()).audit == 7
-    assert "not valid TOML" in str(home.good_settings.mistake().error)
+    assert "not valid TOML" in str(home.good_settings.mistake())
     file.unlink()
     assert schedule_settings(home).audit == 7
-    assert "is gone" in str(home.good_settings.mistake().error)
+    assert "is gone" in str(home.good_settings.mistake())
     file.write_text("[schedule]\naudit = 9\n")
     assert (schedule_settings(home).audit, home.good_settings.mistake()) == (9, None)
 

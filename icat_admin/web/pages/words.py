@@ -75,6 +75,7 @@ JOB_KINDS = {
     "scrub": "Check what is held for peers",
     "seal": "Seal a snapshot",
     "send-message": "Send a message",
+    "heartbeat": "Send the heartbeat",
     "verify": "Check the catalog",
     "watch-peers": "Keep watch on the peers",
     "withdraw": "Withdraw",

@@ -40,8 +40,10 @@ def test_serve_calls_after_each_audit_and_stops_when_the_store_is_gone(site, mon
     with Server(site.home, env={"ICAT_SCHEDULE_AUDIT": "1s", "ICAT_PATIENCE_STORE": 0}) as server:
         wait_for(lambda: len(monitor.gets) > 1, "two heartbeats")
         site.store.rename(site.inbox)
+        enqueue(site.home, "audit", {"all": True}, asked_by="ada")
         wait_for(beats_end, "the heartbeats to end")
         site.inbox.rename(site.store)
+        enqueue(site.home, "audit", {"all": True}, asked_by="ada")
         seen = len(monitor.gets)
         wait_for(lambda: len(monitor.gets) > seen, "the heartbeats to return")
     assert set(monitor.gets) == {"/s3cret"}

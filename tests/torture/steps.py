@@ -3,6 +3,7 @@
 TESTS = [
     "tests/icat_plugin/treappad",
     "tests/icat_plugin/test_catalog.py",
+    "tests/icat_plugin/test_origin.py",
     *(
         f"tests/icat_plugin/peers/test_{name}.py"
         for name in ("policy", "preserving", "witnessing", "service")
@@ -14,7 +15,7 @@ TESTS = [
     "tests/bagit_hooks/operations/test_register.py",
     "tests/bagit_hooks/operations/test_audit.py",
     "tests/bagit_hooks/audit_log/test_log.py",
-    "tests/bagit_hooks/packages/test_planted_entries.py",
+    "tests/bagit_hooks/packages",
     *(f"tests/torture/test_{name}.py" for name in ("durability", "rot", "sweep")),
 ]
 

@@ -1,6 +1,7 @@
 """What an audit found, for one copy and for a whole run."""
 
 import hashlib
+import shlex
 from typing import Literal
 
 import msgspec
@@ -55,6 +56,13 @@ class Check(msgspec.Struct, frozen=True, omit_defaults=True):
         if self.verdict.is_only_mended:
             return _MENDED
         return _PARTLY_MENDED if self.verdict.mended else _AS_FOUND
+
+    @property
+    def repair_command(self) -> str:
+        """What to type to mend this copy from the others. Nothing, unless it is known to be bad."""
+        if self.result not in ("damaged", "missing"):
+            return ""
+        return f"icat repair {'-- ' * self.id.startswith('-')}{shlex.quote(self.id)}"
 
     @property
     def fingerprint(self) -> str:

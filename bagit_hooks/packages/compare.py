@@ -102,13 +102,17 @@ def _groups(
 
 
 def compare(
-    version: Version, recorded: Iterable[tuple[bytes, bytes]], found: Reading
+    version: Version,
+    recorded: Iterable[tuple[bytes, bytes]],
+    found: Reading,
+    *,
+    list_all: bool = False,
 ) -> Comparison:
     """Find how the files that were read differ from those recorded.
 
     Digests are compared as far as both sides have the same algorithms.
     """
-    comparer = _Comparer(version, found.facts)
+    comparer = _Comparer(version, found.facts, list_all)
     rows = found.files()
     row = next(rows, None)
     pack_size, irregular = SIZE.pack, found.facts.irregular
@@ -138,7 +142,8 @@ def spelled_alike(path: bytes) -> bytes:
 
 
 class _Comparer:
-    def __init__(self, version: Version, facts: ReadFacts) -> None:
+    def __init__(self, version: Version, facts: ReadFacts, list_all: bool) -> None:
+        self._list_all = list_all
         self._version = version
         self._facts = facts
         pairs = zip(version.algorithms, facts.algorithms, strict=False)
@@ -167,7 +172,7 @@ class _Comparer:
     ) -> None:
         result = self._result
         result.counts[kind] += 1
-        if result.counts[kind] <= MAX_LISTED:
+        if self._list_all or result.counts[kind] <= MAX_LISTED:
             was = None if expected is None else decode_state(self._version.algorithms, expected)
             now = None if found is None else decode_state(self._facts.algorithms, found)
             result.differences.append(Difference(kind, decode_path(path), was, now, note))

@@ -141,6 +141,8 @@ def _listing(folder: Path, holds_folders: bool) -> _Listing | None:
     listing = _Listing([], [])
     for entry in entries:
         path = folder / entry.name
+        if entry.name == names.REPAIR_FOLDER:
+            continue
         if names.clutter_maker(entry.name) or _SYSTEM_FOLDERS.fullmatch(entry.name):
             continue
         if entry.is_dir(follow_symlinks=False):

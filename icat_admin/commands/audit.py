@@ -26,8 +26,8 @@ _ADDITIONS = {
 }
 _VERDICTS = {
     "ok": "Everything that was checked is intact.",
-    "damaged": "Something is wrong. Restore from an intact copy, or if a change was meant, "
-    "record it with `icat accept`, `icat move` or `icat withdraw`.",
+    "damaged": "Something is wrong. `icat repair` mends it from other copies. If a change was "
+    "meant, record it with `icat accept`, `icat move` or `icat withdraw`.",
     "inconclusive": "No damage was found, but not everything could be checked.",
 }
 _DAMAGED_AS_FOUND = (
@@ -108,6 +108,8 @@ def _lines(report: "AuditReport", checks: "list[Check]") -> Iterator[str]:
             yield f"    {check.caution}"
         elif check.result != "ok" and check.id in intact:
             yield f"    An intact copy is at {intact[check.id]}"
+            if check.repair_command:
+                yield f"    To mend this one: {check.repair_command}"
     if checks:
         yield ""
         yield f"{counted(len(checks), 'copy', 'copies')} checked: {tally(_totals(checks))}."

@@ -170,6 +170,11 @@ class Files:
         with self._reach(source) as (old, old_name), self._reach(target) as (new, new_name):
             os.replace(old_name, new_name, src_dir_fd=old, dst_dir_fd=new)
 
+    def link(self, source: Path, target: Path) -> None:
+        """Give a file a second name, which nothing may have yet."""
+        with self._reach(source) as (old, old_name), self._reach(target) as (new, new_name):
+            os.link(old_name, new_name, src_dir_fd=old, dst_dir_fd=new, follow_symlinks=False)
+
     def remove(self, path: Path) -> None:
         """Remove a file, a link or an empty folder, if it is there."""
         with suppress(FileNotFoundError), self._reach(path) as (folder, name):

@@ -9,7 +9,7 @@ from icat_plugin.base.text import counted, visible
 
 _MOST_FILES = 20
 _MOST_EXAMPLES = 5
-_ADVICE = "Restore it from a good copy, or use `icat accept` or `withdraw` if it was meant."
+_IF_MEANT = "Use `icat accept` or `withdraw` if the change was meant."
 
 
 def describe_faults(checks: Sequence[Check]) -> dict[str, str]:
@@ -53,7 +53,8 @@ def _describe_copy(check: Check) -> str:
     lines += [f"  {difference.kind}: {difference.path}" for difference in shown]
     if (more := sum(verdict.counts.values()) - len(shown)) > 0:
         lines.append(f"  and {more:,} more")
-    lines.append(f"  {check.caution or _ADVICE}")
+    mend = check.repair_command and f"`{check.repair_command}` mends it from other copies. "
+    lines.append(f"  {check.caution or mend + _IF_MEANT}")
     return "\n".join(map(visible, lines))
 
 

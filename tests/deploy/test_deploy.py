@@ -75,6 +75,7 @@ def test_no_service_receives_a_later_mount_which_would_be_writable():
     services = [unit.read_text().splitlines() for unit in (DEPLOY / "systemd").glob("*.service")]
     assert len(services) == 3
     assert all({"ProtectSystem=strict", "MountFlags=private"} <= set(lines) for lines in services)
+    assert not any(line.startswith("ReadWritePaths") for lines in services for line in lines)
 
 
 def test_the_units_run_commands_that_exist(tmp_path):

@@ -11,6 +11,7 @@ from bagit_hooks.causes import Cause, because
 from bagit_hooks.reading.orders import Fetched, OnBytes, Reading
 from bagit_hooks.reading.paths import is_mounted, locate
 from bagit_hooks.stores.backends import Backend, OnUnlisted, ReadAgain
+from bagit_hooks.stores.writing import Writer
 from icat_plugin.base.errors import InconclusiveError, NotFoundError
 from icat_plugin.base.home import Home
 
@@ -103,6 +104,12 @@ class LocalBackend(Backend):
         except OSError as error:
             raise InconclusiveError(f"{place} could not be read: {error.strerror}.") from None
         return f"inode {found.st_dev}:{found.st_ino}"
+
+    def writer(self, home: Home, place: str, root: str) -> Writer | None:
+        """One that renames synced drafts into place."""
+        from bagit_hooks.stores.local_writer import LocalWriter
+
+        return LocalWriter(home.files, place, root)
 
 
 def _linked_folder(place: str) -> str:

@@ -6,23 +6,30 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock
 # A home inside the checkout, so that trying ICAT leaves nothing elsewhere.
 RUN_HOME := $(or $(ICAT_HOME),.icat)
 
-.PHONY: run test torture bench lock clean
+KERNEL := icat_plugin/treappad/tree/kernel
+
+.PHONY: run kernel test torture bench lock clean
 
 # The audit runs even if a bag is refused, since that is when it says which files changed.
 run: $(VENV)/.runtime
 	@$(BIN)/icat --home "$(RUN_HOME)" register $(BAGS); registered=$$?; \
 	$(BIN)/icat --home "$(RUN_HOME)" audit && exit $$registered
 
-test: $(VENV)/.dev
+# An install goes on without the kernel if it cannot be compiled. This does not.
+kernel: $(VENV)/.dev
+	@$(BIN)/python hatch_build.py || { \
+		scripts/install-programs gcc libc6-dev libssl-dev python3-dev && $(BIN)/python hatch_build.py; }
+
+test: kernel
 	@scripts/install-programs redis-server chromium 7z pbzip2 pigz zip zstd
 	@scripts/install-from-conda old-libraries sqlite=3.34.0 xz=5.2.5
 	$(BIN)/tox run
 
-torture: $(VENV)/.dev
+torture: kernel
 	$(INSTALL) --editable '.[fuzz]'
 	$(BIN)/python -m tests.torture $(ARGS)
 
-bench: $(VENV)/.dev
+bench: kernel
 	@scripts/install-programs 7z hashdeep openssl
 	$(INSTALL) --editable '.[bench]'
 	$(BIN)/python -m benchmarks $(ARGS)
@@ -33,9 +40,9 @@ lock: $(VENV)/.runtime
 		--extra dev --extra bench pyproject.toml --output-file requirements.lock
 
 clean:
-	rm -rf $(VENV) .conda .tox dist
+	rm -rf $(VENV) .conda .tox dist $(KERNEL)/*.so
 
-$(VENV)/.runtime: pyproject.toml requirements.lock
+$(VENV)/.runtime: pyproject.toml requirements.lock hatch_build.py $(wildcard $(KERNEL)/*.pyx $(KERNEL)/*.pxi)
 	@PYTHON=$(PYTHON) scripts/make-venv $(VENV)
 	$(INSTALL) --editable .
 	@touch $@

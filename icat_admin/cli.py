@@ -35,12 +35,31 @@ class _Commands(click.Group):
         return command
 
 
+def _show_version(context: click.Context, _: click.Parameter, is_asked: bool) -> None:
+    if is_asked and not context.resilient_parsing:
+        from importlib.metadata import version
+
+        from icat_plugin.treappad import describe_kernel
+
+        click.echo(f"{context.find_root().info_name}, version {version('icat')}")
+        # Not on standard output, where a script may take the last word for the version.
+        click.echo(f"The catalog uses the {describe_kernel()}.", err=True)
+        context.exit()
+
+
 @click.group(
     cls=_Commands,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @home_option
-@click.version_option(package_name="icat")
+@click.option(
+    "--version",
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_show_version,
+    help="Show the version, and whether the compiled kernel is in use.",
+)
 def icat(home: str | None) -> None:
     """Tamper-evident fixity for BagIt and Archivematica.
 

@@ -52,6 +52,17 @@ class File:
         # read(size, offset). A partial, since a method would add a call to every tree read.
         self.read: Callable[[int, int], bytes] = partial(os.pread, descriptor)
 
+    @property
+    def descriptor(self) -> int:
+        """The descriptor, for compiled code to read by. It is void once the file is closed."""
+        return self._descriptor
+
+    def expect_random_reads(self) -> None:
+        """Ask the system not to read ahead."""
+        if hasattr(os, "posix_fadvise"):
+            with suppress(OSError):
+                os.posix_fadvise(self._descriptor, 0, 0, os.POSIX_FADV_RANDOM)
+
     def write(self, data: bytes, offset: int) -> None:
         """Write all of `data`, however many system calls that takes."""
         rest = memoryview(data)

@@ -1,8 +1,7 @@
 """The TreapPAD, a persistent authenticated dictionary. docs/format.md defines its bytes.
 
-Without I/O: `hashing`, `entries`, `records`, `notes`, `changesets`, `proofs`, `skiplist`.
-Reading the tree: `segments`, `layout`, `nodes`, `cache`, `scan`, `tree`. Writing it: `merge`.
-Sealed state: `head`, `history`, `roots`, `snapshots`. Unsealed: `journal`, `epoch`.
+`format` has what is hashed and written, without I/O, and `tree` reads and merges.
+Sealed state is in `head`, `history` and `snapshots`, and what waits for a seal in `epoch`.
 `pad` puts them together, and `checks` verifies the whole.
 """
 
@@ -16,6 +15,7 @@ from icat_plugin.treappad.format.entries import (
 from icat_plugin.treappad.format.records import Record, Token
 from icat_plugin.treappad.history import History
 from icat_plugin.treappad.pad import Pad
+from icat_plugin.treappad.tree.kernel import describe_kernel, has_kernel
 from icat_plugin.treappad.tree.reading import Tree
 
 __all__ = [
@@ -28,5 +28,7 @@ __all__ = [
     "Tree",
     "TreeEntry",
     "TreePart",
+    "describe_kernel",
+    "has_kernel",
     "prefix_end",
 ]

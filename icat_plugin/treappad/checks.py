@@ -9,8 +9,7 @@ from icat_plugin.treappad.format.hashing import damaged
 from icat_plugin.treappad.format.records import Token
 from icat_plugin.treappad.pad import Pad
 from icat_plugin.treappad.snapshots import check_outcome
-from icat_plugin.treappad.tree.merge import merge
-from icat_plugin.treappad.tree.segments import OFFSET_MASK, SEGMENT_BITS, Appender
+from icat_plugin.treappad.tree.segments import OFFSET_MASK, SEGMENT_BITS
 
 _RECENT_SNAPSHOTS = 64
 _RECENT_BYTES = 4 << 20
@@ -26,8 +25,8 @@ def check_recent(pad: Pad) -> None:
     newest = pad.token.number
     end = pad.placement(newest).end
     for segment in range(1, (end - 1 >> SEGMENT_BITS) + 1):
-        pad.nodes.segments.read(segment << SEGMENT_BITS, 1)
-    if end & OFFSET_MASK and not pad.nodes.segments.read(end - 1, 1):
+        pad.segments.read(segment << SEGMENT_BITS, 1)
+    if end & OFFSET_MASK and not pad.segments.read(end - 1, 1):
         raise damaged("the tree's file is cut short")
     for number in range(newest, max(-1, newest - _RECENT_SNAPSHOTS), -1):
         pad.history.record(number)
@@ -64,9 +63,7 @@ def check_growth(pad: Pad, after: int, progress: SnapshotProgress | None = None)
         if not any(record.number in lost for lost in void):
             if any(record.base in lost for lost in void):
                 raise damaged(f"snapshot {record.number} goes on from one that was lost")
-            replayed = merge(
-                pad.tree(record.base), pad.changes(record.number), record.number, Appender()
-            )
+            replayed = pad.tree(record.base).merge(pad.changes(record.number), record.number)
             check_outcome(record, replayed)
         if progress:
             progress(record.number - after, total)
@@ -95,7 +92,7 @@ def _evict(pad: Pad) -> None:
 
 def _check_bytes(pad: Pad, number: int) -> None:
     placement, checksum = pad.placement(number), sha256()
-    for block in pad.nodes.segments.between(placement.start, placement.end):
+    for block in pad.segments.between(placement.start, placement.end):
         checksum.update(block)
     if checksum.digest() != placement.checksum:
         raise damaged(f"the bytes of snapshot {number} do not match their checksum")

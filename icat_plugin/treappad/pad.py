@@ -24,8 +24,6 @@ from icat_plugin.treappad.snapshots import (
     check_outcome,
     check_salt,
 )
-from icat_plugin.treappad.tree.merge import merge
-from icat_plugin.treappad.tree.segments import Appender
 
 
 def _lock_beside(folder: Path) -> Path:
@@ -171,7 +169,7 @@ class Pad(Snapshots):
         if self.pending:
             # The epoch first, since opening it may move on to a newer snapshot.
             epoch = self._open_epoch()
-            merge(self.tree(), epoch.changes(), epoch.snapshot, Appender())
+            self.tree().merge(epoch.changes(), epoch.snapshot)
 
     def refresh(self) -> None:
         """Take in what other processes have committed. Under the lock there can be nothing."""

@@ -16,13 +16,12 @@ from icat_plugin.treappad.format.hashing import damaged, salt_hash
 from icat_plugin.treappad.format.records import Record, SiteNote, Token
 from icat_plugin.treappad.head import Head, JournalEnd, read_head, write_head
 from icat_plugin.treappad.history import History
-from icat_plugin.treappad.tree.merge import merge
-from icat_plugin.treappad.tree.nodes import Nodes
+from icat_plugin.treappad.tree.kernel import open_nodes
 from icat_plugin.treappad.tree.reading import Tree
 from icat_plugin.treappad.tree.segments import (
     END_OF_ADDRESSES,
     FIRST_ADDRESS,
-    SegmentAppender,
+    Appender,
     Segments,
     open_stored,
     open_to_append,
@@ -80,7 +79,8 @@ class Snapshots:
         self.folder = folder
         self.head = read_head(files, folder)
         self.history = History(files, folder, self.head.token)
-        self.nodes = Nodes(Segments(files, folder), self.head.salt, self.head.skip)
+        self.segments = Segments(files, folder)
+        self.nodes = open_nodes(self.segments, self.head.salt, self.head.skip)
         self._trees: dict[int, Tree] = {}
         try:
             check_salt(self.history.record(0), self.head.salt)
@@ -108,7 +108,7 @@ class Snapshots:
             if head.salt != self.salt or not history.extends(self.token):
                 raise damaged("it was replaced or rolled back while it was open")
         if head.skip != self.head.skip or self.placement(self.token.number) != self._placement:
-            self.nodes = Nodes(self.nodes.segments, head.salt, head.skip)
+            self.nodes = open_nodes(self.segments, head.salt, head.skip)
         self._adopt(head, history)
 
     def tree(self, snapshot: int | None = None) -> Tree:
@@ -144,7 +144,7 @@ class Snapshots:
     def close_files(self) -> None:
         """Release the files. They open again when they are next needed."""
         self.history.close()
-        self.nodes.segments.close()
+        self.segments.close()
 
     def _append(
         self, base: Tree, changes: Iterable[ChangeFields], describe: Callable[[Tree], Record]
@@ -152,10 +152,10 @@ class Snapshots:
         """Commit the snapshot that `changes` make of `base`. The caller holds the lock."""
         start = self._checked_end()
         try:
-            with closing(SegmentAppender(self.nodes.segments, start)) as out:
+            with closing(Appender(self.segments, start)) as out:
                 # Opening it may have put a copy under the segment's name.
-                self.nodes.segments.close()
-                tree = merge(base, changes, self.token.number + 1, out)
+                self.segments.close()
+                tree = base.merge(changes, self.token.number + 1, out)
                 record = describe(tree)
                 checksum = out.finish()
             self._commit(record, Placement(True, tree.address, start, out.address, checksum))

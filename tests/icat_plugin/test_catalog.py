@@ -19,6 +19,7 @@ from icat_plugin import (
 )
 from icat_plugin.treappad import Pad, epoch
 from tests.support.pads import FAST, append_forgery
+from tests.support.trees import on_both_trees  # noqa: F401
 
 
 @pytest.fixture

@@ -152,11 +152,12 @@ DECISIONS = {
         "site.salt_hash != salt_hash(salt)": False,
         "(tree.root, tree.count) != (record.root, record.count)": False,
     },
-    "icat_plugin/treappad/tree/nodes.py": {
-        "found != digest": False,
-        "hash_entry(entry) != node[2]": False,
+    "icat_plugin/treappad/format/layout.py": {"max(to_entry, to_left, to_right) >= address": False},
+    "icat_plugin/treappad/tree/plain/verified.py": {
+        "digest != top.digest": False,
+        "hash_entry(entry) != node.entry_hash": False,
+        "scan.walk(top.address, depth=1) != top.digest": False,
     },
-    "icat_plugin/treappad/tree/reading.py": {"found != digest": False},
     "icat_plugin/treappad/tree/segments.py": {"1 <= number <= LAST_SEGMENT": True},
 }
 

@@ -4,6 +4,7 @@ from collections import Counter
 
 import pytest
 
+from tests.support.trees import on_both_trees  # noqa: F401
 from tests.torture import forger
 
 

@@ -4,6 +4,7 @@ import random
 
 import pytest
 
+from tests.support.trees import on_both_trees  # noqa: F401
 from tests.torture.rot import STORES, damages, try_damage
 
 

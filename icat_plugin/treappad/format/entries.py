@@ -68,9 +68,9 @@ def amended_hash(entry_hash: bytes, later_part: bytes) -> bytes:
 
 def hash_entry(entry: TreeEntry) -> bytes:
     """The hash that covers an entry's key and all its parts, in order."""
-    first, *later = entry.parts
+    first = entry.parts[0]
     digest = sha256(encode_first_part(entry.key, first.snapshot, first.value)).digest()
-    for part in later:
+    for part in entry.parts[1:]:
         digest = amended_hash(digest, encode_later_part(part.snapshot, part.value))
     return digest
 

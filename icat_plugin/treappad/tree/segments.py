@@ -1,7 +1,8 @@
 """The tree's bytes: append-only files, addressed as segment number * 2**30 + offset."""
 
 import errno
-from collections.abc import Callable, Iterator
+from array import array
+from collections.abc import Iterator
 from contextlib import closing
 from hashlib import sha256
 from pathlib import Path
@@ -48,30 +49,40 @@ def open_to_append(files: Files, path: Path, end: int) -> File:
     return file
 
 
-class Segments(dict[int, Callable[[int, int], bytes]]):
-    """Maps a segment's number to its `read(size, offset)`, opening files as they are needed."""
+class Segments:
+    """A tree's files, each opened for reading when it is first needed.
+
+    `descriptors` has, by segment number, the descriptor that the kernel may read, or else -1.
+    """
 
     def __init__(self, files: Files, folder: Path) -> None:
         self.files = files
+        self.descriptors = array("i", [-1]) * (LAST_SEGMENT + 1)
         self._folder = folder
-        self._open: list[File] = []
-
-    def __missing__(self, number: int) -> Callable[[int, int], bytes]:
-        # Were there a segment 0, a child that has entries could lie at the address of "no child".
-        if not 1 <= number <= LAST_SEGMENT:
-            raise damaged("an address lies outside the tree's files")
-        file = open_stored(self.files, self.path(number))
-        self._open.append(file)
-        self[number] = file.read
-        return file.read
+        self._open: dict[int, File] = {}
 
     def path(self, number: int) -> Path:
         """The file that holds a segment."""
         return self._folder / f"tree-{number:04d}"
 
+    def file(self, number: int) -> File:
+        """A segment's open file."""
+        if number not in self._open:
+            if not 1 <= number <= LAST_SEGMENT:
+                raise damaged("an address lies outside the tree's files")
+            file = self._open[number] = open_stored(self.files, self.path(number))
+            # A stand-in for the disk has no descriptors.
+            if isinstance(file, File):
+                self.descriptors[number] = file.descriptor
+                # A large tree outgrows the page cache, where reading ahead evicts useful pages.
+                if number > 1:
+                    file.expect_random_reads()
+        return self._open[number]
+
     def read(self, address: int, size: int) -> bytes:
         """Up to `size` unverified bytes at an address, from that address's segment only."""
-        return self[address >> SEGMENT_BITS](size, address & OFFSET_MASK)
+        number = address >> SEGMENT_BITS
+        return (self._open.get(number) or self.file(number)).read(size, address & OFFSET_MASK)
 
     def between(self, start: int, end: int) -> Iterator[bytes]:
         """Every byte stored from one address up to another."""
@@ -82,49 +93,44 @@ class Segments(dict[int, Callable[[int, int], bytes]]):
 
     def close(self) -> None:
         """Release the files. They open again when they are next needed."""
-        self.clear()
         while self._open:
-            self._open.pop().close()
+            number, file = self._open.popitem()
+            self.descriptors[number] = -1
+            file.close()
 
 
 class Appender:
-    """Collects one snapshot's bytes and drops them, for a replay that only checks the root."""
-
-    def __init__(self, address: int = FIRST_ADDRESS) -> None:
-        self.buffer = bytearray()
-        self.address = address  # of the buffer's first byte
-
-    def append(self, data: bytes) -> int:
-        """Add bytes, and return their address."""
-        self.buffer += data
-        return self.address + len(self.buffer) - len(data)
-
-    def drain(self) -> int:
-        """Empty the buffer, and return the size at which to drain it again."""
-        self.buffer.clear()
-        return BUFFER_SIZE
-
-
-class SegmentAppender(Appender):
-    """Writes one snapshot's bytes after the committed ones."""
+    """Writes one snapshot's bytes after the committed ones. `address` is that of the next byte."""
 
     def __init__(self, segments: Segments, address: int) -> None:
-        super().__init__(address)
+        self.address = address
         self._segments = segments
+        self._buffer = bytearray()
         self._checksum = sha256()
         self._file = self._open()
 
-    def drain(self) -> int:
-        """Write the buffer out, start a segment if this is full, and say when to drain next."""
-        self._write()
+    def append(self, data: bytes) -> int:
+        """Add bytes, and return their address."""
+        self._buffer += data
+        self.address += len(data)
+        return self.address - len(data)
+
+    def make_room(self) -> int:
+        """Call before each node or entry: write a full buffer out, and leave a full segment.
+
+        Returns how many more bytes may be appended before a call would do anything.
+        """
+        if len(self._buffer) >= BUFFER_SIZE:
+            self._write()
         if self.address & OFFSET_MASK >= SEGMENT_FULL:
+            self._write()
             if self.address >> SEGMENT_BITS == LAST_SEGMENT:
                 raise OSError(errno.EFBIG, "The catalog has reached its limit of 1 TiB")
             with closing(self._file):
                 self._file.sync()
             self.address = (self.address | OFFSET_MASK) + 1
             self._file = self._open()
-        return min(BUFFER_SIZE, SEGMENT_FULL - (self.address & OFFSET_MASK))
+        return min(BUFFER_SIZE - len(self._buffer), SEGMENT_FULL - (self.address & OFFSET_MASK))
 
     def finish(self) -> bytes:
         """Make the bytes durable, and return their checksum."""
@@ -141,9 +147,8 @@ class SegmentAppender(Appender):
         return open_to_append(self._segments.files, path, self.address & OFFSET_MASK)
 
     def _write(self) -> None:
-        if self.buffer:
-            data = bytes(self.buffer)
-            self._file.write(data, self.address & OFFSET_MASK)
+        if self._buffer:
+            data = bytes(self._buffer)
+            self._file.write(data, (self.address - len(data)) & OFFSET_MASK)
             self._checksum.update(data)
-            self.address += len(data)
-            self.buffer.clear()
+            self._buffer.clear()

@@ -87,3 +87,14 @@ def _entry(folder, address):
         return raw[9:value_at], [part]
     key, parts = _entry(folder, int.from_bytes(raw[end : end + 8]))
     return key, [*parts, part]
+
+
+def chain(salt, length, rising):
+    """Keys whose tree is one path, from the deepest up. The keys rise or fall along it."""
+    keys, number = [], 0
+    while len(keys) < length:
+        number += 1
+        key = b"%07d" % (number if rising else 9_999_999 - number)
+        if int.from_bytes(priority(salt, key)[:2]) * length >> 16 == len(keys):
+            keys.append(key)
+    return keys

@@ -20,6 +20,7 @@ from tests.support.pads import (
     new_pad,
     sealed,
 )
+from tests.support.trees import on_both_trees  # noqa: F401
 
 KEYS = [b"apple", b"birch", b"cedar", b"damson", b"elder", b"fir", b"absent"]
 

@@ -13,6 +13,7 @@ from icat_plugin.treappad.format.records import KeyNote
 from icat_plugin.treappad.head import write_head
 from icat_plugin.treappad.tree import reading
 from tests.support.pads import FAST, TIME, new_pad, sealed
+from tests.support.trees import on_both_trees  # noqa: F401
 
 OTHER_SALT = bytes(32)
 

@@ -12,6 +12,7 @@ from icat_plugin.treappad.format.skiplist import authenticator, check_extension,
 from tests.icat_plugin.treappad import reference
 from tests.icat_plugin.treappad.test_tree import salts_for_every_order
 from tests.support.pads import damaged_copies, new_pad, sealed
+from tests.support.trees import on_both_trees  # noqa: F401
 
 KEYS = [b"b", b"d", b"f", b"h"]
 BOUNDS = [bytes([letter]) for letter in b"abcdefghi"]

@@ -3,7 +3,7 @@
 import copy
 import itertools
 import random
-from contextlib import closing
+from contextlib import closing, suppress
 
 import pytest
 from hypothesis import given
@@ -14,9 +14,11 @@ from icat_plugin.treappad import Pad
 from icat_plugin.treappad.checks import check_deep
 from icat_plugin.treappad.format.changesets import decode_changes, encode_changes
 from icat_plugin.treappad.format.entries import MAX_KEY, MAX_VALUE, prefix_end
-from icat_plugin.treappad.tree import merge, nodes, segments
+from icat_plugin.treappad.format.layout import MAX_DEPTH
+from icat_plugin.treappad.tree import nodes, segments
 from tests.icat_plugin.treappad import reference
 from tests.support.pads import FAST, SALT, as_dict, new_pad, sealed
+from tests.support.trees import on_both_trees  # noqa: F401
 
 KEYS = st.binary(min_size=1, max_size=2) | st.text("ab", min_size=1, max_size=4).map(str.encode)
 VALUES = st.binary(max_size=8) | st.just(b"v" * 500)
@@ -90,8 +92,7 @@ def test_every_tree_of_four_keys_split_every_way_between_two_snapshots(tmp_path)
 
 
 def test_a_large_tree_with_a_tiny_cache_and_tiny_segments(tmp_path, monkeypatch):
-    monkeypatch.setattr(nodes, "UPPER_CAPACITY", 60)
-    monkeypatch.setattr(nodes, "PATH_CAPACITY", 40)
+    monkeypatch.setattr(nodes, "CACHE_BYTES", 40_000)
     monkeypatch.setattr(segments, "SEGMENT_FULL", 20_000)
     chooser, model = random.Random(1), {}
     with closing(new_pad(tmp_path / "catalog", skip=2)) as pad:
@@ -99,7 +100,6 @@ def test_a_large_tree_with_a_tiny_cache_and_tiny_segments(tmp_path, monkeypatch)
             epoch = [(chooser.randbytes(2), chooser.randbytes(9)) for _ in range(400)]
             apply(pad, model, epoch)
             assert as_dict(map(pad.tree().get, model)) == model
-            assert sum(map(len, pad.nodes.cache.upper)) <= 60
         check_deep(pad)
         assert as_dict(pad.tree().scan()) == model
         assert pad.tree().root == reference.root(SALT, model)
@@ -136,15 +136,44 @@ def test_the_largest_key_and_value(tmp_path):
         assert [entry.key for entry in pad.tree().scan(b"\xff", prefix_end(b"\xff"))] == [key]
 
 
-def test_keys_chosen_with_the_salt_cannot_seal_a_tree_too_deep_to_read(tmp_path, monkeypatch):
-    monkeypatch.setattr(merge, "MAX_DEPTH", 8)
-    chain = [b"0"]
-    for number in range(100_000):
-        key = b"%06d" % number
-        step = int.from_bytes(reference.priority(SALT, key)[:1])
-        if step == 20 * len(chain):
-            chain.append(key)
+def test_the_cache_lets_go_of_what_it_has_no_room_for(tmp_path, monkeypatch):
+    monkeypatch.setattr(nodes, "CACHE_BYTES", 40_000)
+    keys = [b"%04d" % number for number in range(0, 4000, 2)]
     with closing(new_pad(tmp_path / "catalog")) as pad:
+        sealed(pad, *keys)
+        tree, held = pad.tree(), 0
+        assert tree.first_present(key + b"+" for key in keys) is None
+        (tmp_path / "catalog" / "tree-0001").write_bytes(b"")
+        for key in keys:
+            with suppress(TamperedError):
+                held += tree.first_present([key]) == key
+    assert 20 < held < 300
+
+
+@pytest.mark.parametrize("rising", [True, False])
+def test_keys_chosen_with_the_salt_cannot_seal_a_tree_too_deep_to_read(tmp_path, rising):
+    chain = reference.chain(SALT, MAX_DEPTH + 1, rising)
+    with closing(new_pad(tmp_path / "at once")) as pad:
         with pytest.raises(TamperedError, match="deep"):
             sealed(pad, *chain)
         assert pad.token.number == 0
+    with closing(new_pad(tmp_path / "by steps")) as pad:
+        sealed(pad, *chain[1:])
+        check_deep(pad)
+        assert all(map(pad.tree().get, chain[1:]))
+        with pytest.raises(TamperedError, match="deep"):
+            sealed(pad, chain[0])
+
+
+def test_priorities_that_begin_alike_are_compared_whole(tmp_path):
+    seen = {}
+    for number in itertools.count():
+        key = b"%d" % number
+        if (other := seen.setdefault(reference.priority(SALT, key)[:4], key)) != key:
+            ordered = sorted([key, other], key=lambda k: reference.priority(SALT, k))
+            # Only in this order would a comparison that stops early give another tree.
+            if ordered == sorted(ordered):
+                break
+    with closing(new_pad(tmp_path / "catalog")) as pad:
+        model = apply(pad, {}, [(key, b""), (other, b"")])
+        assert pad.tree().root == reference.root(SALT, model)

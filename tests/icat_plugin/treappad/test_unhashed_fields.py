@@ -13,8 +13,10 @@ from icat_plugin.treappad.format import changesets
 from icat_plugin.treappad.format.layout import HASH_STORED
 from icat_plugin.treappad.head import JournalEnd, write_head
 from icat_plugin.treappad.snapshots import append_placement
+from icat_plugin.treappad.tree.nodes import Subtree
 from icat_plugin.treappad.tree.segments import END_OF_ADDRESSES
 from tests.support.pads import FAST, TIME, new_pad, sealed
+from tests.support.trees import on_both_trees  # noqa: F401
 
 KEYS = [b"key %02d" % number for number in range(20)]
 FIVE_BYTE_DISTANCES = 124
@@ -51,10 +53,11 @@ def forge_journal(pad, changes, parts):
 )
 def test_a_child_at_address_0_does_not_make_its_keys_absent(pad, use):
     tree, place = pad.tree(), pad.placement(1)
-    key, _, _, entry_at, left_hash, _, _, _, right_at, _ = pad.nodes.get(tree.root, tree.address)
-    assert KEYS[0] < key < KEYS[-1]
-    (pad.folder / "tree-0000").write_bytes(bytes([HASH_STORED]) + left_hash)
-    distances = [(place.end - to).to_bytes(5, "little") for to in (entry_at, 0, right_at)]
+    top = pad.nodes.node(Subtree(tree.root, tree.address))
+    assert KEYS[0] < top.key < KEYS[-1]
+    (pad.folder / "tree-0000").write_bytes(bytes([HASH_STORED]) + top.left.digest)
+    targets = (top.entry_address, 0, top.right.address)
+    distances = [(place.end - to).to_bytes(5, "little") for to in targets]
     root = bytes([HASH_STORED + FIVE_BYTE_DISTANCES]) + b"".join(distances) + tree.root
     with (pad.folder / "tree-0001").open("ab") as file:
         file.write(root)

@@ -7,6 +7,7 @@ from pathlib import Path
 from icat_plugin.treappad.format.changesets import encode_changes
 from tests.icat_plugin.treappad import reference
 from tests.support.pads import SALT, new_pad, sealed
+from tests.support.trees import on_both_trees  # noqa: F401
 
 
 def published():

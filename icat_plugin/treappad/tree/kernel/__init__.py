@@ -1,0 +1,30 @@
+"""The optional compiled kernel, and the choice between it and the plain tree."""
+
+from collections.abc import Callable
+
+from icat_plugin.treappad.tree import nodes
+from icat_plugin.treappad.tree.plain.verified import PlainNodes
+from icat_plugin.treappad.tree.segments import Segments
+
+implementation: Callable[[Segments, bytes, int, int], nodes.Nodes]
+try:
+    from icat_plugin.treappad.tree.kernel.compiled import CompiledNodes
+
+    implementation = CompiledNodes
+except ImportError:
+    implementation = PlainNodes
+
+
+def open_nodes(segments: Segments, salt: bytes, skip: int, trees: int = 1) -> nodes.Nodes:
+    """One tree's nodes, through the kernel if there is one. So many `trees` share the memory."""
+    return implementation(segments, salt, skip, nodes.CACHE_BYTES // trees)
+
+
+def has_kernel() -> bool:
+    """Whether the compiled kernel is in use."""
+    return implementation is not PlainNodes
+
+
+def describe_kernel() -> str:
+    """Which code reads and writes the tree, in a few words."""
+    return "compiled kernel" if has_kernel() else "plain Python tree"

@@ -1,0 +1,125 @@
+# cython: language_level=3, auto_pickle=False, cdivision=True
+"""The interface `Nodes`, compiled. The package `plain` defines what it must do.
+
+It parses bytes that an attacker may have written, so it keeps to these rules:
+
+- Bytes come from the files only through `Blocks.copy`, which fills a whole buffer or fails.
+- A length read from disk is checked before it is used, and nothing is read twice to be trusted once.
+- Each hash is compared by `differs`, so that the mutation tests can find every comparison.
+- All state belongs to an object. The GIL is held only to make Python objects or call Python.
+"""
+
+cimport cython
+from cpython.bytes cimport PyBytes_FromStringAndSize
+from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
+from libc.stdlib cimport calloc, free, malloc, realloc
+from libc.string cimport memcmp, memcpy, memset
+from posix.unistd cimport pread
+
+from threading import RLock
+
+from icat_plugin.treappad.format import entries, hashing
+from icat_plugin.treappad.tree import nodes
+
+include "basics.pxi"
+include "blocks.pxi"
+include "stored.pxi"
+include "cache.pxi"
+include "verified.pxi"
+include "merge.pxi"
+
+
+@cython.final
+cdef class CompiledNodes:
+    """The nodes of every snapshot of one tree. `Nodes` describes the methods."""
+
+    cdef Verified verified
+    # Without the GIL, a second thread could free memory that the first is reading.
+    cdef object lock
+
+    def __cinit__(self, segments, bytes salt not None, int skip, size_t cache_bytes):
+        if len(salt) != HASH_SIZE or not 0 <= skip <= MAX_SKIP:
+            raise ValueError("The salt or the skip factor is impossible.")
+        self.verified = Verified(Stored(Blocks(segments), skip), Cache(salt, cache_bytes))
+        self.lock = RLock()
+
+    def node(self, top):
+        cdef Subtree subtree = subtree_from(top)
+        cdef const Node* node
+        with self.lock:
+            self.verified.begin()
+            node = self.verified.cache.find(subtree.digest)
+            if node == NULL:
+                with nogil:
+                    node = self.verified.read_and_offer(&subtree, False)
+            return nodes.Node(
+                as_bytes(node.key, node.key_size),
+                as_bytes(node.entry_hash, HASH_SIZE),
+                node.entry_address,
+                as_subtree(&node.left),
+                as_subtree(&node.right),
+            )
+
+    def entry(self, node):
+        cdef uint8_t[HASH_SIZE] entry_hash
+        cdef int64_t address = node.entry_address
+        copy_hash(entry_hash, node.entry_hash)
+        with self.lock:
+            self.verified.begin()
+            with nogil:
+                self.verified.entry(address, entry_hash)
+            return self.verified.stored.as_entry(0)
+
+    def get(self, top, bytes key not None):
+        cdef Subtree subtree = subtree_from(top)
+        cdef Key wanted = key_from(key)
+        cdef const Node* node
+        with self.lock:
+            self.verified.begin()
+            with nogil:
+                node = self.verified.descend(subtree, wanted, False)
+                if node != NULL:
+                    self.verified.entry(node.entry_address, node.entry_hash)
+            return None if node == NULL else self.verified.stored.as_entry(0)
+
+    def first_present(self, top, keys):
+        cdef Subtree subtree = subtree_from(top)
+        cdef tuple held = tuple(keys)
+        cdef Buffer wanted = Buffer()
+        cdef size_t count = len(held), first
+        for key in held:
+            (<Key*>wanted.extend(sizeof(Key)))[0] = key_from(key)
+        with self.lock:
+            self.verified.begin()
+            with nogil:
+                first = self.verified.first_present(subtree, <Key*>wanted.data, count)
+        return held[first] if first < count else None
+
+    def scan(self, top, bytes low not None, bytes high not None, size_t room):
+        cdef Subtree subtree = subtree_from(top)
+        cdef Scan scan = Scan(self.verified.stored, low, high, room)
+        with self.lock:
+            self.verified.begin()
+            with nogil:
+                scan.run(&subtree)
+            return scan.as_entries(), scan.room > 0
+
+    def merge(self, top, changes, uint32_t snapshot, out):
+        cdef Subtree subtree = subtree_from(top)
+        cdef Merge merge = Merge(self.verified, Changes(changes, snapshot), Output(out), snapshot)
+        with self.lock:
+            self.verified.begin()
+            with nogil:
+                merge.run(&subtree)
+                self.verified.cache.paths.clear()
+        return as_subtree(&subtree), merge.new_keys
+
+    def expect(self, uint64_t count):
+        with self.lock:
+            self.verified.cache.expect(count)
+
+    def forget(self):
+        with self.lock:
+            self.verified.cache.upper.clear()
+            self.verified.cache.paths.clear()
+            self.verified.stored.forget()

@@ -1,0 +1,132 @@
+# Answer from the tree. Each node is verified against its parent before it decides anything.
+
+@cython.final
+cdef class Verified:
+    """Verified nodes and entries. A node that is returned lasts until the next is asked for."""
+
+    cdef Stored stored
+    cdef Cache cache
+    # After a descent that was on a path and found nothing: the next greater key, if any.
+    cdef Buffer greater
+
+    def __cinit__(self, Stored stored not None, Cache cache not None):
+        self.stored, self.cache, self.greater = stored, cache, Buffer()
+
+    cdef void begin(self) noexcept nogil:
+        """Start a call. The files may have changed since the last."""
+        self.stored.blocks.call += 1
+        self.stored.parts.size = 0
+
+    cdef const Node* read(self, const Subtree* top) except NULL nogil:
+        cdef Node* node = self.stored.find_recent(top.digest)
+        if node == NULL:
+            node = self.stored.whole_node(top.address)
+            if differs(node.digest, top.digest):
+                damaged("a node does not match its hash")
+        self.cache.set_rank(node)
+        return node
+
+    cdef const Node* read_and_offer(self, const Subtree* top, bint on_path) except NULL nogil:
+        cdef const Node* node = self.read(top)
+        self.cache.offer(node, on_path)
+        return node
+
+    cdef int entry(self, int64_t address, const uint8_t* entry_hash) except -1 nogil:
+        """Make `stored.parts` the entry of a verified node, and return how many parts it has."""
+        cdef uint8_t[HASH_SIZE] digest
+        self.stored.parts.size = 0
+        cdef int count = self.stored.entry(address, digest)
+        if differs(digest, entry_hash):
+            damaged("an entry does not match its hash")
+        return count
+
+    cdef const Node* descend(self, Subtree top, Key key, bint on_path) except? NULL nogil:
+        """The node of a key, or NULL if there is none."""
+        cdef const Node* node
+        cdef int order, depth = 0
+        self.greater.size = 0
+        while top.address:
+            depth += 1
+            if depth > MAX_DEPTH:
+                too_deep()
+            node = self.cache.find(top.digest)
+            if node == NULL:
+                node = self.read_and_offer(&top, on_path)
+            order = compare(key, key_of(node))
+            if order == 0:
+                return node
+            if order < 0 and on_path:
+                self.greater.size = 0
+                memcpy(self.greater.extend(node.key_size), node.key, node.key_size)
+            top = node.left if order < 0 else node.right
+        return NULL
+
+    cdef ssize_t first_present(self, Subtree top, const Key* keys, size_t count) except -1 nogil:
+        """The number of the first key that exists, or `count`."""
+        cdef size_t number
+        for number in range(count):
+            if number and self.is_in_gap(keys[number - 1], keys[number]):
+                continue
+            if self.descend(top, keys[number], True) != NULL:
+                return number
+        return count
+
+    cdef bint is_in_gap(self, Key absent, Key key) noexcept nogil:
+        """Whether a key lies between the last absent one and the tree's next, as a bag's do."""
+        cdef Key greater
+        greater.data, greater.size = self.greater.data, self.greater.size
+        return compare(absent, key) <= 0 and (not greater.size or compare(key, greater) < 0)
+
+
+@cython.final
+cdef class Scan:
+    """Collects a range's entries, and verifies them by hashing from the leaves up."""
+
+    cdef Stored stored
+    cdef tuple bounds  # keeps `low` and `high` alive
+    cdef Key low, high
+    cdef size_t room
+    cdef Buffer starts  # where each collected entry begins in `stored.parts`
+
+    def __cinit__(self, Stored stored not None, bytes low, bytes high, size_t room):
+        self.stored, self.bounds, self.room, self.starts = stored, (low, high), room, Buffer()
+        self.low, self.high = key_from(low), key_from(high)
+
+    cdef int run(self, const Subtree* top) except -1 nogil:
+        cdef Subtree found
+        self.walk(top.address, 1, True, &found)
+        if differs(found.digest, top.digest):
+            damaged("a range of entries does not match its hash")
+        return 0
+
+    cdef int walk(self, int64_t address, int depth, bint is_wanted, Subtree* found) except -1 nogil:
+        """Collect from a subtree if it may hold part of the range, and find its hash."""
+        cdef StoredNode node
+        cdef Subtree left, right
+        cdef uint8_t[HASH_SIZE] entry_hash
+        cdef size_t start = self.stored.parts.size, size
+        cdef int parts, from_low, from_high
+        if not (address and is_wanted and self.room):
+            return self.stored.subtree(address, self.stored.skip, found)
+        if depth > MAX_DEPTH:
+            too_deep()
+        self.stored.node(address, &node)
+        parts = self.stored.entry(node.entry, entry_hash)
+        size = (self.stored.parts.size - start - parts * PART_HEADER) // USUAL_ENTRY
+        self.room -= min(size, self.room - 1)
+        from_low = compare(key_in(self.stored.parts.data + start), self.low)
+        from_high = compare(key_in(self.stored.parts.data + start), self.high)
+        if not from_high < 0 <= from_low:
+            self.stored.parts.size = start
+        self.walk(node.left, depth + 1, from_low > 0, &left)
+        if self.room and from_high < 0 <= from_low:
+            (<size_t*>self.starts.extend(sizeof(size_t)))[0] = start
+            self.room -= 1
+        self.walk(node.right, depth + 1, from_high < 0, &right)
+        hash_node(left.digest, entry_hash, right.digest, found.digest)
+        return 0
+
+    cdef list as_entries(self):
+        cdef size_t* starts = <size_t*>self.starts.data
+        cdef size_t number, count = self.starts.size // sizeof(size_t)
+        return [self.stored.as_entry(starts[number]) for number in range(count)]

@@ -7,7 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from icat_plugin.treappad.format.layout import DEFAULT_SKIP, MAX_SKIP
+from icat_plugin.treappad.format.layout import MAX_SKIP
 
 
 def run(module: str, *arguments: object) -> None:
@@ -21,12 +21,14 @@ options = parser.parse_args()
 each = max(1, int(25_000 * options.scale))
 
 with tempfile.TemporaryDirectory(prefix="icat-bench-") as scratch:
-    folders = [Path(scratch, f"skip-{skip}") for skip in range(MAX_SKIP + 1)]
-    for skip, folder in enumerate(folders):
-        run("growth", folder, "--skip", skip, "--each", each)
-        if skip == DEFAULT_SKIP:
-            run("operations", folder, "--each", each)
+    run("releases", scratch, "--each", each)
+    folders = [Path(scratch, name) for name in ("kernel", "plain", "release-0.1")]
+    run("operations", folders[0], "--each", each)
+    for folder in folders:
         shutil.rmtree(folder / "home")
+    for skip in range(MAX_SKIP + 1):
+        run("growth", Path(scratch, "skip"), "--skip", skip, "--each", each, "--snapshots", 40)
+        shutil.rmtree(Path(scratch, "skip"))
     run("plot", options.plot, *folders)
     run("audits", scratch, "--scale", options.scale)
     run("pages", "--packages", max(1, int(100_000 * options.scale)))

@@ -3,82 +3,117 @@
     python -m benchmarks.growth FOLDER [--skip N] [--each 25000] [--snapshots 365] [--lookups N]
 
 Run again on the same folder, it goes on from where it stopped. The paper's size is --each 250000.
+It uses only the public `Catalog`, so that `benchmarks.releases` can run it on release 0.1 too.
 """
 
 import argparse
 import json
 import random
 import time
+from collections.abc import Callable
 from pathlib import Path
 from statistics import fmean, median
+from typing import Any
 
 from benchmarks.workload import folder_size, hash_time, peak_memory_mib, url_entries, url_key
-from icat_plugin import Catalog
-from icat_plugin.treappad.format.layout import DEFAULT_SKIP
+from icat_plugin import Catalog, treappad
 
-Row = dict[str, float]
+Row = dict[str, Any]
 _HASHES = 40_000
 
 
 def grow(folder: Path, skip: int, each: int, snapshots: int, lookups: int) -> list[Row]:
     home, log = folder / "home", folder / "growth.jsonl"
+    code = treappad.describe_kernel() if hasattr(treappad, "describe_kernel") else "release 0.1"
+    run = {"code": code, "skip": skip, "each": each}
+    rows = read_rows(folder) if log.exists() else []
+    if rows and (began := {name: rows[0].get(name) for name in run}) != run:
+        raise SystemExit(f"{folder} was begun with {began}, so it cannot go on with {run}.")
+    if rows and not home.exists():
+        raise SystemExit(f"The catalog of {folder} was deleted, so it cannot go on.")
     with Catalog.open(home) if home.exists() else Catalog.create(home, skip=skip) as catalog:
         # The seal closes a batch that an interrupted run left open.
         for done in range(catalog.seal().number, snapshots):
-            row = measure_snapshot(catalog, done, each, lookups or max(1, each * 2 // 5))
-            row |= {"skip": skip, "bytes": folder_size(home / "catalog") / row["entries"]}
-            with log.open("a") as lines:
-                print(json.dumps(row), file=lines)
-    return read_rows(folder)
+            row = run | measure_snapshot(catalog, done, each, lookups or max(1, each * 2 // 5))
+            rows.append(row | {"bytes": folder_size(home / "catalog") / row["entries"]})
+            # Whole or not at all, so that an interruption leaves no half line.
+            draft = log.with_suffix(".new")
+            draft.write_text("".join(f"{json.dumps(row)}\n" for row in rows))
+            draft.replace(log)
+    return rows
 
 
 def measure_snapshot(catalog: Catalog, done: int, each: int, lookups: int) -> Row:
     total = (done + 1) * each
     entries, units = url_entries(done * each, total), [hash_time(_HASHES)]
-    started = time.perf_counter()
-    catalog.put_many(entries)
-    catalog.seal()
-    insert = (time.perf_counter() - started) / each
-    del entries
+    row = _timed("insert", each, lambda: (catalog.put_many(entries), catalog.seal()))
+    entries.clear()
 
     units.append(hash_time(_HASHES))
     chooser = random.Random(done)
     keys = [url_key(chooser.randrange(total)) for _ in range(lookups)]
-    started = time.perf_counter()
-    found = sum(catalog.get(key) is not None for key in keys)
-    lookup = (time.perf_counter() - started) / len(keys)
-    if found != len(keys):
-        raise SystemExit("A key that was put is absent.")
+    row |= _timed("lookup", lookups, lambda: _look_up(catalog, keys))
     # The median, so that a slow moment of the machine does not flatter the figures in H.
     unit = median([*units, hash_time(_HASHES)])
-    times = {"h": unit, "insert": insert, "lookup": lookup}
-    return {"entries": total, **times, "memory": peak_memory_mib()}
+    return {"entries": total, "h": unit, **row, "memory": peak_memory_mib()}
+
+
+def _look_up(catalog: Catalog, keys: list[str]) -> None:
+    if not all(map(catalog.get, keys)):
+        raise SystemExit("A key that was put is absent.")
+
+
+def _timed(name: str, count: int, work: Callable[[], object]) -> Row:
+    """The seconds for each of so many operations: by the clock, and of the processor."""
+    wall, processor = time.perf_counter(), time.process_time()
+    work()
+    return {
+        name: (time.perf_counter() - wall) / count,
+        f"{name}_cpu": (time.process_time() - processor) / count,
+    }
 
 
 def read_rows(folder: Path) -> list[Row]:
     return [json.loads(line) for line in (folder / "growth.jsonl").read_text().splitlines()]
 
 
+def rate(rows: list[Row], field: str) -> float:
+    return 1 / fmean(row[field] for row in rows)
+
+
 def summarise(rows: list[Row]) -> None:
     last = rows[-1]
     print(
-        f"skip {last['skip']}, {last['entries']:,} entries, H = {fmean(r['h'] for r in rows):.2e} s"
+        f"{last['code']}, skip {last['skip']}, {last['entries']:,} entries, "
+        f"H = {1 / rate(rows, 'h'):.2e} s"
     )
     for work in ("insert", "lookup"):
         for name, chosen in (("mean", rows), ("last ten", rows[-10:])):
-            seconds = fmean(row[work] for row in chosen)
-            in_h = seconds / fmean(row["h"] for row in chosen)
-            print(f"  {work}, {name}: {in_h:.0f} H, {1 / seconds:,.0f} a second")
+            by_processor = rate(chosen, f"{work}_cpu")
+            print(
+                f"  {work}, {name}: {rate(chosen, work):,.0f} a second; in processor time "
+                f"{by_processor:,.0f} a second, or {rate(chosen, 'h') / by_processor:.0f} H"
+            )
     print(f"  {last['bytes']:.0f} bytes an entry, peak {max(r['memory'] for r in rows):.0f} MiB")
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+def add_sizes(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--skip", type=int, default=DEFAULT_SKIP)
+    parser.add_argument("--skip", type=int, default=1)
     parser.add_argument("--each", type=int, default=25_000, help="entries in a snapshot")
     parser.add_argument("--snapshots", type=int, default=365)
     parser.add_argument(
         "--lookups", type=int, default=0, help="after each seal; by default 0.4 x each"
     )
-    summarise(grow(**vars(parser.parse_args())))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    add_sizes(parser)
+    parser.add_argument("--plain", action="store_true", help="do without the compiled kernel")
+    options = vars(parser.parse_args())
+    if options.pop("plain"):
+        from icat_plugin.treappad.tree import kernel
+
+        kernel.implementation = kernel.PlainNodes
+    summarise(grow(**options))

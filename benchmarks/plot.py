@@ -1,44 +1,42 @@
-"""Plot cost against catalog size, with one line for each folder that `benchmarks.growth` filled.
+"""Plot speed and bytes against catalog size, with a line for each folder of `benchmarks.growth`.
 
 python -m benchmarks.plot OUTPUT.png FOLDER...
 """
 
 import argparse
-from itertools import groupby
-from math import log
 from pathlib import Path
-from statistics import median
+from statistics import fmean
 
 from matplotlib.figure import Figure
 
-from benchmarks.growth import Row, read_rows
+from benchmarks.growth import rate, read_rows
 
-_PANELS = {"insert": "Insert and seal (H)", "lookup": "Lookup (H)", "bytes": "Bytes an entry"}
-_STEP = 1.5
+# Each panel's title, and the paper's best at 91.25 million entries.
+_PANELS = {
+    "insert": ("Inserted and sealed, a second", 2965),
+    "lookup": ("Verified lookups, a second", 3321),
+    "bytes": ("Bytes an entry", 274),
+}
+_POINTS = 40
 
 
 def plot(output: Path, folders: list[Path]) -> None:
-    figure = Figure(figsize=(11, 3.6), layout="constrained")
+    figure = Figure(figsize=(11, 4), layout="constrained")
     runs = [read_rows(folder) for folder in folders]
-    for axes, (field, title) in zip(figure.subplots(1, 3), _PANELS.items(), strict=True):
+    for axes, (field, (title, paper)) in zip(figure.subplots(1, 3), _PANELS.items(), strict=True):
         for rows in runs:
-            groups = [list(group) for _, group in groupby(rows, _size_class)]
-            sizes = [median(row["entries"] for row in group) / 1e6 for group in groups]
-            costs = [median(_cost(row, field) for row in group) for group in groups]
-            axes.plot(sizes, costs, label=f"skip {rows[0]['skip']}")
-        axes.set(title=title, xlabel="Million entries", xscale="log", ylim=(0, None))
-        axes.xaxis.set_major_formatter("{x:g}")
-        axes.grid(alpha=0.3)
-    axes.legend(ncols=2, loc="upper left", fontsize="small")
+            step = max(1, len(rows) // _POINTS)
+            groups = [rows[start : start + step] for start in range(0, len(rows), step)]
+            sizes = [fmean(row["entries"] for row in group) / 1e6 for group in groups]
+            values = [1 / rate(g, field) if field == "bytes" else rate(g, field) for g in groups]
+            axes.plot(sizes, values, label=f"{rows[0]['code']}, skip {rows[0]['skip']}")
+        axes.axhline(paper, color="grey", linestyle=":", label="the paper's best, at 91.25 million")
+        axes.set(title=title, xlabel="Million entries")
+        axes.set(**{"ylim": (0, None)} if field == "bytes" else {"yscale": "log"})
+        axes.yaxis.set_major_formatter("{x:,.0f}")
+        axes.grid(alpha=0.3, which="both")
+    figure.legend(*axes.get_legend_handles_labels(), ncols=5, loc="outside lower center")
     figure.savefig(output, dpi=110)
-
-
-def _size_class(row: Row) -> int:
-    return int(log(row["entries"], _STEP))
-
-
-def _cost(row: Row, field: str) -> float:
-    return row[field] if field == "bytes" else row[field] / row["h"]
 
 
 if __name__ == "__main__":

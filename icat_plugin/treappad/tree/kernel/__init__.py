@@ -1,6 +1,7 @@
 """The optional compiled kernel, and the choice between it and the plain tree."""
 
 from collections.abc import Callable
+from importlib import import_module
 
 from icat_plugin.treappad.tree import nodes
 from icat_plugin.treappad.tree.plain.verified import PlainNodes
@@ -8,9 +9,8 @@ from icat_plugin.treappad.tree.segments import Segments
 
 implementation: Callable[[Segments, bytes, int, int], nodes.Nodes]
 try:
-    from icat_plugin.treappad.tree.kernel.compiled import CompiledNodes
-
-    implementation = CompiledNodes
+    # By name, since tools that read the source cannot see a compiled module.
+    implementation = import_module(f"{__name__}.compiled").CompiledNodes
 except ImportError:
     implementation = PlainNodes
 

@@ -70,6 +70,22 @@ WORDINGS = {
     "read-ended-early": Wording("The read ended early."),
     "files-not-read": Wording("The files were not read."),
     "digests-not-computed": Wording("Not every recorded digest was computed."),
+    "read-stalled": Wording(
+        "The read made no progress for {time}, and was abandoned.",
+        "Check the mount and the disk. If the store is only slow, raise its timeout.",
+    ),
+    "store-stalled": Wording(
+        "It was not read, since the store {store} has stopped answering.", "Check the mount."
+    ),
+    "reader-died": Wording(
+        "The process that read it ended {how}.",
+        "Look in the system's log for a lack of memory. If it repeats, please report it.",
+    ),
+    "never-finished": Wording(
+        "Its audit was started {times} times, and the worker ended each time before it was done.",
+        "Run `icat audit` on this package by hand, and see how it ends.",
+        "An administrator should audit it by hand on the server, and see how that ends.",
+    ),
     "newer-format": Wording("A later release has added to this package's record.", "Upgrade ICAT."),
     # The copy differs from its record.
     "malformed": Wording("{message}"),
@@ -121,6 +137,8 @@ WORDINGS = {
     ),
 }
 FAILED_DOWNLOADS = frozenset(code for code in WORDINGS if code.startswith("download-"))
+# The copy itself kept a reader or a worker from getting through it.
+READER_LOST = frozenset({"read-stalled", "reader-died", "never-finished"})
 # These speak against accepting a change that the store reports.
 DOUBTS = frozenset(
     {"mets-malformed", "mets-not-fetched", "mets-substituted"}

@@ -39,7 +39,7 @@ class JobSettings(Section, frozen=True):
     sweep: Duration = Duration.parse("1s")
     retry_after: Duration = Duration.parse("5s")
     keep: Duration = Duration.parse("30d")
-    parallel: Annotated[int, Meta(ge=1, le=256)] = 2
+    parallel: Annotated[int, Meta(ge=1, le=256)] | None = None
 
     def __post_init__(self) -> None:
         if not self.sweep or not self.retry_after:

@@ -28,7 +28,20 @@ CREATE INDEX IF NOT EXISTS checks_of_package ON checks (id);
 CREATE INDEX IF NOT EXISTS checks_in_time ON checks (time, result);
 CREATE TABLE IF NOT EXISTS indexed (catalog TEXT PRIMARY KEY);
 """
-MIGRATIONS = (_FIRST_SCHEMA,)
+# The checks that were started and did not end well, and who last held each lane.
+_LANES = """
+CREATE TABLE IF NOT EXISTS attempts (
+    id BLOB NOT NULL, place BLOB NOT NULL, started REAL NOT NULL, times INTEGER NOT NULL,
+    PRIMARY KEY (id, place)
+) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS lanes (
+    name BLOB PRIMARY KEY, who BLOB NOT NULL, pid INTEGER NOT NULL, alive REAL NOT NULL
+);
+"""
+MIGRATIONS = (
+    _FIRST_SCHEMA,
+    _LANES,
+)
 
 T = TypeVar("T")
 

@@ -4,13 +4,14 @@ It needs no catalog, so the web pages open when that is gone. Use one AuditLog i
 """
 
 import sqlite3
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 from bagit_hooks.audit_log import schedule
 from bagit_hooks.audit_log.index import PackageIndex
 from bagit_hooks.audit_log.migration import with_codes
 from bagit_hooks.audit_log.results import Check
+from bagit_hooks.causes import READER_LOST
 from bagit_hooks.packages import records
 from bagit_hooks.packages.verdict import FAULTS
 from bagit_hooks.reading.results import decode_path, encode_path
@@ -21,10 +22,25 @@ T = TypeVar("T")
 _BATCH = 500
 # That a copy cannot be checked now does not undo the damage that was last shown.
 _SAVE = f"""
-UPDATE copies SET attempted = :time, checked = iif(:result = 'unchecked', checked, :time),
-    result = iif(:result = 'unchecked' AND result IN {FAULTS}, result, :result),
-    latest = iif(:result = 'unchecked' AND result IN {FAULTS}, latest, :number)
-WHERE id = :id AND place = :place AND CAST(version AS INTEGER) = :version"""
+UPDATE copies SET attempted = ?1, checked = iif(?2 = 'unchecked', checked, ?1),
+    result = iif(?2 = 'unchecked' AND result IN {FAULTS}, result, ?2),
+    latest = iif(?2 = 'unchecked' AND result IN {FAULTS}, latest, ?3)
+WHERE id = ?4 AND place = ?5 AND CAST(version AS INTEGER) = ?6"""
+_ADD = "INSERT INTO checks VALUES (NULL, ?, ?, ?, ?, ?, ?)"
+_ATTEMPT = """INSERT INTO attempts VALUES (?, ?, ?, 1)
+ON CONFLICT (id, place) DO UPDATE SET started = excluded.started, times = times + 1"""
+_END_ATTEMPT = "DELETE FROM attempts WHERE id = ? AND place = ?"
+# A copy that its reader did not get through has been named, and stays at the back.
+_SUSPECT = "UPDATE attempts SET times = 1 WHERE id = ? AND place = ?"
+
+
+class LaneHolder(NamedTuple):
+    """Who ran an audit in a lane, in which process, and when it last showed life."""
+
+    lane: str
+    who: str
+    pid: int
+    alive: float
 
 
 class AuditLog(PackageIndex):
@@ -32,17 +48,50 @@ class AuditLog(PackageIndex):
 
     def save(self, run: str, check: Check, line: bytes) -> None:
         """Store a check as the line that its run digested, and update its copy's result."""
-        fields = {"run": run, "line": line, "place": encode_path(check.place)}
-        columns = dict(zip(("id", "store", "time", "result"), columns_of(check), strict=True))
+        self.save_all(run, [(check, line)])
+
+    def save_all(self, run: str, checks: Sequence[tuple[Check, bytes]]) -> None:
+        """Store several checks and their lines, in one transaction. That ends their attempts."""
 
         def save(database: sqlite3.Connection) -> None:
-            row = "INSERT INTO checks VALUES (NULL, :run, :id, :store, :time, :result, :line)"
-            number = database.execute(row, fields | columns).lastrowid
-            database.execute(
-                _SAVE, {**fields, **columns, "number": number, "version": check.version}
-            )
+            for check, line in checks:
+                package_id, *_, time, result = columns = columns_of(check)
+                copy = package_id, encode_path(check.place)
+                number = database.execute(_ADD, (run, *columns, line)).lastrowid
+                database.execute(_SAVE, (time, result, number, *copy, check.version))
+                is_suspect = check.verdict.has_cause(READER_LOST)
+                database.execute(_SUSPECT if is_suspect else _END_ATTEMPT, copy)
 
         self._database.run(save)
+
+    def note_attempts(self, copies: Iterable[tuple[str, str]]) -> None:
+        """Record that checks of these ids and places start now. Saving a check ends its attempt."""
+        now = self._clock()
+        rows = [(*map(encode_path, copy), now) for copy in copies]
+        self._database.run(lambda database: database.executemany(_ATTEMPT, rows))
+
+    def forget_attempts(self, copies: Iterable[tuple[str, str]]) -> None:
+        """End attempts whose copies are not to blame for having no result."""
+        rows = [tuple(map(encode_path, copy)) for copy in copies]
+        self._database.run(lambda database: database.executemany(_END_ATTEMPT, rows))
+
+    def note_holders(self, holders: Iterable[LaneHolder]) -> None:
+        """Record who is at work in these lanes."""
+        rows = [(encode_path(lane), encode_path(who), *rest) for lane, who, *rest in holders]
+        self._database.run(lambda db: db.executemany("REPLACE INTO lanes VALUES (?,?,?,?)", rows))
+
+    def holders(self) -> list[LaneHolder]:
+        """Who was last at work in each lane."""
+        return self._all(
+            "SELECT name, who, pid, alive FROM lanes",
+            make=lambda lane, who, pid, alive: LaneHolder(
+                decode_path(lane), decode_path(who), int(pid), float(alive)
+            ),
+        )
+
+    def newest_check(self) -> tuple[object, ...]:
+        """Something that differs once a check is saved, or another audit log is put here."""
+        return tuple(self._all("SELECT number, time FROM checks ORDER BY number DESC LIMIT 1"))
 
     def has_saved(self, check: Check) -> bool:
         """Whether a check of that package at that very time is stored."""
@@ -53,10 +102,11 @@ class AuditLog(PackageIndex):
         """When each copy that was ever attempted was last checked, by id and place."""
         return dict(
             self._all(
-                "SELECT id, place, checked, attempted FROM copies WHERE attempted",
-                make=lambda package_id, place, checked, attempted: (
+                """SELECT id, place, checked, attempted, coalesce(times, 0), coalesce(started, 0)
+                FROM copies LEFT JOIN attempts USING (id, place) WHERE attempted OR times""",
+                make=lambda package_id, place, checked, attempted, times, started: (
                     (decode_path(package_id), decode_path(place)),
-                    schedule.Times(float(checked), float(attempted)),
+                    schedule.Times(float(checked), float(attempted), int(times), float(started)),
                 ),
             )
         )

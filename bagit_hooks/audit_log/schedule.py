@@ -6,22 +6,33 @@ never, and scheduled runs add a few packages at random.
 
 import random
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from bagit_hooks.stores.settings import Store
+from icat_plugin.base.times import DAY
 
 # What could not be checked is tried again this soon, if its interval is longer.
 _RETRY_SECONDS = 3600
 # A copy is overdue once a tenth of its interval has passed since it fell due.
 _GRACE = 1.1
+# A copy whose check was started this often without an end is named, and then rests.
+MOST_UNFINISHED = 3
 
 
 class Times(NamedTuple):
-    """When a copy last had a verdict, and when one was last sought. Zero is never."""
+    """When a copy last had a verdict, and when one was last sought. Zero is never.
+
+    `unfinished` counts the checks in a row that never ended, and `started` dates the last of them.
+    """
 
     checked: float = 0
     attempted: float = 0
+    unfinished: int = 0
+    started: float = 0
+
+
+_NEVER = Times()
 
 
 class PlannedCheck(NamedTuple):
@@ -42,12 +53,57 @@ class Budget:
     seconds: float | None = None
 
 
+@dataclass
+class Lull:
+    """What a worker remembers from its last walk through the catalog: when each store is next due.
+
+    With it, a scheduled run that has nothing to do costs the same for any number of packages. It
+    is kept only in memory, where nobody who can edit the home can forge it, and for a day at most.
+    """
+
+    state: object = None
+    since: float = 0
+    due: list[tuple[Store, float]] = field(default_factory=list)
+
+    def note(
+        self,
+        state: object,
+        planned: Iterable[PlannedCheck],
+        times: dict[tuple[str, str], Times],
+        now: float,
+    ) -> None:
+        """Remember a walk. `state` must differ whenever a walk could find anything else."""
+        first: dict[str, tuple[Store, float]] = {}
+        for one in planned:
+            due = due_at(one.store.interval or 0, times.get(one[:2], _NEVER), now)
+            if one.store.name not in first or due < first[one.store.name][1]:
+                first[one.store.name] = one.store, due
+        self.state, self.since, self.due = state, now, list(first.values())
+
+    def lasts(self, state: object, now: float, wants_spot_checks: bool) -> bool:
+        """Whether a walk would still find nothing to start."""
+        return (
+            state == self.state
+            and 0 <= now - self.since < DAY
+            and all(
+                store.seconds_until_open(now) or (now < due and not wants_spot_checks)
+                for store, due in self.due
+            )
+        )
+
+
 def is_due(interval: float, checked: float, attempted: float, now: float) -> bool:
     """Whether a copy's interval has passed, and it was not attempted too recently."""
     checked, attempted = _believed(checked, now), _believed(attempted, now)
     return (not checked or now - checked >= interval) and (
         now - attempted >= min(interval, _RETRY_SECONDS)
     )
+
+
+def due_at(interval: float, times: Times, now: float) -> float:
+    """From when `is_due` holds, if nothing else happens to the copy."""
+    checked, attempted = _believed(times.checked, now), _believed(times.attempted, now)
+    return max(checked and checked + interval, attempted + min(interval, _RETRY_SECONDS))
 
 
 def is_overdue(interval: float, checked: float, recorded: float, now: float) -> bool:
@@ -61,8 +117,25 @@ def is_overdue(interval: float, checked: float, recorded: float, now: float) -> 
 def in_order(
     planned: Iterable[PlannedCheck], times: dict[tuple[str, str], Times], now: float
 ) -> list[PlannedCheck]:
-    """Sort the longest untried first, so that unreadable copies do not use up every budget."""
-    return sorted(planned, key=lambda one: _believed(times.get(one[:2], Times()).attempted, now))
+    """Sort the longest untried first, so that unreadable copies do not use up every budget.
+
+    A copy whose last check never ended goes to the back, since it may end this run too.
+    """
+
+    def rank(one: PlannedCheck) -> tuple[bool, float]:
+        own = times.get(one[:2], _NEVER)
+        return own.unfinished > 0, max(_believed(own.attempted, now), _believed(own.started, now))
+
+    return sorted(planned, key=rank)
+
+
+def by_turns(planned: Iterable[PlannedCheck]) -> list[PlannedCheck]:
+    """Take from each store in turn, so that one store's backlog cannot use up every budget."""
+    stores: dict[str, list[PlannedCheck]] = {}
+    for one in planned:
+        stores.setdefault(one.store.name, []).append(one)
+    ranked = [pair for checks in stores.values() for pair in enumerate(checks)]
+    return [one for _, one in sorted(ranked, key=lambda pair: pair[0])]
 
 
 def split_due(
@@ -72,7 +145,7 @@ def split_due(
     due: list[PlannedCheck] = []
     others: list[PlannedCheck] = []
     for one in planned:
-        checked, attempted = times.get(one[:2], Times())
+        checked, attempted, *_ = times.get(one[:2], _NEVER)
         (due if is_due(one.store.interval or 0, checked, attempted, now) else others).append(one)
     return due, others
 
@@ -86,22 +159,31 @@ def spot_checks(
 
 
 def within(
-    planned: Iterable[PlannedCheck], budget: Budget, keep_hours: bool, clock: Callable[[], float]
+    planned: Iterable[PlannedCheck], budget: Budget, keep_hours: bool, now: float
 ) -> Iterator[PlannedCheck]:
-    """The planned checks that may start, each decided as it comes up. No budget stops the first."""
-    started = clock()
+    """The planned checks that fit the budget's packages and bytes. No budget stops the first."""
     packages: set[str] = set()
     spent = 0
     for one in planned:
-        is_out_of_time = budget.seconds is not None and clock() - started >= budget.seconds
-        is_out_of_bytes = budget.bytes is not None and spent + one.size > budget.bytes
-        if packages and (is_out_of_time or is_out_of_bytes):
+        if packages and budget.bytes is not None and spent + one.size > budget.bytes:
             return
         if len(packages) == budget.packages and one.id not in packages:
             continue
-        if not (keep_hours and one.store.seconds_until_open(clock())):
+        if not (keep_hours and one.store.seconds_until_open(now)):
             packages.add(one.id)
             spent += one.size
+            yield one
+
+
+def in_time(
+    planned: Iterable[PlannedCheck], budget: Budget, keep_hours: bool, clock: Callable[[], float]
+) -> Iterator[PlannedCheck]:
+    """One lane's checks that may still start, each decided as it comes up. The first always may."""
+    started = clock()
+    for number, one in enumerate(planned):
+        if number and budget.seconds is not None and clock() - started >= budget.seconds:
+            return
+        if not (keep_hours and one.store.hours and one.store.seconds_until_open(clock())):
             yield one
 
 

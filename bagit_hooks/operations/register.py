@@ -116,7 +116,7 @@ def register(
     keep_hours: bool = False,
     as_found: str = "",
     read: Reader | None = None,
-    parallel: int = 1,
+    parallel: int = 0,
     progress: ReadProgress | None = None,
 ) -> Registration:
     """Read and validate each candidate, put it in the catalog, and seal.
@@ -129,8 +129,8 @@ def register(
     candidates = list(candidates)
     reason = as_found and checked_reason(as_found)
     total = sum(candidate.size for candidate in candidates)
-    batch = Batch(read or local_reader(home), total, progress, parallel)
     stores = Stores(home)
+    batch = Batch(read or local_reader(home), total, progress, parallel, stores)
     with open_session(home, who, may_create=True) as session:
         registrar = _Registrar(session, stores, reason)
         tasks = registrar.plan(candidates, batch, skip_known=skip_known, keep_hours=keep_hours)

@@ -44,10 +44,14 @@ class ReadingSettings(Section, frozen=True):
 
 @dataclass(frozen=True)
 class ReadingConfig:
-    """All the settings that bear on reading a bag."""
+    """All the settings that bear on reading a bag.
+
+    `calls` is how many to keep under way on a slow store, and zero on a fast one.
+    """
 
     limits: Limits = field(default_factory=Limits)
     reading: ReadingSettings = field(default_factory=ReadingSettings)
+    calls: int = 0
 
     @classmethod
     def load(cls, home: Home) -> "ReadingConfig":

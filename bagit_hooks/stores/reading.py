@@ -1,24 +1,31 @@
-"""Read packages where they lie: many at once within their stores' rates, and each on its own.
+"""Read packages where they lie: many at once in their stores' lanes, or each on its own.
 
 It takes settings from the home, and needs no catalog or key.
 """
 
 import os
-import threading
+import time
+from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from itertools import islice
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar, cast
+
+from msgspec.structs import replace
 
 from bagit_hooks import reading as bags
 from bagit_hooks.causes import Cause
 from bagit_hooks.reading.digests import digest_slices
 from bagit_hooks.reading.orders import Fetched, OnBytes, Reader, ReadFacts, Reading, ReadOrder
 from bagit_hooks.reading.results import FileTable, Row
-from bagit_hooks.stores.backends import backend_for
-from bagit_hooks.stores.settings import Store, Throttle
+from bagit_hooks.stores import wire
+from bagit_hooks.stores.apart import TICK_SECONDS, Apart, wait_for_any
+from bagit_hooks.stores.backends import Backend, backend_for
+from bagit_hooks.stores.lanes import SLOW_SECONDS, Lane, Pace, Read, Request
+from bagit_hooks.stores.lanes import ReadTask as ReadTask
+from bagit_hooks.stores.settings import Store, Stores, Throttle
 from icat_plugin.base.errors import InconclusiveError, NotFoundError, UsageError, storage_failure
 from icat_plugin.base.home import Home
 
@@ -26,105 +33,208 @@ from icat_plugin.base.home import Home
 ReadProgress = Callable[[int, int, str], object]
 T = TypeVar("T")
 
+_MOST_HELD = 256
+_MEASURE_SECONDS = 10
+# About what a call costs the processor. More calls than fit in the latency gain nothing.
+_CALL_SECONDS = 0.00004
+
 
 @dataclass(frozen=True)
-class ReadTask(Generic[T]):
-    """One read in a batch, and the `subject` that its reading is handed back with.
+class LocalReader:
+    """Reads on this machine, through the backend of each place.
 
-    `size` is this read's share of the total. With a `store`, its rate is kept to.
+    Called, it reads in this process. A `Batch` runs it in reader processes.
     """
 
-    subject: T
-    order: ReadOrder
-    size: int = 0
-    store: Store | None = None
+    home: Home
+    config: bags.ReadingConfig
+
+    def __call__(self, order: ReadOrder, on_bytes: OnBytes) -> Reading:
+        """Read one package."""
+        return _read(self.home, self.config, order, on_bytes)
 
 
-class _StoppedError(Exception):
-    """Ends a read whose run has ended. It carries whatever the progress callback raised."""
+class _Source:
+    """Tasks that are still to be drawn, and the lane that the last one went to."""
+
+    def __init__(self, tasks: Iterable[ReadTask[Any]]) -> None:
+        self.tasks = iter(tasks)
+        self.lane: Lane | None = None
 
 
 class Batch:
-    """A run of reads that share one count of progress and their stores' rates."""
+    """A run of reads that share one count of progress. Each store has a lane of its own.
+
+    `parallel` is the most packages to read at once in a lane; with 0 the lane decides. A reader
+    that is not the local one runs in threads, and needs `stores` to know the lanes by.
+    `before_start` is told of tasks just before they start.
+    """
 
     def __init__(
-        self, read: Reader, total: int = 0, progress: ReadProgress | None = None, parallel: int = 1
+        self,
+        read: Reader,
+        total: int = 0,
+        progress: ReadProgress | None = None,
+        parallel: int = 0,
+        stores: Stores | None = None,
+        before_start: Callable[[list[ReadTask[Any]]], object] = lambda _: None,
     ) -> None:
-        self._read = read
         self.total = total
+        self._read = read
         self._progress = progress
         self._parallel = parallel
+        self._stores = stores or (Stores(read.home) if isinstance(read, LocalReader) else None)
+        self._before_start = before_start
         self._done = 0
-        self._throttle = Throttle()
-        self._lock = threading.Lock()
-        self._is_over = False
+        self._note = ""
+        self._lanes: dict[str, Lane] = {}
+        self._over: deque[Read] = deque()
+        self._is_running = False
 
-    def read_each(self, tasks: Iterable[ReadTask[T]]) -> Generator[tuple[T, Reading], None, None]:
-        """Readings as they finish. A task is drawn, in this thread, only when it can start."""
-        if self._parallel > 1:
-            yield from self._read_in_threads(iter(tasks))
-        else:
-            yield from ((task.subject, self.read(task)) for task in tasks)
+    def read_each(self, *lines: Iterable[ReadTask[T]]) -> Generator[tuple[T, Reading], None, None]:
+        """Readings as they finish. A task is drawn, in this thread, only when its lane has room.
+
+        Tasks of one line start in order. So give each lane a line, and none waits for another.
+        """
+        sources = list(map(_Source, lines))
+        with self._running():
+            while sources or self._over or self._is_busy:
+                sources = [source for source in sources if self._draw(source)]
+                for read in self._step():
+                    yield read.task.subject, cast(Reading, read.reading)
 
     def read(self, task: ReadTask[T]) -> Reading:
-        """Do one read in this thread. A failure of storage is a reading, not an error."""
-        left = task.size
-
-        def report(size: int = 0) -> None:
-            if self._is_over:
-                raise _StoppedError(InconclusiveError("The run has ended."))
+        """Do one read, also in the midst of others. A failure of storage is a reading."""
+        with self._running():
+            self._lane_for(task).waiting.appendleft(read := Read(task))
+            others: list[Read] = []
             try:
-                self.advance(size, task.order.place)
-            except Exception as error:
-                # Wrapped, so that no reader mistakes it for a fault of the package.
-                raise _StoppedError(error) from error
-
-        def on_bytes(size: int) -> None:
-            nonlocal left
-            counted = min(size, left) if task.size else size
-            left -= counted
-            report(counted)
-            if task.store:
-                self._throttle.pay(task.store, size, report)
-
-        try:
-            report()
-            reading = self._attempt(task.order, on_bytes)
-            report(max(left, 0))
-        except _StoppedError as stopped:
-            raise stopped.args[0] from None
-        return reading
+                while read.reading is None:
+                    others += [one for one in self._step() if one is not read]
+            finally:
+                self._over += others
+        return read.reading
 
     def advance(self, size: int, note: str) -> None:
         """Count bytes as done, and tell the progress callback."""
-        with self._lock:
-            self._done += size
-            if self._progress:
-                self._progress(self._done, self.total and max(self.total, self._done), note)
+        self._done += size
+        self._note = note
+        if self._progress:
+            self._progress(self._done, self.total and max(self.total, self._done), note)
 
-    def _attempt(self, order: ReadOrder, on_bytes: Callable[[int], None]) -> Reading:
+    @property
+    def _is_busy(self) -> bool:
+        return any(lane.waiting or lane.busy_readers for lane in self._lanes.values())
+
+    @contextmanager
+    def _running(self) -> Iterator[None]:
+        """The outermost of these blocks leaves no reader behind."""
+        was_running, self._is_running = self._is_running, True
         try:
-            return self._read(order, on_bytes)
+            yield
+        finally:
+            self._is_running = was_running
+            if not was_running:
+                while self._lanes:
+                    self._lanes.popitem()[1].close()
+                while self._over:
+                    cast(Reading, self._over.pop().reading).close()
+
+    def _draw(self, source: _Source) -> bool:
+        """Draw tasks while they can start. False once there are no more."""
+        while len(self._over) < _MOST_HELD and (source.lane is None or source.lane.has_room):
+            task = next(source.tasks, None)
+            if task is None:
+                return False
+            source.lane = self._lane_for(task)
+            source.lane.waiting.append(Read(task))
+            self._over += source.lane.give_out()
+        return True
+
+    def _step(self) -> Iterator[Read]:
+        """Start what can start, wait a moment for the readers, and yield the reads that end."""
+        lanes = list(self._lanes.values())
+        for lane in lanes:
+            self._over += lane.give_out()
+        if starting := [task for lane in lanes for task in lane.unsent]:
+            self._before_start(starting)
+            for lane in lanes:
+                lane.send()
+        if readers := [reader for lane in lanes for reader in lane.busy_readers]:
+            ready = wait_for_any(readers, 0 if self._over else TICK_SECONDS)
+            for lane in lanes:
+                self._over += lane.collect(ready)
+            if not ready:
+                # So that a run can be stopped, and can announce damage, while a read hangs.
+                self.advance(0, self._note)
+        while self._over:
+            read = self._over.popleft()
+            self.advance(read.count(read.uncounted), read.task.order.place)
+            yield read
+
+    def _lane_for(self, task: ReadTask[Any]) -> Lane:
+        stores, place = self._stores, task.order.place
+        store = task.store or (stores.of(place) if stores else Store("/", "/"))
+        store = stores.lane_of(store) if stores else store
+        if store.name not in self._lanes:
+            kept = store if task.store else replace(store, rate=None)
+            self._lanes[store.name] = self._new_lane(kept, backend_for(place))
+        return self._lanes[store.name]
+
+    def _new_lane(self, store: Store, backend: Backend) -> Lane:
+        read = self._read
+        if isinstance(read, LocalReader):
+            in_thread = not backend.is_read_apart(read.home)
+            streams = 1 if backend.seeks(store.path or "") else read.config.workers
+            # The one reader of a store with a rate keeps to it by itself.
+            # A service that has no path unpacks and sends each package, and is easily swamped.
+            packages = 1 if store.rate else self._parallel or int(store.path is None)
+        else:
+            in_thread = True
+            streams = packages = self._parallel or 1
+        pace = Pace(packages, store.parallel, min(streams, store.parallel))
+        start = partial(Apart, _PacedRead(read, store), in_thread=in_thread)
+        return Lane(store, pace, start, self.advance)
+
+
+class _PacedRead:
+    """A reader's work: read within the store's rate, with as many calls as its latency wants."""
+
+    def __init__(self, read: Reader, store: Store) -> None:
+        self._read, self._store = read, store
+        self._throttle = Throttle()
+        self._latency = 0.0
+        self._next_measure = 0.0
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _PacedRead, (self._read, self._store)
+
+    def __call__(self, request: Request, report: OnBytes) -> Iterator[object]:
+        def on_bytes(size: int) -> None:
+            report(size)
+            self._throttle.pay(self._store, size, lambda: report(0))
+
+        read, place = self._read, request.order.place
+        try:
+            if isinstance(read, LocalReader):
+                if time.monotonic() >= self._next_measure:
+                    self._latency = float(backend_for(place).call_seconds(read.home, place))
+                    self._next_measure = time.monotonic() + _MEASURE_SECONDS
+                    yield self._latency
+                read = LocalReader(read.home, self._config(read.config, request))
+            reading = read(request.order, on_bytes)
         except OSError as error:
-            return Reading(ReadFacts.failed(storage_failure(error)))
+            reading = Reading(ReadFacts.failed(storage_failure(error)))
         except InconclusiveError as error:
-            return Reading(ReadFacts.failed(error))
+            reading = Reading(ReadFacts.failed(error))
+        with reading:
+            yield from wire.to_items(reading)
 
-    def _read_in_threads(self, tasks: Iterator[ReadTask[T]]) -> Iterator[tuple[T, Reading]]:
-        from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-
-        running: dict[Future[Reading], T] = {}
-        with ThreadPoolExecutor(self._parallel) as threads:
-            try:
-                while True:
-                    for task in islice(tasks, self._parallel - len(running)):
-                        running[threads.submit(self.read, task)] = task.subject
-                    if not running:
-                        return
-                    for future in wait(running, return_when=FIRST_COMPLETED).done:
-                        yield running.pop(future), future.result()
-            finally:
-                self._is_over = bool(running)
+    def _config(self, config: bags.ReadingConfig, request: Request) -> bags.ReadingConfig:
+        is_slow = self._latency > SLOW_SECONDS
+        calls = min(request.calls, int(self._latency / _CALL_SECONDS)) if is_slow else 0
+        reading = replace(config.reading, workers=request.streams)
+        return bags.ReadingConfig(config.limits, reading, calls)
 
 
 def read_place(home: Home, order: ReadOrder, on_bytes: OnBytes) -> Reading:
@@ -136,8 +246,8 @@ def read_place(home: Home, order: ReadOrder, on_bytes: OnBytes) -> Reading:
 
 
 def local_reader(home: Home) -> Reader:
-    """A reader that works in this process, through the backend of each place."""
-    return partial(_read, home, bags.ReadingConfig.load(home))
+    """The reader that works on this machine, with the home's settings."""
+    return LocalReader(home, bags.ReadingConfig.load(home))
 
 
 def _read(home: Home, config: bags.ReadingConfig, order: ReadOrder, on_bytes: OnBytes) -> Reading:

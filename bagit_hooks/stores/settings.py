@@ -134,7 +134,7 @@ class Stores:
         self.configured = [
             replace(
                 store,
-                path=store.path and as_place(store.path),
+                path=store.path and backend_for(store.path).spell_store(store.path),
                 interval=store.interval or self.default_interval,
             )
             for store in load_stores(home)
@@ -142,6 +142,7 @@ class Stores:
         innermost_first = sorted(self.configured, key=lambda store: -len(str(store.path)))
         self._by_folder = {str(store.path): store for store in innermost_first if store.path}
         self._by_name = {store.name: store for store in self.configured}
+        self._lanes = dict(self._by_name)
 
     def of(self, place: str, root: str = "") -> Store:
         """The store of a place. `root` is the folder that it was registered from."""
@@ -150,6 +151,16 @@ class Stores:
             if is_under(path, folder):
                 return store
         return self._named(*backend_for(place).default_store(place, root))
+
+    def lane_of(self, store: Store) -> Store:
+        """The store whose lane it is read in: itself, if it is configured.
+
+        Other folders share a lane with all on the same medium, as there may be thousands of them.
+        """
+        if store.name not in self._lanes:
+            medium = store.path and backend_for(store.path).medium(store.path)
+            self._lanes[store.name] = Store(medium, medium) if medium else store
+        return self._lanes[store.name]
 
     def find(self, given: str) -> Store:
         """The store that a user means by a name or a path. Raises NotFoundError if there is none.

@@ -1,7 +1,8 @@
-"""Send an order to a worker on another machine, and bring its reading back in bounded chunks.
+"""Bring a reading back in bounded pieces, from a reader process or a worker on another machine.
 
-A reading is a stream of frames, each with a four-byte length: the facts in JSON, then lists of
-rows in MessagePack, and last an empty list, without which the stream is known to be cut short.
+From a reader it comes as items: the facts, then blocks of rows. From a worker it is a stream
+of frames, each with a four-byte length: the facts in JSON, then lists of rows in MessagePack, and
+last an empty list, without which the stream is known to be cut short.
 """
 
 import json
@@ -71,8 +72,43 @@ def from_chunks(chunks: Iterable[bytes]) -> Reading:
     return Reading(facts, partial(_rows, spool, blocks), spool.close)
 
 
+def to_items(reading: Reading) -> Iterator[ReadFacts | bytes]:
+    """A reading as the items that a reader process sends."""
+    yield reading.facts
+    yield from _blocks(reading)
+
+
+class Assembly:
+    """Puts a reading together from its items."""
+
+    def __init__(self) -> None:
+        self._facts = ReadFacts("failed")
+        self._spool = Spool()
+        self._blocks: list[Span] = []
+
+    def add(self, item: ReadFacts | bytes) -> None:
+        """Take the next item."""
+        if isinstance(item, bytes):
+            self._blocks.append(self._spool.append(item))
+        else:
+            self._facts = item
+
+    def reading(self) -> Reading:
+        """The reading, once the last item has come."""
+        return Reading(self._facts, partial(_rows, self._spool, self._blocks), self._spool.close)
+
+    def discard(self) -> None:
+        """Free what has come so far."""
+        self._spool.close()
+
+
 def _frames(reading: Reading) -> Iterator[bytes]:
     yield _encode(reading.facts)
+    yield from _blocks(reading)
+    yield msgspec.msgpack.encode([])
+
+
+def _blocks(reading: Reading) -> Iterator[bytes]:
     rows: list[Row] = []
     size = 0
     for row in reading.files():
@@ -83,7 +119,6 @@ def _frames(reading: Reading) -> Iterator[bytes]:
             rows, size = [], 0
     if rows:
         yield msgspec.msgpack.encode(rows)
-    yield msgspec.msgpack.encode([])
 
 
 def _spans(spool: Spool) -> Iterator[Span]:

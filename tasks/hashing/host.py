@@ -13,7 +13,7 @@ from redis import RedisError
 
 from bagit_hooks.reading.orders import OnBytes, Reading, ReadOrder
 from bagit_hooks.stores import wire
-from bagit_hooks.stores.reading import local_reader
+from bagit_hooks.stores.reading import Batch, ReadTask, local_reader
 from icat_plugin.base.errors import IcatError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import visible
@@ -42,7 +42,7 @@ class SharedReader:
     def __init__(self, home: Home) -> None:
         self._home = home
         self._site = site_code(home)
-        self._read_here = local_reader(home)
+        self._local = local_reader(home)
         self._client = link.open_redis(broker_settings(home))
         self._lock = threading.Lock()
         self._busy: Counter[str] = Counter()
@@ -89,6 +89,17 @@ class SharedReader:
             log.info("The worker %s could not read %s.", worker, visible(order.place))
             break
         return self._read_here(order, on_bytes)
+
+    def _read_here(self, order: ReadOrder, on_bytes: OnBytes) -> Reading:
+        """In a reader process, so that the store's deadline holds here too."""
+        counted = 0
+
+        def progress(done: int, *_: object) -> None:
+            nonlocal counted
+            on_bytes(done - counted)
+            counted = done
+
+        return Batch(self._local, progress=progress).read(ReadTask(None, order))
 
     def _choose(self, tried: set[str]) -> str | None:
         slots = {name: count for name, count in self.slots().items() if count and name not in tried}

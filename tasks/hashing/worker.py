@@ -37,7 +37,8 @@ def hashing_app(home: Home) -> Celery:
             "A hash-only worker gets its work through Redis, and none is set.",
             "Set ICAT_BROKER_URL to the Redis that the catalog's host uses.",
         )
-    name, slots = f"{socket.gethostname()}-{uuid.uuid4().hex[:8]}", job_settings(home).parallel
+    name = f"{socket.gethostname()}-{uuid.uuid4().hex[:8]}"
+    slots = job_settings(home).parallel or 2
     client, read, stopping = link.open_redis(settings), local_reader(home), threading.Event()
     told = code_to_serve(home)
     site = told or _only_site(client)

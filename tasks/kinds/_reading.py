@@ -11,7 +11,7 @@ from tasks.settings import broker_settings, job_settings
 @contextmanager
 def bulk_reading(run: Attempt[Any]) -> Iterator[dict[str, Any]]:
     """The `read`, `parallel` and `progress` arguments for `audit` and `register`."""
-    options = {"parallel": job_settings(run.home).parallel, "progress": run.bytes_progress}
+    options = {"parallel": job_settings(run.home).parallel or 0, "progress": run.bytes_progress}
     if not broker_settings(run.home).url:
         yield options
         return
@@ -19,4 +19,4 @@ def bulk_reading(run: Attempt[Any]) -> Iterator[dict[str, Any]]:
 
     with closing(SharedReader(run.home)) as reader:
         slots = sum(reader.slots().values())
-        yield options | {"read": reader, "parallel": slots or options["parallel"]}
+        yield options | {"read": reader, "parallel": slots} if slots else options

@@ -46,6 +46,10 @@ class Backend(ABC):
         """A store's `path`, as it is meant in a settings file in that folder."""
         return self.spell(given)
 
+    def spell_store(self, path: str) -> str:
+        """Spell a store's path. Every command does so, and must not hang if the store does."""
+        return self.spell(path)
+
     def require(self, given: str) -> str:
         """Spell a place, and raise if it is plain without asking anybody that nothing is there."""
         return self.spell(given)
@@ -68,6 +72,12 @@ class Backend(ABC):
     def find(self, home: Home, root: str, on_unlisted: OnUnlisted) -> Iterable[str]:
         """The place of each package at or under `root`."""
 
+    def find_others(
+        self, home: Home, root: str, on_unlisted: OnUnlisted, is_known: Callable[[str], bool]
+    ) -> Iterable[str]:
+        """As `find`, less the known places. It may ask about any folder, to save listing it."""
+        return (place for place in self.find(home, root, on_unlisted) if not is_known(place))
+
     def expected_bytes(self, home: Home, place: str) -> int:
         """About how much there is to read, for showing progress. Zero if that is not known."""
         return 0
@@ -79,6 +89,22 @@ class Backend(ABC):
     @abstractmethod
     def fetch(self, home: Home, place: str, on_bytes: OnBytes) -> AbstractContextManager[Fetched]:
         """A package's bytes, for as long as the block lasts."""
+
+    def is_read_apart(self, home: Home) -> bool:
+        """Whether to read in other processes. Threads will do only if no call can hang."""
+        return True
+
+    def medium(self, root: str) -> str:
+        """A name that stores share if they are on one medium. It must not touch them."""
+        return root
+
+    def seeks(self, root: str) -> bool:
+        """Whether reading two large files at once is known to be slower than one by one."""
+        return False
+
+    def call_seconds(self, home: Home, place: str) -> float:
+        """How long the storage takes to answer one call. If it is slow, more are made at once."""
+        return 0.0
 
     def cross_check(
         self, home: Home, place: str, bag: bags.BagReading, reading: Reading, again: ReadAgain

@@ -41,6 +41,12 @@ class ArchivematicaBackend(Backend):
 
         return fetch(home, uuid_at(place), on_bytes)
 
+    def is_read_apart(self, home: Home) -> bool:
+        """Only if there are mounts, since a download has time limits of its own."""
+        from bagit_hooks.archivematica.settings import load_settings
+
+        return bool(load_settings(home).mounts)
+
     def cross_check(
         self, home: Home, place: str, bag: bags.BagReading, reading: Reading, again: ReadAgain
     ) -> Reading:

@@ -1,8 +1,9 @@
 """Folders and archive files on this machine's disks and mounts. A place is an absolute path."""
 
 import os
+import time
 from collections.abc import Iterable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from bagit_hooks.causes import Cause, because
 from bagit_hooks.reading.orders import Fetched, OnBytes, Reading
 from bagit_hooks.reading.paths import is_mounted, locate
 from bagit_hooks.stores.backends import Backend, OnUnlisted, ReadAgain
+from bagit_hooks.stores.mounts import mount_of, resolve_promptly
 from bagit_hooks.stores.writing import Writer
 from icat_plugin.base.errors import InconclusiveError, NotFoundError
 from icat_plugin.base.home import Home
@@ -26,6 +28,10 @@ class LocalBackend(Backend):
     def spell_setting(self, given: str, settings_folder: Path) -> str:
         """A relative path starts at the settings file. Links stay, as it may name the store."""
         return str(settings_folder / os.path.expanduser(given))
+
+    def spell_store(self, path: str) -> str:
+        """As `spell`, but a network mount is given only a moment to answer."""
+        return resolve_promptly(os.path.expanduser(path))
 
     def require(self, given: str) -> str:
         """Spell a path, and raise unless something is there."""
@@ -68,6 +74,24 @@ class LocalBackend(Backend):
     def fetch(self, home: Home, place: str, on_bytes: OnBytes) -> AbstractContextManager[Fetched]:
         """The path itself: nothing is copied."""
         return nullcontext(Fetched(Path(locate(place))))
+
+    def medium(self, root: str) -> str:
+        """The mount point."""
+        return mount_of(root).path
+
+    def seeks(self, root: str) -> bool:
+        """Whether the kernel says that the disk spins."""
+        return mount_of(root).spins
+
+    def call_seconds(self, home: Home, place: str) -> float:
+        """The quickest of a few opens, which a network file system never answers by itself."""
+        times = []
+        for _ in range(3):
+            started = time.perf_counter()
+            with suppress(OSError):
+                os.close(os.open(os.path.dirname(place), os.O_RDONLY | os.O_DIRECTORY))
+            times.append(time.perf_counter() - started)
+        return min(times)
 
     def cross_check(
         self, home: Home, place: str, bag: bags.BagReading, reading: Reading, again: ReadAgain

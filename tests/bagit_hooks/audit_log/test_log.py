@@ -131,7 +131,7 @@ def test_registering_again_mends_an_index_that_a_crash_left_behind(icat, home, s
 
 
 def test_a_newer_ledger_is_refused(icat, home):
-    edit(home, "PRAGMA user_version = 2")
+    edit(home, "PRAGMA user_version = 99")
     audit_log = home.path / "audit/ledger.sqlite"
     before = audit_log.read_bytes()
     for arguments in (["status"], ["audit"], ["withdraw", "b", "--reason", "r"]):

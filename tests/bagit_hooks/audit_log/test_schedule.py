@@ -55,7 +55,7 @@ def test_budgets_of_bytes_and_time_always_let_one_through(checked, home, configu
 def test_each_store_has_its_own_interval(checked, icat, tmp_path, configure):
     configure(f'[audit]\ninterval = "30d"\n[[stores]]\npath = "{tmp_path}/hot"\ninterval = "1w"')
     icat("register", write_bag(tmp_path / "hot", "e"))
-    runs = [checked(days, due=True) for days in (0, 6, 8, 9, 31)]
+    runs = ["".join(sorted(checked(days, due=True))) for days in (0, 6, 8, 9, 31)]
     assert runs == ["abcde", "", "e", "", "abcde"]
 
 

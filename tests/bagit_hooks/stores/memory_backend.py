@@ -16,6 +16,9 @@ class MemoryBackend(Backend):
     def find(self, home, root, on_unlisted):
         return sorted(place for place in self._reach() if is_under(place, root))
 
+    def is_read_apart(self, home):
+        return False
+
     @contextmanager
     def fetch(self, home, place, on_bytes):
         if place not in self._reach():

@@ -1,0 +1,114 @@
+"""Look whether stores are there, with a deadline, and keep a concern for each that is not."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
+from typing import TypeVar
+
+from bagit_hooks.reading.orders import OnBytes
+from bagit_hooks.stores.apart import ReaderLostError, ask_apart
+from bagit_hooks.stores.backends import backend_for
+from bagit_hooks.stores.settings import Store, Stores
+from icat_plugin.base.errors import IcatError
+from icat_plugin.base.home import Home
+from icat_plugin.base.text import counted, visible
+from icat_plugin.base.units import format_duration
+from icat_plugin.concerns import Concern, kept_concerns
+
+T = TypeVar("T")
+
+ABSENT, HANGS = "store_absent", "store_hangs"
+# Long enough for a sleeping disk to wake. Listing one folder needs no more.
+LOOK_SECONDS = 30.0
+# However long a store has seemed to hang, it is audited for this long in each period.
+_TRIAL_SECONDS, _TRIAL_PERIOD = 3600, 6 * 3600
+_HINT = "Check the mount, the permissions, and its path under [[stores]]."
+_LANES_AT_ONCE = 16
+
+
+def ask_store(
+    home: Home,
+    store: Store,
+    question: Callable[[OnBytes], Iterable[T]],
+    longest: float = float("inf"),
+    while_waiting: Callable[[], object] = lambda: None,
+) -> Iterator[T]:
+    """`ask_apart`, within the store's timeout, or within `longest` if that is shorter."""
+    in_thread = not backend_for(store.path or "").is_read_apart(home)
+    seconds = min(store.timeout, longest)
+    return ask_apart(question, seconds, in_thread=in_thread, while_waiting=while_waiting)
+
+
+def look_at(
+    stores: Stores, copies: Mapping[str, int], wanted: Iterable[Store], seconds: float
+) -> dict[str, Concern | None]:
+    """For each store's name, why it is out of reach, or None. All lanes are looked at at once.
+
+    `copies` is how many each store should hold, and `seconds` how long it may take to answer.
+    """
+    from concurrent.futures import ThreadPoolExecutor
+
+    lanes: dict[str, list[Store]] = {}
+    for store in wanted:
+        lanes.setdefault(stores.lane_of(store).name, []).append(store)
+    look = partial(_look_at_lane, stores.home, copies, seconds)
+    if len(lanes) <= 1:
+        return dict(pair for lane in lanes.values() for pair in look(lane))
+    with ThreadPoolExecutor(_LANES_AT_ONCE) as threads:
+        return dict(pair for pairs in threads.map(look, lanes.values()) for pair in pairs)
+
+
+def hanging_lanes(home: Home, stores: Stores, now: float) -> set[str]:
+    """The lanes that back off, since a store in them did not answer when it was last looked at.
+
+    Whoever can write in the home can say so, and the looks may have stopped. So it holds only for
+    part of the time.
+    """
+    lanes: set[str] = set()
+    for concern in kept_concerns(home, HANGS):
+        age = now - (concern.since or 0)
+        if age >= 0 and age % _TRIAL_PERIOD < _TRIAL_PERIOD - _TRIAL_SECONDS:
+            named = [one for one in stores.configured if visible(one.name) == concern.subject]
+            lanes.update(stores.lane_of(store).name for store in named)
+    return lanes
+
+
+def _look_at_lane(
+    home: Home, copies: Mapping[str, int], seconds: float, stores: list[Store]
+) -> list[tuple[str, Concern | None]]:
+    roots = [(store.path or "", copies.get(store.name, 0)) for store in stores]
+    found: list[Concern | None] = []
+    try:
+        for why in ask_store(home, stores[0], partial(_why_absent, home, roots), seconds):
+            found.append(_concern(ABSENT, stores[len(found)], "is absent", *why) if why else None)
+    except ReaderLostError:
+        waited = format_duration(min(seconds, stores[0].timeout))
+        for store in stores[len(found) :]:
+            why = f"Listing {store.path} made no progress for {waited}.", _HINT
+            found.append(_concern(HANGS, store, "does not answer", *why))
+    return [(store.name, concern) for store, concern in zip(stores, found, strict=True)]
+
+
+def _why_absent(
+    home: Home, roots: list[tuple[str, int]], on_bytes: OnBytes
+) -> Iterator[tuple[str, str] | None]:
+    for root, copies in roots:
+        on_bytes(0)
+        try:
+            is_bare = backend_for(root).is_empty(home, root) and copies
+        except IcatError as error:
+            yield error.message, error.hint or _HINT
+        except OSError as error:
+            yield f"The store at {root} cannot be read: {error.strerror}.", _HINT
+        else:
+            held = counted(copies, "package")
+            yield (
+                (f"The store at {root} is empty, but should hold {held}.", _HINT)
+                if is_bare
+                else None
+            )
+
+
+def _concern(code: str, store: Store, what: str, detail: str, hint: str) -> Concern:
+    title = f"The store {store.name} {what}"
+    return Concern(code, "warning", title, detail, hint, store.name, time.time(), "store")

@@ -91,9 +91,8 @@ def sync_outcome(home: Home, *, keep_hours: bool) -> Outcome:
     for check in done.faults:
         lines += [headline(check.result, check.id, check.place), *verdict_lines(check.verdict)]
         lines += [f"    {check.caution}"] if check.caution else []
-    return Outcome(
-        data, chain(registered.lines, lines, _how_to_accept(done.faults)), done.exit_code
-    )
+    lines += [*_how_to_restore(done.faults), *_how_to_accept(done.faults)]
+    return Outcome(data, chain(registered.lines, lines), done.exit_code)
 
 
 def queue_outcome(home: Home) -> Outcome:
@@ -143,6 +142,12 @@ def _form(callback: dict[str, Any]) -> Iterator[str]:
     }
     yield ""
     yield from (f"  {name:<16} {value}" for name, value in fields.items())
+
+
+def _how_to_restore(faults: list[Check]) -> list[str]:
+    ids = sorted({check.id for check in faults if check.result in ("damaged", "missing")})
+    command = f"  icat repair {shlex.join(ids)}"
+    return ["For the steps that restore what is damaged or missing, run:", command] if ids else []
 
 
 def _how_to_accept(faults: list[Check]) -> list[str]:

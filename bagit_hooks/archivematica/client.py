@@ -12,7 +12,7 @@ from urllib.parse import quote
 import httpx
 import msgspec
 
-from bagit_hooks.archivematica.records import ServiceRecord, parse_uuid
+from bagit_hooks.archivematica.records import Location, ServiceRecord, parse_uuid
 from bagit_hooks.archivematica.settings import ArchivematicaSettings
 from bagit_hooks.causes import CodedError, because
 from icat_plugin.base.errors import InconclusiveError, UsageError
@@ -60,6 +60,12 @@ class _ListPage(msgspec.Struct):
 
     meta: _Meta
     objects: list[ServiceRecord]
+
+
+class _Locations(msgspec.Struct):
+    """The service's list of locations."""
+
+    objects: list[Location]
 
 
 @dataclass(frozen=True)
@@ -162,6 +168,11 @@ class ServiceClient:
         """The METS document that describes a stored archive, or None if there is none."""
         with self._ask(f"{uuid}/pointer_file/") as response:
             return None if response.status_code == 404 else self._read(response)
+
+    def locations(self) -> list[Location]:
+        """The locations that are in use."""
+        with self._ask("../location/", {"limit": str(PAGE_SIZE)}) as response:
+            return self._decode(response, _Locations).objects
 
     def _pages(self) -> Iterator[_ListPage]:
         """One pass over the list. It ends early at a page that brings nothing new."""

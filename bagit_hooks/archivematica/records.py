@@ -57,6 +57,8 @@ class ServiceRecord(msgspec.Struct, frozen=True):
     size: int | None = None
     current_path: str = ""
     current_full_path: str = ""
+    current_location: str | None = None
+    origin_pipeline: str | None = None
     encrypted: bool = False
     misc_attributes: Any = None
     replicas: tuple[_Link, ...] = ()
@@ -146,6 +148,20 @@ class ServiceRecord(msgspec.Struct, frozen=True):
         """The top directory. In a replica that is an archive, it keeps the master's UUID."""
         name = _ARCHIVE_EXTENSION.sub("", PurePosixPath(self.current_path).name)
         return name.replace(self.uuid, self.package_id) if self.is_archive else name
+
+
+class Location(msgspec.Struct, frozen=True):
+    """A folder in one of the service's spaces, and what it is used for."""
+
+    resource_uri: str
+    purpose: str
+    path: str
+    space: str
+    pipeline: tuple[str, ...] = ()
+
+    def recovers_for(self, record: ServiceRecord) -> bool:
+        """Whether the service looks here for the files that are to restore this package."""
+        return self.purpose == "AR" and record.origin_pipeline in self.pipeline
 
 
 def _linked_uuid(link: str) -> str:

@@ -21,6 +21,8 @@ from tests.support.servers import free_port
 
 USER, KEY = "icat", "dummy-api-key"
 LOCATION = "/var/archivematica/sharedDirectory/www/AIPsStore"
+RECOVERY = "/var/archivematica/storage_service/recover"
+PIPELINE = f"/api/v2/pipeline/{uuids.UUID(int=1)}/"
 FILES = "/api/v2/file/"
 HTML = "text/html; charset=utf-8"
 UUID = "[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}"
@@ -70,6 +72,20 @@ def link(uuid):
     return f"{FILES}{uuid}/"
 
 
+def location_link(path):
+    return f"/api/v2/location/{uuids.uuid5(uuids.NAMESPACE_URL, path)}/"
+
+
+def location_record(path, purpose, space=1):
+    return {
+        "resource_uri": location_link(path),
+        "path": path,
+        "purpose": purpose,
+        "pipeline": [PIPELINE],
+        "space": f"/api/v2/space/{uuids.UUID(int=space)}/",
+    }
+
+
 def size_of(path):
     files = [each for each in path.rglob("*") if each.is_file()] if path.is_dir() else [path]
     return sum(each.stat().st_size for each in files)
@@ -80,6 +96,7 @@ class StorageService:
 
     def __init__(self, tls=None):
         self.packages = {}
+        self.locations = [location_record(LOCATION, "AS"), location_record(RECOVERY, "AR")]
         self.requests = []
         self.mails = 0
         self.interfere = lambda method, path: None
@@ -99,11 +116,11 @@ class StorageService:
         uuid = re.findall(UUID, name)[-1]
         record = {
             "current_full_path": f"{location}/{quads(uuid)}/{name}",
-            "current_location": f"/api/v2/location/{uuids.uuid5(uuids.NAMESPACE_URL, location)}/",
+            "current_location": location_link(location),
             "current_path": f"{quads(uuid)}/{name}",
             "encrypted": False,
             "misc_attributes": {},
-            "origin_pipeline": f"/api/v2/pipeline/{uuids.UUID(int=1)}/",
+            "origin_pipeline": PIPELINE,
             "package_type": "AIP",
             "related_packages": [],
             "replicas": [],
@@ -144,9 +161,7 @@ class StorageService:
     def move(self, uuid, location):
         record = self.packages[uuid].record
         record["current_full_path"] = f"{location}/{record['current_path']}"
-        record["current_location"] = (
-            f"/api/v2/location/{uuids.uuid5(uuids.NAMESPACE_URL, location)}/"
-        )
+        record["current_location"] = location_link(location)
 
     def delete(self, uuid):
         """The bytes, the pointer file and the replicas go. The record stays."""
@@ -168,6 +183,8 @@ class StorageService:
         if reply := self.interfere(method, target):
             return reply
         path, query = urlsplit(target).path, dict(parse_qsl(urlsplit(target).query))
+        if path == "/api/v2/location/" and authorization == f"ApiKey {USER}:{KEY}":
+            return as_json(200, {"objects": self.locations})
         if not path.startswith(FILES):
             return Reply(404, b"<h1>Not Found</h1>")
         if not path.endswith("/"):

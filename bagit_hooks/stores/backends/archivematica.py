@@ -3,7 +3,7 @@
 The client and the METS reader are slow to import, so only the methods that use them do it.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
 
@@ -68,6 +68,15 @@ class ArchivematicaBackend(Backend):
 
         path = path_in_mounts(home, uuid_at(place))
         return backend_for(str(path)).identity(home, str(path)) if path else place
+
+    def repair_steps(self, home: Home, place: str, sources: Sequence[str]) -> list[str]:
+        """The service's own recovery flow, from a copy that is first checked in full."""
+        from bagit_hooks.archivematica.recovery import recovery_steps
+        from bagit_hooks.stores.reading import read_place
+
+        return recovery_steps(
+            home, place, sources, lambda order: read_place(home, order, lambda _: None)
+        )
 
 
 BACKEND = ArchivematicaBackend()

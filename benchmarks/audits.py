@@ -1,6 +1,6 @@
 """Time whole `icat` commands on bags, beside bagit, hashdeep and openssl.
 
-    python -m benchmarks.audits FOLDER [small large sevenzip bags million sparse] [--scale 0.1]
+    python -m benchmarks.audits FOLDER [small large sevenzip bags million sparse repair] [--scale 0.1]
 
 Each run builds its bags in FOLDER and deletes them afterwards. Every command starts on a cold page
 cache, as an audit always does. Rivals take turns, so that a noisy machine slows them all alike.
@@ -249,8 +249,36 @@ def sparse(folder: Path, scale: float) -> None:
     judge_memory(register_and_audit(folder, bag))
 
 
+def repair(folder: Path, scale: float) -> None:
+    """One damaged file among 100,000 of 4 KiB, with a second copy"""
+    bag, _ = (write_bag(folder / store / "bag", 100_000 * scale, 4 * KIB) for store in "ab")
+    home = registered(folder, bag)
+    run(icat(home, "register", folder / "b/bag"))
+    stores = (f'[[stores]]\nname = "{n}"\npath = "{folder / n}"\nrepair = true\n' for n in "ab")
+    (home / "icat.toml").write_text("".join(stores))
+    audit, mend = icat(home, "audit", "--store", "a"), icat(home, "repair", "bag", "--yes")
+    victim = next((bag / "data/objects/box_0000").iterdir())
+    costs: dict[str, list[Cost]] = {"audit": [], "repair": [], "repair with no audit first": []}
+    for _ in range(3):
+        costs["audit"].append(run(audit))
+        victim.write_bytes(b"rot")
+        if subprocess.run(audit, capture_output=True, check=False).returncode != 1:
+            raise SystemExit("The audit did not find the damage.")
+        costs["repair"].append(run(mend))
+        victim.write_bytes(b"rot")
+        costs["repair with no audit first"].append(run(mend))
+    run(icat(home, "audit"))
+    best = {name: min(each) for name, each in costs.items()}
+    for name, cost in best.items():
+        cost.show(f"icat {name}")
+    judge(
+        "times the audit of that copy", best["repair"].seconds / best["audit"].seconds, at_most=2.5
+    )
+    judge("MiB", max(cost.peak_mib for cost in costs["repair"]), at_most=200)
+
+
 BENCHMARKS: dict[str, Callable[[Path, float], None]] = {
-    each.__name__: each for each in (small, large, sevenzip, bags, million, sparse)
+    each.__name__: each for each in (small, large, sevenzip, bags, million, sparse, repair)
 }
 
 

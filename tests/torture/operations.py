@@ -19,6 +19,7 @@ from icat_plugin.treappad.tree import segments
 from tests.support.bags import make_bag
 from tests.support.sites import ROLES
 from tests.torture.disk import Disk
+from tests.torture.repairs import REPAIRS
 from tests.torture.sites import ROOT, MovedHome, Sites, copied, established, pad_of, values
 
 BEFORE = {b"apple": b"APPLE", b"birch": b"BIRCH+", b"cedar": b"CEDAR", b"damson": b"DAMSON"}
@@ -265,4 +266,5 @@ OPERATIONS = {
     "recover-missing": lambda _: Recover("gone"),
     "recover-with-loss": lambda _: Recover("loss"),
     "recover-moved": lambda _: RecoverMoved(),
+    **REPAIRS,
 }

@@ -1,6 +1,7 @@
 """Time whole `icat` commands on bags, beside bagit, hashdeep and openssl.
 
-    python -m benchmarks.audits FOLDER [small large sevenzip bags million sparse repair] [--scale 0.1]
+    python -m benchmarks.audits FOLDER [small large sevenzip bags million sparse repair]
+        [--scale 0.1]
 
 Each run builds its bags in FOLDER and deletes them afterwards. Every command starts on a cold page
 cache, as an audit always does. Rivals take turns, so that a noisy machine slows them all alike.

@@ -103,6 +103,12 @@ class LocalWriter(Writer):
         self._write(draft, chunks, old if old and stat.S_ISREG(old.st_mode) else None)
         self._staged.append(path)
 
+    def stage_folder(self, path: str) -> None:
+        """Make it among the drafts."""
+        self._start()
+        self._make_folders(self._new / _named(path))
+        self._staged.append(path)
+
     def commit(self, set_aside: Sequence[str], *, whole: bool) -> str:
         """Keep the old bytes durably, and only then rename the drafts over them."""
         files = self._files
@@ -114,10 +120,10 @@ class LocalWriter(Writer):
         planted = {path: self._inode(path) for path in (self._place / _named(p) for p in set_aside)}
         self._sync()
         for target in targets:
-            self._make_way(target, is_for_folder=whole and self._staged != [""])
+            self._make_way(target, is_for_folder=self._draft_of(target) in self._folders)
         self._sync()
         for target in targets:
-            files.rename(self._new / target.relative_to(self._place), target)
+            files.rename(self._draft_of(target), target)
             self._unsynced.add(target.parent)
         self._sync()
         # Last, since one may be the source of a file above, should this have to be run again.
@@ -175,6 +181,9 @@ class LocalWriter(Writer):
     def _kept(self) -> Path:
         moment = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
         return self._work / f"{moment}-{os.urandom(4).hex()}"
+
+    def _draft_of(self, path: Path) -> Path:
+        return self._new / path.relative_to(self._place)
 
     def _kept_as(self, path: Path) -> Path:
         return self._kept / path.relative_to(self._base)
@@ -245,7 +254,7 @@ class LocalWriter(Writer):
     def _write(self, path: Path, chunks: Iterable[bytes], like: os.stat_result | None) -> None:
         """A new file, whole and synced, or else no file."""
         files, size = self._files, 0
-        like = like or _with_mode(self._model, self._model.st_mode & 0o666)
+        like = like or _with_mode(self._model, self._model.st_mode & 0o664)
         file = files.open(path, write=True, new=True, private=True)
         try:
             with closing(file):
@@ -273,7 +282,7 @@ class LocalWriter(Writer):
                 is_shared = path in (self._work, self._drafts.parent)
                 like = self._folder_status(self._base) if is_shared else self._model
                 with closing(self._files.open(path)) as made:
-                    _give_access(made, _with_mode(like, like.st_mode | 0o700))
+                    _give_access(made, _with_mode(like, like.st_mode & 0o775 | 0o700))
             self._folders.add(path)
             self._unsynced.add(path.parent)
 

@@ -37,6 +37,9 @@ class Writer(ABC):
     def clean_up(self, *, is_recorded: bool) -> None:
         """Drop what is still staged. Once the repair `is_recorded`, it is no longer unfinished."""
 
+    def stage_folder(self, path: str) -> None:  # noqa: B027
+        """Stage an empty folder, if the storage has such things."""
+
     def free_bytes(self) -> int | None:
         """How much more the storage can take, or None if it sets no limit."""
         return None

@@ -151,8 +151,8 @@ def _copy(one: "Repaired") -> Iterator[str]:
 
 
 def _step(step: "Step") -> str:
-    if step.action == "set-aside":
-        return f"set aside: {step.path}"
+    if not step.source:
+        return f"{step.action.replace('-', ' ')}: {step.path}"
     origin = (
         step.source if step.source_path == step.path else f"{step.source_path} in {step.source}"
     )

@@ -77,7 +77,7 @@ class Repair:
         stores = [settings.Store(str(p), str(p.parents[1]), repair=True) for p in self._places]
         with (
             mock.patch.object(local.BACKEND, "fetch", self._fetch),
-            mock.patch.object(settings, "load_stores", lambda _: stores),
+            mock.patch.object(settings, "load_stores", return_value=stores),
         ):
             plan = repair.make_plan(self._home, ["maps"], who="test")
             return repair.carry_out(self._home, repair.confirm(plan), who="test").exit_code == 0

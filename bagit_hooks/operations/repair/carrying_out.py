@@ -243,7 +243,9 @@ def _account(outcome: Repaired) -> str:
 def _done(steps: tuple[Step, ...]) -> str:
     if not steps[0].path:
         return f"The archive was copied from {steps[0].source}"
-    return ", ".join(
+    sources = Counter(step.source for step in steps if step.action != "make-folder")
+    done = [
         f"{counted(number, 'file')} " + (f"copied from {source}" if source else "set aside")
-        for source, number in Counter(step.source for step in steps).items()
-    )
+        for source, number in sources.items()
+    ]
+    return ", ".join(done) or "The empty payload folder was made"

@@ -16,14 +16,14 @@ from bagit_hooks.reading.orders import ReadFacts
 from bagit_hooks.stores.writing import WHOLE
 from icat_plugin.base.errors import UsageError
 
-Action = Literal["replace", "restore", "set-aside"]
+Action = Literal["replace", "restore", "set-aside", "make-folder"]
 _ACTIONS: dict[str, Action] = {"changed": "replace", "missing": "restore", "untracked": "set-aside"}
 # The SHA-256 that a version records for a path, or nothing.
 RecordedDigest = Callable[[int, str], str]
 
 
 class Step(NamedTuple):
-    """One file to write or to set aside. The path `WHOLE` stands for an archive.
+    """One file to write or to set aside, or a folder to make. The path `WHOLE` stands for an archive.
 
     `digest` is the SHA-256 of the right bytes, and `found` that of the bytes there now. The right
     bytes are the file `source_path` of the copy at `source`, which is empty if no copy has them.
@@ -40,7 +40,7 @@ class Step(NamedTuple):
     @property
     def is_lost(self) -> bool:
         """Whether it needs bytes that no copy has."""
-        return self.action != "set-aside" and not self.source
+        return self.action in ("replace", "restore") and not self.source
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from bagit_hooks.operations.repair import plan as rules
 from bagit_hooks.operations.repair.checking import Checker, open_checker
-from bagit_hooks.operations.repair.plan import CopyPlan, PackagePlan, Plan
+from bagit_hooks.operations.repair.plan import CopyPlan, PackagePlan, Plan, Step
 from bagit_hooks.operations.repair.sources import FileSources, digest_of_archive
 from bagit_hooks.packages.additions import package_additions
 from bagit_hooks.packages.compare import ListedFiles, compare
@@ -17,6 +17,7 @@ from bagit_hooks.packages.package import Copy, Package
 from bagit_hooks.packages.records import FIRST_ALGORITHM, decode_file
 from bagit_hooks.packages.verdict import FAULTS, Difference, Verdict
 from bagit_hooks.packages.volumes import split_volume
+from bagit_hooks.reading.names import DECLARATION, PAYLOAD_FOLDER, PAYLOAD_PREFIX
 from bagit_hooks.reading.orders import Reading
 from bagit_hooks.stores.backends import backend_for
 from bagit_hooks.stores.reading import ReadProgress
@@ -186,12 +187,23 @@ class _Planner:
             return replace(plan, steps=(step,), is_whole=True)
         if rules.is_folder(facts):
             steps = rules.mending_steps(one for one in differences if one.path not in mended)
+            if facts.lacks_payload_folder:
+                steps += self._empty_payload()
             return replace(plan, steps=tuple(steps))
         listed = self._listed()
         steps = rules.rebuilding_steps(decode_file(package.version, *row) for row in listed)
         if not listed.is_sound:
             raise _PLANTED
-        return replace(plan, steps=tuple(steps), is_whole=True)
+        return replace(plan, steps=(*steps, *self._empty_payload()), is_whole=True)
+
+    def _empty_payload(self) -> list[Step]:
+        """A bag needs its payload folder, though no file would bring that back."""
+        package = self._package
+        if package.is_as_found or not self._recorded_digest(package.version.number, DECLARATION):
+            return []
+        first = next(self._checker.sealed.files(package, after=PAYLOAD_PREFIX), None)
+        has_payload = first and first.path.startswith(PAYLOAD_PREFIX)
+        return [] if has_payload else [Step("make-folder", PAYLOAD_FOLDER)]
 
     def _completed(self, plan: CopyPlan, sources: FileSources) -> CopyPlan:
         if plan.refusal or plan.verdict.result == "ok":

@@ -61,7 +61,8 @@ class Safety:
 
     def why_not_writable(self, copy: Copy) -> str:
         """Why a person must mend this copy, or nothing if ICAT may."""
-        store = self._stores.of(copy.place, copy.root)
+        # Not by way of the copy's root, which is the catalog's word and could name any store.
+        store = self._stores.of(copy.place)
         if any(_overlap(copy.place, mount) for mount in self._archivematica_folders()):
             return "ICAT never writes in Archivematica's stores."
         if not store.path or not self._writer(copy, store.path):
@@ -77,7 +78,7 @@ class Safety:
         """The copy's writer, if the settings let ICAT write there."""
         if self.why_not_writable(copy):
             return None
-        return self._writer(copy, str(self._stores.of(copy.place, copy.root).path))
+        return self._writer(copy, str(self._stores.of(copy.place).path))
 
     def checked_writer(self, copy: Copy) -> Writer:
         """The copy's writer. Raises UsageError unless it is allowed and safe to use."""

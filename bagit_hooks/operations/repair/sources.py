@@ -90,6 +90,8 @@ def stage_files(home: Home, steps: Iterable[Step], writer: Writer, advance: Adva
     for step in steps:
         if step.source:
             by_source[step.source][step.source_path].append(step)
+        elif step.action == "make-folder":
+            writer.stage_folder(step.path)
     for place, left in by_source.items():
         with closing(_read(home, place, set(left), advance)) as files:
             for path, chunks in files:

@@ -26,8 +26,8 @@ LETTER = "data/letter.txt"
 NEWER = make_bag(payload("letter.txt", "maps/coast.tif") | {"data/maps/hills.tif": b"forged"})
 
 
-def forge_copy(home, place, *, seal=True):
-    event = Event("copy", place=str(place), root=str(Path(place).parent))
+def forge_copy(home, place, *, seal=True, root=""):
+    event = Event("copy", place=str(place), root=root or str(Path(place).parent))
     change = (keys.event_key("maps", time.time_ns() // 1000), records.encode(event), False)
     with Origin.open(home) as origin:
         origin.pad.write([change])
@@ -59,9 +59,10 @@ def test_a_place_that_is_no_plain_path_in_the_store(site, home, tail):
     site.refused(place, "not a plain path")
 
 
-def test_a_place_outside_every_store_is_only_planned(site, home):
+@pytest.mark.parametrize("root", ["", "vault"])
+def test_a_place_outside_every_store_is_only_planned(site, home, root):
     site.add()
-    forge_copy(home, place := site.folder / "vault-2")
+    forge_copy(home, place := site.folder / "vault-2", root=root)
     assert site.repair(code=1)[str(place)]["result"] == "planned"
     assert not place.exists()
 

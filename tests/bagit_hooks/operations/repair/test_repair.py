@@ -225,6 +225,32 @@ def test_odd_names_and_other_unicode_forms(site, icat):
     assert files_in(one) == tree
 
 
+def test_an_empty_payload_folder_comes_back(site):
+    one, _ = site.add(tree=make_bag({"data/": b""}))
+    for gone in (one / "data", one):
+        shutil.rmtree(gone)
+        site.repair()
+        assert (one / "data").is_dir()
+
+
+def test_a_repair_that_was_cut_off_before_its_event_is_recorded_by_the_next(site, icat, home):
+    one, _ = site.add()
+    (one / LETTER).unlink()
+
+    def interrupt(*_):
+        if (one / LETTER).exists():
+            raise KeyboardInterrupt
+
+    confirmed = repair.confirm(repair.make_plan(home, ["maps"], who="test"))
+    with pytest.raises(KeyboardInterrupt):
+        repair.carry_out(home, confirmed, who="test", progress=interrupt)
+    assert "repaired" not in site.events()
+    assert site.repair("--yes")[str(one)]["result"] == "repaired"
+    site.repair()
+    assert site.events().count("repaired") == 1
+    assert files_in(one.parent / ".icat-repair") == {}
+
+
 def test_more_differences_than_a_verdict_lists(site, monkeypatch):
     one, _ = site.add()
     monkeypatch.setattr(compare, "MAX_LISTED", 1)

@@ -23,7 +23,7 @@ RecordedDigest = Callable[[int, str], str]
 
 
 class Step(NamedTuple):
-    """One file to write or to set aside, or a folder to make. The path `WHOLE` stands for an archive.
+    """One file to write or to set aside, or a folder to make. The path `WHOLE` is an archive.
 
     `digest` is the SHA-256 of the right bytes, and `found` that of the bytes there now. The right
     bytes are the file `source_path` of the copy at `source`, which is empty if no copy has them.

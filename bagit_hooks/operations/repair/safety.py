@@ -12,14 +12,17 @@ from bagit_hooks.operations.repair.plan import Step
 from bagit_hooks.packages import keys
 from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.package import Copy, Package
+from bagit_hooks.packages.volumes import PREFIX, on_volume, split_volume
 from bagit_hooks.reading.names import REPAIR_FOLDER, inside_path
 from bagit_hooks.reading.paths import is_under
+from bagit_hooks.reading.results import decode_path
 from bagit_hooks.stores.backends import backend_for
 from bagit_hooks.stores.settings import Stores
 from bagit_hooks.stores.writing import WHOLE, Writer
 from icat_plugin.base.errors import UsageError
 from icat_plugin.origin import Origin
 from icat_plugin.peers.identity.roster import roster_file
+from icat_plugin.treappad.format.entries import key_after, prefix_end
 
 _SUSPECT = "ICAT records no such thing, so look at `icat history` for a forged event."
 
@@ -86,7 +89,7 @@ class Safety:
         if writer is None:
             raise UsageError(self.why_not_writable(copy))
         for store in self._stores.configured:
-            if store.path and is_under(keys.normal_form(store.path), keys.normal_form(copy.place)):
+            if store.path and is_under(_path(store.path), _path(copy.place)):
                 raise UsageError(
                     f"Its place takes in the whole store {store.name}.",
                     "A store's path must be a folder above its packages.",
@@ -114,15 +117,33 @@ class Safety:
         return (os.path.realpath(mount.ours) for mount in load_settings(self._home).mounted)
 
     def _neighbours(self, place: str) -> Iterator[Package]:
-        """Each package that has ever had a copy at, above or below the place."""
-        parts = place.split("/")
-        ranges = [keys.place_range("/".join(parts[: n + 1])) for n in range(len(parts))]
-        ranges.append(keys.places_starting_with(f"{place}/"))
+        """Each package that has ever had a copy at, above or below the path, on any volume."""
+        path, ranges = split_volume(place)[1], []
+        parts = path.split("/")
+        for label in ("", *self._labels()):
+            above = ("/".join(parts[: n + 1]) for n in range(len(parts)))
+            ranges += (keys.place_range(on_volume(label, one)) for one in above)
+            ranges.append(keys.places_starting_with(on_volume(label, f"{path}/")))
         entries = chain.from_iterable(self._origin.scan(*bounds) for bounds in ranges)
         ids = dict.fromkeys(keys.package_at(entry.key) for entry in entries)
         return filter(None, map(self._holdings.find, ids))
 
+    def _labels(self) -> Iterator[str]:
+        """The label of every volume, at the cost of one look for each."""
+        low, high = keys.places_starting_with(PREFIX)
+        start = len(low)
+        while entry := next(self._origin.scan(low, high), None):
+            label = entry.key[start:].partition(b":")[0]
+            yield decode_path(label)
+            low = max(prefix_end(entry.key[:start] + label + b":"), key_after(entry.key))
+
 
 def _overlap(one: str, other: str) -> bool:
-    one, other = keys.normal_form(one), keys.normal_form(other)
-    return is_under(one, other) or is_under(other, one)
+    """Places on two volumes never do. A place with no label may be on any."""
+    labels = {split_volume(one)[0], split_volume(other)[0]} - {""}
+    one, other = _path(one), _path(other)
+    return len(labels) < 2 and (is_under(one, other) or is_under(other, one))
+
+
+def _path(place: str) -> str:
+    return keys.normal_form(split_volume(place)[1])

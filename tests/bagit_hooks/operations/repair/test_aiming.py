@@ -9,10 +9,15 @@ from pathlib import Path
 import pytest
 
 from bagit_hooks.operations import repair
+from bagit_hooks.operations.repair.safety import Safety
 from bagit_hooks.operations.session import open_session
 from bagit_hooks.packages import keys, records
+from bagit_hooks.packages.holdings import Holdings
+from bagit_hooks.packages.package import Copy
 from bagit_hooks.packages.records import Event
 from bagit_hooks.reading.orders import ReadFacts, Reading
+from bagit_hooks.stores.settings import Stores
+from icat_plugin.base.errors import UsageError
 from icat_plugin.jobs.adding import queue_job
 from icat_plugin.jobs.kind import JobKind, Queue
 from icat_plugin.jobs.table import Jobs
@@ -72,6 +77,24 @@ def test_a_place_that_overlaps_a_package(site, home, tail):
     site.add()
     forge_copy(home, place := site.stores[0] / tail)
     site.refused(place, "overlaps the copy of")
+
+
+def test_a_volumes_label_does_not_hide_an_overlap(site, home):
+    site.add()
+    forge_package(home, Path(f"volume:T1:{site.stores[0]}/taped"), BAG)
+    with Origin.open(home) as origin:
+        safety, package = Safety(origin, Stores(home)), Holdings(origin).get("maps")
+        for place in (
+            f"volume:T2:{home.path}",
+            f"volume:T2:{site.stores[0]}/in-vault",
+            f"volume:T1:{site.stores[0]}/taped/data",
+            f"{site.stores[0]}/taped",
+        ):
+            with pytest.raises(UsageError, match="overlaps"):
+                safety.check(package, Copy(place), (), is_whole=False)
+        elsewhere = Copy(f"volume:T2:{site.stores[0]}/taped")
+        safety.check(package, elsewhere, (), is_whole=False)
+        assert list(safety.doubts(package, elsewhere))
 
 
 def test_a_second_package_at_a_real_ones_place(site, home, icat):

@@ -7,10 +7,10 @@ own, so that it depends on neither database, and a damaged file hides no other.
 
 import logging
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal, TypeVar
 
 import msgspec
 from msgspec.structs import replace
@@ -22,6 +22,7 @@ from icat_plugin.base.text import visible
 
 log = logging.getLogger(__name__)
 
+_MOST_NAMED = 3
 Level = Literal["ok", "notice", "warning", "damage"]
 LEVELS: tuple[Level, ...] = ("ok", "notice", "warning", "damage")
 # The names of the time limits, which are the settings under [patience].
@@ -32,7 +33,8 @@ class Concern(msgspec.Struct, frozen=True, omit_defaults=True):
     """Something that keeps a site from "all is well".
 
     `code` says what kind it is, and `subject` which store, peer or the like it is about. `title` is
-    a short sentence with no full stop, `detail` gives the cause, and `hint` the next step.
+    a short sentence with no full stop, `detail` gives the cause, and `hint` the next step. `page`
+    is the address of one of the site's own pages that says more.
 
     One with `patience` is only a notice until that time limit has passed from `since`.
 
@@ -49,7 +51,7 @@ class Concern(msgspec.Struct, frozen=True, omit_defaults=True):
     subject: str = ""
     since: float | None = None
     patience: Patience | None = None
-    page: str = ""
+    page: Annotated[str, msgspec.Meta(pattern=r"^(/[a-z][^\\]*)?$")] = ""
     items: dict[str, str] = {}
     alert: bool | None = None
 
@@ -65,6 +67,15 @@ class _Kept(stored.Versioned, frozen=True):
     FORMAT = formats.CONCERN
 
     concern: Concern
+
+
+class Notes(stored.Versioned, frozen=True):
+    """What one topic remembers between looks. Give each field of a subclass a default."""
+
+    FORMAT = formats.STANDING_NOTES
+
+
+NotesT = TypeVar("NotesT", bound=Notes)
 
 
 def keep_concern(home: Home, concern: Concern) -> None:
@@ -101,6 +112,32 @@ def keep_only(home: Home, code: str, concerns: Iterable[Concern]) -> None:
 def kept_concerns(home: Home, code: str | None = None) -> list[Concern]:
     """The concerns that are kept: all, or those of one code."""
     return [concern for path in _files(home, code) if (concern := _load(home, path))]
+
+
+def load_notes(home: Home, name: str, kind: type[NotesT]) -> NotesT:
+    """The notes of that name. They are empty if the file is gone or damaged."""
+    with suppress(ValueError):
+        return stored.load(home.files, notes_file(home, name), kind) or kind()
+    return kind()
+
+
+def save_notes(home: Home, name: str, notes: Notes) -> None:
+    """Replace the notes of that name. A full or read-only home does without."""
+    with _logging_failure():
+        home.files.ensure_folder(concerns_folder(home))
+        with home.files.lock(concerns_folder(home) / "notes.lock"):
+            stored.save(home.files, notes_file(home, name), notes)
+
+
+def notes_file(home: Home, name: str) -> Path:
+    """Where the notes of that name lie."""
+    return concerns_folder(home) / f"{name}.json"
+
+
+def some_of(names: Sequence[str], total: int) -> str:
+    """The first few names, for a concern's detail, as in "a, b, c and 2 more"."""
+    shown = names[:_MOST_NAMED]
+    return ", ".join(shown) + (f" and {total - len(shown):,} more" if total > len(shown) else "")
 
 
 def concerns_folder(home: Home) -> Path:

@@ -3,11 +3,19 @@
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Literal, Self
 
 from icat_plugin.base.errors import NotFoundError, TamperedError, UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.catalog_folder import finish_swap, holds_catalog, start_catalog
+from icat_plugin.concerns import end_concern
+from icat_plugin.damage import (
+    CATALOG_DAMAGED,
+    end_contradictions,
+    keeping_contradiction,
+    keeping_damage,
+)
 from icat_plugin.peers.identity.roster import Roster, load_roster, roster_file
 from icat_plugin.peers.identity.site import set_up_site
 from icat_plugin.peers.protocol.environment import REAL, Environment
@@ -79,6 +87,11 @@ class Origin:
         return cls(home, Pad(home.files, home.catalog, home.catalog_lock), environment)
 
     @classmethod
+    def open_kept(cls, home: Home, folder: Path) -> Self:
+        """Open, only to read it, a catalog that a recovery has set aside."""
+        return cls(home, Pad(home.files, folder))
+
+    @classmethod
     def open_or_create(cls, home: Home, environment: Environment = REAL) -> Self:
         """Open the home's catalog, starting one first if the home is new."""
         try:
@@ -116,6 +129,13 @@ class Origin:
             return self.pad.scan_current(low, high)
         return self.pad.tree(snapshot).scan(low, high)
 
+    def keys_changed_after(self, snapshot: int) -> Iterator[bytes]:
+        """The keys that gained a part after that snapshot. Only a replay proves it complete."""
+        yield from self.pad.pending_keys()
+        for number in range(snapshot + 1, self.token.number + 1):
+            if not self.history.is_void(number):
+                yield from (change[0] for change in self.pad.changes(number))
+
     def has(self, key: bytes) -> bool:
         """Whether the key is in the catalog, sealed or not."""
         return self.pad.current(key) is not None
@@ -150,22 +170,36 @@ class Origin:
         expect: Token | None = None,
         progress: SnapshotProgress | None = None,
     ) -> Verification:
-        """Check the catalog against the peers, if any, and `expect`. `deep` reads every byte."""
-        if (roster := load_roster(self.home)).peers:
-            with self._witnessing(roster) as witnessing:
-                found = witnessing.verify(deep, progress)
-        else:
-            found = self._verify_alone(deep, expect, progress)
-        if expect:
-            check_expected(self.pad, expect, progress)
+        """Check the catalog against the peers, if any, and `expect`. `deep` reads every byte.
+
+        What it finds wrong is kept as a concern. Only a deep check sees all that others can, so
+        only it may call a damaged catalog sound again.
+        """
+        with keeping_damage(self.home):
+            if (roster := load_roster(self.home)).peers:
+                with self._witnessing(roster) as witnessing:
+                    found = witnessing.verify(deep, progress)
+            else:
+                found = self._verify_alone(deep, expect, progress)
+            if expect:
+                with keeping_contradiction(self.home, expect):
+                    check_expected(self.pad, expect, progress)
+        if deep and found.result != "inconclusive":
+            end_concern(self.home, CATALOG_DAMAGED)
+        end_contradictions(self.home, self.history, is_accepted=deep and expect == self.token)
         return replace(found, warnings=(*found.warnings, *losses(self.pad.history).values()))
+
+    def ask_peers(self) -> None:
+        """Ask the peers what they hold, and keep that. It replays nothing, and so is quick."""
+        with keeping_damage(self.home), self._witnessing(load_roster(self.home)) as witnessing:
+            witnessing.ask()
 
     def seal(self) -> Sealing:
         """Take a snapshot of what is pending, and send its token to the peers, if any."""
         if (roster := load_roster(self.home)).peers:
-            with self._witnessing(roster) as witnessing:
+            with keeping_damage(self.home), self._witnessing(roster) as witnessing:
                 return witnessing.seal()
-        with self.pad.lock():
+        with keeping_damage(self.home), self.pad.lock():
             check_recent(self.pad)
             before = self.pad.token
             notes = notes_to_record(self.pad.history, roster, None)

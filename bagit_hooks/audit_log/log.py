@@ -3,6 +3,7 @@
 It needs no catalog, so the web pages open when that is gone. Use one AuditLog in each thread.
 """
 
+import math
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -118,6 +119,30 @@ class AuditLog(PackageIndex):
     def faults(self) -> list[Check]:
         """The latest check of every copy that is not known to be intact."""
         return self._latest("copies.result != 'ok'", [])
+
+    def oldest_result_time(self) -> float:
+        """Since when the copy that has waited longest has had no audit. Infinite with no copy."""
+        query = "SELECT min(max(checked, recorded)) FROM copies WHERE result != 'withdrawn'"
+        [time] = self._all(query, make=lambda time: math.inf if time is None else float(time))
+        return float(time)
+
+    def count_not_checked_since(self, time: float) -> int:
+        """How many copies were neither audited nor recorded since that time."""
+        query = (
+            "SELECT count(*) FROM copies WHERE result != 'withdrawn' AND max(checked, recorded) < ?"
+        )
+        return int(self._all(query, [time])[0][0])
+
+    def withdraw_passes_before(self, time: float) -> None:
+        """Make each copy that last passed before that time one that is not yet audited."""
+        where = "WHERE result = 'ok' AND checked < ?"
+        if self._all(f"SELECT 1 FROM copies {where} LIMIT 1", [time]):
+            reset = "result = 'never', checked = 0, attempted = 0, latest = NULL"
+            self._all(f"UPDATE copies SET {reset} {where}", [time])
+
+    def size_of_run(self, run: str) -> int:
+        """How many checks are stored for a run."""
+        return int(self._all("SELECT count(*) FROM checks WHERE run = ?", [run])[0][0])
 
     def checks_by_day(self, since: float = 0) -> list[tuple[str, str, int]]:
         """For each UTC day and result, the number of checks."""

@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import suppress
+from typing import Literal
 
 import msgspec
 from msgspec.structs import replace
@@ -12,7 +13,11 @@ from bagit_hooks.audit_log.log import AuditLog, columns_of
 from bagit_hooks.audit_log.results import Check, RunDigest
 from bagit_hooks.packages import keys, records
 from icat_plugin.base import formats
+from icat_plugin.base.times import HOUR
 from icat_plugin.origin import Origin
+from icat_plugin.treappad.format.entries import key_after
+
+_SMALL_RUN = 5000
 
 
 class AuditRun(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -68,8 +73,44 @@ def add_run(origin: Origin, key: str, run: AuditRun) -> None:
 
 def runs_started_since(origin: Origin, since: float) -> Iterator[AuditRun]:
     """The catalog's audit runs from that time on, oldest first."""
+    return _runs(origin, keys.run_key(_moment(since)), keys.all_runs()[1])
+
+
+def newest_runs(origin: Origin, now: float, most: int) -> list[AuditRun]:
+    """The last few runs, oldest first. The tree scans only forwards, so it tries ever earlier."""
+    span = float(HOUR)
+    while len(found := list(runs_started_since(origin, now - span))) < most and span < now:
+        span *= 8
+    return found[-most:]
+
+
+def find_run(origin: Origin, key: str) -> AuditRun | None:
+    """The run with this key, if the catalog has it."""
+    if not key.isascii():
+        return None
+    return next(_runs(origin, keys.run_key(key), key_after(keys.run_key(key))), None)
+
+
+def is_small(run: AuditRun) -> bool:
+    """Whether the run's results can be read again in a moment."""
+    return sum(run.totals.values()) <= _SMALL_RUN
+
+
+def state_of(
+    audit_log: AuditLog, run: AuditRun, *, is_read: bool
+) -> Literal["whole", "lost", "edited"]:
+    """Whether the log bears out a run: by the number of results, and if `is_read` by its digest."""
+    stored, expected = audit_log.size_of_run(run.key), sum(run.totals.values())
+    if stored < expected:
+        return "lost"
+    if stored == expected and not is_read:
+        return "whole"
+    return "whole" if _stored_digest(audit_log, run) == run.digest else "edited"
+
+
+def _runs(origin: Origin, low: bytes, high: bytes) -> Iterator[AuditRun]:
     start = len(keys.run_key(""))
-    for entry in origin.scan(keys.run_key(_moment(since)), keys.all_runs()[1]):
+    for entry in origin.scan(low, high):
         snapshot = entry.parts[0].snapshot
         # Anything else here was planted, and vouches for nothing.
         with suppress(ValueError):

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from typing import Literal
 
 from icat_plugin.base.discovery import modules_in
-from icat_plugin.base.errors import EXIT_OK, IcatError, storage_failure
+from icat_plugin.base.errors import EXIT_DAMAGE, EXIT_OK, IcatError, storage_failure
 from icat_plugin.base.home import Home
+from icat_plugin.concerns import Concern
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,13 @@ def warning(topic: str, message: str, hint: str) -> Diagnosis:
 def problem(topic: str, error: IcatError) -> Diagnosis:
     """A diagnosis that fails `icat doctor`, with the error's exit code."""
     return Diagnosis(topic, "problem", error.message, error.hint, error.exit_code)
+
+
+def graded(concern: Concern) -> Diagnosis:
+    """A warning or damage as a diagnosis. A notice is none, and leaves the result as it is."""
+    if concern.level == "damage":
+        return Diagnosis("standing", "problem", concern.message, concern.hint, EXIT_DAMAGE)
+    return warning("standing", concern.message, concern.hint)
 
 
 def examine(home: Home) -> Iterator[Diagnosis]:

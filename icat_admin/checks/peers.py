@@ -3,13 +3,14 @@
 from collections.abc import Iterator
 
 from icat_admin.checks import Diagnosis, good, problem, warning
-from icat_plugin.base.errors import InconclusiveError, TamperedError
+from icat_plugin.base.errors import InconclusiveError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import counted
 from icat_plugin.base.units import format_duration, format_size
 from icat_plugin.peers.identity.roster import Roster, load_roster
 from icat_plugin.peers.identity.settings import peer_settings
 from icat_plugin.peers.witnessing.policy import choose_policy, preserver_shortage
+from tasks.alerts.topics import peers as peers_topic
 
 _NOTABLE_SKEW_SECONDS = 60
 
@@ -20,6 +21,7 @@ def check(home: Home) -> Iterator[Diagnosis]:
     if roster.peers:
         yield from _check_policy(home, roster)
         yield from _check_answers(home, roster)
+        peers_topic.watch(home)
     if roster.origins:
         yield from _check_origins(home)
 
@@ -71,11 +73,6 @@ def _check_origins(home: Home) -> Iterator[Diagnosis]:
     from icat_plugin.peers.serving.origins import served_origins
 
     for held in served_origins(home):
-        for fault in held.problems:
-            if fault.kind in ("fork", "replay", "damage"):
-                yield problem("origins", TamperedError(fault.text, "See `icat peer list`."))
-            else:
-                yield warning("origins", fault.text, "See `icat peer list`.")
         if not held.problems:
             snapshot = "nothing yet" if held.snapshot is None else f"snapshot {held.snapshot}"
             yield good(

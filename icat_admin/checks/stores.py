@@ -33,11 +33,6 @@ def check(home: Home) -> Iterator[Diagnosis]:
             yield _reach(home, store, coverage.copies if coverage else 0)
         if coverage:
             yield from _pace(store, coverage.bytes)
-        if coverage and coverage.overdue:
-            message = f"{store.name} has {counted(coverage.overdue, 'package')} overdue."
-            yield warning(
-                "stores", message, "Keep `icat serve` running, or run `icat audit --due`."
-            )
 
 
 def _reach(home: Home, store: Store, copies: int) -> Diagnosis:

@@ -40,7 +40,7 @@ def command(home: Home, yes: bool, accept_loss: bool, queue: bool) -> Outcome:
     with step_progress("Recovering") as progress:
         recovery = recover(home, accept_loss, progress, approve=approve)
     report = after_recovery(home, recovery)
-    lines = list(recovery.lines)
+    lines = list(report.lines)
     if unregistered := report.unregistered:
         lines.append(
             f"Not in the catalog, and to be registered: {counted(len(unregistered), 'bag')}."

@@ -3,63 +3,62 @@ from typing import TYPE_CHECKING
 
 import click
 
-from icat_admin.output import Outcome, reporting
-from icat_plugin.base.errors import NotFoundError
+from icat_admin.output import Outcome, report_failure, reporting_unchecked
+from icat_plugin.base.errors import EXIT_DAMAGE, EXIT_INCONCLUSIVE, EXIT_OK, UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import counted
 from icat_plugin.base.times import format_local
 
 if TYPE_CHECKING:
     from bagit_hooks.audit_log.index import Coverage, Page
+    from icat_admin.status import Status
 
-_MAX_NAMED = 20
+_CHECK_CODES = {"damage": EXIT_DAMAGE, "warning": EXIT_INCONCLUSIVE}
 
 
 @click.command("status")
-@reporting
-def command(home: Home) -> Outcome:
-    """Show what is known locally. It reads no package and asks no peer."""
-    import msgspec
+@click.option("--check", is_flag=True, help="Exit with 1 for damage, and with 3 for a warning.")
+@reporting_unchecked
+def command(home: Home, check: bool) -> Outcome:
+    """Show the site's standing and concerns. It reads no package and asks no peer."""
+    from icat_admin.settings import check_settings
+    from icat_admin.status import site_status
+    from tasks.alerts.look import Look
 
-    from bagit_hooks.audit_log.log import AuditLog
-    from bagit_hooks.packages.verdict import FAULTS
-    from icat_admin.summaries import agreement_lines, warning_lines
-    from icat_plugin.origin import Origin
-    from icat_plugin.peers.witnessing.known import last_agreed
-
+    with Look(home) as look:
+        status = site_status(look)
     try:
-        origin = Origin.open(home)
-    except NotFoundError as error:
-        return Outcome({"token": None, "snapshot": None, "pending": 0}, [error.message, error.hint])
-    with origin, AuditLog(home, is_optional=True) as audit_log:
-        audit_log.ensure_indexed(origin)
-        coverage = audit_log.coverage()
-        worst = [name for name in (*FAULTS, "unchecked") if name in coverage.results]
-        wanted = [*worst, "overdue"] if coverage.overdue else worst
-        pages = {name: audit_log.copies(result=name, limit=_MAX_NAMED) for name in wanted}
-        token, pending = origin.token, origin.pending
-        sealed = origin.sealed_at
-    witnessed, preserved = last_agreed(home)
-    data = {
-        "token": str(token),
-        "snapshot": token.number,
-        "pending": pending,
-        "witnessed": witnessed,
-        "preserved": preserved,
-        **msgspec.to_builtins(coverage),
-        "attention": {name: [row.id for row in page.rows] for name, page in pages.items()},
-        "warnings": audit_log.warnings,
-    }
-    lines = [
-        f"Home: {home.path}",
-        f"Token: {token}",
-        f"Snapshot {token.number} was sealed {format_local(sealed)}; "
-        f"{counted(pending, 'entry', 'entries')} pending.",
-        *agreement_lines(witnessed, preserved),
-        *_coverage_lines(coverage, pages),
-        *warning_lines(audit_log.warnings),
-    ]
-    return Outcome(data, lines)
+        check_settings(home)
+    except UsageError as mistake:
+        status.error = mistake
+    code, data = EXIT_OK, status.data
+    if error := status.error:
+        report_failure(error, as_json=False)
+        code, data = error.exit_code, data | {"error": error.message, "hint": error.hint}
+    if check:
+        code = _CHECK_CODES.get(status.standing.level, EXIT_INCONCLUSIVE if error else EXIT_OK)
+    return Outcome(data, _lines(home, status), code)
+
+
+def _lines(home: Home, status: "Status") -> Iterator[str]:
+    from icat_admin.summaries import agreement_lines, warning_lines
+
+    data = status.data
+    yield from status.standing.lines()
+    yield ""
+    if not (status.coverage and status.sealed_at is not None):
+        if not status.error:
+            yield f"{home.path} has no catalog yet."
+        return
+    yield f"Home: {home.path}"
+    yield f"Token: {data['token']}"
+    yield (
+        f"Snapshot {data['snapshot']} was sealed {format_local(status.sealed_at)}; "
+        f"{counted(data['pending'], 'entry', 'entries')} pending."
+    )
+    yield from agreement_lines(data["witnessed"], data["preserved"])
+    yield from _coverage_lines(status.coverage, status.pages)
+    yield from warning_lines(data["warnings"])
 
 
 def _coverage_lines(coverage: "Coverage", pages: "dict[str, Page]") -> Iterator[str]:

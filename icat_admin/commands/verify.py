@@ -1,3 +1,4 @@
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import click
@@ -26,10 +27,18 @@ def command(home: Home, deep: bool, expect: "Token | None") -> Outcome:
     from icat_admin.progress import step_progress
     from icat_admin.summaries import agreement_lines, warning_lines
     from icat_plugin.origin import Origin
+    from tasks.alerts.look import Look
 
     try:
         with Origin.open(home) as origin, step_progress("Replaying") as progress:
             verified = origin.verify(deep, expect, progress)
+        if deep:
+            # This recomputes what `status` takes from stored results, and keeps what it finds.
+            with Look(home, is_thorough=True) as look:
+                concerns = [one for one in look.standing.concerns if one.code == "results_lost"]
+            verified = replace(
+                verified, warnings=(*verified.warnings, *(c.message for c in concerns))
+            )
     except TamperedError as error:
         return tampering(error, result="tampered", snapshot=None, witnessed=None, preserved=None)
     data = {

@@ -52,6 +52,10 @@ class TamperedError(IcatError):
     exit_code = EXIT_DAMAGE
 
 
+class ContradictedError(TamperedError):
+    """The catalog may be sound in itself, but is not the one that is held outside the site."""
+
+
 class InconclusiveError(IcatError):
     """Storage, a service or too many peers could not be reached, or the disk is full."""
 

@@ -18,6 +18,8 @@ from icat_plugin.base.home import Home
 from icat_plugin.base.text import counted
 from icat_plugin.base.times import format_minute
 from icat_plugin.catalog_folder import building_folder, holds_catalog, swap_in, writing
+from icat_plugin.concerns import end_concern
+from icat_plugin.damage import CATALOG_CONTRADICTED, CATALOG_DAMAGED, end_contradictions
 from icat_plugin.origin import Origin
 from icat_plugin.peers.identity.roster import (
     Peer,
@@ -91,6 +93,7 @@ def recover(
         plan = recoverer.plan()
         if recoverer.old and not plan.is_needed:
             recoverer.clear_up()
+            end_concern(home, CATALOG_DAMAGED)
             return Recovery(recoverer.old.token, is_changed=False, lines=plan.lines)
         if approve:
             approve(plan)
@@ -99,7 +102,10 @@ def recover(
             recoverer.repeat_if_outdated()
             recovery = recoverer.rebuild(accept_loss, progress)
         recoverer.clear_up()
+    end_concern(home, CATALOG_DAMAGED)
+    end_concern(home, CATALOG_CONTRADICTED)
     with Origin.open(home, environment) as origin:
+        end_contradictions(home, origin.history, is_accepted=False)
         if recovery.loss:
             return _with_loss_published(recovery, origin)
         recoverer.remember(origin.pad)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import closing, suppress
 from hashlib import sha256
 
-from icat_plugin.base.errors import TamperedError, UsageError
+from icat_plugin.base.errors import ContradictedError, UsageError
 from icat_plugin.treappad.format.hashing import damaged
 from icat_plugin.treappad.format.records import Token
 from icat_plugin.treappad.pad import Pad
@@ -44,7 +44,7 @@ def check_expected(pad: Pad, expected: Token, progress: SnapshotProgress | None 
     elif pad.history.is_void(expected.number):
         fault = "a later record declares that snapshot lost"
     if fault:
-        raise TamperedError(
+        raise ContradictedError(
             f"The catalog does not extend the token {expected}: {fault}.",
             "If the token is this site's, keep the catalog's files as evidence, then run "
             "`icat recover` or restore a backup.",

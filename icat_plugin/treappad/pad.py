@@ -158,6 +158,10 @@ class Pad(Snapshots):
         first, sealed = next(pending, None), self.tree().scan(low, high)
         return _joined(sealed, chain([first], pending)) if first else sealed
 
+    def pending_keys(self) -> list[bytes]:
+        """The keys of the parts that wait for a seal."""
+        return [change[0] for change in self._open_epoch().changes()] if self.pending else []
+
     def check_journal(self) -> None:
         """Read the pending entries from disk anew, unless some are still this handle's alone."""
         if self.head.journal.size and self._journal_end() == self.head.journal:

@@ -154,6 +154,15 @@ def note_reached(home: Home, arguments: DeliveryArguments, reached: Iterable[str
         )
 
 
+def job_faults(home: Home) -> list[Fault]:
+    """The faults that jobs announced, less release 0.1's rows of what is now worked out afresh."""
+    return [
+        fault
+        for fault in known_faults(home)
+        if fault.scope not in ("audit", "peers", "origins") and fault.key != CATALOG_TAMPERED
+    ]
+
+
 def known_faults(home: Home) -> list[Fault]:
     """Newest first."""
     with reading(home) as database:

@@ -1,11 +1,13 @@
 """Turn an audit's results into faults: what counts as the same one, and how it reads."""
 
-from collections import Counter, defaultdict
-from collections.abc import Collection, Sequence
+from collections import defaultdict
+from collections.abc import Sequence
 
 from bagit_hooks.audit_log.results import Check
-from bagit_hooks.packages.verdict import RESULT_WORDS
+from bagit_hooks.packages.verdict import FAULTS, RESULT_WORDS
+from icat_plugin.base.errors import IcatError
 from icat_plugin.base.text import counted, visible
+from icat_plugin.concerns import Concern, some_of
 
 _MOST_FILES = 20
 _MOST_EXAMPLES = 5
@@ -20,19 +22,26 @@ def describe_faults(checks: Sequence[Check]) -> dict[str, str]:
             unchecked[_key(check)].append(check)
         else:
             faults[_key(check)] = _describe_copy(check)
-    return faults | {key: _describe_unchecked(group) for key, group in unchecked.items()}
+    for key, group in unchecked.items():
+        # A further key each time that the number doubles, so that it is announced again.
+        keys = [f"{key} {doubling}" for doubling in range(len(group).bit_length())]
+        faults |= dict.fromkeys(keys, "") | {keys[-1]: _describe_unchecked(group)}
+    return faults
 
 
-def subject_for(checks: Sequence[Check], known: Collection[str]) -> str:
-    """As in "Audit: 2 packages damaged, 1 package missing"."""
-    new = Counter(check.result for check in checks if _key(check) not in known)
-    parts = [_count(result, new[result]) for result in RESULT_WORDS if new[result]]
-    return f"Audit: {', '.join(parts)}"
-
-
-def _count(result: str, number: int) -> str:
-    packages, words = counted(number, "package"), RESULT_WORDS[result]
-    return f"{words} {packages}" if result == "unchecked" else f"{packages} {words}"
+def unsaved_concern(error: IcatError, checks: Sequence[Check]) -> Concern:
+    """The audit log takes no results, which must not keep quiet the damage that they show."""
+    failed = {(one.id, one.place): one for one in checks if one.result != "ok"}
+    faulty = [one.id for one in failed.values() if one.result in FAULTS]
+    found = f" The audit found damage: see {some_of(faulty, len(faulty))}." if faulty else ""
+    return Concern(
+        "results_not_saved",
+        "damage" if faulty else "warning",
+        "Audit results cannot be saved",
+        error.message + found,
+        error.hint,
+        items={"": "", **describe_faults([*failed.values()])},
+    )
 
 
 def _key(check: Check) -> str:

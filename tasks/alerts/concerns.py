@@ -7,35 +7,40 @@ remembered only after the message is queued, so a crash may repeat an alert but 
 import hashlib
 import logging
 from collections.abc import Collection, Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from pathlib import Path
 
-from icat_plugin.base import formats, stored
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import visible
-from icat_plugin.concerns import Concern, concerns_folder
+from icat_plugin.concerns import Concern, Notes, concerns_folder, load_notes, save_notes
 from tasks.alerts.announce import send_message
 from tasks.alerts.look import Look
 
 log = logging.getLogger(__name__)
 
+_NAME = "announced"
 _MOST_ITEMS = 200
+_unsaved: dict[Path, frozenset[str]] = {}
 
 
-class _Announced(stored.Versioned, frozen=True):
+class _Announced(Notes, frozen=True):
     """A mark for each concern, and each item of one, that was announced and has not ended."""
-
-    FORMAT = formats.STANDING_NOTES
 
     marks: frozenset[str] = frozenset()
 
 
-def announce_concerns(home: Home, now: float | None = None) -> list[Concern]:
+def announce_concerns(
+    home: Home, now: float | None = None, *, is_thorough: bool = False
+) -> list[Concern]:
     """Look at the site, and announce in one message what is new. Returns those concerns."""
-    folder = concerns_folder(home)
-    home.files.ensure_folder(folder)
-    # The look is taken under the lock, or an older view could undo what a newer one announced.
-    with home.files.lock(folder / "announce.lock"), Look(home, now) as look:
-        known = _announced(home)
+    with ExitStack() as held:
+        # The look is taken under the lock, or an older view could undo what a newer one announced.
+        with suppress(OSError):
+            home.files.ensure_folder(concerns_folder(home))
+            held.enter_context(home.files.lock(concerns_folder(home) / "announce.lock"))
+        look = held.enter_context(Look(home, now, is_thorough=is_thorough, is_for_alerts=True))
+        saved = load_notes(home, _NAME, _Announced).marks
+        known = _unsaved.get(home.path, saved)
         concerns = look.standing.concerns
         due = [one for one in concerns if _is_for_an_alert(one)]
         new = [one for one in due if not known.issuperset(_marks(one))]
@@ -45,20 +50,21 @@ def announce_concerns(home: Home, now: float | None = None) -> list[Concern]:
         # A concern has not ended if it is still a notice, or if it could not be looked at.
         lasting = {mark for one in concerns for mark in _marks(one)}
         marks |= known if look.facts.unreadable else known & lasting
-        if marks != known:
-            stored.save(home.files, folder / "announced.json", _Announced(frozenset(marks)))
+        _remember(home, frozenset(marks), saved)
     return new
+
+
+def _remember(home: Home, marks: frozenset[str], saved: frozenset[str]) -> None:
+    """If the disk is full, this process remembers, so that an alert does not come at every look."""
+    _unsaved.pop(home.path, None)
+    if marks != saved:
+        save_notes(home, _NAME, _Announced(marks))
+        if load_notes(home, _NAME, _Announced).marks != marks:
+            _unsaved[home.path] = marks
 
 
 def _is_for_an_alert(concern: Concern) -> bool:
     return concern.level != "notice" if concern.alert is None else concern.alert
-
-
-def _announced(home: Home) -> frozenset[str]:
-    with suppress(ValueError):
-        if saved := stored.load(home.files, concerns_folder(home) / "announced.json", _Announced):
-            return saved.marks
-    return frozenset()
 
 
 def _marks(concern: Concern) -> list[str]:

@@ -12,6 +12,7 @@ from bagit_hooks.audit_log.log import AuditLog
 from icat_plugin.base.discovery import modules_in
 from icat_plugin.base.errors import IcatError, NotFoundError, storage_failure
 from icat_plugin.base.home import Home
+from icat_plugin.damage import keeping_damage
 from icat_plugin.origin import Origin
 from tasks.alerts import topics
 from tasks.alerts.standing import SiteFacts, Standing, TopicFacts, standing
@@ -22,12 +23,21 @@ class Look:
     """One look at a site. It holds what several topics need, so that each is read only once.
 
     A thorough look, such as the summary's, recomputes what a quick one takes from stored results.
+    Only a look for alerts needs each concern's `items`, which may be many.
     """
 
-    def __init__(self, home: Home, now: float | None = None, *, is_thorough: bool = False) -> None:
+    def __init__(
+        self,
+        home: Home,
+        now: float | None = None,
+        *,
+        is_thorough: bool = False,
+        is_for_alerts: bool = False,
+    ) -> None:
         self.home = home if home.loaded_settings is not None else home.for_operation()
         self.now = time.time() if now is None else now
-        self.is_thorough = is_thorough
+        self.is_thorough, self.is_for_alerts = is_thorough, is_for_alerts
+        self._given_now = now
         self.catalog_error: IcatError | None = None
         self._open = ExitStack()
 
@@ -39,15 +49,18 @@ class Look:
         except NotFoundError:
             return None
         except (IcatError, OSError) as error:
-            self.catalog_error = _as_icat_error(error)
+            self.catalog_error = as_icat_error(error)
             return None
 
     @cached_property
     def audit_log(self) -> AuditLog:
         """The audit log. One that was deleted is filled again, or the site would seem empty."""
-        audit_log = self._open.enter_context(AuditLog(self.home, clock=lambda: self.now))
+        # Not `now`, or a result that an audit saves meanwhile would seem to lie in the future.
+        opened = AuditLog(self.home, clock=lambda: self._given_now or time.time())
+        audit_log = self._open.enter_context(opened)
         if self.origin:
-            audit_log.ensure_indexed(self.origin)
+            with keeping_damage(self.home):
+                audit_log.ensure_indexed(self.origin)
         return audit_log
 
     @cached_property
@@ -96,9 +109,10 @@ def _noting_failure(unreadable: list[tuple[str, str]]) -> Iterator[None]:
     try:
         yield
     except (IcatError, OSError) as error:
-        failure = _as_icat_error(error)
+        failure = as_icat_error(error)
         unreadable.append((failure.message, failure.hint))
 
 
-def _as_icat_error(error: IcatError | OSError) -> IcatError:
+def as_icat_error(error: IcatError | OSError) -> IcatError:
+    """A failure as an IcatError, with a message fit to show."""
     return error if isinstance(error, IcatError) else storage_failure(error)

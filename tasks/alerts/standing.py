@@ -13,6 +13,7 @@ The rules:
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import starmap
 from typing import Any
 
 from msgspec.structs import replace
@@ -78,11 +79,24 @@ class Standing:
             return self.concerns[0].title
         return "No damage found" if self.concerns else ALL_IS_WELL
 
+    def lines(self) -> list[str]:
+        """The standing and each concern with its next step, as plain text."""
+        lines = [f"Standing: {self.level}. {self.headline}."]
+        for one in self.concerns:
+            lines += [f"{one.level.capitalize()} ({one.code}): {one.message}", f"    {one.hint}"]
+        return lines
+
+    def as_json(self) -> dict[str, Any]:
+        """The fields `standing` and `concerns`."""
+        fields = ("code", "level", "subject", "message", "hint", "since")
+        concerns = [{name: getattr(one, name) for name in fields} for one in self.concerns]
+        return {"standing": self.level, "concerns": concerns}
+
 
 def standing(facts: SiteFacts) -> Standing:
     """The site's standing and its concerns."""
     found = [concern for topic in facts.topics for concern in topic.rule(topic.facts, facts.now)]
-    found += [*_unreadable(facts), *_not_held_outside(facts)]
+    found += [*starmap(unreadable_concern, facts.unreadable), *_not_held_outside(facts)]
     # Reversed, so that of two about the same thing the one from the earlier topic stands.
     distinct = {(one.code, one.subject): one for one in reversed(found)}
     concerns = [_as_of_now(one, facts) for one in found if distinct[one.code, one.subject] is one]
@@ -90,18 +104,18 @@ def standing(facts: SiteFacts) -> Standing:
     return Standing(concerns[0].level if concerns else "ok", concerns)
 
 
+def unreadable_concern(message: str, hint: str) -> Concern:
+    """The concern about facts that an error kept from being gathered."""
+    title = "Part of this site's state could not be read"
+    step = hint or "Run `icat doctor`."
+    return Concern("state_unreadable", "warning", title, message, step, subject=message)
+
+
 def _as_of_now(concern: Concern, facts: SiteFacts) -> Concern:
     if concern.patience is None or concern.since is None:
         return concern
     is_waiting = -MINUTE < facts.now - concern.since < getattr(facts.patience, concern.patience)
     return replace(concern, level="notice") if is_waiting else concern
-
-
-def _unreadable(facts: SiteFacts) -> Iterator[Concern]:
-    title = "Part of this site's state could not be read"
-    for message, hint in facts.unreadable:
-        step = hint or "Run `icat doctor`."
-        yield Concern("state_unreadable", "warning", title, message, step, subject=message)
 
 
 def _not_held_outside(facts: SiteFacts) -> Iterator[Concern]:

@@ -1,64 +1,88 @@
 """The weekly message. Its arrival shows that the site is alive, and its token is one to keep."""
 
-from bagit_hooks.audit_log.log import AuditLog
+from contextlib import suppress
+
 from bagit_hooks.packages.verdict import RESULT_WORDS
-from icat_plugin.base.errors import TamperedError
+from icat_plugin.base.errors import IcatError, TamperedError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import counted, visible
 from icat_plugin.base.units import format_size
-from icat_plugin.jobs.table import Jobs
-from icat_plugin.origin import Origin
-from tasks.alerts.announce import known_faults, send_message
+from icat_plugin.origin import Verification
+from tasks.alerts.announce import send_message
+from tasks.alerts.look import Look
+from tasks.alerts.standing import Standing
 
 _MOST_LISTED = 20
 
 
 def send_summary(home: Home) -> None:
     """Write the weekly summary, and queue it for each channel."""
-    is_sound, catalog = _catalog_lines(home)
-    is_covered, coverage = _coverage_lines(home)
-    problems = _problem_lines(home)
-    verdict = "all is well" if is_sound and is_covered and not problems else "needs attention"
-    sections = [section for section in (problems, coverage, catalog) if section]
-    body = "\n\n".join("\n".join(map(visible, section)) for section in sections)
-    send_message(home, f"Summary: {verdict}", body)
+    send_message(home, *write_summary(home))
 
 
-def _catalog_lines(home: Home) -> tuple[bool, list[str]]:
-    """No token is given for a catalog that fails, lest a forged one be kept as the truth."""
-    try:
-        with Origin.open(home) as origin:
-            found = origin.verify()
-    except TamperedError as error:
-        return False, [f"The catalog is damaged or tampered with. {error}"]
-    return found.result != "inconclusive", [
-        f"The catalog's token (verified: {found.result}):",
-        f"  {found.token}",
+def write_summary(home: Home) -> tuple[str, str]:
+    """The summary's subject and body, from a verify and a thorough look."""
+    verified = _verify(home)
+    with Look(home, is_thorough=True) as look:
+        found = look.standing
+        sections = [
+            found.lines(),
+            _coverage_lines(look),
+            _addition_lines(look),
+            _token_lines(look, verified),
+        ]
+    body = "\n\n".join("\n".join(map(visible, section)) for section in sections if section)
+    return f"Summary: {_verdict(found)}", body
+
+
+def _verdict(found: Standing) -> str:
+    if found.needs_attention:
+        return "needs attention"
+    if found.concerns:
+        return f"no damage found, {counted(len(found.concerns), 'notice')}"
+    return "all is well"
+
+
+def _verify(home: Home) -> Verification | None:
+    """None if it fails. The look that follows says why."""
+    with suppress(TamperedError), Look(home) as look:
+        return look.origin.verify() if look.origin else None
+    return None
+
+
+def _token_lines(look: Look, verified: Verification | None) -> list[str]:
+    """No token is given for a catalog in doubt, lest a forged one be kept as the truth."""
+    if not verified or look.facts.of("catalog").is_in_doubt:
+        return []
+    return [
+        f"The catalog's token (verified: {verified.result}):",
+        f"  {verified.token}",
         "Keep this message. To show later that nothing up to now was rewritten, run:",
-        f"  icat verify --expect {found.token}",
-        *found.warnings,
+        f"  icat verify --expect {verified.token}",
+        *verified.warnings,
     ]
 
 
-def _coverage_lines(home: Home) -> tuple[bool, list[str]]:
-    with AuditLog(home) as audit_log:
-        coverage = audit_log.coverage()
-        overdue = audit_log.copies(result="overdue", limit=_MOST_LISTED)
+def _addition_lines(look: Look) -> list[str]:
+    if not look.origin or (found := look.facts.of("additions")) is None:
+        return []
+    # In the catalog's own order, since the times at which they were seen are kept in the home.
+    newest = found.last_recorded[:_MOST_LISTED]
+    heading = f"Later additions in all: {found.total:,}." + (" The newest:" if newest else "")
+    return [heading, *(f"  {text}" for text in newest)]
+
+
+def _coverage_lines(look: Look) -> list[str]:
+    try:
+        coverage = look.coverage
+        overdue = look.audit_log.copies(result="overdue", limit=_MOST_LISTED)
+    except (IcatError, OSError):
+        return []  # It is among the concerns.
     results = {result: count for result, count in coverage.results.items() if count}
-    lines = [
+    return [
         f"{counted(coverage.packages, 'package')} in {counted(coverage.copies, 'copy', 'copies')}, "
         f"{counted(coverage.files, 'file')}, {format_size(coverage.bytes)}.",
         *(f"  {count:,} {RESULT_WORDS.get(result, result)}" for result, count in results.items()),
         f"Overdue for an audit: {overdue.total:,}.",
         *(f"  {row.id} at {row.place}" for row in overdue.rows),
     ]
-    return not overdue.total and results.keys() <= {"ok", "never"}, lines
-
-
-def _problem_lines(home: Home) -> list[str]:
-    faults, failed = known_faults(home), Jobs(home).counts()["failed"]
-    lines = [f"{counted(len(faults), 'alert')} still open:"] if faults else []
-    lines += ["  " + fault.headline for fault in faults[:_MOST_LISTED]]
-    if failed:
-        lines.append(f"{counted(failed, 'job')} failed. See `icat jobs --state failed`.")
-    return lines

@@ -37,7 +37,6 @@ log = logging.getLogger(__name__)
 
 _LONGEST_BACK_OFF = 3600
 _PROGRESS_SECONDS = 1.0
-_PRESENCE = "workers.lock"
 
 
 class _Stopped(BaseException):
@@ -149,25 +148,6 @@ class _ProgressSaver:
             self._is_wanted = self._jobs.save_progress(self._job_id, progress)
         if self._stopping.is_set() or not self._is_wanted:
             raise _Stopped
-
-
-@contextmanager
-def shown_at_work(home: Home) -> Iterator[None]:
-    """Any number of workers share this lock, which `has_worker` looks for."""
-    home.files.ensure_folder(jobs_folder(home))
-    with home.files.lock(jobs_folder(home) / _PRESENCE, shared=True):
-        yield
-
-
-def has_worker(home: Home) -> bool:
-    """Whether any worker is running on this home's jobs."""
-    try:
-        with home.files.lock(jobs_folder(home) / _PRESENCE, wait=False):
-            return False
-    except FileNotFoundError:
-        return False
-    except BlockingIOError:
-        return True
 
 
 def back_off(first: float, attempts: int) -> float:

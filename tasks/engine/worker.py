@@ -13,10 +13,11 @@ from icat_plugin.base.errors import IcatError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import visible
 from icat_plugin.jobs.kind import SLOTS, JobKind, Queue
+from icat_plugin.jobs.presence import shown_at_work
 from tasks.broker.app import base_app, run_beside_worker, stop_promptly
 from tasks.broker.connection import celery_name
 from tasks.engine import schedule
-from tasks.engine.runner import Runner, shown_at_work
+from tasks.engine.runner import Runner
 from tasks.engine.watchdog import Watchdog
 from tasks.kinds import all_handlers
 from tasks.repeating import repeat

@@ -11,12 +11,11 @@ import msgspec
 
 from icat_plugin.base.errors import InconclusiveError, NotFoundError
 from icat_plugin.base.home import Home
-from icat_plugin.base.text import visible
+from icat_plugin.concerns import end_concern, keep_concern
 from icat_plugin.jobs.adding import AUDIT, AuditArguments
-from icat_plugin.jobs.database import jobs_folder
 from icat_plugin.jobs.kind import Attempt, Handler, JobResult, LaterError
 from icat_plugin.jobs.table import UNFINISHED, Jobs
-from tasks.alerts.announce import clear_alert, known_faults, raise_alert, report_faults, report_news
+from tasks.alerts.announce import clear_alert
 from tasks.kinds._reading import bulk_reading
 from tasks.kinds.catalog import announcing_tampering, once_started
 from tasks.settings import schedule_settings
@@ -26,8 +25,7 @@ if TYPE_CHECKING:
 
 # A run that is still going this long after it first found damage sends an early summary.
 EARLY_ALERT_SECONDS = 300
-_SCOPE = "audit"
-_AUDIT_LOG_ALERT = "audit ledger"  # A stored key.
+_AUDIT_LOG_ALERT = "audit ledger"  # Under which release 0.1 announced unsaved results.
 _BUSY_SECONDS = 30
 _REGISTERING_KINDS = ("register", "arrival")
 _REGISTERING_SECONDS = 10
@@ -70,8 +68,6 @@ def audit_and_alert(run: Attempt[AuditArguments]) -> AuditJobResult | None:
                 raise LaterError(_REGISTERING_SECONDS, "It may be among the queued bags.") from None
             raise
         announce_results(run.home, [*report.faults, *early.latest])
-        if any(report.additions.values()):
-            _announce_additions(run.home)
     if run.is_scheduled and not any(report.totals.values()):
         return None
     faults = [
@@ -83,46 +79,24 @@ def audit_and_alert(run: Attempt[AuditArguments]) -> AuditJobResult | None:
 
 def announce_results(home: Home, found_now: list[Check]) -> None:
     """Works from the saved results, so it also tells of a killed run and of audits run by hand."""
-    from tasks.alerts.audit_messages import describe_faults, subject_for
-
-    # Under a lock, or one audit's older view could clear what another has just announced.
-    with home.files.lock(jobs_folder(home) / "announce.lock"):
-        saved = _saved_faults(home, found_now)
-        unsaved = {(one.id, one.place): one for one in found_now if one.result != "ok"}
-        checks, mended = ([*unsaved.values()], ()) if saved is None else (saved, None)
-        known = {fault.key for fault in known_faults(home) if fault.scope == _SCOPE}
-        subject = subject_for(checks, known)
-        report_faults(home, _SCOPE, subject, describe_faults(checks), mended=mended)
-
-
-def _saved_faults(home: Home, found_now: list[Check]) -> list[Check] | None:
-    """None if the audit log is damaged or read-only, which must not keep other damage quiet."""
     from bagit_hooks.audit_log.log import AuditLog
+    from tasks.alerts.audit_messages import unsaved_concern
+    from tasks.alerts.concerns import announce_concerns
 
     # A run that fails to save one result saves none after it.
-    latest = max(found_now, key=lambda check: check.time, default=None)
-    try:
-        with AuditLog(home) as audit_log:
-            if latest and not audit_log.has_saved(latest):
-                raise InconclusiveError(
-                    f"The audit log in {home.path} did not take the latest results.",
-                    "Check the free space, and that the worker's user may write to it.",
-                )
-            saved = audit_log.faults()
-    except InconclusiveError as error:
-        raise_alert(home, _AUDIT_LOG_ALERT, "Audit results cannot be saved", str(error))
-        return None
-    clear_alert(home, _AUDIT_LOG_ALERT)
-    return saved
-
-
-def _announce_additions(home: Home) -> None:
-    from bagit_hooks.packages.additions import additions
-    from icat_plugin.origin import Origin
-
-    with Origin.open(home) as origin:
-        news = {addition.key: visible(addition.text) for addition in additions(origin)}
-    report_news(home, "Changes were recorded in the catalog: check that they were meant", news)
+    if latest := max(found_now, key=lambda check: check.time, default=None):
+        try:
+            with AuditLog(home) as audit_log:
+                if not audit_log.has_saved(latest):
+                    raise InconclusiveError(
+                        f"The audit log in {home.path} did not take the latest results.",
+                        "Check the free space, and that the worker's user may write to it.",
+                    )
+            end_concern(home, "results_not_saved")
+            clear_alert(home, _AUDIT_LOG_ALERT)
+        except InconclusiveError as error:
+            keep_concern(home, unsaved_concern(error, found_now))
+    announce_concerns(home)
 
 
 class _EarlyAlert:

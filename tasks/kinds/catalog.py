@@ -7,6 +7,7 @@ from functools import partial
 from icat_plugin.base.errors import InconclusiveError, TamperedError
 from icat_plugin.base.home import Home
 from icat_plugin.catalog_folder import holds_catalog
+from icat_plugin.concerns import kept_concerns
 from icat_plugin.jobs.adding import queue_job
 from icat_plugin.jobs.kind import (
     AnnouncedError,
@@ -17,7 +18,7 @@ from icat_plugin.jobs.kind import (
     JobResult,
     Queue,
 )
-from tasks.alerts.announce import CATALOG_TAMPERED, clear_alert, is_alert_open, raise_alert
+from tasks.alerts.announce import CATALOG_TAMPERED, clear_alert, is_alert_open
 from tasks.broker.connection import wake
 from tasks.settings import schedule_settings
 
@@ -63,10 +64,14 @@ def once_started(home: Home, interval: float) -> float | None:
 @contextmanager
 def announcing_tampering(home: Home) -> Iterator[None]:
     """However many jobs run into a damaged catalog, it is announced once, and at once."""
+    from icat_plugin.damage import keeping_damage
+    from tasks.alerts.concerns import announce_concerns
+
     try:
-        yield
+        with keeping_damage(home):
+            yield
     except TamperedError as error:
-        raise_alert(home, CATALOG_TAMPERED, "The catalog is damaged or tampered with", str(error))
+        announce_concerns(home)
         raise AnnouncedError(str(error)) from None
 
 
@@ -87,7 +92,7 @@ def seal(run: Attempt[Arguments]) -> SealResult | None:
 
 
 def verify(run: Attempt[Arguments], *, deep: bool = False) -> VerifyResult:
-    """Peers that are away raise no alert here, since the seals do that."""
+    """Verify the catalog. Peers that are away raise no alert until their time limit passes."""
     from icat_plugin.origin import Origin
 
     with announcing_tampering(run.home), Origin.open(run.home) as origin:
@@ -96,10 +101,13 @@ def verify(run: Attempt[Arguments], *, deep: bool = False) -> VerifyResult:
 
 
 def deep_verify(run: Attempt[Arguments]) -> VerifyResult:
-    """Only this check sees all that the others can, so only it may call the catalog sound again."""
+    """Read the whole catalog, and then recompute all that the standing rests on."""
+    from tasks.alerts.concerns import announce_concerns
+
     found = verify(run, deep=True)
     if found.result != "inconclusive":
         clear_alert(run.home, CATALOG_TAMPERED)
+    announce_concerns(run.home, is_thorough=True)
     return found
 
 
@@ -108,8 +116,10 @@ def _seal_interval(home: Home) -> float | None:
 
 
 def _deep_verify_interval(home: Home) -> float | None:
+    from icat_plugin.damage import CATALOG_DAMAGED
+
     interval = once_started(home, schedule_settings(home).deep_verify)
-    if is_alert_open(home, CATALOG_TAMPERED):
+    if kept_concerns(home, CATALOG_DAMAGED) or is_alert_open(home, CATALOG_TAMPERED):
         return min(interval or _RECHECK_SECONDS, _RECHECK_SECONDS)
     return interval
 

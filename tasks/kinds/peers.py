@@ -1,26 +1,27 @@
-"""Preserve other sites' catalogs, keep watch on the peers, and recover this site's own."""
+"""Preserve other sites' catalogs, bring lagging peers up to date, and recover this site's own."""
 
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING
 
+from icat_plugin.base.errors import IcatError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import visible
-from icat_plugin.base.times import DAY
 from icat_plugin.jobs.adding import queue_job
-from icat_plugin.jobs.kind import Arguments, Attempt, Handler, JobKind, JobResult, Queue
+from icat_plugin.jobs.kind import SCHEDULE, Arguments, Attempt, Handler, JobKind, JobResult, Queue
 from icat_plugin.peers.identity.roster import load_roster
 from icat_plugin.peers.identity.settings import peer_settings
-from tasks.alerts.announce import CATALOG_TAMPERED, clear_alert, report_faults, report_news
+from tasks.alerts.announce import CATALOG_TAMPERED, clear_alert, report_news
 from tasks.broker.connection import wake
+from tasks.kinds.catalog import SEAL
+from tasks.settings import schedule_settings
 
 if TYPE_CHECKING:
     from icat_plugin.recovery.restore import Recovery
 
 _WATCH_SECONDS = 60
-# Peers restart and networks blink, so a shorter absence is not worth a message.
-_PATIENCE_SECONDS = DAY
 
 
 class PreserveArguments(Arguments, frozen=True):
@@ -56,6 +57,7 @@ class RecoverResult(JobResult, frozen=True):
     old_catalog: str | None
     unregistered: list[str]
     lines: list[str]
+    dropped: list[str]
 
 
 PRESERVE = JobKind("preserve", Queue.SEALS, PreserveArguments)
@@ -69,19 +71,16 @@ def preserve(run: Attempt[PreserveArguments]) -> PreserveResult:
     from icat_plugin.peers.serving.origins import replay_changes
 
     state = replay_changes(run.home, run.arguments.origin)
-    _report_origins(run.home)
     return PreserveResult(state.confirmed.number if state.confirmed else None)
 
 
 def watch(run: Attempt[Arguments]) -> None:
-    """Queue replays that are outstanding, and announce trouble with peers."""
+    """Queue replays that are outstanding."""
     from icat_plugin.peers.serving.origins import origins_with_work
 
     for origin in origins_with_work(run.home):
         job = queue_job(run.home, PRESERVE, PreserveArguments(origin), asked_by=run.asked_by)
         wake(run.home, [job])
-    _report_origins(run.home)
-    _report_peers(run.home)
 
 
 def scrub(run: Attempt[Arguments]) -> ScrubResult:
@@ -110,12 +109,14 @@ def recover(run: Attempt[RecoverArguments]) -> RecoverResult:
 def after_recovery(home: Home, recovery: "Recovery") -> RecoverResult:
     """Bring the rest of the home into line with the catalog, and give the report."""
     from bagit_hooks.audit_log.log import AuditLog
-    from bagit_hooks.operations.unregistered import unregistered_bags
+    from bagit_hooks.operations.unregistered import keep_dropped, unregistered_bags
     from icat_plugin.origin import Origin
 
     unregistered: list[str] = []
+    dropped: list[str] = []
     if recovery.is_changed:
         with Origin.open(home) as origin:
+            dropped = keep_dropped(origin, _packages_before(home, recovery))
             unregistered = unregistered_bags(home, origin)
             with AuditLog(home, is_optional=True) as audit_log:
                 audit_log.reindex(origin)
@@ -126,35 +127,49 @@ def after_recovery(home: Home, recovery: "Recovery") -> RecoverResult:
         lost=list(recovery.loss) if recovery.loss else None,
         old_catalog=str(recovery.kept_at) if recovery.kept_at else None,
         unregistered=unregistered,
-        lines=list(recovery.lines),
+        lines=[
+            *recovery.lines,
+            *(f"Dropped, since no peer witnessed it: {one}" for one in dropped),
+        ],
+        dropped=dropped,
     )
 
 
-def _report_origins(home: Home) -> None:
-    from icat_plugin.peers.serving.origins import served_origins
+def _packages_before(home: Home, recovery: "Recovery") -> dict[str, list[str]]:
+    """The places of each package, as far as the index and the old catalog still tell."""
+    from bagit_hooks.audit_log.log import AuditLog
+    from bagit_hooks.packages.holdings import Holdings
+    from icat_plugin.origin import Origin
 
-    faults = {
-        f"{problem.kind} {held.name}": visible(problem.text)
-        for held in served_origins(home)
-        for problem in held.problems
-    }
-    report_faults(home, "origins", "A site that relies on this one needs attention", faults)
+    known: dict[str, list[str]] = {}
+    with suppress(IcatError, OSError), AuditLog(home) as audit_log:
+        for row in audit_log.copies(limit=-1).rows:
+            known.setdefault(row.id, []).extend(filter(None, [row.place]))
+    if recovery.kept_at:
+        with suppress(IcatError, OSError), Origin.open_kept(home, recovery.kept_at) as old:
+            for package in Holdings(old):
+                known.setdefault(package.id, [copy.place for copy in package.copies])
+    return known
 
 
-def _report_peers(home: Home) -> None:
-    from icat_plugin.peers.witnessing.known import peer_states
+def seal_for_lagging_peers(home: Home) -> None:
+    """Queue a seal if a peer that answers lacks a snapshot, as one does that was away."""
+    from icat_plugin.peers.witnessing.known import load_known, peer_states
+    from tasks.alerts.look import Look
+    from tasks.alerts.topics import catalog
 
-    faults = {
-        peer.name: visible(f"The {peer.role} {peer.name} {peer.problem}.")
-        for peer in peer_states(home)
-        if peer.problem_since and time.time() - peer.problem_since > _PATIENCE_SECONDS
-    }
-    report_faults(home, "peers", "A peer has been failing this site for a day", faults)
+    schedule, peers = schedule_settings(home), peer_states(home)
+    if not (peers and schedule.enabled and schedule.seal) or load_known(home).no_quorum_since:
+        return
+    with Look(home) as look:
+        token = catalog.gather(look).token
+    held = [p.preserved if p.role == "preserver" else p.witnessed for p in peers if not p.problem]
+    if token and any((number or 0) < token.number for number in held):
+        wake(home, [queue_job(home, SEAL, Arguments(), asked_by=SCHEDULE)])
 
 
 def _watch_interval(home: Home) -> float | None:
-    roster = load_roster(home)
-    return _WATCH_SECONDS if roster.origins or roster.peers else None
+    return _WATCH_SECONDS if load_roster(home).origins else None
 
 
 def _scrub_interval(home: Home) -> float | None:

@@ -19,8 +19,8 @@ from icat_admin.web.server import serve
 from icat_admin.web.settings import WebSettings
 from icat_admin.web.tokens import admin_token, admin_token_file, has_hook_token
 from icat_plugin.base.errors import UsageError
+from icat_plugin.jobs.presence import has_worker
 from tasks.engine.queueing import enqueue
-from tasks.engine.runner import has_worker
 from tests.support.command import icat
 from tests.support.servers import Server, finished, run_jobs, wait_for
 from tests.tasks.sites import children_of, is_alive

@@ -13,9 +13,9 @@ from icat_admin.settings import check_settings
 from icat_admin.web.tokens import admin_token
 from icat_plugin.jobs.database import writing
 from icat_plugin.jobs.kind import Queue
+from icat_plugin.jobs.presence import has_worker
 from tasks.alerts.announce import DELIVERY, raise_alert
 from tasks.engine.queueing import enqueue
-from tasks.engine.runner import has_worker
 from tasks.engine.watchdog import Watchdog
 from tasks.settings import schedule_settings
 from tests.support.proxies import receiver

@@ -27,10 +27,11 @@ from icat_admin.cli import main
 from icat_admin.web.tokens import admin_token
 from icat_plugin.base.errors import IcatError
 from icat_plugin.jobs.kind import Queue
+from icat_plugin.jobs.presence import shown_at_work
 from icat_plugin.peers.protocol import client
 from icat_plugin.recovery import restore
 from tasks.broker import connection as broker
-from tasks.engine.runner import Runner, shown_at_work
+from tasks.engine.runner import Runner
 from tests.icat_plugin.peers.acts import flip
 from tests.support.bags import make_bag, payload, write_bag
 from tests.support.network import Network

@@ -8,11 +8,12 @@ from typing import BinaryIO
 
 from starlette.responses import Response, StreamingResponse
 
-from icat_admin.web.pages.survey import announcing_damage, catalog_facts, open_audit_log
+from icat_admin.web.pages.survey import catalog_facts, open_audit_log
 from icat_admin.web.pages.visit import Needs, View, Visit
 from icat_plugin.base.errors import UsageError
 from icat_plugin.base.text import visible
 from icat_plugin.base.times import format_date
+from icat_plugin.damage import keeping_damage
 
 _CHUNK_SIZE = 1 << 18
 
@@ -37,7 +38,7 @@ def report(visit: Visit) -> Response:
         store = next((known for known in audit_log.store_names() if visible(known) == store), store)
     scope, who = parse_scope(since, until, store), visit.visitor.name
     # The one view that waits for peers: a report that had not asked them would be inconclusive.
-    with announcing_damage(visit.home):
+    with keeping_damage(visit.home):
         return _attachment(
             f"fixity-report-{format_date(time.time())}{FORMATS[name].suffix}",
             FORMATS[name].media_type,
@@ -50,7 +51,7 @@ def evidence(visit: Visit) -> Response:
     from bagit_hooks.evidence.export import archive_name, write_zip
 
     package_id, version = visit.query.get("id", ""), visit.number("version") or None
-    with announcing_damage(visit.home):
+    with keeping_damage(visit.home):
         return _attachment(
             archive_name(package_id),
             "application/zip",

@@ -2,11 +2,11 @@
 
 from starlette.responses import Response
 
-from icat_admin.web.pages.survey import other_alerts
 from icat_admin.web.pages.visit import Needs, View, Visit, go_to
+from icat_plugin.jobs.presence import has_worker
 from icat_plugin.jobs.table import UNFINISHED, Jobs
+from tasks.alerts.announce import job_faults
 from tasks.engine.queueing import enqueue, retry
-from tasks.engine.runner import has_worker
 
 _MOST_LISTED = 50
 
@@ -23,7 +23,7 @@ def list_jobs(visit: Visit) -> Response:
         failed=jobs.recent(["failed"], limit=_MOST_LISTED),
         finished=jobs.recent(["done", "cancelled"], limit=_MOST_LISTED),
         counts=jobs.counts(),
-        alerts=other_alerts(visit.home),
+        alerts=[fault.text for fault in job_faults(visit.home)],
         most=_MOST_LISTED,
         has_worker=has_worker(visit.home),
     )

@@ -5,18 +5,20 @@ import time
 from starlette.responses import Response
 
 from icat_admin.web.pages.jobs import start_job
-from icat_admin.web.pages.survey import survey
+from icat_admin.web.pages.survey import page_facts
 from icat_admin.web.pages.visit import Needs, View, Visit
 from icat_plugin.base.errors import UsageError
 from icat_plugin.base.times import HOUR
 from icat_plugin.jobs.table import Jobs
+from tasks.alerts.look import Look
 
 _PLAN_LASTS_SECONDS = HOUR
 
 
 def guide(visit: Visit) -> Response:
     """The page that explains recovery, and says whether the catalog seems to need it."""
-    facts = survey(visit.home)
+    with Look(visit.home) as look:
+        facts = page_facts(look)
     return visit.page("recovery.html", facts=facts, catalog=facts.catalog)
 
 

@@ -14,6 +14,13 @@ from icat_plugin.treappad import Token
 
 Tone = Literal["good", "quiet", "warn", "bad"]
 WORST_FIRST: tuple[Tone, ...] = ("bad", "warn", "quiet", "good")
+LEVEL_TONES: dict[str, Tone] = {"ok": "good", "notice": "quiet", "warning": "warn", "damage": "bad"}
+_PAGE_LINKS = {
+    "/recovery": "Recover the catalog",
+    "/packages": "Show the packages",
+    "/peers": "See the peers",
+    "/jobs": "See the jobs",
+}
 
 
 class Label(NamedTuple):
@@ -111,6 +118,11 @@ def result_label(
     if result == "ok" and not is_on_record:
         return Label("Last seen intact", "quiet")
     return RESULTS.get(result, Label(result, "warn"))
+
+
+def page_link(page: str) -> str:
+    """The words of a concern's link to this page."""
+    return _PAGE_LINKS.get(page.partition("?")[0].partition("#")[0], "Show more")
 
 
 def job_title(kind: str) -> str:

@@ -74,6 +74,18 @@ def noted_peers(noted: Iterable[Record]) -> tuple[NotedPeer, ...]:
     return notes[-1][1].peers if notes else ()
 
 
+def waiting_since(history: History, confirmed: int | None) -> float | None:
+    """Since when a snapshot after `confirmed` has waited for a peer. None if there is none.
+
+    No peer is late from before the peers last changed, since it may only just have joined.
+    """
+    first = (confirmed or 0) + 1
+    if first >= len(history):
+        return None
+    changes = [number for number, _ in notes_of(PeersNote, history.noted_records())]
+    return history.record(max([first, *changes])).time
+
+
 def notes_to_record(history: History, roster: Roster, public_key: bytes | None) -> list[Note]:
     """How the configuration has changed since the history last spoke of it."""
     noted = history.noted_records()

@@ -13,7 +13,7 @@ from icat_plugin.base.units import format_duration, format_size
 from icat_plugin.peers.identity.roster import Peer, Role, load_roster
 from icat_plugin.peers.identity.settings import PeerSettings, peer_settings
 from icat_plugin.peers.protocol.environment import REAL, Environment
-from icat_plugin.peers.protocol.notes import leave_fork_command
+from icat_plugin.peers.protocol.notes import leave_fork_command, waiting_since
 from icat_plugin.peers.serving.preserver import CopyState, Preserver, Replayer
 from icat_plugin.peers.serving.verifier import Verifier, VerifierState
 
@@ -32,8 +32,8 @@ class OriginConcern:
 class ServedOrigin:
     """What this site holds for one origin. The field names are those of `peer list --json`.
 
-    `lag` is how many of the snapshots witnessed here are not yet preserved here. `problems` lists
-    the concerns.
+    `lag` is how many of the snapshots witnessed here are not yet preserved here, and
+    `behind_since` is when the copy last advanced or had no need to. `problems` lists the concerns.
     """
 
     name: str
@@ -47,6 +47,7 @@ class ServedOrigin:
     quota: int
     heard_at: float | None
     problems: list[OriginConcern]
+    behind_since: float | None = None
 
 
 def served_origins(home: Home, now: float | None = None) -> list[ServedOrigin]:
@@ -110,10 +111,12 @@ def _served_origin(
 ) -> ServedOrigin:
     preserver, concerns = Preserver(verifier), []
     held, state, space = VerifierState(), preserver.state(), 0
+    preserved, waiting = state.confirmed.number if state.confirmed else None, None
     try:
         held = verifier.state()
         with verifier.history(held) as history:
             space = preserver.space(history)
+            waiting = waiting_since(history, preserved)
     except TamperedError as error:
         concerns.append(OriginConcern("damage", str(error)))
     concerns += _concerns(origin.name, held, state, settings, now)
@@ -121,11 +124,13 @@ def _served_origin(
         used = f"{format_size(space)} of its {format_size(settings.quota)}"
         concerns.append(OriginConcern("quota", f"{origin.name} uses {used}. Raise peers.quota."))
     snapshot = held.token.snapshot if held.token else None
-    preserved = state.confirmed.number if state.confirmed else None
     lag = max((snapshot or 0) - (preserved or 0), 0) if origin.role == "preserver" else 0
+    # The origin's clock dates its snapshots, and may be ahead.
+    since = max(min(waiting, held.heard_at or now), state.confirmed_at or 0) if waiting else None
     return ServedOrigin(
         *(origin.name, origin.role, origin.card.fingerprint, snapshot, preserved, lag),
         *(state.voided_snapshots, space, settings.quota, held.heard_at, concerns),
+        since if lag else None,
     )
 
 

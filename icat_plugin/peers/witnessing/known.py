@@ -25,7 +25,9 @@ _LONGEST_LINE = 4096
 class LastReply(msgspec.Struct, frozen=True):
     """What is remembered of one peer between rounds.
 
-    `problem` is the stored name for the concern about it, worded to follow the peer's name.
+    `problem` is the stored name for the concern about it, worded to follow the peer's name. So
+    is `refusal`, which says why it last took no changes. If the peer `contradicts` the catalog, it
+    is the catalog that is in doubt.
     """
 
     receipt: Receipt | None = None
@@ -33,6 +35,8 @@ class LastReply(msgspec.Struct, frozen=True):
     heard_at: float | None = None
     problem: str = ""
     problem_since: float | None = None
+    contradicts: bool = False
+    refusal: str = ""
 
 
 class KnownReplies(stored.Versioned, frozen=True):
@@ -43,6 +47,7 @@ class KnownReplies(stored.Versioned, frozen=True):
     peers: dict[str, LastReply] = msgspec.field(default_factory=dict)
     witnessed: int | None = None
     preserved: int | None = None
+    no_quorum_since: float | None = None
 
 
 @dataclass(frozen=True)

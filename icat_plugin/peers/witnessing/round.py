@@ -6,10 +6,12 @@ The verdict itself is reached in `rules.py`.
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 
-from icat_plugin.base.errors import TamperedError
+from icat_plugin.base.errors import ContradictedError, TamperedError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import counted
 from icat_plugin.base.units import format_duration
+from icat_plugin.concerns import end_concern, keep_concern
+from icat_plugin.damage import CATALOG_CONTRADICTED, contradiction_concern
 from icat_plugin.peers.identity.roster import Peer, Roster
 from icat_plugin.peers.protocol.client import PeerClient
 from icat_plugin.peers.protocol.differences import ProvedDifference, proved
@@ -64,18 +66,27 @@ class Round:
 
     def check_history(self) -> None:
         """Raise TamperedError for a contradiction, which is kept, or an unacknowledged loss."""
+        try:
+            self._check_history()
+        except ContradictedError as error:
+            keep_concern(self._home, contradiction_concern(error.message, error.hint))
+            raise
+        if self.tally.has_quorum:
+            end_concern(self._home, CATALOG_CONTRADICTED)
+
+    def _check_history(self) -> None:
         if contradictions := self.contradictions():
             with suppress(OSError):
                 for signed in contradictions:
                     known.keep_evidence(self._home, signed)
-            raise TamperedError(
+            raise ContradictedError(
                 "The catalog was forged, rolled back or restored from an old backup. "
                 + " ".join(contradictions.values()),
                 "Run `icat recover`. If that finds the catalog sound, the site has forked: "
                 "run `icat peer acknowledge`.",
             )
         if unacknowledged := self.verdict.unacknowledged_losses():
-            raise TamperedError(
+            raise ContradictedError(
                 "The catalog gives up snapshots, and the configuration does not say that an "
                 f"administrator agreed. {' '.join(unacknowledged.values())}",
                 "If one did, run `icat peer acknowledge`. Otherwise run `icat recover`.",
@@ -90,8 +101,11 @@ class Round:
                 "change is sound, run `icat peer acknowledge`.",
             )
 
-    def remember(self) -> None:
-        """Keep what was heard for `status` and for evidence. A read-only home does without."""
+    def remember(self, refusals: Mapping[Peer, str] | None = None) -> None:
+        """Keep what was heard for `status` and for evidence. A read-only home does without.
+
+        `refusals` says why preservers took no changes, if any were sent.
+        """
         heard, now, verdict = {}, self._client.clock(), self.verdict
         for peer, vote in verdict.votes.items():
             before = self._before.peers.get(peer.name, known.LastReply())
@@ -102,10 +116,18 @@ class Round:
                 now if vote.has_replied else before.heard_at,
                 concern,
                 (before.problem_since or now) if concern else None,
+                vote.objection is Objection.CONTRADICTION,
+                before.refusal if refusals is None else refusals.get(peer, ""),
             )
-        replies = known.KnownReplies(heard, verdict.last_witnessed, verdict.preserved)
+        failing = None if self.tally.has_quorum else self._before.no_quorum_since or now
+        replies = known.KnownReplies(heard, verdict.last_witnessed, verdict.preserved, failing)
         with suppress(OSError):
             known.save_known(self._home, replies)
+
+    def remember_refusals(self, refusals: Mapping[Peer, str]) -> None:
+        """Keep why preservers took no changes, unless that is known already."""
+        if any(refusals.values()) or any(one.refusal for one in self._before.peers.values()):
+            self.remember(refusals)
 
     def warnings(self) -> Iterator[str]:
         """A sentence for a missing quorum, and for each concern about a peer."""

@@ -43,11 +43,16 @@ class Witnessing:
         self._pad.refresh()
         return Round(self._home, self._pad, self._roster, self._client, self._replies)
 
-    def verify(self, deep: bool, progress: SnapshotProgress | None) -> Verification:
-        """Check the catalog against the replies. Tampering raises TamperedError."""
+    def ask(self) -> Round:
+        """Keep the replies. One that contradicts the catalog raises TamperedError."""
         peer_round = self.peer_round()
         peer_round.remember()
         peer_round.check_history()
+        return peer_round
+
+    def verify(self, deep: bool, progress: SnapshotProgress | None) -> Verification:
+        """Check the catalog against the replies. Tampering raises TamperedError."""
+        peer_round = self.ask()
         check_recent(self._pad)
         if deep:
             check_deep(self._pad, progress)
@@ -103,9 +108,7 @@ class Witnessing:
             for peer, reply in replies.items()
             if votes[peer].agrees or isinstance(reply, PeerReply)
         }
-        peer_round = self.peer_round()
-        peer_round.remember()
-        peer_round.check_history()
+        peer_round = self.ask()
         warnings += self._send_changes(token, peer_round)
         warnings += self._let_joiners_vote(peer_round)
         return peer_round
@@ -116,7 +119,11 @@ class Witnessing:
             for peer, copy in peer_round.verdict.copies()
             if copy.wanted.snapshot > 0
         }
-        for peer, reply in send_changes(self._client, self._pad, token, wanted).items():
+        replies = send_changes(self._client, self._pad, token, wanted)
+        peer_round.remember_refusals(
+            {peer: reply.reason for peer, reply in replies.items() if isinstance(reply, NoReply)}
+        )
+        for peer, reply in replies.items():
             if isinstance(reply, NoReply):
                 yield f"The preserver {peer.name} was sent changes, but {reply.reason}."
             elif reply.copy and reply.copy.wanted.snapshot <= token.number:

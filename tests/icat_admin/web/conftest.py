@@ -4,9 +4,9 @@ import time
 import pytest
 
 from icat_plugin.base.home import Home
+from icat_plugin.jobs.presence import shown_at_work
 from icat_plugin.peers.protocol import client
 from icat_plugin.recovery import restore
-from tasks.engine.runner import shown_at_work
 from tests.icat_admin.web.site import Site
 from tests.support.network import Network
 

@@ -1,0 +1,73 @@
+"""Keep what a check has found wrong with the catalog, until a check that sees as much passes."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from icat_plugin.base.errors import ContradictedError, TamperedError, UsageError
+from icat_plugin.base.home import Home
+from icat_plugin.concerns import Concern, end_concern, keep_concern, kept_concerns
+from icat_plugin.treappad import History, Token
+
+CATALOG_DAMAGED = "catalog_damaged"
+CATALOG_CONTRADICTED = "catalog_contradicted"
+TOKEN_CONTRADICTED = "token_contradicted"
+CATALOG_CODES = (CATALOG_DAMAGED, CATALOG_CONTRADICTED, TOKEN_CONTRADICTED)
+
+
+def damage_concern(cause: str) -> Concern:
+    """The concern about a catalog that fails a check of its own bytes."""
+    hint = "Run `icat recover`, or restore a backup and then run `icat verify --deep`."
+    title = "The catalog is damaged or gone"
+    return Concern(CATALOG_DAMAGED, "damage", title, cause, hint, page="/recovery")
+
+
+def contradiction_concern(cause: str, hint: str = "Run `icat recover`.") -> Concern:
+    """The concern about a catalog that is not the one that its peers witnessed."""
+    title = "The catalog is not the one that was witnessed"
+    return Concern(CATALOG_CONTRADICTED, "damage", title, cause, hint, page="/recovery")
+
+
+@contextmanager
+def keeping_damage(home: Home) -> Iterator[None]:
+    """Keep the concern if the block finds the catalog damaged. Only a deep verify ends it."""
+    try:
+        yield
+    except ContradictedError:
+        raise  # Kept where it was found, since other evidence ends it.
+    except TamperedError as error:
+        keep_concern(home, damage_concern(error.message))
+        raise
+
+
+@contextmanager
+def keeping_contradiction(home: Home, expected: Token) -> Iterator[None]:
+    """Keep the concern if the block finds that the catalog does not extend this token."""
+    try:
+        yield
+    except ContradictedError as error:
+        title = "The catalog contradicts a token that was kept elsewhere"
+        hint = (
+            "Run `icat recover`, or restore a newer backup and run `icat verify`. If the token was "
+            "wrong, or you accept the loss, run `icat verify --deep --expect` with the catalog's "
+            "present token."
+        )
+        concern = Concern(
+            TOKEN_CONTRADICTED,
+            "damage",
+            title,
+            error.message,
+            hint,
+            str(expected),
+            page="/recovery",
+        )
+        keep_concern(home, concern)
+        raise
+
+
+def end_contradictions(home: Home, history: History, *, is_accepted: bool) -> None:
+    """End the concern about each token that the history now extends, or all if it `is_accepted`."""
+    for concern in kept_concerns(home, TOKEN_CONTRADICTED):
+        with suppress(UsageError):
+            token = Token.parse(concern.subject)
+            if is_accepted or (history.extends(token) and not history.is_void(token.number)):
+                end_concern(home, concern.code, concern.subject)

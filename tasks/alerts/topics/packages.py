@@ -1,0 +1,111 @@
+"""The packages: the latest audit result of each copy."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from bagit_hooks.audit_log.index import Coverage
+from bagit_hooks.packages.verdict import FAULTS
+from icat_plugin.base.text import counted
+from icat_plugin.concerns import Concern, Level, some_of
+from tasks.alerts.audit_messages import describe_faults
+from tasks.alerts.look import Look
+
+_MOST_NAMED = 3
+
+
+class _Wording(NamedTuple):
+    code: str
+    level: Level
+    state: str
+    detail: str
+    hint: str
+
+
+_RESTORE = "Restore from a good copy, or use `icat accept` or `icat withdraw` if it was meant."
+_RESULTS = {
+    "damaged": _Wording(
+        *("package_damaged", "damage", "{is} damaged"),
+        *("The files found differ from those that were recorded.", _RESTORE),
+    ),
+    "missing": _Wording(
+        *("package_missing", "damage", "{is} missing"),
+        *("Nothing was found at the recorded place.", _RESTORE),
+    ),
+    "review": _Wording(
+        *("package_review", "damage", "{is} awaiting review"),
+        "Archivematica reports a change that nobody has accepted.",
+        "Look at the change, and run `icat accept` if it was meant.",
+    ),
+    "unchecked": _Wording(
+        *("package_unchecked", "warning", "could not be checked"),
+        "The storage could not be read, so nothing is known.",
+        "Check the mount and the permissions, then run `icat audit`.",
+    ),
+    "overdue": _Wording(
+        *("package_overdue", "warning", "{is} overdue for an audit"),
+        "The last check is too old to rely on.",
+        "Keep `icat serve` running, or run `icat audit --due`.",
+    ),
+    "never": _Wording(
+        *("package_not_audited", "notice", "{is} not yet audited"),
+        "No audit has a result yet.",
+        "Wait for the scheduled audit, or run `icat audit --due`.",
+    ),
+    "marked": _Wording(
+        *("package_marked", "notice", "{is} registered with a mark"),
+        "Something was amiss at the registration.",
+        "`icat history ID` says what.",
+    ),
+}
+
+
+@dataclass(frozen=True)
+class PackageFacts:
+    """For each result: how many copies have it, a few of their ids, and the texts for an alert."""
+
+    coverage: Coverage
+    counts: Mapping[str, int]
+    named: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    texts: Mapping[str, dict[str, str]] = field(default_factory=dict)
+
+
+def gather(look: Look) -> PackageFacts:
+    """Count the copies by their latest result."""
+    coverage, audit_log = look.coverage, look.audit_log
+    marked = audit_log.copies(result="marked", limit=0).total
+    counts = coverage.results | {"overdue": coverage.overdue, "marked": marked}
+    named = {
+        result: [row.id for row in audit_log.copies(result=result, limit=_MOST_NAMED).rows]
+        for result in (*FAULTS, "unchecked")
+        if counts.get(result)
+    }
+    checks = audit_log.faults() if named and look.is_for_alerts else []
+    texts = {
+        result: describe_faults([check for check in checks if check.result == result])
+        for result in named
+    }
+    return PackageFacts(coverage, counts, named, texts)
+
+
+def concerns(facts: PackageFacts, now: float) -> Iterator[Concern]:
+    """One concern for each result other than a recent pass."""
+    coverage = facts.coverage
+    noun = ("package", "") if coverage.copies == coverage.packages else ("copy", "copies")
+    for result, words in _RESULTS.items():
+        if number := facts.counts.get(result, 0):
+            state = words.state.format_map({"is": "is" if number == 1 else "are"})
+            named = facts.named.get(result)
+            yield Concern(
+                words.code,
+                words.level,
+                f"{counted(number, *noun)} {state}",
+                words.detail + (f" See {some_of(named, number)}." if named else ""),
+                words.hint,
+                page=f"/packages?result={result}",
+                items=facts.texts.get(result, {}),
+            )
+    if coverage.results.keys() - {"ok", *_RESULTS}:
+        detail = "The audit log holds results that no audit gives."
+        title = "Some results make no sense"
+        yield Concern("results_unknown", "warning", title, detail, "Run `icat audit`.")

@@ -19,6 +19,7 @@ from icat_plugin.base.home import Home
 from icat_plugin.base.network import is_loopback
 from tasks.engine.schedule import keep_schedule
 from tasks.engine.watchdog import run_watchdog
+from tasks.kinds.standing import watch_standing
 
 _GRACE_SECONDS = 3
 
@@ -40,7 +41,7 @@ def serve(home: Home, settings: WebSettings, *, with_worker: bool) -> None:
             running.enter_context(supervised_workers(home))
         stopping = threading.Event()
         running.callback(stopping.set)
-        for keep in (keep_schedule, run_watchdog):
+        for keep in (keep_schedule, run_watchdog, watch_standing):
             threading.Thread(target=keep, args=(home, stopping), daemon=True).start()
         server.run([listener])
 

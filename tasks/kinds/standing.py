@@ -48,7 +48,7 @@ def watch_once(home: Home) -> None:
     seal_for_lagging_peers(home)
 
 
-def keep_watch(home: Home, stopping: threading.Event) -> None:
+def watch_standing(home: Home, stopping: threading.Event) -> None:
     """Watch at once, and then as often as `schedule.watch` says, until `stopping` is set."""
     interval, last = ScheduleSettings().watch, None
 

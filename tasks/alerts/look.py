@@ -71,7 +71,7 @@ class Look:
     @cached_property
     def facts(self) -> SiteFacts:
         """Every topic's facts. No peer is asked, and one broken part does not hide the rest."""
-        gathered, unreadable = [], list[tuple[str, str]]()
+        gathered, unreadable = [], list[IcatError]()
         patience = PatienceSettings()
         with _noting_failure(unreadable):
             patience = patience_settings(self.home)
@@ -105,12 +105,11 @@ def all_topics() -> list[ModuleType]:
 
 
 @contextmanager
-def _noting_failure(unreadable: list[tuple[str, str]]) -> Iterator[None]:
+def _noting_failure(unreadable: list[IcatError]) -> Iterator[None]:
     try:
         yield
     except (IcatError, OSError) as error:
-        failure = as_icat_error(error)
-        unreadable.append((failure.message, failure.hint))
+        unreadable.append(as_icat_error(error))
 
 
 def as_icat_error(error: IcatError | OSError) -> IcatError:

@@ -13,13 +13,14 @@ The rules:
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import starmap
 from typing import Any
 
 from msgspec.structs import replace
 
+from icat_plugin.base.errors import IcatError, TamperedError
 from icat_plugin.base.times import MINUTE
 from icat_plugin.concerns import LEVELS, Concern, Level
+from icat_plugin.damage import CATALOG_DAMAGED
 from tasks.settings import PatienceSettings
 
 ALL_IS_WELL = "All is well"
@@ -46,14 +47,14 @@ class TopicFacts:
 class SiteFacts:
     """All that is known of a site at one moment.
 
-    `unreadable` has the message and the hint of each error that kept facts from being gathered.
+    `unreadable` has each error that kept facts from being gathered.
     """
 
     now: float
     patience: PatienceSettings
     has_catalog: bool = False
     topics: Sequence[TopicFacts] = ()
-    unreadable: Sequence[tuple[str, str]] = ()
+    unreadable: Sequence[IcatError] = ()
 
     def of(self, topic: str) -> Any:
         """The facts of the topic with this name, or None if they could not be gathered."""
@@ -96,7 +97,11 @@ class Standing:
 def standing(facts: SiteFacts) -> Standing:
     """The site's standing and its concerns."""
     found = [concern for topic in facts.topics for concern in topic.rule(topic.facts, facts.now)]
-    found += [*starmap(unreadable_concern, facts.unreadable), *_not_held_outside(facts)]
+    is_damaged = any(one.code == CATALOG_DAMAGED for one in found)
+    errors = [
+        one for one in facts.unreadable if not (is_damaged and isinstance(one, TamperedError))
+    ]
+    found += [*map(unreadable_concern, errors), *_not_held_outside(facts)]
     # Reversed, so that of two about the same thing the one from the earlier topic stands.
     distinct = {(one.code, one.subject): one for one in reversed(found)}
     concerns = [_as_of_now(one, facts) for one in found if distinct[one.code, one.subject] is one]
@@ -104,10 +109,10 @@ def standing(facts: SiteFacts) -> Standing:
     return Standing(concerns[0].level if concerns else "ok", concerns)
 
 
-def unreadable_concern(message: str, hint: str) -> Concern:
+def unreadable_concern(error: IcatError) -> Concern:
     """The concern about facts that an error kept from being gathered."""
     title = "Part of this site's state could not be read"
-    step = hint or "Run `icat doctor`."
+    message, step = error.message, error.hint or "Run `icat doctor`."
     return Concern("state_unreadable", "warning", title, message, step, subject=message)
 
 

@@ -12,9 +12,10 @@ import pytest
 
 import tasks
 from icat_plugin.base.errors import NotFoundError
+from icat_plugin.concerns import kept_concerns
 from icat_plugin.jobs.kind import Attempt, Queue
 from icat_plugin.origin import Origin
-from tasks.alerts.announce import CATALOG_TAMPERED, is_alert_open, known_faults, report_faults
+from tasks.alerts.announce import known_faults, report_faults
 from tasks.engine import schedule
 from tasks.engine.queueing import enqueue, queue_registration, retry
 from tasks.engine.runner import Runner
@@ -171,7 +172,7 @@ def test_an_unmounted_store_is_one_fault_and_old_damage_is_no_news_after_it(site
     run(site, "audit", all=True)
     site.inbox.rename(site.store)
     run(site, "audit", all=True)
-    assert subjects(site) == ["Audit: 1 package damaged", "Audit: could not check 2 packages"]
+    assert subjects(site) == ["1 package is damaged", "2 packages could not be checked"]
     assert "missing" not in site.messages()[1]["body"]
 
     (bags[0] / "data/planted").write_text("More.")
@@ -187,7 +188,7 @@ def test_damage_found_early_in_a_long_run_does_not_wait_for_its_end(site, monkey
     for bag in bags:
         (bag / "data/scan.bin").write_text("Forged.")
     run(site, "audit", all=True)
-    assert subjects(site) == ["Audit: 1 package damaged", "Audit: 2 packages damaged"]
+    assert subjects(site) == ["1 package is damaged", "3 packages are damaged"]
 
 
 def test_a_damaged_ledger_keeps_no_damage_quiet(site):
@@ -196,7 +197,8 @@ def test_a_damaged_ledger_keeps_no_damage_quiet(site):
     (site.home.path / "audit/ledger.sqlite").write_bytes(b"rot" * 1000)
     (bag / "data/maps.txt").write_text("Forged.")
     run(site, "audit", all=True)
-    assert subjects(site) == ["Audit results cannot be saved", "Audit: 1 package damaged"]
+    assert subjects(site) == ["Audit results cannot be saved, and 1 more"]
+    assert "maps is damaged" in site.messages()[0]["body"]
 
 
 def test_a_later_addition_is_announced_once(site):
@@ -216,14 +218,14 @@ def test_a_lost_catalog_is_announced_once_and_queued_bags_wait_for_it(site, tmp_
     job_id = tasks.on_bag_ingested(site.add_bag("letters"), site.home)
     assert {job.kind for job in schedule.tick(site.home, time.time())} >= {"seal", "audit"}
     assert run(site, "verify").state == "failed"
-    assert subjects(site) == ["The catalog is damaged or tampered with"]
+    assert subjects(site) == ["The catalog is damaged or gone"]
 
     (tmp_path / "kept").rename(site.home.catalog)
     retry(site.home, job_id)
     schedule.tick(site.home, time.time() + 301)
     run_jobs(site.home)
     assert site.sealed() == {"maps", "letters"}
-    assert not is_alert_open(site.home, CATALOG_TAMPERED)
+    assert not kept_concerns(site.home)
 
 
 def test_the_scheduled_deep_verify_finds_rot_in_an_old_snapshot(site, settings):
@@ -239,7 +241,7 @@ def test_the_scheduled_deep_verify_finds_rot_in_an_old_snapshot(site, settings):
         assert subjects(site) == []
         schedule.tick(site.home, now)
         run_jobs(site.home)
-    assert subjects(site) == ["The catalog is damaged or tampered with"]
+    assert subjects(site) == ["The catalog is damaged or gone"]
 
 
 def test_the_weekly_message_gives_coverage_what_is_overdue_and_the_token(site, mailbox, settings):
@@ -253,7 +255,7 @@ def test_the_weekly_message_gives_coverage_what_is_overdue_and_the_token(site, m
     site.configure(interval="1ms")
     run(site, "summary")
     well, overdue = mailbox.messages
-    assert "all is well" in well["Subject"]
+    assert "no damage found" in well["Subject"]
     assert f"icat verify --expect {token(site)}" in well.get_content()
     assert "1 not yet audited" in well.get_content()
     assert "needs attention" in overdue["Subject"]
@@ -269,7 +271,9 @@ def test_one_package_that_cannot_be_read_does_not_hush_a_lost_mount(site):
     run(site, "audit", all=True), run(site, "audit", all=True)
     site.store.rename(site.inbox)
     run(site, "audit", ids=["b"]), run(site, "audit", all=True)
-    assert subjects(site) == ["Audit: could not check 1 package"] * 2
+    assert subjects(site) == [
+        f"{packages} could not be checked" for packages in ("1 package", "2 packages", "3 packages")
+    ]
     assert "Mount it" in site.messages()[1]["body"]
 
 
@@ -284,8 +288,8 @@ def test_a_ledger_that_can_be_read_but_not_written_keeps_no_damage_quiet(site, i
     if is_damaged:
         (bag / "data/maps.txt").write_text("Forged.")
     run(site, "audit", all=True), run(site, "audit", all=True)
-    damage = ["Audit: 1 package damaged"] * is_damaged
-    assert subjects(site) == ["Audit results cannot be saved", *damage]
+    assert subjects(site) == ["Audit results cannot be saved"]
+    assert ("maps is damaged" in site.messages()[0]["body"]) == is_damaged
 
 
 @pytest.mark.parametrize("at_once", [100, 0], ids=["alone", "in bulk"])

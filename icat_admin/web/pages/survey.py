@@ -29,7 +29,7 @@ class PageFacts:
 def page_facts(look: Look) -> PageFacts:
     """Pick them from a look at the site."""
     facts, peers = look.facts, look.facts.of("peers")
-    unreadable = list(dict.fromkeys(" ".join(error) for error in facts.unreadable))
+    unreadable = list(dict.fromkeys(map(str, facts.unreadable)))
     return PageFacts(
         facts.of("catalog"), peers.peers if peers else (), facts.of("origins") or (), unreadable
     )

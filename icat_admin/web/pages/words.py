@@ -84,7 +84,8 @@ JOB_KINDS = {
     "send-message": "Send a message",
     "heartbeat": "Send the heartbeat",
     "verify": "Check the catalog",
-    "watch-peers": "Keep watch on the peers",
+    "watch-peers": "Look for changes to replay",
+    "keep-watch": "Keep watch",
     "withdraw": "Withdraw",
 }
 _JOB_HEADLINES = {

@@ -60,8 +60,7 @@ def gather(look: Look) -> CatalogFacts:
     except TamperedError as error:
         return CatalogFacts("damaged", damage_concern(error.message))
     except (IcatError, OSError) as error:
-        failure = as_icat_error(error)
-        return CatalogFacts("unreadable", unreadable_concern(failure.message, failure.hint))
+        return CatalogFacts("unreadable", unreadable_concern(as_icat_error(error)))
 
 
 def concerns(facts: CatalogFacts, now: float) -> Iterator[Concern]:

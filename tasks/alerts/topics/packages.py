@@ -52,11 +52,6 @@ _RESULTS = {
         "No audit has a result yet.",
         "Wait for the scheduled audit, or run `icat audit --due`.",
     ),
-    "marked": _Wording(
-        *("package_marked", "notice", "{is} registered with a mark"),
-        "Something was amiss at the registration.",
-        "`icat history ID` says what.",
-    ),
 }
 
 
@@ -73,8 +68,7 @@ class PackageFacts:
 def gather(look: Look) -> PackageFacts:
     """Count the copies by their latest result."""
     coverage, audit_log = look.coverage, look.audit_log
-    marked = audit_log.copies(result="marked", limit=0).total
-    counts = coverage.results | {"overdue": coverage.overdue, "marked": marked}
+    counts = coverage.results | {"overdue": coverage.overdue}
     named = {
         result: [row.id for row in audit_log.copies(result=result, limit=_MOST_NAMED).rows]
         for result in (*FAULTS, "unchecked")

@@ -8,6 +8,7 @@ from icat_plugin.jobs.presence import shown_at_work
 from icat_plugin.peers.protocol import client
 from icat_plugin.recovery import restore
 from tests.icat_admin.web.site import Site
+from tests.support.mail import Mailbox
 from tests.support.network import Network
 
 
@@ -34,5 +35,7 @@ def network(site, tmp_path, monkeypatch):
     site.audit()
     network.seal()
     network.seal()
-    with shown_at_work(site.home):
+    with shown_at_work(site.home), Mailbox() as mailbox:
+        for name, value in mailbox.env.items():
+            monkeypatch.setenv(name, value)
         yield network

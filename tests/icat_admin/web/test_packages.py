@@ -10,7 +10,7 @@ from icat_admin.web.pages import packages
 from icat_admin.web.pages.rendering import link
 from icat_plugin.jobs.table import Jobs
 from icat_plugin.origin import Origin
-from tasks.alerts.announce import known_faults
+from tasks.alerts.look import site_standing
 from tests.icat_admin.web.site import HOSTILE_AS_SHOWN, HOSTILE_NAMES
 from tests.support.bags import make_bag, payload, rot_container, write_bag
 
@@ -109,7 +109,7 @@ def test_a_changed_archive_is_accepted_only_as_it_was_reviewed(site):
 def test_accepting_records_the_name_and_reason_and_ends_the_alert(site, changed):
     marta = site.person()
     marta.outcome(marta.press(marta.get("/package?id=letters"), "Audit now"))
-    assert known_faults(site.home)
+    assert site_standing(site.home).level == "damage"
     form = marta.follow(marta.get("/package?id=letters"), "Accept")
     assert "The reason is empty" in marta.press(form, "Accept", reason=" ").text
     job = marta.press(form, "Accept", reason="Scanned\r\nagain")
@@ -117,7 +117,7 @@ def test_accepting_records_the_name_and_reason_and_ends_the_alert(site, changed)
     event = on_record(site, "letters").events[-1]
     assert (event.kind, event.who, event.reason) == ("accepted", "Marta", "Scanned again")
     assert marta.get("/").tiles["Intact"] == 1
-    assert not known_faults(site.home)
+    assert site_standing(site.home).level == "notice"
 
 
 def test_what_changed_after_the_review_is_not_accepted(site, changed):

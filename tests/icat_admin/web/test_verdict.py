@@ -69,6 +69,7 @@ def let_a_job_find_tampering(site, network):
 
 
 def seal_without_peers(site, network):
+    network.now -= 3600
     with network.without("anna"):
         network.seal(b"later")
 
@@ -116,15 +117,15 @@ def register_another(site, network):
         (unmount_the_store, "2 packages could not be checked"),
         (let_audits_lapse, "2 packages are overdue for an audit"),
         (delete_the_catalog, "The catalog is damaged or gone"),
-        (delete_the_catalog_and_its_marker, "The catalog is gone"),
+        (delete_the_catalog_and_its_marker, "The catalog is damaged or gone"),
         (empty_the_catalogs_files, "The catalog is damaged or gone"),
-        (roll_the_catalog_back, "The catalog is damaged or gone"),
-        (rewrite_the_latest_snapshot, "The catalog is damaged or gone"),
+        (roll_the_catalog_back, "The catalog is not the one that was witnessed"),
+        (rewrite_the_latest_snapshot, "The catalog is not the one that was witnessed"),
         (let_a_job_find_tampering, "The catalog is damaged or gone"),
-        (seal_without_peers, "The latest snapshot is not witnessed"),
+        (seal_without_peers, "Too few verifiers answer"),
         (let_the_peers_fall_silent, "There is trouble with anna"),
         (damage_the_ledger, "Part of this site's state could not be read"),
-        (delete_the_ledger, "Waiting for the first audit"),
+        (delete_the_ledger, "The audit log has lost results"),
         (damage_the_job_table, "Part of this site's state could not be read"),
         (fail_a_job, "1 job failed"),
         (raise_another_alert, "1 alert is open"),

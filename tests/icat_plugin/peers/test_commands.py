@@ -5,19 +5,22 @@ import json
 import stat
 import subprocess
 import sys
+import time
 
 import pytest
 
 from icat_plugin.base.errors import UsageError
 from icat_plugin.base.home import Home
+from icat_plugin.base.times import DAY
 from icat_plugin.peers.identity.roster import load_roster
 from icat_plugin.peers.identity.site import check_url, key_file, set_up_site
-from tasks.alerts.announce import known_faults
+from tasks.alerts.look import site_standing
 from tasks.engine.queueing import enqueue
 from tests.icat_plugin.peers.acts import flip, held_folder, publish_unchecked
 from tests.support import command
 from tests.support.pads import append_forgery
 from tests.support.servers import run_jobs
+from tests.support.standing import alerted
 
 
 @pytest.fixture
@@ -108,7 +111,7 @@ def test_a_peers_administrator_is_alerted_and_shown_what_is_wrong(icat, network)
     enqueue(anna, "watch-peers", asked_by="test")
     run_jobs(anna)
     # The network's clock is years behind the real one.
-    assert {fault.key for fault in known_faults(anna)} == {"replay origin", "silent origin"}
+    assert set(alerted(anna)) == {"origin_replay", "origin_silent", "origin_behind"}
     listed = icat(anna, "peer", "list").out
     assert "witnessed snapshot 3, preserved snapshot 2 (1 behind)" in listed
     assert "Snapshot 3 of origin failed its replay" in listed
@@ -116,16 +119,13 @@ def test_a_peers_administrator_is_alerted_and_shown_what_is_wrong(icat, network)
 
 
 def test_a_peer_that_stays_away_raises_an_alert_until_it_is_back(network):
-    def alerts():
-        enqueue(network.origin, "watch-peers", asked_by="test")
-        run_jobs(network.origin)
-        return [fault.text for fault in known_faults(network.origin)]
-
+    network.now = time.time()
     with network.without("clara"):
         network.seal()
-    assert alerts() == ["The verifier clara is away."]
+    assert alerted(network.origin) == []
+    assert alerted(network.origin, network.now + DAY) == ["peer_failing"]
     network.seal()
-    assert alerts() == []
+    assert "peer_failing" not in [one.code for one in site_standing(network.origin).concerns]
 
 
 def test_a_scrub_says_what_it_mended(icat, network):

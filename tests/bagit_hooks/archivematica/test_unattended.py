@@ -14,6 +14,7 @@ from bagit_hooks.packages.holdings import Holdings
 from icat_plugin.jobs.table import Jobs
 from icat_plugin.origin import Origin
 from tasks.alerts.announce import known_faults
+from tasks.alerts.look import Look
 from tasks.engine.queueing import enqueue
 from tasks.kinds import handler_of
 from tests.bagit_hooks.archivematica.site import results
@@ -62,6 +63,12 @@ def work(home, kind, **arguments):
     job = enqueue(home, f"archivematica-{kind}", arguments, asked_by="a test")
     run_jobs(home)
     return Jobs(home).get(job.id)
+
+
+def audit_faults(home):
+    with Look(home, is_for_alerts=True) as look:
+        found = [one for one in look.standing.concerns if one.code.startswith("package_")]
+    return [text for one in found for text in one.items.values()]
 
 
 def faults(home, scope):
@@ -144,7 +151,7 @@ def test_each_scan_by_fixity_gets_201_and_leads_to_one_audit(
         run_jobs(site.home)
     found = [checks_of(site.home, uuid) for uuid in uuids]
     assert found == [["ok"], ["damaged"], ["unchecked"]]
-    assert any(HELLO in fault for fault in faults(site.home, "audit"))
+    assert any(HELLO in fault for fault in audit_faults(site.home))
 
 
 def test_a_scan_of_a_replica_audits_its_package_once_until_that_is_no_longer_recent(
@@ -252,7 +259,7 @@ def test_a_queued_sync_announces_marks_and_reviews(site, service, built, mailbox
 
     assert site.run("archivematica", "sync", "--queue").code == 0
     run_jobs(site.home)
-    [review] = faults(site.home, "audit")
+    [review] = audit_faults(site.home)
     assert len(messages_with(mailbox, marked, HELLO)) == 1
     assert f"{deleted} is awaiting review" in review
     assert is_sealed(site.home, marked)

@@ -21,7 +21,7 @@ kernel: $(VENV)/.dev
 		scripts/install-programs gcc libc6-dev libssl-dev python3-dev && $(BIN)/python hatch_build.py; }
 
 test: kernel
-	@scripts/install-programs redis-server chromium 7z pbzip2 pigz zip zstd
+	@scripts/install-programs redis-server chromium 7z hashdeep pbzip2 pigz zip zstd
 	@scripts/install-from-conda old-libraries sqlite=3.34.0 xz=5.2.5
 	$(BIN)/tox run
 

@@ -34,6 +34,13 @@ WORDINGS = {
     "store-empty": Wording(
         "None of the packages in {root} is there.", "Check that the store is mounted."
     ),
+    "volume-absent": Wording(
+        "None of the packages of the volume {volume} is in {root}.", "Mount that volume."
+    ),
+    "other-volume": Wording(
+        "What is mounted at {root} looks like the volume {other}, not {volume}.",
+        "Mount {volume}.",
+    ),
     "link-target-absent": Wording(
         "It is a link into {folder}, which is absent or empty.", "Check the mount."
     ),
@@ -89,6 +96,9 @@ WORDINGS = {
     "newer-format": Wording("A later release has added to this package's record.", "Upgrade ICAT."),
     # The copy differs from its record.
     "malformed": Wording("{message}"),
+    "earlier-version": Wording(
+        "This copy holds version {held}, and the current version is {current}."
+    ),
     "entries-planted": Wording(
         "Entries were added to this version in the catalog after it was recorded, "
         "which ICAT never does: somebody else has written there."
@@ -139,6 +149,8 @@ WORDINGS = {
 FAILED_DOWNLOADS = frozenset(code for code in WORDINGS if code.startswith("download-"))
 # The copy itself kept a reader or a worker from getting through it.
 READER_LOST = frozenset({"read-stalled", "reader-died", "never-finished"})
+# These are no news of an offline store.
+AWAY = frozenset({"store-absent", "store-empty", "volume-absent", "other-volume"})
 # These speak against accepting a change that the store reports.
 DOUBTS = frozenset(
     {"mets-malformed", "mets-not-fetched", "mets-substituted"}

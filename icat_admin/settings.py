@@ -11,6 +11,7 @@ SECTION_TYPES = {
     "archivematica": "bagit_hooks.archivematica.settings:ArchivematicaSettings",
     "audit": "bagit_hooks.stores.settings:AuditSettings",
     "broker": "tasks.settings:BrokerSettings",
+    "copies": "bagit_hooks.stores.settings:CopySettings",
     "hook": "icat_admin.web.settings:HookSettings",
     "jobs": "tasks.settings:JobSettings",
     "limits": "bagit_hooks.reading.request:Limits",

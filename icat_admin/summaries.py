@@ -67,15 +67,20 @@ def registration_outcome(registration: "Registration") -> Outcome:
     def lines() -> Iterator[str]:
         for package in registration.packages:
             is_plain = package.result in ("registered", "unchanged")
-            yield headline(package.result, package.id, "" if is_plain else package.place)
+            yield headline(_word_for(package), package.id, "" if is_plain else package.place)
+            yield from indented(filter(None, [package.moved_from]), "It was at ")
             yield from indented(package.errors)
             yield from indented(package.warnings, "Warning: ")
             yield from indented(_mark_lines(package))
-        yield from _closing([package.result for package in registration.packages], registration)
+        yield from _closing(list(map(_word_for, registration.packages)), registration)
 
     data = msgspec.to_builtins(msgspec.structs.replace(registration, packages=[]))
     data["packages"] = map(msgspec.to_builtins, registration.packages)
     return Outcome(data, lines(), registration.exit_code)
+
+
+def _word_for(package: "Registered") -> str:
+    return "moved" if package.moved_from else package.result
 
 
 def _mark_lines(package: "Registered") -> Iterator[str]:

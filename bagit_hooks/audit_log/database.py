@@ -1,9 +1,9 @@
 """The audit log's SQLite file: its tables, and what happens when it cannot be used."""
 
 import sqlite3
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from icat_plugin.base import sqlite
 from icat_plugin.base.errors import InconclusiveError
@@ -38,9 +38,36 @@ CREATE TABLE IF NOT EXISTS lanes (
     name BLOB PRIMARY KEY, who BLOB NOT NULL, pid INTEGER NOT NULL, alive REAL NOT NULL
 );
 """
+# `holds` is the version last read in a copy. `content` is NULL once a package is withdrawn.
+# `listed` names the algorithms of a version's rows in `files`, and is empty until it has them.
+_PACKAGES_AND_FILES = """
+ALTER TABLE copies ADD COLUMN volume TEXT NOT NULL DEFAULT '';
+ALTER TABLE copies ADD COLUMN holds INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE copies ADD COLUMN shares_with BLOB NOT NULL DEFAULT x'';
+UPDATE copies SET holds = CAST(version AS INTEGER) WHERE result = 'ok';
+CREATE TABLE packages (
+    id BLOB PRIMARY KEY, name BLOB NOT NULL, names TEXT NOT NULL, places TEXT NOT NULL,
+    archives TEXT NOT NULL, content TEXT, good INTEGER NOT NULL DEFAULT 0
+) WITHOUT ROWID;
+CREATE INDEX packages_by_good ON packages (good) WHERE content IS NOT NULL;
+CREATE INDEX packages_by_content ON packages (content);
+CREATE TABLE versions (
+    id BLOB NOT NULL, number INTEGER NOT NULL, files INTEGER NOT NULL, bytes INTEGER NOT NULL,
+    algorithms TEXT NOT NULL, list_digest TEXT NOT NULL, listed TEXT NOT NULL DEFAULT '',
+    PRIMARY KEY (id, number)
+) WITHOUT ROWID;
+CREATE INDEX versions_by_content ON versions (files, bytes, algorithms, list_digest);
+CREATE INDEX versions_unlisted ON versions (id) WHERE listed = '';
+CREATE TABLE files (
+    id BLOB NOT NULL, version INTEGER NOT NULL, after BLOB NOT NULL, digests BLOB NOT NULL,
+    paths TEXT NOT NULL, PRIMARY KEY (id, version, after)
+);
+DELETE FROM indexed;
+"""
 MIGRATIONS = (
     _FIRST_SCHEMA,
     _LANES,
+    _PACKAGES_AND_FILES,
 )
 
 T = TypeVar("T")
@@ -79,6 +106,18 @@ class Database:
         self.warnings.append(f"{problem} Until then, results are not saved.")
         self._connection = self._connect(on_disk=False)
         return self.run(work)
+
+    def all(
+        self, query: str, values: Iterable[object] = (), make: Callable[..., Any] | None = None
+    ) -> list[Any]:
+        """Run one statement and give its rows, each passed through `make` if there is one."""
+        given = list(values)
+
+        def fetch(database: sqlite3.Connection) -> list[Any]:
+            rows = database.execute(query, given)
+            return [make(*row) for row in rows] if make else rows.fetchall()
+
+        return self.run(fetch)
 
     def close(self) -> None:
         """Close the connection. Further work opens a new one."""

@@ -12,10 +12,13 @@ import msgspec
 
 from bagit_hooks.audit_log import schedule
 from bagit_hooks.audit_log.database import Database
+from bagit_hooks.audit_log.policy import Policy, recount
+from bagit_hooks.audit_log.search import Search
+from bagit_hooks.audit_log.words import fold, package_names, package_places
 from bagit_hooks.packages.holdings import Holdings
-from bagit_hooks.packages.keys import normal_form
 from bagit_hooks.packages.package import Copy, Package
 from bagit_hooks.packages.records import Mark
+from bagit_hooks.packages.volumes import split_volume
 from bagit_hooks.reading.results import decode_path, encode_path
 from bagit_hooks.stores.settings import Stores
 from icat_plugin.base.home import Home
@@ -25,21 +28,42 @@ from icat_plugin.origin import Origin
 _BATCH = 500
 _HELD = "result != 'withdrawn'"
 _OVERDUE = f"({_HELD} AND is_overdue(store, checked, recorded))"
-_COPY_COLUMNS = f"id, place, store, files, bytes, recorded, marks, result, checked, {_OVERDUE}"
+_COPY_COLUMNS = f"""id, place, store, files, bytes, recorded, marks, result, checked, {_OVERDUE},
+    ifnull((SELECT name FROM packages WHERE packages.id = copies.id), id),
+    iif(holds = CAST(version AS INTEGER), 0, holds)"""
 _WORST_FIRST = """CASE result WHEN 'damaged' THEN 0 WHEN 'missing' THEN 1 WHEN 'review' THEN 2
     WHEN 'unchecked' THEN 3 WHEN 'withdrawn' THEN 5 ELSE 4 END, id, place"""
 # A result belongs to the version that it was checked against.
 _INDEX = """
 INSERT INTO copies (id, place, store, searched_root, words, version, files, bytes, registered,
-    recorded, marks, result) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
+    recorded, marks, result, volume, holds, shares_with)
+VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
 ON CONFLICT (id, place) DO UPDATE SET store = excluded.store, words = excluded.words,
-    searched_root = excluded.searched_root, marks = excluded.marks, recorded = excluded.recorded"""
+    searched_root = excluded.searched_root, marks = excluded.marks, recorded = excluded.recorded,
+    holds = iif(checked, holds, excluded.holds),
+    shares_with = iif(checked, shares_with, excluded.shares_with)"""
+_INDEX_PACKAGE = """
+INSERT INTO packages (id, name, names, places, archives, content) VALUES (?, ?, ?, ?, ?, ?)
+ON CONFLICT (id) DO UPDATE SET name = excluded.name, names = excluded.names,
+    places = excluded.places, archives = excluded.archives, content = excluded.content
+WHERE (name, names, places, archives, content) IS NOT
+    (excluded.name, excluded.names, excluded.places, excluded.archives, excluded.content)"""
+# After a rehash or a loss, the files are to be listed again.
+_INDEX_VERSION = """
+INSERT INTO versions (id, number, files, bytes, algorithms, list_digest) VALUES (?, ?, ?, ?, ?, ?)
+ON CONFLICT (id, number) DO UPDATE SET files = excluded.files, bytes = excluded.bytes,
+    algorithms = excluded.algorithms, list_digest = excluded.list_digest, listed = ''
+WHERE (files, bytes, algorithms, list_digest) !=
+    (excluded.files, excluded.bytes, excluded.algorithms, excluded.list_digest)
+    OR listed NOT IN ('', ?)"""
+_TABLES = ("copies", "packages", "versions", "files")
 
 
 class CopyRow(msgspec.Struct, frozen=True):
     """One copy as the index has it, with its latest result.
 
     `result` is a verdict's, "never" or "withdrawn". `checked` is None for never.
+    `earlier_version` is the version last read there, if that is not the current one.
     """
 
     id: str
@@ -52,6 +76,8 @@ class CopyRow(msgspec.Struct, frozen=True):
     result: str
     checked: float | None
     is_overdue: bool
+    name: str = ""
+    earlier_version: int = 0
 
 
 class Page(msgspec.Struct, frozen=True):
@@ -75,7 +101,7 @@ class StoreCoverage(msgspec.Struct):
 class Coverage(msgspec.Struct, frozen=True):
     """How much is held, and how its audits stand.
 
-    Files and bytes count each package once. `due` leaves out the stores that are closed.
+    Files and bytes count each package once. `due` leaves out the stores that are closed or offline.
     """
 
     packages: int
@@ -98,7 +124,24 @@ class PackageIndex:
         self._stores = Stores(home)
         self._clock = clock
         self._database = Database(home, self._add_functions, is_optional)
+        self._all = self._database.all
         self.warnings = self._database.warnings
+        self.policy = Policy(self._database, self._stores, clock)
+
+    def search(self, origin: Origin) -> Search:
+        """The means to search this catalog. `list_all_files` first makes its answers whole."""
+        return Search(self._database, Holdings(origin))
+
+    def list_all_files(self, origin: Origin, before: Callable[[int], object] = int) -> None:
+        """Add the files that the index lacks, as after an upgrade.
+
+        If there are any, `before` is first told in how many packages.
+        """
+        self.ensure_indexed(origin)
+        search = self.search(origin)
+        if ids := search.unlisted():
+            before(len(ids))
+            search.list_files(filter(None, map(Holdings(origin).find, ids)))
 
     def index(self, packages: Iterable[Package]) -> None:
         """Bring these packages' rows up to date. A new version loses the old result."""
@@ -113,7 +156,7 @@ class PackageIndex:
 
     def reindex(self, origin: Origin, packages: Iterable[Package] | None = None) -> None:
         """Match the catalog, whose `packages` the caller may be walking anyway."""
-        stale = set(self._all("SELECT DISTINCT id FROM copies"))
+        stale = set(self._all("SELECT id FROM copies UNION SELECT id FROM packages"))
 
         def seen() -> Iterator[Package]:
             for package in Holdings(origin) if packages is None else packages:
@@ -126,7 +169,9 @@ class PackageIndex:
             with Origin.open(origin.home) as newest:
                 held = Holdings(newest)
                 gone = [row for row in stale if not held.find(decode_path(bytes(row[0])))]
-            self._database.run(lambda db: db.executemany("DELETE FROM copies WHERE id = ?", gone))
+            self._database.run(
+                lambda db: [db.executemany(f"DELETE FROM {t} WHERE id = ?", gone) for t in _TABLES]
+            )
         basis = self._basis(origin)
         self._all("DELETE FROM indexed WHERE catalog != ?", [basis])
         self._all("INSERT OR IGNORE INTO indexed VALUES (?)", [basis])
@@ -161,11 +206,16 @@ class PackageIndex:
     ) -> Page:
         """One page of the copies that match.
 
-        Worst first. Every word of `search` must be in the id or place. See CopyRow for
-        `result`, which may also be "overdue" or "marked".
+        Every word of `search` must be in the id, name, identifiers or place. Those that match by
+        name come first, and then the worst. See CopyRow for `result`, which may also be "overdue",
+        "marked" or "short".
         """
-        tests: list[tuple[str, object]] = [("instr(words, ?)", w) for w in _words(search).split()]
-        if result:
+        words = fold(search).split()
+        tests: list[tuple[str, object]] = [("instr(words, ?)", word) for word in words]
+        if result == "short":
+            short = "id IN (SELECT id FROM packages WHERE good < ? AND content IS NOT NULL)"
+            tests.append((short, self.policy.minimum))
+        elif result:
             special = {"overdue": f"{_OVERDUE} AND ? != ''", "marked": "marks != '[]' AND ? != ''"}
             tests.append((special.get(result, "result = ?"), visible(result)))
         if store is not None:
@@ -173,8 +223,22 @@ class PackageIndex:
         where = " AND ".join(test for test, _ in tests) or "1"
         values = [value for _, value in tests]
         [(total,)] = self._all(f"SELECT count(*) FROM copies WHERE {where}", values)
-        page = f"SELECT rowid FROM copies WHERE {where} ORDER BY {_WORST_FIRST} LIMIT ? OFFSET ?"
-        return Page(total, self._copies(f"rowid IN ({page})", [*values, limit, min(offset, total)]))
+        # The names end at the first tab.
+        order = "".join(
+            ["max(", *["instr(words, ?), "] * len(words), "0) > instr(words, char(9)),"]
+        )
+        order = f"{order if words else ''} {_WORST_FIRST}"
+        page = f"SELECT rowid FROM copies WHERE {where} ORDER BY {order} LIMIT ? OFFSET ?"
+        values += [*words, limit, min(offset, total), *words]
+        return Page(total, self._copies(f"rowid IN ({page})", values, order))
+
+    def ids_with(self, result: str | None = None, store: str | None = None) -> set[str]:
+        """The packages with a copy that matches. `result` is as for `copies`, except "short"."""
+        special = {"overdue": _OVERDUE, "marked": "marks != '[]'", None: "1"}
+        tests = f"{special.get(result, 'result = :result')} AND (:store IS NULL OR store = :store)"
+        values = {"result": result, "store": store and encode_path(store)}
+        query = f"SELECT id FROM copies WHERE {tests}"
+        return self._database.run(lambda db: {decode_path(i) for [i] in db.execute(query, values)})
 
     def copies_of(self, package_id: str) -> list[CopyRow]:
         """The package's copies, worst first."""
@@ -184,7 +248,8 @@ class PackageIndex:
         """Count what is held, by store and by result."""
         stores: dict[str, StoreCoverage] = {}
         results: Counter[str] = Counter()
-        closed = {s.name for s in self._stores.configured if s.seconds_until_open(self._clock())}
+        now = self._clock()
+        closed = {s.name for s in self._stores.configured if s.offline or s.seconds_until_open(now)}
         all_due = 0
         for name, result, copies, size, overdue, due in self._all(
             f"""SELECT store, result, count(*), total(bytes), sum({_OVERDUE}),
@@ -224,29 +289,22 @@ class PackageIndex:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _all(
-        self, query: str, values: Iterable[object] = (), make: Callable[..., Any] | None = None
-    ) -> list[Any]:
-        def fetch(database: sqlite3.Connection) -> list[Any]:
-            rows = database.execute(query, list(values))
-            return [make(*row) for row in rows] if make else rows.fetchall()
-
-        return self._database.run(fetch)
-
-    def _copies(self, where: str, values: list[object]) -> list[CopyRow]:
-        query = f"SELECT {_COPY_COLUMNS} FROM copies WHERE {where} ORDER BY {_WORST_FIRST}"
+    def _copies(self, where: str, values: list[object], order: str = _WORST_FIRST) -> list[CopyRow]:
+        query = f"SELECT {_COPY_COLUMNS} FROM copies WHERE {where} ORDER BY {order}"
         return self._all(query, values, self._copy_row)
 
     def _copy_row(self, *row: Any) -> CopyRow:
-        package_id, place, store, files, size, recorded, marks, result, checked, overdue = row
+        package_id, place, store, files, size, recorded, marks, result, checked, overdue = row[:10]
         names = (decode_path(package_id), decode_path(place), decode_path(store))
         marks = msgspec.convert(json.loads(marks), list[Mark])
         checked = checked if 0 < checked <= self._clock() else None
-        return CopyRow(*names, files, size, recorded, marks, result, checked, bool(overdue))
+        further = (bool(overdue), decode_path(row[10]), int(row[11]))
+        return CopyRow(*names, files, size, recorded, marks, result, checked, *further)
 
     def _index(self, database: sqlite3.Connection, packages: list[Package]) -> None:
         for package in packages:
-            rows = [self._row(package, copy) for copy in package.copies or [Copy("")]]
+            names = package_names(package)
+            rows = [self._row(package, copy, names) for copy in package.copies or [Copy("")]]
             package_id, version = rows[0][0], rows[0][5]
             places = ", ".join("?" * len(rows))
             database.execute(
@@ -254,8 +312,11 @@ class PackageIndex:
                 [package_id, version, *(row[1] for row in rows)],
             )
             database.executemany(_INDEX, rows)
+            database.execute(_INDEX_PACKAGE, _package_row(package, names))
+            database.executemany(_INDEX_VERSION, _version_rows(package))
+            recount(database, encode_path(package.id))
 
-    def _row(self, package: Package, copy: Copy) -> tuple[object, ...]:
+    def _row(self, package: Package, copy: Copy, names: str) -> tuple[object, ...]:
         version = package.version
         last = next(e for e in reversed(package.events) if e.place == copy.place or not copy.place)
         return (
@@ -263,7 +324,7 @@ class PackageIndex:
             encode_path(copy.place),
             encode_path(copy.place and self._stores.of(copy.place, copy.root).name),
             encode_path(copy.root) if copy.searched else None,
-            _words(f"{package.id} {copy.place}"),
+            f"{names}\t{fold(copy.place)}",
             f"{version.number}:{visible(version.list_digest)}",
             version.files,
             version.bytes,
@@ -271,6 +332,9 @@ class PackageIndex:
             last.time,
             json.dumps(msgspec.to_builtins(package.marks)),
             "never" if copy.place else "withdrawn",
+            split_volume(copy.place)[0],
+            copy.holds,
+            encode_path(copy.shares_with),
         )
 
     def _add_functions(self, database: sqlite3.Connection) -> None:
@@ -282,5 +346,14 @@ class PackageIndex:
         return lambda store, one, other: rule(interval_of(decode_path(store)), one, other, clock())
 
 
-def _words(text: str) -> str:
-    return normal_form(visible(text)).casefold()
+def _package_row(package: Package, names: str) -> tuple[object, ...]:
+    content = None if package.is_withdrawn else visible(package.version.list_digest)
+    archives = fold(" ".join(package.archive_digests))
+    name = encode_path(package.name if package.name.isascii() else visible(package.name))
+    return encode_path(package.id), name, names, package_places(package), archives, content
+
+
+def _version_rows(package: Package) -> Iterator[tuple[object, ...]]:
+    for one in package.versions.values():
+        content = (one.files, one.bytes, " ".join(one.listed_algorithms), visible(one.list_digest))
+        yield encode_path(package.id), one.number, *content, " ".join(one.algorithms)

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple, TypeVar
 from bagit_hooks.audit_log import schedule
 from bagit_hooks.audit_log.index import PackageIndex
 from bagit_hooks.audit_log.migration import with_codes
+from bagit_hooks.audit_log.policy import recount
 from bagit_hooks.audit_log.results import Check
-from bagit_hooks.causes import READER_LOST
+from bagit_hooks.causes import AWAY, READER_LOST
 from bagit_hooks.packages import records
 from bagit_hooks.packages.verdict import FAULTS
 from bagit_hooks.reading.results import decode_path, encode_path
@@ -25,7 +26,8 @@ _BATCH = 500
 _SAVE = f"""
 UPDATE copies SET attempted = ?1, checked = iif(?2 = 'unchecked', checked, ?1),
     result = iif(?2 = 'unchecked' AND result IN {FAULTS}, result, ?2),
-    latest = iif(?2 = 'unchecked' AND result IN {FAULTS}, latest, ?3)
+    latest = iif(?2 = 'unchecked' AND result IN {FAULTS}, latest, ?3),
+    holds = iif(?2 = 'unchecked', holds, ?7), shares_with = iif(?2 = 'unchecked', shares_with, ?8)
 WHERE id = ?4 AND place = ?5 AND CAST(version AS INTEGER) = ?6"""
 _ADD = "INSERT INTO checks VALUES (NULL, ?, ?, ?, ?, ?, ?)"
 _ATTEMPT = """INSERT INTO attempts VALUES (?, ?, ?, 1)
@@ -59,7 +61,11 @@ class AuditLog(PackageIndex):
                 package_id, *_, time, result = columns = columns_of(check)
                 copy = package_id, encode_path(check.place)
                 number = database.execute(_ADD, (run, *columns, line)).lastrowid
-                database.execute(_SAVE, (time, result, number, *copy, check.version))
+                held = check.holds_version or 0, encode_path(check.verdict.shares_with)
+                # That a tape is on its shelf says nothing about the copies on it.
+                if not (check.verdict.has_cause(AWAY) and self._stores.is_offline(check.place)):
+                    database.execute(_SAVE, (time, result, number, *copy, check.version, *held))
+                    recount(database, package_id)
                 is_suspect = check.verdict.has_cause(READER_LOST)
                 database.execute(_SUSPECT if is_suspect else _END_ATTEMPT, copy)
 

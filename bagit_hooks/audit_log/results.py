@@ -49,6 +49,16 @@ class Check(msgspec.Struct, frozen=True, omit_defaults=True):
         return records.is_as_found(self.marks)
 
     @property
+    def holds_version(self) -> int | None:
+        """The version that the copy was found to hold, if any."""
+        return self.verdict.earlier_version or (self.version if self.result == "ok" else None)
+
+    @property
+    def is_intact(self) -> bool:
+        """Whether it showed a copy that others can be restored from."""
+        return self.holds_version == self.version and not records.is_in_doubt(self.marks)
+
+    @property
     def caution(self) -> str:
         """What to know before restoring this copy, if the record itself is of an invalid bag."""
         if not self.is_as_found or self.result not in FAULTS:
@@ -78,6 +88,7 @@ class Check(msgspec.Struct, frozen=True, omit_defaults=True):
             "place": self.place,
             "store": self.store,
             "result": self.result,
+            "holds_version": self.holds_version,
             **self.verdict.as_json(),
             "caution": self.caution,
             "warnings": self.verdict.warnings,

@@ -9,7 +9,9 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from bagit_hooks.packages.volumes import checked_label, split_volume
 from bagit_hooks.stores.settings import Store
+from icat_plugin.base.errors import NotFoundError, UsageError
 from icat_plugin.base.times import DAY
 
 # What could not be checked is tried again this soon, if its interval is longer.
@@ -18,6 +20,7 @@ _RETRY_SECONDS = 3600
 _GRACE = 1.1
 # A copy whose check was started this often without an end is named, and then rests.
 MOST_UNFINISHED = 3
+_MOST_NAMED = 20
 
 
 class Times(NamedTuple):
@@ -112,6 +115,30 @@ def is_overdue(interval: float, checked: float, recorded: float, now: float) -> 
     Recording a copy reads it in full, so that starts the clock too.
     """
     return now - max(_believed(checked, now), _believed(recorded, now)) > interval * _GRACE
+
+
+def selected(
+    planned: list[PlannedCheck], store: str | None, volume: str | None, *, is_by_id: bool
+) -> list[PlannedCheck]:
+    """The checks of one store or volume, or else all that are online.
+
+    A package that was named by its id and has no online copy is read in its offline store. Only a
+    person can tell which volume is mounted, so a copy on one is never read unless it is named.
+    """
+    planned = [one for one in planned if store in (None, one.store.name)]
+    unlabelled = [one for one in planned if not split_volume(one.place)[0]]
+    if store is None and volume is None:
+        online = {one.id for one in unlabelled if not one.store.offline}
+        return [c for c in unlabelled if not c.store.offline or (is_by_id and c.id not in online)]
+    labels = sorted({split_volume(one.place)[0] for one in planned} - {""})
+    known = f"The volumes are: {', '.join(labels[:_MOST_NAMED]) or 'none'}."
+    if volume is None and labels and not unlabelled:
+        raise UsageError(f"Say with --volume which volume of {store} is mounted.", known)
+    if volume is None:
+        return unlabelled
+    if (label := checked_label(volume)) not in labels:
+        raise NotFoundError(f"No copy to check is on the volume {volume}.", known)
+    return [one for one in planned if split_volume(one.place)[0] == label]
 
 
 def in_order(

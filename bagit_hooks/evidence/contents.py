@@ -5,7 +5,7 @@ proofs and compares the bytes, so their spelling is part of the format.
 """
 
 import json
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import msgspec
 
@@ -54,7 +54,7 @@ class Statement:
     @property
     def package_at_version(self) -> Package:
         """For comparing a bag with this version, which need not be the latest."""
-        return replace(self.package, versions={self.version.number: self.version})
+        return self.package.at_version(self.version.number)
 
     def as_json(self) -> dict[str, object]:
         """The package, version and snapshot that are proved, as JSON fields."""

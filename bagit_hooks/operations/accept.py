@@ -1,7 +1,7 @@
 """Record a package's present content as its new version."""
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
@@ -15,20 +15,28 @@ from bagit_hooks.operations.amending import (
     amending,
     attempt,
     not_intact,
+    place_meant,
 )
 from bagit_hooks.operations.session import checked_reason
-from bagit_hooks.packages.holdings import copy_place
 from bagit_hooks.packages.judging import archive_digest
 from bagit_hooks.packages.package import Copy, Package
-from bagit_hooks.packages.records import Event
+from bagit_hooks.packages.records import Description, Event
 from bagit_hooks.packages.verdict import Verdict
+from bagit_hooks.packages.volumes import split_volume
+from bagit_hooks.reading.names import DECLARATION, PAYLOAD_PREFIX
 from bagit_hooks.reading.orders import Reader, Reading, ReadOrder
-from bagit_hooks.stores.backends import backend_for, existing_place
+from bagit_hooks.reading.results import decode_path
+from bagit_hooks.stores.backends import as_place, backend_for, existing_place
 from bagit_hooks.stores.reading import ReadProgress
-from icat_plugin.base.errors import UsageError
+from icat_plugin.base.errors import NotFoundError, UsageError
 from icat_plugin.base.home import Home
+from icat_plugin.base.text import counted
 
 _CODE_DIGITS = 40
+_EMPTIED = (
+    "It has been emptied: no byte of its payload is left. "
+    "Run `icat repair` to bring it back, or `icat withdraw` if it was meant to go."
+)
 
 
 class Proposal(NamedTuple):
@@ -41,6 +49,8 @@ class Proposal(NamedTuple):
     code: str
     # What release 0.1 printed for the same change.
     former_code: str
+    # What accepting would give up. The code does not cover it, as it changes with every audit.
+    cautions: tuple[str, ...] = ()
 
     def is_among(self, codes: Sequence[str]) -> bool:
         """Whether one of these codes, from a dry run, names this change."""
@@ -75,10 +85,14 @@ def accept(
     progress: ReadProgress | None = None,
     confirm: Callable[[Proposal], None] | None = None,
     dry_run: bool = False,
+    store: str | None = None,
+    tag_files_only: bool = False,
 ) -> Amendment:
     """Make what each package holds now its next version.
 
     Without `at`, all copies that are there must agree. Those reported deleted are withdrawn.
+    With a `store`, only the copies there are read, and with no ids all its packages that changed
+    are meant. `tag_files_only` refuses any other change than to tag files.
 
     `confirm` sees each change before it is recorded, and raises UsageError to refuse it. What it
     saw is what is recorded, since nothing is read again. A `dry_run` records and seals nothing.
@@ -86,23 +100,49 @@ def accept(
     reason = reason if dry_run else checked_reason(reason)
     if at is not None and len(set(ids)) > 1:
         raise UsageError("--at names the place of one package, but several ids were given.")
+    if at is not None and (store is not None or not ids):
+        raise UsageError("--at names the place of one package, so give its id and no --store.")
     place = None if at is None else existing_place(at)
     with amending(home, who, read, progress) as amender:
-        chosen = [(one, _copies_to_read(amender, one, place)) for one in amender.packages(ids)]
+        if store is None:
+            chosen = [(one, _copies_to_read(amender, one, place)) for one in amender.packages(ids)]
+        else:
+            chosen = _in_store(amender, ids, store)
         amender.expect_to_read(sum(one.version.bytes * len(copies) for one, copies in chosen))
-        acceptor = _Acceptor(amender, reason, as_found, confirm, dry_run)
+        acceptor = _Acceptor(amender, reason, as_found, confirm, dry_run, tag_files_only, not ids)
         results = [
             attempt(package.id, copies[0].place, partial(acceptor.accept, package, copies))
             for package, copies in chosen
         ]
-        return amender.finish(results, seal=not dry_run)
+        news = (one for one in results if ids or one.result != "unchanged")
+        return amender.finish(news, seal=not dry_run)
+
+
+def _in_store(amender: Amender, ids: Sequence[str], given: str) -> list[tuple[Package, list[Copy]]]:
+    """Each package with its copies in the store. No volume is taken to be the one mounted."""
+    names, chosen = {given, as_place(given)}, []
+    for package in amender.packages(ids) if ids else amender.holdings:
+        stores = {copy: amender.stores.of(copy.place, copy.root) for copy in package.copies}
+        copies = [copy for copy, one in stores.items() if names & {one.name, one.path}]
+        if any(split_volume(copy.place)[0] for copy in copies):
+            raise UsageError(f"The store {given} has volumes.", "Name each copy with --at.")
+        if copies:
+            chosen.append((package, copies))
+        elif ids:
+            raise NotFoundError(f"{package.id} has no copy in the store {given}.")
+    if not chosen:
+        raise NotFoundError(f"No package is in a store called {given}.", "Check the name.")
+    return chosen
 
 
 def _copies_to_read(amender: Amender, package: Package, place: str | None) -> list[Copy]:
     if place is None:
         last = next(event for event in reversed(package.events) if event.place)
-        return package.copies or [Copy(last.place, last.root, last.searched)]
-    if known := package.copy_at(copy_place(package, place) or place):
+        online = [one for one in package.copies if not amender.stores.is_offline(one.place)]
+        if not online and len(package.copies) > 1:
+            raise UsageError(f"All copies of {package.id} are offline.", "Name one with --at.")
+        return online or package.copies or [Copy(last.place, last.root, last.searched)]
+    if known := package.copy_at(place_meant(package, place) or place):
         return [known]
     resident = amender.holdings.at_place(place)
     if resident and resident.id != package.id and not resident.is_withdrawn:
@@ -119,6 +159,9 @@ class _Acceptor:
     _as_found: bool
     _confirm: Callable[[Proposal], None] | None
     _is_dry_run: bool
+    _tag_files_only: bool
+    # Nobody has named these packages, so only a plain change is taken to be meant.
+    _is_whole_store: bool
 
     def accept(self, package: Package, copies: list[Copy]) -> Amended:
         with ExitStack() as readings:
@@ -128,6 +171,8 @@ class _Acceptor:
                 reading = readings.enter_context(self._amender.read(package, order))
                 verdict = self._amender.examiner.examine(package, copy, reading)
                 seen.append(_Seen(copy, reading, verdict))
+            if self._is_whole_store and all(one.verdict.result == "ok" for one in seen):
+                return Amended(package.id, copies[0].place, "unchanged")
             return self._refusal(package, seen) or self._record(package, seen)
 
     def _refusal(self, package: Package, seen: list[_Seen]) -> Amended | None:
@@ -152,6 +197,9 @@ class _Acceptor:
         copy, reading, verdict = seen
         if unread := admission.why_unchecked(reading.facts):
             return Amended(package.id, copy.place, "unchecked", verdict, tuple(unread))
+        if objection := self._objection(package, seen):
+            errors = (objection, *admission.describe_differences(verdict))
+            return Amended(package.id, copy.place, "refused", verdict, errors)
         as_found = self._as_found or package.is_as_found
         if faults := admission.why_refused(reading.facts, as_found):
             advice = "It is not a valid bag. Mend it" + (
@@ -160,6 +208,45 @@ class _Acceptor:
             return Amended(package.id, copy.place, "refused", verdict, (advice, *faults))
         return None
 
+    def _objection(self, package: Package, seen: _Seen) -> str:
+        """Why a change is not taken to be meant, even if the bag is valid."""
+        verdict, holdings = seen.verdict, self._amender.holdings
+        payload = PAYLOAD_PREFIX if holdings.file(package, DECLARATION) else ""
+        found = ((decode_path(path), size) for path, size, _ in seen.reading.files())
+        if seen.reading.facts.is_complete and not _has_bytes(found, payload):
+            recorded = ((one.path, one.size) for one in holdings.files(package))
+            if _has_bytes(recorded, payload):
+                return _EMPTIED
+        if self._is_whole_store and verdict.earlier_version:
+            return "It has gone back to an earlier version. If that is meant, accept it by its id."
+        if not self._tag_files_only:
+            return ""
+        is_listed = len(verdict.differences) == sum(verdict.counts.values())
+        if not is_listed or _payload_paths(verdict, payload):
+            return "Its payload differs, and only changes to tag files were to be accepted."
+        if not verdict.differences or verdict.has_cause({"entries-planted"}):
+            return "The change is not one of its tag files."
+        return ""
+
+    def _cautions(self, package: Package, changed: list[_Seen]) -> tuple[str, ...]:
+        """Say when recorded payload is about to be given up, and where it can still be had."""
+        payload = PAYLOAD_PREFIX if self._amender.holdings.file(package, DECLARATION) else ""
+        if not changed or changed[0].verdict.is_only_mended:
+            return ()
+        verdict = changed[0].verdict
+        kept = {*verdict.paths("untracked"), *(old for old, _ in verdict.renamed)}
+        if not (lost := _payload_paths(verdict, payload) - kept):
+            return ()
+        what = f"This gives up the recorded bytes of {counted(len(lost), 'file')}"
+        read = {one.copy.place for one in changed}
+        intact = self._amender.session.policy.copies_of(package).intact
+        if others := [place for place in intact if place not in read]:
+            return (
+                f"{what}. The last good bytes are at {', '.join(others)}, and a repair would then "
+                "replace them. If this change is damage, run `icat repair` instead.",
+            )
+        return (f"{what}, and no other copy is known to have them.",)
+
     def _record(self, package: Package, seen: list[_Seen]) -> Amended:
         deleted = [one for one in seen if one.is_reported_deleted and one.copy in package.copies]
         present = [one for one in seen if not one.is_absent]
@@ -167,10 +254,11 @@ class _Acceptor:
         if not changed and not deleted:
             self._amender.session.leave_unchanged(package)
             return Amended(package.id, (present or seen)[0].copy.place, "unchanged")
-        proposal = _proposal(package, changed, deleted)
+        cautions = self._cautions(package, changed)
+        proposal = _proposal(package, changed, deleted)._replace(cautions=cautions)
         if self._is_dry_run:
-            _, place, verdict, notes, code, _ = proposal
-            return Amended(package.id, place, "review", verdict, warnings=notes, code=code)
+            place, verdict, notes = proposal.place, proposal.verdict, proposal.notes + cautions
+            return Amended(package.id, place, "review", verdict, warnings=notes, code=proposal.code)
         if self._confirm:
             self._confirm(proposal)
         warnings = [f"The copy at {one.copy.place} was withdrawn." for one in deleted]
@@ -185,9 +273,10 @@ class _Acceptor:
             source = changed[0]
             event = self._accepted(newest, source, present)
             session.record_version(newest, event, source.reading)
+            session.describe(newest, Description(identifiers=source.reading.facts.identifiers))
         facts = source.reading.facts
         warnings += _left_behind(self._amender.stores.home, newest, seen, event)
-        warnings += [*facts.warnings, *map(str, event.marks)]
+        warnings += [*facts.warnings, *map(str, event.marks), *cautions]
         return Amended(package.id, event.place, "accepted", source.verdict, (), tuple(warnings))
 
     def _accepted(self, package: Package, source: _Seen, present: list[_Seen]) -> Event:
@@ -207,6 +296,10 @@ class _Acceptor:
             old_place=package.copies[0].place if is_moving else "",
             root=copy.root,
             searched=copy.searched,
+            also_at=tuple(one.copy.place for one in present if one.copy.place != copy.place),
+            shares_with=self._amender.examiner.presence.sharing_storage(
+                copy.place, () if is_moving else package.copies
+            ),
             other_archives={} if is_moving else archives,
             marks=admission.marks_for(source.reading.facts),
         )
@@ -230,6 +323,14 @@ def _proposal(package: Package, changed: list[_Seen], deleted: list[_Seen]) -> P
 
     codes = code(verdict.digest), code(_content(reading))
     return Proposal(package.id, copy.place, verdict, tuple(notes), *codes)
+
+
+def _payload_paths(verdict: Verdict, prefix: str) -> set[str]:
+    return {one.path for one in verdict.differences if one.path.startswith(prefix)}
+
+
+def _has_bytes(files: Iterable[tuple[str, int]], prefix: str) -> bool:
+    return any(size and path.startswith(prefix) for path, size in files)
 
 
 def _changed(package: Package, seen: list[_Seen]) -> list[_Seen]:

@@ -5,15 +5,20 @@ from collections.abc import Iterator
 
 import msgspec
 
+from bagit_hooks.operations.session import Session
 from bagit_hooks.packages import keys
 from bagit_hooks.packages.compare import ListedFiles, compare
 from bagit_hooks.packages.holdings import Holdings
+from bagit_hooks.packages.matching import version_held
 from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.records import Mark
 from bagit_hooks.packages.verdict import Verdict
+from bagit_hooks.packages.volumes import split_volume
 from bagit_hooks.reading.orders import ReadFacts, Reading
+from bagit_hooks.reading.paths import is_under
 from bagit_hooks.reading.results import encode_path
 from bagit_hooks.stores.backends import backend_for
+from bagit_hooks.stores.presence import Presence
 from bagit_hooks.stores.settings import Stores
 from icat_plugin.base.errors import UsageError
 from icat_plugin.base.text import counted
@@ -63,9 +68,44 @@ def check_id(package_id: str) -> None:
 
 
 def identify(
-    holdings: Holdings, stores: Stores, candidate: Candidate, reading: Reading
+    session: Session, stores: Stores, candidate: Candidate, reading: Reading
 ) -> tuple[Package, list[str]]:
-    """The package that the candidate is, or is to become, and any warning about its name."""
+    """The package that the candidate is, or is to become, and any warnings about that.
+
+    A given id, a known place and an AIP's UUID outrank content, which outranks the bag's name.
+    Raises UsageError if several packages have that content.
+    """
+    holdings = session.holdings
+    package, warnings = _by_id_or_place(holdings, candidate, reading)
+    if package and package.is_registered:
+        return package, warnings
+    alike = session.packages_like(reading)
+    same = [one for one in alike if version_held(holdings, one, None, reading)]
+    held = [one for one in same if not one.is_withdrawn]
+    # Release 0.1 went by name alone, so among equals the name still decides.
+    held = [one for one in held if one.id == candidate.name] or held
+    if package is None and len(held) == 1:
+        return held[0], []
+    if package is None and held:
+        raise UsageError(
+            f"It has the same files as each of these packages: {_ids(held)}.",
+            "Say with --id which it is a copy of.",
+        )
+    if package is None:
+        package, warnings = _by_name(holdings, stores, candidate, reading)
+    if same and not package.is_registered:
+        warnings.append(f"It has the same files as {_ids(same)}, and is now a package of its own.")
+    return package, warnings
+
+
+def _ids(packages: list[Package]) -> str:
+    named = (one.id + " (withdrawn)" * one.is_withdrawn for one in packages[:_MAX_NAMED])
+    return ", ".join(named) + " and others" * (len(packages) > _MAX_NAMED)
+
+
+def _by_id_or_place(
+    holdings: Holdings, candidate: Candidate, reading: Reading
+) -> tuple[Package | None, list[str]]:
     resident = holdings.at_place(candidate.place)
     if candidate.id:
         is_second = resident and resident.id != candidate.id and not resident.is_withdrawn
@@ -75,7 +115,14 @@ def identify(
         return resident, []
     if reading.facts.aip_uuid:
         return holdings.load(reading.facts.aip_uuid), []
-    store = os.path.basename(stores.of(candidate.place, candidate.root).name)
+    return None, []
+
+
+def _by_name(
+    holdings: Holdings, stores: Stores, candidate: Candidate, reading: Reading
+) -> tuple[Package, list[str]]:
+    label = split_volume(candidate.place)[0]
+    store = label or os.path.basename(stores.of(candidate.place, candidate.root).name)
     for name in (candidate.name, f"{store}/{candidate.name}", candidate.place):
         package = holdings.load(name)
         if not package.is_registered or _is_related(holdings, package, candidate, reading):
@@ -104,6 +151,29 @@ def _is_related(
     if not payload:
         return not any(path.startswith(_PAYLOAD) for path, _, _ in reading.files())
     return 2 * (counts["changed"] + counts["missing"]) <= payload
+
+
+def place_left(
+    presence: Presence, stores: Stores, package: Package, place: str, archive: str
+) -> str:
+    """The place from which the current version has moved to `place`, or nothing if it has not.
+
+    It is in the same online store, and gone from storage that is mounted. An archive must be the
+    same file, or a move would pass off rot. A copy also moves when its volume is given a label.
+    """
+    label, path = split_volume(place)
+    store = stores.of(place)
+    for copy in package.copies:
+        if copy.archive not in ("", archive):
+            continue
+        if label and copy.place == path:
+            return copy.place
+        home = stores.of(copy.place, copy.root)
+        is_listed = home in stores.configured or store in stores.configured
+        is_same_store = home == store if is_listed else is_under(place, home.path or copy.place)
+        if is_same_store and not label and not home.offline and presence.is_gone(copy):
+            return copy.place
+    return ""
 
 
 def why_unchecked(facts: ReadFacts) -> list[str]:

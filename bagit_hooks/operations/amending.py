@@ -13,8 +13,10 @@ import msgspec
 from bagit_hooks.operations import admission
 from bagit_hooks.operations.examine import Examiner
 from bagit_hooks.operations.session import SealResult, Session, open_session
+from bagit_hooks.packages.holdings import copy_place
 from bagit_hooks.packages.package import Copy, Package
 from bagit_hooks.packages.verdict import Verdict
+from bagit_hooks.packages.volumes import split_volume
 from bagit_hooks.reading.orders import Reader, Reading, ReadOrder
 from bagit_hooks.stores.reading import Batch, ReadProgress, ReadTask, local_reader
 from bagit_hooks.stores.settings import Stores
@@ -128,6 +130,18 @@ def amending(
     """Open and verify the catalog for changes to registered packages."""
     with open_session(home, who) as session:
         yield Amender(session, read, progress)
+
+
+def place_meant(package: Package, place: str) -> str | None:
+    """The place of the copy that a user names. A path will do if just one volume has it."""
+    if known := copy_place(package, place):
+        return known
+    places = [copy.place for copy in package.copies if split_volume(copy.place)[1] == place]
+    if len(places) > 1:
+        raise UsageError(
+            f"Several volumes have {package.id} there.", f"Name one of: {', '.join(places)}"
+        )
+    return next(iter(places), None)
 
 
 def attempt(package_id: str, place: str, change: Callable[[], Amended]) -> Amended:

@@ -37,6 +37,7 @@ __all__ = ["AuditBusyError", "AuditRequest", "audit"]
 
 # An interrupted run repeats no more than this. A fault is saved at once.
 _SAVE_SECONDS = 1.0
+_ONLY_ON_VOLUMES = "{} is only on volumes, and was not read. Mount one, and name it with --volume."
 _Subject = tuple[schedule.PlannedCheck, Package]
 
 
@@ -58,6 +59,7 @@ class AuditRequest:
     spot_check: bool = False
     wait: bool = True
     store: str | None = None
+    volume: str | None = None
 
 
 def audit(
@@ -122,6 +124,7 @@ class _Auditor:
         self._totals: Counter[str] = Counter()
         self._additions = Counter(addition.kind for addition in catalog_additions(origin))
         self._faults: list[Check] = []
+        self._unread: set[str] = set()
         self._visited: set[str] = set()
         self._warnings: list[str] = []
         self._planned = 0
@@ -208,11 +211,14 @@ class _Auditor:
         return busy
 
     def _selected(self, turns: list[schedule.PlannedCheck]) -> list[schedule.PlannedCheck]:
-        """Those in the store that the request names, if it names one."""
-        if self._request.store is None:
-            return turns
-        name = self._stores.find(self._request.store).name
-        return [turn for turn in turns if turn.store.name == name]
+        """Those that the request means. An offline copy is read only if it is asked for."""
+        request = self._request
+        name = None if request.store is None else self._stores.find(request.store).name
+        chosen = schedule.selected(turns, name, request.volume, is_by_id=bool(request.ids))
+        if request.ids and name is None and request.volume is None:
+            self._unread = {turn.id for turn in turns} - {turn.id for turn in chosen}
+            self._warnings += [_ONLY_ON_VOLUMES.format(one) for one in sorted(self._unread)]
+        return chosen
 
     def check(
         self,
@@ -327,7 +333,7 @@ class _Auditor:
         unregistered, verified = self._unregistered(progress), self._verified
         has_fault = any(self._totals[result] for result in FAULTS)
         too_new = self._holdings.too_new
-        is_unread = self._totals["unchecked"] or self._stalled
+        is_unread = self._totals["unchecked"] or self._stalled or self._unread
         is_inconclusive = is_unread or too_new or verified.result == "inconclusive"
         self._warnings += self._holdings.warnings()
         return AuditReport(
@@ -395,7 +401,7 @@ class _Auditor:
             verdict,
             lambda order: batch.read(ReadTask(None, order, turn.size, turn.store)),
         )
-        return self._concluded(turn, package, verdict)
+        return self._concluded(turn, package, self._examiner.as_audited(package, copy, verdict))
 
     def _concluded(self, turn: schedule.PlannedCheck, package: Package, verdict: Verdict) -> Check:
         verdict = replace(verdict, warnings=(*verdict.warnings, *package.irregular))

@@ -7,12 +7,15 @@ from msgspec.structs import replace
 from bagit_hooks.causes import Cause, because
 from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.judging import judge
+from bagit_hooks.packages.matching import version_held
 from bagit_hooks.packages.mending import may_be_mended
 from bagit_hooks.packages.package import Copy, Package
 from bagit_hooks.packages.records import FIRST_ALGORITHM
 from bagit_hooks.packages.verdict import FAULTS, Verdict
+from bagit_hooks.packages.volumes import on_volume, split_volume
 from bagit_hooks.reading.orders import Reading, ReadOrder
 from bagit_hooks.stores.backends import as_place, backend_for
+from bagit_hooks.stores.presence import Presence
 from bagit_hooks.stores.settings import Stores
 from icat_plugin.base.errors import IcatError
 from icat_plugin.base.home import Home
@@ -25,20 +28,42 @@ class Examiner:
         self._home = home
         self._holdings = holdings
         self._stores = stores
-        # For each store, a package that showed it to be mounted, or None if there was none.
-        self._signs_of_life: dict[str, str | None] = {}
+        self.presence = Presence(holdings, stores)
 
     def examine(self, package: Package, copy: Copy, reading: Reading) -> Verdict:
         """Compare a reading with the catalog. A backend's word can never make it "ok"."""
+        if cause := self.presence.why_not_mounted(copy):
+            return Verdict("unchecked").with_causes(cause)
         verdict = judge(package, copy, self._holdings.entries(package), reading)
-        if verdict.result == "missing" and (cause := self._why_unreachable(copy)):
+        if verdict.result == "missing" and (cause := self.presence.why_unreachable(copy)):
             return Verdict("unchecked").with_causes(cause)
         if verdict.result == "ok" and (other := _linked_copy(package, copy)):
             return Verdict("missing").with_causes(because("link-to-other-copy", other=other))
+        if verdict.result == "damaged" and not verdict.has_cause({"entries-planted"}):
+            if held := version_held(self._holdings, package, copy, reading, only_earlier=True):
+                cause = because("earlier-version", held=held, current=package.version.number)
+                verdict = replace(verdict, earlier_version=held).with_causes(cause)
+            elif cause := self._why_other_volume(copy, reading):
+                return Verdict("unchecked").with_causes(cause)
         is_fault = verdict.result in FAULTS
         if is_fault and (report := self._reported_change(copy, verdict)):
             return replace(verdict, result="review").with_causes(*report, *verdict.causes)
         return verdict
+
+    def as_audited(self, package: Package, copy: Copy, verdict: Verdict) -> Verdict:
+        """The verdict as an audit logs it, with any copy that lies in the same bytes.
+
+        An offline copy passes if it holds the earlier version that it was last known to hold, or
+        a later one. No other operation may take that for the current version.
+        """
+        is_offline = self._stores.is_offline(copy.place, copy.root)
+        if is_offline and verdict.result == "damaged" and verdict.earlier_version >= copy.holds > 0:
+            passed = Verdict("ok", earlier_version=verdict.earlier_version)
+            verdict = passed.with_causes(*verdict.causes)
+        if verdict.result not in ("ok", "damaged"):
+            return verdict
+        other = self.presence.sharing_storage(copy.place, package.copies)
+        return replace(verdict, shares_with=other)
 
     def look_for_mending(
         self, package: Package, copy: Copy, verdict: Verdict, read: Callable[[ReadOrder], Reading]
@@ -60,35 +85,15 @@ class Examiner:
         except IcatError:
             return []
 
-    def _why_unreachable(self, copy: Copy) -> Cause | None:
-        root = self._stores.of(copy.place, copy.root).path
-        if root is None:
-            return None
-        if cause := backend_for(copy.place).why_unreachable(self._home, copy.place, root):
-            return cause
-        if self._is_bare(root):
-            return because("store-empty", root=root)
+    def _why_other_volume(self, copy: Copy, reading: Reading) -> Cause | None:
+        """Volumes may use the same names, so what differs may be another volume's package."""
+        label, path = split_volume(copy.place)
+        for other in sorted(self.presence.labels_with(path) - {label}) if label else ():
+            place = on_volume(other, path)
+            theirs = self._holdings.at_place(place)
+            if theirs and version_held(self._holdings, theirs, theirs.copy_at(place), reading):
+                return self.presence.note_other_volume(copy, other)
         return None
-
-    def _is_bare(self, root: str) -> bool:
-        """Whether the store should hold several packages, and holds none."""
-        sign = self._signs_of_life.get(root, "")
-        if sign is None:
-            return True
-        if sign and self._may_be_there(sign):
-            return False
-        absent = 0
-        for _, place in self._holdings.places_under(root):
-            if self._may_be_there(place):
-                self._signs_of_life[root] = place
-                return False
-            absent += 1
-        if absent > 1:
-            self._signs_of_life[root] = None
-        return absent > 1
-
-    def _may_be_there(self, place: str) -> bool:
-        return backend_for(place).is_present(self._home, place) is not False
 
 
 def _linked_copy(package: Package, copy: Copy) -> str:
@@ -98,7 +103,9 @@ def _linked_copy(package: Package, copy: Copy) -> str:
     same = [one.place for one in package.copies if as_place(one.place) == target]
     # If all of them are links, the first stands for what they lead to.
     real = target if target in same else next(iter(same), "")
-    return "" if real == copy.place else real
+    # One that was registered as a link never counted as a further copy, so nothing has been lost.
+    was_link = any(one.shares_with in same for one in package.copies if one.place in same)
+    return "" if real == copy.place or was_link else real
 
 
 def _contents(verdict: Verdict) -> list[tuple[str, str, str | None]]:

@@ -41,7 +41,7 @@ def move(
     reason = reason and checked_reason(reason)
     new = existing_place(new)
     with amending(home, who, read, progress) as amender:
-        old, leaving = _leaving(amender.holdings, old)
+        old, leaving = _leaving(amender.holdings, old, new)
         if new == old:
             raise UsageError(f"The old and the new place are both {new}.")
         amender.expect_to_read(sum(amender.holdings.get(one).version.bytes for one, _ in leaving))
@@ -51,7 +51,7 @@ def move(
         )
 
 
-def _leaving(holdings: Holdings, given: str) -> tuple[str, list[tuple[str, str]]]:
+def _leaving(holdings: Holdings, given: str, new: str) -> tuple[str, list[tuple[str, str]]]:
     """The old place, and the id and place of each copy there."""
     # The old name may by now be a link to the new place, so it is first tried as it stands.
     parent, name = os.path.split(os.path.abspath(given))
@@ -60,6 +60,15 @@ def _leaving(holdings: Holdings, given: str) -> tuple[str, list[tuple[str, str]]
             return old, leaving
     package = holdings.find(given)
     if package is None or package.is_withdrawn:
+        # A registration may have recorded the move already.
+        old, arrived = os.path.join(as_place(parent), name), dict(holdings.places_under(new))
+        moves = ((one, event) for one in arrived for event in holdings.get(one).events)
+        if left := {
+            (one, event.old_place)
+            for one, event in moves
+            if event.noticed and is_under(event.old_place, old) and is_under(event.place, new)
+        }:
+            return old, sorted(left)
         raise NotFoundError(
             f"No package is registered at or under {given}.", "`icat list` shows their places."
         )
@@ -95,6 +104,9 @@ def _move(
         searched=arriving.searched,
         same_archive=is_same_archive(package.version, reading.facts),
         archive=digest,
+        shares_with=amender.examiner.presence.sharing_storage(
+            arriving.place, (other for other in package.copies if other.place != place)
+        ),
     )
     with amender.writing(package) as newest:
         amender.session.record(newest, event)

@@ -12,16 +12,20 @@ from typing import Literal
 import msgspec
 from msgspec.structs import replace
 
+from bagit_hooks.causes import in_words
 from bagit_hooks.operations import admission
 from bagit_hooks.operations.admission import Candidate, check_id, identify
 from bagit_hooks.operations.session import SealResult, Session, checked_reason, open_session
 from bagit_hooks.packages.holdings import copy_place
 from bagit_hooks.packages.judging import archive_digest, compare_files, is_same_archive
-from bagit_hooks.packages.package import Package
+from bagit_hooks.packages.matching import version_held
+from bagit_hooks.packages.package import Copy, Package
 from bagit_hooks.packages.records import Description, Event, EventKind, Mark
 from bagit_hooks.packages.verdict import Verdict
-from bagit_hooks.reading.orders import Reader, Reading, ReadOrder
+from bagit_hooks.packages.volumes import checked_label, on_volume, split_volume
+from bagit_hooks.reading.orders import Reader, ReadFacts, Reading, ReadOrder
 from bagit_hooks.stores.backends import backend_for, existing_place
+from bagit_hooks.stores.presence import Presence
 from bagit_hooks.stores.reading import Batch, ReadProgress, ReadTask, local_reader
 from bagit_hooks.stores.settings import Stores
 from icat_plugin.base.errors import NotFoundError, UsageError
@@ -39,13 +43,20 @@ _PACKED_DIFFERENTLY = (
     "It holds the same files as the registered archive, but is not the same file. "
     "If it was meant to be an exact copy, one of the two is damaged."
 )
+_EARLIER = (
+    "It holds version {}, and the current version is {}, so it does not count as a good copy."
+)
+_NOT_APART = "It shares its bytes with {}, by a link or a mount, so the two count as one copy."
 _AFTERMATH_SECONDS = 30 * DAY
 
 RegisterResult = Literal["registered", "unchanged", "copy", "refused", "unchecked"]
 
 
 class Registered(msgspec.Struct, frozen=True):
-    """What became of one bag that was to be registered."""
+    """What became of one bag that was to be registered.
+
+    A bag that has only been renamed is a "copy" that `moved_from` its old place.
+    """
 
     id: str
     place: str
@@ -53,6 +64,7 @@ class Registered(msgspec.Struct, frozen=True):
     warnings: tuple[str, ...] = ()
     errors: tuple[str, ...] = ()
     marks: tuple[Mark, ...] = ()
+    moved_from: str = ""
 
 
 class Registration(SealResult, frozen=True, kw_only=True):
@@ -84,6 +96,20 @@ def find_candidates(
             "Register them one at a time, or leave the id out.",
         )
     return [msgspec.structs.replace(candidate, id=package_id) for candidate in found.values()]
+
+
+def on_labelled_volume(home: Home, paths: Iterable[str], label: str) -> list[str]:
+    """The places of these paths on a volume. Raises UsageError outside an offline store."""
+    label, stores = checked_label(label), Stores(home)
+    places = [existing_place(path) for path in paths]
+    for place in places:
+        if not place.startswith("/") or not stores.of(place).offline:
+            raise UsageError(
+                f"{place} is not in an offline store, and only those have volumes.",
+                f"Add its mount point to the [[stores]] in {home.settings_file}, "
+                "with offline = true.",
+            )
+    return [on_volume(label, place) for place in places]
 
 
 def _under(home: Home, given: str) -> Iterator[Candidate]:
@@ -155,6 +181,8 @@ class _Registrar:
         self._session = session
         self._holdings = session.holdings
         self._stores = stores
+        self._presence = Presence(session.holdings, stores)
+        self._volume_doubts: dict[tuple[str, str], str] = {}
         self._as_found = as_found
         self._losses = [one for one in session.origin.notes() if one.kind == "loss"]
         self._held: list[tuple[Candidate, Reading]] = []
@@ -170,6 +198,8 @@ class _Registrar:
             known = self._holdings.at_place(candidate.place)
             if candidate.why_unlisted:
                 self.results[candidate] = _failed(candidate, "unchecked", [candidate.why_unlisted])
+            elif doubt := self._volume_doubt(candidate, known):
+                self.results[candidate] = _failed(candidate, "unchecked", [doubt])
             elif known and skip_known and not known.is_withdrawn:
                 self._session.leave_unchanged(known)
                 self.results[candidate] = _result(known, candidate, "unchanged")
@@ -182,6 +212,20 @@ class _Registrar:
                 algorithms = known.version.algorithms if known else ()
                 order = ReadOrder(candidate.place, algorithms, validate=True)
                 yield ReadTask(candidate, order, candidate.size, store)
+
+    def _volume_doubt(self, candidate: Candidate, known: Package | None) -> str:
+        """Why a bag may be on another volume than it is said to be. Each is judged once, first."""
+        label, store = split_volume(candidate.place)[0], self._stores.of(candidate.place)
+        if not store.offline or (known and not label):
+            return ""
+        if (label, store.name) not in self._volume_doubts:
+            doubt = ""
+            if cause := self._presence.why_not_mounted(Copy(candidate.place)):
+                doubt = in_words([cause])
+            elif not label and self._presence.labels_with(store.path or ""):
+                doubt = f"The store {store.name} has volumes. Name this one with --volume."
+            self._volume_doubts[label, store.name] = doubt
+        return self._volume_doubts[label, store.name]
 
     def hold(self, candidate: Candidate, reading: Reading) -> None:
         self._held.append((candidate, reading))
@@ -202,7 +246,10 @@ class _Registrar:
         facts = reading.facts
         if facts.outcome != "listed":
             return _failed(candidate, "unchecked", admission.why_unchecked(facts))
-        package, warnings = identify(self._holdings, self._stores, candidate, reading)
+        try:
+            package, warnings = identify(self._session, self._stores, candidate, reading)
+        except UsageError as error:
+            return _failed(candidate, "refused", [str(error)])
         try:
             package.require_known_format()
             if package.is_registered:
@@ -210,7 +257,9 @@ class _Registrar:
             else:
                 done = self._register_new(package, candidate, reading, warnings)
             if done.result not in ("refused", "unchecked"):
-                self._session.describe(package, Description(candidate.given_name))
+                self._session.describe(
+                    package, Description(candidate.given_name, facts.identifiers)
+                )
             return done
         except UsageError as error:
             return _result(package, candidate, "refused", errors=[str(error)])
@@ -238,6 +287,12 @@ class _Registrar:
         verdict = compare_files(package, copy, self._holdings.entries(package), reading)
         if verdict.result == "unchecked":
             return _result(package, candidate, "unchecked", errors=admission.why_unchecked(facts))
+        held = package.version.number
+        # At a known place in an online store, an earlier version may be a rollback.
+        if verdict.result != "ok" and (not copy or self._stores.is_offline(copy.place)):
+            held = version_held(self._holdings, package, copy, reading, only_earlier=True) or held
+        if held != package.version.number:
+            verdict = Verdict("ok", warnings=(_EARLIER.format(held, package.version.number),))
         if verdict.result != "ok":
             errors = [_other_content(package, candidate, verdict, is_elsewhere=copy is None)]
             errors += [*admission.describe_differences(verdict), *facts.faults]
@@ -254,19 +309,52 @@ class _Registrar:
         if facts.faults and not package.is_as_found:
             # The files are the package's, so the fault is in what holds them.
             return _result(package, candidate, "refused", warnings, facts.faults)
+        return self._add_copy(package, candidate, reading.facts, held, warnings)
+
+    def _add_copy(
+        self,
+        package: Package,
+        candidate: Candidate,
+        facts: ReadFacts,
+        held: int,
+        warnings: list[str],
+    ) -> Registered:
+        """Record a further copy, which holds the version `held`, or else a move."""
+        place, archive = candidate.place, archive_digest(facts)
+        is_current = held == package.version.number
+        left = is_current and admission.place_left(
+            self._presence, self._stores, package, place, archive
+        )
+        others = [copy for copy in package.copies if copy.place != left]
         marks = tuple(mark for mark in admission.marks_for(facts) if mark.kind == "mets")
-        same_archive = is_same_archive(package.version, facts)
-        event = self._event("copy", candidate, marks)
-        event = replace(event, same_archive=same_archive, archive=archive_digest(facts))
+        event = replace(
+            self._event("moved" if left else "copy", candidate, marks),
+            version=0 if is_current else held,
+            old_place=left or "",
+            noticed=bool(left),
+            same_archive=is_same_archive(package.version, facts),
+            archive=archive,
+            shares_with=self._presence.sharing_storage(place, others),
+        )
         self._session.record(package, event)
-        if event.archive and package.version.archive and not same_archive:
+        if (
+            archive
+            and package.version.archive
+            and not event.same_archive
+            and is_current
+            and not left
+        ):
             warnings.append(_PACKED_DIFFERENTLY)
+        if event.shares_with:
+            warnings.append(_NOT_APART.format(event.shares_with))
         warnings += [
             f"Its copy at {other.place} is not there. If this one replaces it, run `icat move`."
-            for other in package.copies
-            if backend_for(other.place).is_present(self._stores.home, other.place) is False
+            for other in others
+            if not self._stores.is_offline(other.place, other.root)
+            and self._presence.is_absent(other)
         ]
-        return _result(package, candidate, "copy", warnings, facts.disagreements, marks)
+        done = _result(package, candidate, "copy", warnings, facts.disagreements, marks)
+        return replace(done, moved_from=event.old_place)
 
     def _event(self, kind: EventKind, candidate: Candidate, marks: tuple[Mark, ...]) -> Event:
         return Event(

@@ -13,10 +13,12 @@ from msgspec.structs import replace
 from bagit_hooks.audit_log.log import AuditLog
 from bagit_hooks.packages import keys, records
 from bagit_hooks.packages.holdings import Holdings
+from bagit_hooks.packages.matching import list_digest, totals_of
 from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.records import Description, Event, FileList, Version
 from bagit_hooks.packages.verdict import exit_code
 from bagit_hooks.reading.orders import Reading
+from bagit_hooks.stores.backends import backend_for
 from icat_plugin.base.errors import UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.origin import Origin
@@ -24,6 +26,7 @@ from icat_plugin.treappad.format.entries import ChangeFields
 
 MAX_REASON = 2000
 _MAX_WHO = 200
+_MOST_ALIKE = 3
 _MAX_NAME = 255
 _MAX_IDENTIFIERS = 10
 
@@ -58,6 +61,10 @@ class Session:
         self._audit_log = audit_log
         self._who = who[:_MAX_WHO]
         self._written: set[str] = set()
+        # The versions that are written and not yet indexed: their ids, by totals and list digest.
+        self._fresh: dict[tuple[int, int], dict[str, str]] = {}
+        self.policy = audit_log.policy
+        self._search = audit_log.search(origin)
         self._verification = origin.verify()
         audit_log.ensure_indexed(origin)
 
@@ -70,12 +77,25 @@ class Session:
             self._written.clear()
             self.origin.flush()
             self._audit_log.index(written)
+            self._fresh.clear()
+        self._search.list_files(written)
+
+    def packages_like(self, reading: Reading) -> list[Package]:
+        """The packages that may have a version with the files that were read. Compare to know."""
+        totals = totals_of(reading)
+        ids = self._search.with_content_of(reading, totals)
+        if fresh := self._fresh.get(totals[:2]):
+            same = fresh.get(list_digest(reading, reading.facts.algorithms) or "")
+            ids += [same] if same else [] if totals.is_ascii else [*fresh.values()][-_MOST_ALIKE:]
+        return list(filter(None, map(self.holdings.find, dict.fromkeys(ids))))
 
     def record(self, package: Package, event: Event, changes: Iterable[ChangeFields] = ()) -> None:
         """Add an event and the entries that go with it, all or nothing."""
         package.require_known_format()
         key = keys.event_key(package.id, package.next_event_number(self.clock()))
-        own = [(key, records.encode(replace(event, who=self._who)), False)]
+        folder = backend_for(event.place).folder_identity(self.origin.home, event.place)
+        event = replace(event, who=self._who, folder_identity=event.place and folder)
+        own = [(key, records.encode(event), False)]
         index = keys.place_key(event.place, package.id)
         if event.place and not self.origin.has(index):
             own.append((index, b"", False))
@@ -92,7 +112,7 @@ class Session:
             and not self.holdings.has(keys.files_range(package.id, number))
         )
         event = replace(event, version=number, same_archive=bool(reading.facts.archive))
-        self.record(package, event, _version_entries(package, number, reading))
+        self.record(package, event, self._version_entries(package, number, reading))
         return number
 
     def describe(self, package: Package, description: Description) -> bool:
@@ -138,6 +158,26 @@ class Session:
             warnings=tuple(dict.fromkeys((*warnings, *self._audit_log.warnings))),
         )
 
+    def _version_entries(
+        self, package: Package, number: int, reading: Reading
+    ) -> Iterator[ChangeFields]:
+        prefix = keys.files_range(package.id, number)[0]
+        listed, total, pack_size = FileList(), 0, records.SIZE.pack
+        for path, size, digests in reading.files():
+            value = pack_size(size) + digests
+            listed.add(path, value)
+            total += size
+            yield prefix + path, value, False
+        facts = reading.facts
+        # Only digests that were asked for by name: an archive's md5 would slow every audit.
+        kept = {records.FIRST_ALGORITHM}
+        for earlier in package.versions.values():
+            kept.update(earlier.rehashed)
+        archive = {name: digest for name, digest in sorted(facts.archive.items()) if name in kept}
+        version = Version(listed.files, total, facts.algorithms, listed.digest, archive)
+        self._fresh.setdefault((listed.files, total), {})[listed.digest] = package.id
+        yield keys.version_key(package.id, number), records.encode(version), False
+
 
 @contextmanager
 def open_session(home: Home, who: str, *, may_create: bool = False) -> Iterator[Session]:
@@ -166,21 +206,3 @@ def checked_reason(reason: str) -> str:
     if len(reason) > MAX_REASON:
         raise UsageError(f"The reason is over {MAX_REASON:,} characters long.", "Shorten it.")
     return reason.strip()
-
-
-def _version_entries(package: Package, number: int, reading: Reading) -> Iterator[ChangeFields]:
-    prefix = keys.files_range(package.id, number)[0]
-    listed, total, pack_size = FileList(), 0, records.SIZE.pack
-    for path, size, digests in reading.files():
-        value = pack_size(size) + digests
-        listed.add(path, value)
-        total += size
-        yield prefix + path, value, False
-    facts = reading.facts
-    # Only digests that were asked for by name: an archive's md5 would slow every audit.
-    kept = {records.FIRST_ALGORITHM}
-    for earlier in package.versions.values():
-        kept.update(earlier.rehashed)
-    archive = {name: digest for name, digest in sorted(facts.archive.items()) if name in kept}
-    version = Version(listed.files, total, facts.algorithms, listed.digest, archive)
-    yield keys.version_key(package.id, number), records.encode(version), False

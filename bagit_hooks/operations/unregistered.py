@@ -62,7 +62,7 @@ class KnownPlaces:
         lanes: dict[str, tuple[Store, list[str]]] = {}
         for root in sorted(self.roots if roots is None else roots):
             lane = self._stores.lane_of(self._stores.of(root, root))
-            if lane.name not in stalled:
+            if lane.name not in stalled and not self._stores.is_offline(root, root):
                 lanes.setdefault(lane.name, (lane, []))[1].append(root)
         found: dict[str, list[str]] = {}
         for lane, own in lanes.values():

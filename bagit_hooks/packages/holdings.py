@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 from itertools import chain
 
-from bagit_hooks.packages import keys
+from bagit_hooks.packages import keys, volumes
 from bagit_hooks.packages.package import Package, assemble
 from bagit_hooks.packages.records import RecordedFile, Version, decode_file
 from bagit_hooks.reading.paths import is_under, locate
@@ -87,6 +87,15 @@ class Holdings:
                 if is_indexed_here and is_under(keys.normal_form(copy.place), normal_folder):
                     yield package.id, copy.place
 
+    def volume_labels(self) -> Iterator[str]:
+        """The label of each volume that has ever had a copy. It steps over the copies."""
+        low, high = keys.places_starting_with(volumes.PREFIX)
+        while entry := next(self._scan(low, high), None):
+            low = key_after(entry.key)
+            if label := volumes.split_volume(keys.place_at(entry.key))[0]:
+                yield label
+                low = max(low, keys.places_starting_with(volumes.on_volume(label, ""))[1])
+
     def has(self, bounds: keys.Range) -> bool:
         """Whether the catalog has any entry in this range of keys."""
         return next(self._scan(*bounds), None) is not None
@@ -131,4 +140,9 @@ def copy_place(package: Package, place: str) -> str | None:
     """How the package's record spells a place where it has a copy."""
     if package.copy_at(place):
         return place
-    return next((copy.place for copy in package.copies if locate(copy.place) == place), None)
+    label, path = volumes.split_volume(place)
+    for copy in package.copies:
+        its_label, its_path = volumes.split_volume(copy.place)
+        if its_label == label and locate(its_path) == path:
+            return copy.place
+    return None

@@ -97,6 +97,11 @@ def places_starting_with(start: str) -> Range:
     return _starting_with(_PLACES + _escape(normal_form(start)))
 
 
+def place_at(key: bytes) -> str:
+    """The place that a place key starts with."""
+    return _unescape(key[len(_PLACES) :].partition(_END_OF_TEXT)[0])
+
+
 def package_at(key: bytes) -> str:
     """The id that a place key leads to."""
     return _unescape(key.partition(_END_OF_TEXT)[2])

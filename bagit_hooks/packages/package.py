@@ -9,6 +9,7 @@ none can replace what an earlier one fixed. The rest are listed as irregular and
 - An amendment to a version can add a digest, never replace one.
 """
 
+import dataclasses
 import os
 import re
 from collections.abc import Iterable
@@ -38,7 +39,9 @@ class Copy(msgspec.Struct, frozen=True):
     """A place that should hold the package, under the folder `root`.
 
     `archive` is the SHA-256 on record for the file there. It is empty for a folder, and for an
-    archive that release 0.1 recorded without one.
+    archive that release 0.1 recorded without one. `holds` is the version that an event last found
+    there, and `shares_with` a copy that it then found to lie in the same bytes. See
+    `Event` for `folder_identity`.
     """
 
     place: str
@@ -46,6 +49,9 @@ class Copy(msgspec.Struct, frozen=True):
     searched: bool = False
     same_archive: bool = False
     archive: str = ""
+    holds: int = 0
+    shares_with: str = ""
+    folder_identity: str = ""
 
 
 @dataclass
@@ -73,6 +79,12 @@ class Package:
     def version(self) -> Version:
         """The current version."""
         return next(reversed(self.versions.values()))
+
+    @property
+    def archive_digests(self) -> list[str]:
+        """Every digest on record for a whole archive file of the package, in hex."""
+        digests = [one for version in self.versions.values() for one in version.archive.values()]
+        return list(dict.fromkeys(filter(None, [*digests, *(one.archive for one in self.copies)])))
 
     @property
     def is_registered(self) -> bool:
@@ -124,6 +136,10 @@ class Package:
             known = ", ".join(map(str, self.versions))
             raise NotFoundError(f"{self.id} has no version {number}.", f"It has: {known}.")
         return self.versions[number]
+
+    def at_version(self, number: int) -> "Package":
+        """The package with that version as its current one, to compare a copy with."""
+        return dataclasses.replace(self, versions={number: self.versions[number]})
 
     def require_known_format(self) -> None:
         """Raise an error that says to upgrade, if a later release wrote any of its entries."""
@@ -206,7 +222,7 @@ def _decode_event(package: Package, entry: TreeEntry) -> Event:
     line, _, rest = entry.value.partition(b"\n")
     event = records.decode(line, Event)
     try:
-        encode_path(event.place + event.old_place + event.root)
+        encode_path(event.place + event.old_place + event.root + event.shares_with)
     except UnicodeEncodeError:
         raise ValueError("its place cannot exist") from None
     if any(mark.explanation for mark in event.marks):
@@ -244,7 +260,10 @@ def _apply(package: Package, event: Event, snapshot: int, versions: dict[int, Tr
     package.copies = [copy for copy in package.copies if copy not in leaving]
     if brings_copy:
         archive = package.version.archive_digest if event.same_archive else event.archive
-        arriving = Copy(event.place, event.root, event.searched, event.same_archive, archive)
+        holds = event.version or package.version.number
+        where = (event.place, event.root, event.searched)
+        storage = (event.shares_with, event.folder_identity)
+        arriving = Copy(*where, event.same_archive, archive, holds, *storage)
         others = [copy for copy in package.copies if copy.place != event.place]
         is_source = event.kind == "accepted"
         package.copies = [arriving, *others] if is_source else [*others, arriving]
@@ -260,7 +279,8 @@ def _carried_over(package: Package, copy: Copy, event: Event, version: Version) 
     kept = copy.archive if version.list_digest == package.version.list_digest else ""
     archive = event.other_archives.get(copy.place, kept)
     is_same = bool(archive) and archive == version.archive_digest
-    return replace(copy, archive=archive, same_archive=copy.same_archive or is_same)
+    holds = version.number if copy.place in event.also_at else copy.holds
+    return replace(copy, archive=archive, same_archive=copy.same_archive or is_same, holds=holds)
 
 
 def _leaving(package: Package, event: Event) -> list[Copy]:

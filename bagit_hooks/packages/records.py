@@ -67,10 +67,19 @@ def is_as_found(marks: Iterable[Mark]) -> bool:
     return any(mark.kind == "as-found" for mark in marks)
 
 
+def is_in_doubt(marks: Iterable[Mark]) -> bool:
+    """Whether the recorded bytes may be wrong, so that a copy is not intact for matching them."""
+    return any(mark.kind in ("as-found", "mets") for mark in marks)
+
+
 class Event(msgspec.Struct, frozen=True, omit_defaults=True):
     """One step in a package's life. `number` and `snapshot` come from its entry, not its value.
 
     `archive` is the SHA-256 of the file at `place`, and `other_archives` has it for other places.
+    `also_at` names the other copies that held an accepted version when it was read. `shares_with`
+    is a copy that lies in the same bytes as the one at `place`. `folder_identity` is that of the
+    folder around `place`, which a bare mount point does not have. A move is `noticed` if a
+    registration found it.
     """
 
     kind: EventKind
@@ -84,6 +93,10 @@ class Event(msgspec.Struct, frozen=True, omit_defaults=True):
     same_archive: bool = False
     archive: str = ""
     other_archives: dict[str, str] = {}
+    also_at: tuple[str, ...] = ()
+    shares_with: str = ""
+    folder_identity: str = ""
+    noticed: bool = False
     algorithm: str = ""
     marks: tuple[Mark, ...] = ()
     explains: str = ""
@@ -113,6 +126,14 @@ class Version(msgspec.Struct, frozen=True, omit_defaults=True):
     def archive_digest(self) -> str:
         """The SHA-256 of the archive file, or nothing if none is on record."""
         return self.archive.get(FIRST_ALGORITHM, "")
+
+    @property
+    def listed_algorithms(self) -> tuple[str, ...]:
+        """The algorithms that `list_digest` covers: all but those that a rehash added."""
+        algorithms = self.algorithms
+        while value_width(algorithms) > self.listed_width and algorithms:
+            algorithms = algorithms[:-1]
+        return algorithms
 
     @property
     def is_archive_enough(self) -> bool:

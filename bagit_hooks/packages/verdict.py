@@ -45,7 +45,9 @@ class Verdict(msgspec.Struct, frozen=True, omit_defaults=True):
     A renamed file is also among the differences, once as missing and once as untracked.
     `archive` is the SHA-256 of an archive that has changed while its files have not. `mended`
     names the differences that put right what was recorded as found. `unlisted` is a digest of
-    the differences that were too many to list.
+    the differences that were too many to list. `earlier_version` is the number of the version
+    that the copy holds, if that is not the current one. `shares_with` is another copy that lies in
+    the same bytes.
     """
 
     result: Result
@@ -58,6 +60,8 @@ class Verdict(msgspec.Struct, frozen=True, omit_defaults=True):
     mended: tuple[str, ...] = ()
     causes: tuple[Cause, ...] = ()
     unlisted: str = ""
+    earlier_version: int = 0
+    shares_with: str = ""
 
     @property
     def digest(self) -> str:

@@ -6,6 +6,7 @@ roots both carry the label, so the same path on two volumes is two places.
 
 import re
 
+from bagit_hooks.packages.keys import normal_form
 from icat_plugin.base.errors import UsageError
 
 PREFIX = "volume:"
@@ -15,12 +16,12 @@ _PLACE = re.compile(f"{PREFIX}({_LABEL}):(.*)", re.DOTALL)
 
 def checked_label(label: str) -> str:
     """The label. Raises UsageError if it could not be part of a place."""
-    if not re.fullmatch(_LABEL, label):
+    if not re.fullmatch(_LABEL, normal_form(label)):
         raise UsageError(
             f'"{label}" cannot be the label of a volume.',
             "Use up to 64 letters, digits, spaces, dots and hyphens, as in LTO-0042.",
         )
-    return label
+    return normal_form(label)
 
 
 def on_volume(label: str, path: str) -> str:

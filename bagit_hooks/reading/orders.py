@@ -59,6 +59,7 @@ class ReadFacts(msgspec.Struct, frozen=True):
     fault_paths: tuple[str, ...] = ()
     coded_cause: Cause | None = None
     lacks_payload_folder: bool = False
+    identifiers: tuple[str, ...] = ()
 
     @classmethod
     def failed(cls, error: IcatError) -> Self:

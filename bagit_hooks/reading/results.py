@@ -190,6 +190,8 @@ class BagReading:
     lacks_end_mark: bool = False
     # Whether a path is known to be a folder. It serves only to word a fault.
     is_folder: Callable[[str], bool] = field(default=lambda _: False)
+    # The values of External-Identifier, which only validation reads.
+    identifiers: list[str] = field(default_factory=list)
 
     @property
     def algorithms(self) -> tuple[str, ...]:

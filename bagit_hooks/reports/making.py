@@ -4,6 +4,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import groupby
 from typing import IO, NamedTuple
 
 from bagit_hooks.archivematica.records import SERVICE_STORE
@@ -11,8 +12,10 @@ from bagit_hooks.audit_log.log import AuditLog
 from bagit_hooks.audit_log.schedule import is_overdue
 from bagit_hooks.packages import keys
 from bagit_hooks.packages.additions import catalog_additions
+from bagit_hooks.packages.counting import CopyState, good_copies
 from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.package import Package, assemble
+from bagit_hooks.packages.records import is_in_doubt
 from bagit_hooks.reports.incidents import Incidents
 from bagit_hooks.reports.log import open_log
 from bagit_hooks.reports.model import STATES, CopyAtEnd, Report
@@ -21,7 +24,7 @@ from bagit_hooks.reports.premis import write_premis
 from bagit_hooks.reports.scope import Scope
 from bagit_hooks.reports.spreadsheet import write_csv
 from bagit_hooks.stores.backends import as_place
-from bagit_hooks.stores.settings import Stores
+from bagit_hooks.stores.settings import Stores, minimum_copies
 from icat_plugin.base.errors import NotFoundError, UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.base.times import DAY
@@ -70,8 +73,9 @@ def open_report(home: Home, scope: Scope, who: str, expect: Token | None) -> Ite
         raise UsageError("The period has not begun yet.", "Check the dates.")
     with Origin.open(home) as origin, AuditLog(home) as audit_log:
         report = _start(origin, audit_log, scope, who, expect)
-        _add_packages(report, origin, Stores(home))
-        _add_checks(report)
+        copies = _add_packages(report, origin, Stores(home))
+        _add_checks(report, copies)
+        _add_policy(report, copies, minimum_copies(home))
         order = list(STATES)
         report.copies.sort(key=lambda copy: (order.index(copy.state), not copy.is_overdue))
         yield report
@@ -96,7 +100,9 @@ def _start(
     )
 
 
-def _add_packages(report: Report, origin: Origin, stores: Stores) -> None:
+def _add_packages(report: Report, origin: Origin, stores: Stores) -> list[CopyAtEnd]:
+    """Returns all the copies of the report's packages, whichever store each is in."""
+    every = []
     wanted = report.scope.store and _store_name(report.scope.store, stores)
     names = {store.name for store in stores.configured}
     for package in Holdings(origin):
@@ -108,12 +114,14 @@ def _add_packages(report: Report, origin: Origin, stores: Stores) -> None:
         report.packages.append(package)
         report.places.update((package.id, at) for at, name in store_at.items() if name == wanted)
         for copy in _copies(_as_at(origin, package, report.scope.until), stores):
+            every.append(copy)
             if not wanted or copy.store == wanted:
                 report.copies.append(copy)
                 report.intervals[copy.store] = stores.interval_of(copy.store)
     if wanted and wanted not in names:
         known = ", ".join(sorted(names)[:20]) or "none"
         raise NotFoundError(f"No store is called {report.scope.store}.", f"There are: {known}.")
+    return every
 
 
 def _store_name(given: str, stores: Stores) -> str:
@@ -137,19 +145,35 @@ def _copies(package: Package, stores: Stores) -> Iterator[CopyAtEnd]:
     recorded = {event.place: event.time for event in package.events}
     for copy in package.copies:
         store = stores.of(copy.place, copy.root).name
-        since, marked = recorded[copy.place], (bool(package.marks), package.is_as_found)
-        yield CopyAtEnd(package.id, copy.place, store, package.version, since, *marked)
+        yield CopyAtEnd(
+            *(package.id, copy.place, store, package.version, recorded[copy.place]),
+            is_marked=bool(package.marks),
+            is_as_found=package.is_as_found,
+            is_in_doubt=is_in_doubt(package.marks),
+            is_offline=stores.is_offline(copy.place, copy.root),
+            holds=copy.holds,
+            shares_with=copy.shares_with,
+        )
 
 
-def _add_checks(report: Report) -> None:
-    copies = {(copy.id, copy.place): copy for copy in report.copies}
+def _add_policy(report: Report, copies: list[CopyAtEnd], minimum: int) -> None:
+    report.minimum = minimum
+    for package_id, own in groupby(copies, key=lambda copy: copy.id):
+        states = [CopyState(c.place, c.state, c.checked, c.holds, c.shares_with) for c in own]
+        version = report.held.get(package_id)
+        if version and (good := len(good_copies(states, version.number))) < minimum:
+            report.short[package_id] = good
+
+
+def _add_checks(report: Report, every: list[CopyAtEnd]) -> None:
+    copies = {(copy.id, copy.place): copy for copy in every}
     incidents = Incidents()
     for logged in report.log:
         check = logged.check
+        if logged.counts and (copy := copies.get((check.id, check.place))):
+            copy.take(check)
         if not logged.counts or not report.covers(check):
             continue
-        if copy := copies.get((check.id, check.place)):
-            copy.take(check)
         incidents.take(check)
         if check.time in report.scope:
             report.checks_by_day.setdefault(int(check.time // DAY), Counter())[check.result] += 1

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from bagit_hooks.audit_log.results import Check
+from bagit_hooks.causes import AWAY
 from bagit_hooks.packages.additions import Addition, package_additions
 from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.records import Version
@@ -33,20 +34,32 @@ class CopyAtEnd:
     recorded: float
     is_marked: bool
     is_as_found: bool
+    is_in_doubt: bool
+    is_offline: bool
+    holds: int
+    shares_with: str
     state: str = "never"
     detail: str = ""
     checked: float = 0
     attempted: float = 0
     is_overdue: bool = False
 
+    @property
+    def is_intact(self) -> bool:
+        """Whether other copies could be restored from it."""
+        return self.state == "ok" and self.holds == self.version.number and not self.is_in_doubt
+
     def take(self, check: Check) -> None:
         """Update the state from an audit result, unless that is older or of another version."""
         is_news = check.time >= max(self.recorded, self.attempted)
         if check.version != self.version.number or not is_news:
             return
+        if self.is_offline and check.verdict.has_cause(AWAY):
+            return
         self.attempted = check.time
         if check.result != "unchecked":
             self.checked = check.time
+            self.holds, self.shares_with = check.holds_version or 0, check.verdict.shares_with
         # That a copy cannot be checked now does not undo the damage that was last shown.
         if check.result != "unchecked" or self.state not in FAULTS:
             self.state, self.detail = check.result, check.verdict.summary()
@@ -92,6 +105,9 @@ class Report:
     checks_by_day: dict[int, Counter[str]] = field(default_factory=dict)
     # A package that has left the store still has its checks there.
     places: set[tuple[str, str]] = field(default_factory=set)
+    minimum: int = 1
+    # The number of good copies of each package that has too few, counting those in every store.
+    short: dict[str, int] = field(default_factory=dict)
 
     @property
     def site(self) -> str:
@@ -187,6 +203,15 @@ class Report:
         if totals.audited < totals.copies:
             return f"No damage is known, but audits reached only {totals.audited:,} of {copies}."
         return "No damage is known, but some copies are overdue or could not be checked."
+
+    @property
+    def policy_sentence(self) -> str:
+        """How the packages stand against `copies.minimum`, in words."""
+        wanted = counted(self.minimum, "good copy", "good copies")
+        if not self.short:
+            return f"Each package should have {wanted}, and none is short of that."
+        short = counted(len(self.short), "is", "are")
+        return f"Each package should have {wanted}, and {short} short of that."
 
     @property
     def catalog_sentence(self) -> str:

@@ -78,7 +78,7 @@ def _intact_copies(report: Report) -> dict[str, list[CopyAtEnd]]:
     """For each package that has had a fault, the copies that it could be mended from."""
     intact: dict[str, list[CopyAtEnd]] = {incident.first.id: [] for incident in report.incidents}
     for copy in report.copies:
-        if copy.state == "ok" and not copy.is_as_found and copy.id in intact:
+        if copy.is_intact and copy.id in intact:
             intact[copy.id].append(copy)
     return intact
 

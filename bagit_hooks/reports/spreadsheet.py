@@ -56,6 +56,9 @@ def _rows(report: Report) -> Iterator[Row]:
             "files": copy.version.files,
             "bytes": copy.version.bytes,
         }
+    for package_id, good in report.short.items():
+        detail = f"Good copies: {good} of {report.minimum}."
+        yield _row("short", None, package=package_id, result="short", detail=detail)
     for logged in report.checks():
         yield from _check_rows(logged)
     changes = {"addition": report.additions, "mark": report.marks, "notice": report.notes}
@@ -72,6 +75,7 @@ def _summary(report: Report) -> Iterator[Row]:
     log, made = report.log, report.made
     period = f"{format_utc(report.start)} to {format_utc(report.end)}"
     about = f"Fixity report of {report.site}, {period}. {report.headline}"
+    about += f" {report.policy_sentence}"
     yield _row("report", made, result=report.result, detail=about, who=report.who) | {
         "store": report.scope.store,
         "version": formats.SPREADSHEET.choose(),

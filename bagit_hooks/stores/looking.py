@@ -49,7 +49,8 @@ def look_at(
     from concurrent.futures import ThreadPoolExecutor
 
     lanes: dict[str, list[Store]] = {}
-    for store in wanted:
+    # An offline store is meant to be away.
+    for store in (one for one in wanted if not one.offline):
         lanes.setdefault(stores.lane_of(store).name, []).append(store)
     look = partial(_look_at_lane, stores.home, copies, seconds)
     if len(lanes) <= 1:

@@ -314,6 +314,7 @@ def _describe(bag: bags.BagReading, order: ReadOrder, fetched: Fetched) -> Readi
         unreadable={remark.path: str(remark) for remark in bag.unreadable},
         aip_uuid=bag.aip_uuid or "",
         lacks_payload_folder=not bag.has_payload_folder,
+        identifiers=tuple(bag.identifiers),
     )
     # A limit ends a read too, but leaves the archive with no digest.
     if fetched.is_generated and bag.container == "tar" and bag.archive and not bag.is_complete:

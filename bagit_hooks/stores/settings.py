@@ -1,9 +1,9 @@
-"""The settings [audit] and [[stores]]: which store a place is in, and when it may be read."""
+"""The settings [audit], [copies] and [[stores]]: which store a place is in, and how to read it."""
 
 import re
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Annotated
 
 import msgspec
@@ -44,6 +44,17 @@ def load_audit_settings(home: Home) -> AuditSettings:
     return load_section(home, "audit", AuditSettings)
 
 
+class CopySettings(Section, frozen=True):
+    """The [copies] table: how many good copies each package should have."""
+
+    minimum: Annotated[int, msgspec.Meta(gt=0, le=1000)] = 1
+
+
+def minimum_copies(home: Home) -> int:
+    """Read `copies.minimum` from the settings file and the environment."""
+    return load_section(home, "copies", CopySettings).minimum
+
+
 _CLOCK = r"\s*(\d{1,2})(?::(\d\d))?\s*"
 _WINDOW = re.compile(f"{_CLOCK}(?:-|\N{EN DASH}|to){_CLOCK}")
 _DEFAULT_SETTLE = Duration(60)
@@ -65,6 +76,7 @@ class Store(Section, frozen=True):
     watch: bool = False
     settle: Duration = _DEFAULT_SETTLE
     repair: bool = False
+    offline: bool = False
     parallel: Annotated[int, msgspec.Meta(ge=1, le=1024)] = 64
     timeout: Duration = _DEFAULT_TIMEOUT
 
@@ -73,6 +85,8 @@ class Store(Section, frozen=True):
             raise ValueError(f'a store needs a path, unless its name is "{SERVICE_STORE}"')
         if 0 in (self.interval, self.rate, self.timeout):
             raise ValueError("interval, rate and timeout must be more than zero")
+        if self.offline and self.watch:
+            raise ValueError("an offline store cannot be watched")
         _windows(self.hours)
 
     def seconds_until_open(self, now: float) -> float:
@@ -136,6 +150,8 @@ class Stores:
                 store,
                 path=store.path and backend_for(store.path).spell_store(store.path),
                 interval=store.interval or self.default_interval,
+                # A tape would wind to and fro between two files.
+                parallel=1 if store.offline else store.parallel,
             )
             for store in load_stores(home)
         ]
@@ -162,11 +178,14 @@ class Stores:
             self._lanes[store.name] = Store(medium, medium) if medium else store
         return self._lanes[store.name]
 
-    def find(self, given: str) -> Store:
+    def find(self, given: str, folders: Iterable[str] = ()) -> Store:
         """The store that a user means by a name or a path. Raises NotFoundError if there is none.
 
-        A store that is not configured is known once `of` has been asked about a place in it.
+        A store that is not configured is known once `of` has been asked about a place in it,
+        or if it is one of `folders`.
         """
+        for folder in folders:
+            self._named(folder, None if folder == SERVICE_STORE else folder)
         if store := self._by_name.get(given):
             return store
         path = as_place(given) if given else None
@@ -176,6 +195,10 @@ class Stores:
             return store
         names = ", ".join(sorted(self._by_name)[:_MOST_NAMED]) or "none"
         raise NotFoundError(f"There is no store {given}.", f"The stores are: {names}.")
+
+    def is_offline(self, place: str, root: str = "") -> bool:
+        """Whether a place is read only when somebody asks: it is on tape, or on a shelf."""
+        return bool(split_volume(place)[0]) or self.of(place, root).offline
 
     def interval_of(self, name: str) -> float:
         """The seconds between audits of a copy in the store of this name."""

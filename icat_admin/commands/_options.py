@@ -1,5 +1,6 @@
 """Options that several commands share, and the question that `--yes` skips."""
 
+import sys
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, BinaryIO
 
@@ -34,6 +35,11 @@ expect_option = click.option(
     callback=_parse_token,
     help="A token kept elsewhere, NUMBER:HEX, which the catalog must extend.",
 )
+
+
+def is_attended() -> bool:
+    """Whether somebody at a terminal can answer a question."""
+    return all(stream and stream.isatty() for stream in (sys.stdin, sys.stderr))
 
 
 def confirm(lines: Iterable[str], question: str, yes: bool) -> None:

@@ -1,9 +1,8 @@
-import sys
 from typing import TYPE_CHECKING
 
 import click
 
-from icat_admin.commands._options import yes_option
+from icat_admin.commands._options import is_attended, yes_option
 from icat_admin.output import Outcome, reporting, tell
 from icat_plugin.base.errors import UsageError
 from icat_plugin.base.home import Home
@@ -13,9 +12,11 @@ if TYPE_CHECKING:
 
 
 @click.command("accept")
-@click.argument("ids", metavar="ID...", nargs=-1, required=True)
+@click.argument("ids", metavar="[ID]...", nargs=-1)
 @click.option("--reason", metavar="TEXT", help="Why, for the history. Needed unless --dry-run.")
 @click.option("--at", metavar="PATH", help="The copy to take it from, or the package's new place.")
+@click.option("--store", metavar="NAME", help="Read this store. With no ID, take all that changed.")
+@click.option("--tag-files-only", is_flag=True, help="Refuse a package whose payload differs.")
 @click.option("--as-found", is_flag=True, help="Accept it even if it is not a valid bag.")
 @click.option("--dry-run", is_flag=True, help="Only show each change, with a code for --reviewed.")
 @click.option(
@@ -28,6 +29,8 @@ def command(
     ids: tuple[str, ...],
     reason: str | None,
     at: str | None,
+    store: str | None,
+    tag_files_only: bool,
     as_found: bool,
     dry_run: bool,
     reviewed: tuple[str, ...],
@@ -42,6 +45,8 @@ def command(
     from icat_admin.progress import byte_progress
     from icat_admin.summaries import amendment_outcome
 
+    if not ids and store is None:
+        raise UsageError("Nothing was named.", "Give a package's id, or --store.")
     if reason is None and not dry_run:
         raise UsageError("--reason is missing.", "Say why: it stays in the package's history.")
 
@@ -51,7 +56,7 @@ def command(
                 "This is not a change that was reviewed, so nothing was accepted.",
                 "Look at it again with --dry-run.",
             )
-        if not (reviewed or yes) and _is_attended():
+        if not (reviewed or yes) and is_attended():
             progress.clear()
             _ask(proposal)
 
@@ -66,12 +71,10 @@ def command(
             progress=progress,
             confirm=confirm,
             dry_run=dry_run,
+            store=store,
+            tag_files_only=tag_files_only,
         )
     return amendment_outcome(amendment)
-
-
-def _is_attended() -> bool:
-    return all(stream and stream.isatty() for stream in (sys.stdin, sys.stderr))
 
 
 def _ask(proposal: "Proposal") -> None:
@@ -79,6 +82,8 @@ def _ask(proposal: "Proposal") -> None:
 
     tell(f"{proposal.id}  ({proposal.place})")
     for line in (*verdict_lines(proposal.verdict), *indented(proposal.notes)):
+        tell(line)
+    for line in indented(proposal.cautions, "Warning: "):
         tell(line)
     if not click.confirm("Accept this?", err=True):
         raise UsageError("You declined it, so nothing was accepted.")

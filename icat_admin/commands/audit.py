@@ -43,6 +43,7 @@ _OK_AS_FOUND = "Nothing that was checked has changed. A copy that is as found is
 @click.option("--store", metavar="NAME", help="Only the copies in this store.")
 @click.option("--limit", type=click.IntRange(min=1), metavar="N", help="At most N packages.")
 @click.option("--deep", is_flag=True, help="Unpack every archive; with no ID, replay the catalog.")
+@click.option("--volume", metavar="LABEL", help="Only the copies on this tape or disk.")
 @expect_option
 @reporting
 def command(
@@ -52,6 +53,7 @@ def command(
     store: str | None,
     limit: int | None,
     deep: bool,
+    volume: str | None,
     expect: "Token | None",
 ) -> Outcome:
     """Verify the catalog, then check packages against it.
@@ -62,6 +64,7 @@ def command(
 
     from bagit_hooks.operations.audit import AuditBusyError, AuditRequest, audit
     from bagit_hooks.operations.session import local_user
+    from bagit_hooks.reports.listing import intact_copies
     from icat_admin.progress import byte_progress
 
     checks: list[Check] = []
@@ -73,7 +76,7 @@ def command(
             )
 
     request = AuditRequest(
-        ids, due=due, limit=limit, deep=deep, expect=expect, wait=False, store=store
+        ids, due=due, limit=limit, deep=deep, expect=expect, volume=volume, wait=False, store=store
     )
     try:
         try:
@@ -87,14 +90,16 @@ def command(
     except TamperedError as error:
         return tampering(error, result="damaged", catalog="tampered", packages=[])
     data = {name: getattr(report, name) for name in report.__struct_fields__ if name != "faults"}
-    data["packages"] = (check.as_json() for check in checks)
-    return Outcome(data, _lines(report, checks), report.exit_code)
+    intact = intact_copies(home, checks)
+    data["packages"] = (check.as_json() | {"intact_copies": intact[check.id]} for check in checks)
+    return Outcome(data, _lines(report, checks, intact), report.exit_code)
 
 
-def _lines(report: "AuditReport", checks: "list[Check]") -> Iterator[str]:
+def _lines(
+    report: "AuditReport", checks: "list[Check]", intact: dict[str, list[str]]
+) -> Iterator[str]:
     from icat_admin.summaries import headline, indented, tally, verdict_lines, warning_lines
 
-    intact = {one.id: one.place for one in checks if one.result == "ok" and not one.is_as_found}
     # The faults come last, where they stay on the screen.
     for check in sorted(checks, key=lambda check: check.result != "ok"):
         if check.result != "ok":
@@ -106,8 +111,8 @@ def _lines(report: "AuditReport", checks: "list[Check]") -> Iterator[str]:
         yield from indented(check.marks)
         if check.caution:
             yield f"    {check.caution}"
-        elif check.result != "ok" and check.id in intact:
-            yield f"    An intact copy is at {intact[check.id]}"
+        elif check.result != "ok" and intact[check.id]:
+            yield f"    An intact copy is at {intact[check.id][0]}"
             if check.repair_command:
                 yield f"    To mend this one: {check.repair_command}"
     if checks:

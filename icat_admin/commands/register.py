@@ -16,6 +16,7 @@ from icat_plugin.base.home import Home
     "--as-found", is_flag=True, help="Register an invalid bag just as it is, and mark it."
 )
 @click.option("--reason", metavar="TEXT", help="Why, with --as-found.")
+@click.option("--volume", metavar="LABEL", help="The tape or disk, in an offline store.")
 @reporting
 def command(
     home: Home,
@@ -25,6 +26,7 @@ def command(
     queue: bool,
     as_found: bool,
     reason: str | None,
+    volume: str | None,
 ) -> Outcome:
     """Validate and register bags, then seal.
 
@@ -32,7 +34,7 @@ def command(
     not stop the rest, and repeating the command changes nothing.
     """
     from bagit_hooks.operations.admission import check_id
-    from bagit_hooks.operations.register import find_candidates, register
+    from bagit_hooks.operations.register import find_candidates, on_labelled_volume, register
     from bagit_hooks.operations.session import local_user
     from icat_admin.progress import byte_progress
     from icat_admin.summaries import registration_outcome
@@ -41,6 +43,10 @@ def command(
         raise UsageError("--as-found and --reason go together.", "Give both, or neither.")
     if queue and (as_found or no_seal):
         raise UsageError("--queue cannot be combined with --as-found or --no-seal.")
+    if volume is not None:
+        if queue:
+            raise UsageError("--queue cannot be combined with --volume.")
+        paths = tuple(on_labelled_volume(home, paths, volume))
     if package_id is not None:
         check_id(package_id)
     if queue:

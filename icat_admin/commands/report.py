@@ -57,6 +57,7 @@ def command(
         "token": str(report.token),
         "packages": len(report.held),
         "copies": report.totals.copies,
+        "short_of_copies": len(report.short),
         "audited": report.totals.audited,
         "checks": report.check_count,
         "log": {
@@ -65,5 +66,11 @@ def command(
             "uncovered": log.uncovered,
         },
     }
-    lines = [f"Wrote {output}.", report.headline, report.catalog_sentence, *log.sentences()]
+    lines = [
+        f"Wrote {output}.",
+        report.headline,
+        report.policy_sentence,
+        report.catalog_sentence,
+        *log.sentences(),
+    ]
     return Outcome(data, lines, report.exit_code)

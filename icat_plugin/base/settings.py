@@ -28,6 +28,7 @@ SECTIONS = (
     "archivematica",
     "audit",
     "broker",
+    "copies",
     "hook",
     "jobs",
     "limits",

@@ -16,6 +16,7 @@ from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.judging import order_for
 from bagit_hooks.packages.package import Copy, Package
 from bagit_hooks.packages.verdict import Verdict
+from bagit_hooks.packages.volumes import split_volume
 from bagit_hooks.reading.orders import Reading, ReadOrder
 from bagit_hooks.stores.reading import Batch, ReadProgress, ReadTask, local_reader
 from bagit_hooks.stores.settings import Stores
@@ -53,7 +54,12 @@ class Checker:
         reading = read(order_for(package, copy.place))
         verdict = self._examiner.examine(package, copy, reading)
         verdict = self._examiner.look_for_mending(package, copy, verdict, read)
-        logged = replace(verdict, warnings=(*verdict.warnings, *package.irregular))
+        label, path = split_volume(copy.place)
+        # Nobody has said which volume is mounted, and another one may look the same.
+        if label and self._examiner.presence.labels_with(path) - {label}:
+            return reading, verdict
+        logged = self._examiner.as_audited(package, copy, verdict)
+        logged = replace(logged, warnings=(*logged.warnings, *package.irregular))
         store, now = self.stores.of(copy.place, copy.root).name, self.session.clock()
         version, marks = package.version.number, tuple(package.marks)
         self._checks.append(Check(package.id, copy.place, store, now, version, logged, marks))

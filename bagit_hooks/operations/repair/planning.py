@@ -16,7 +16,6 @@ from bagit_hooks.packages.judging import archive_digest
 from bagit_hooks.packages.package import Copy, Package
 from bagit_hooks.packages.records import FIRST_ALGORITHM, decode_file
 from bagit_hooks.packages.verdict import FAULTS, Difference, Verdict
-from bagit_hooks.packages.volumes import split_volume
 from bagit_hooks.reading.names import DECLARATION, PAYLOAD_FOLDER, PAYLOAD_PREFIX
 from bagit_hooks.reading.orders import Reading
 from bagit_hooks.stores.backends import backend_for
@@ -130,7 +129,7 @@ class _Planner:
         return bool(writer and writer.is_marked_present())
 
     def _is_online(self, copy: Copy) -> bool:
-        return not split_volume(copy.place)[0]
+        return not self._checker.stores.is_offline(copy.place, copy.root)
 
     def _unread(self) -> list[Copy]:
         unread = [copy for copy in self._package.copies if copy.place not in self._seen]

@@ -25,6 +25,8 @@ _MANIFEST_LINE = re.compile(r"[ \t]*+(\\?)([0-9A-Fa-f]++)( \*|[ \t\xa0]++)([^\0]
 _STARRED = re.compile(rf"\*(?:{names.PAYLOAD_PREFIX}.+|{names.TAG_FILE.pattern})")
 _FETCH_LINE = re.compile(r"[ \t]*+\S++[ \t]++(?:-|[0-9]++)[ \t]++([^\0]++)")
 _OXUM_LINE = re.compile(r"payload-oxum[ \t]*:(.*)", re.IGNORECASE)
+_IDENTIFIER_LINE = re.compile(r"external-identifier[ \t]*:(.*)", re.IGNORECASE)
+_MOST_IDENTIFIERS = 10
 _OXUM = re.compile(r"([0-9]{1,30})\.([0-9]{1,30})")
 _UNDECODED_BYTE = re.compile("[\udc80-\udcff]")
 _MD5SUM_ESCAPES = {"\\\\": "\\", "\\n": "\n", "\\r": "\r"}
@@ -113,8 +115,8 @@ class TagFile:
         self._limits = limits
         self._remarks = remarks
 
-    def oxums(self) -> Iterator[Oxum]:
-        """Each Payload-Oxum of a bag-info.txt."""
+    def oxums(self, identifiers: list[str]) -> Iterator[Oxum]:
+        """Each Payload-Oxum of a bag-info.txt. Its first External-Identifiers join the list."""
         for number, line in self._lines():
             if _UNDECODED_BYTE.search(line):
                 self._fault(f"line {number} is not {self._declared}")
@@ -123,6 +125,9 @@ class TagFile:
                     yield Oxum(int(oxum[1]), int(oxum[2]))
                 else:
                     self._fault(f"line {number} has a Payload-Oxum that is not BYTES.FILES")
+            elif field := _IDENTIFIER_LINE.fullmatch(line):
+                if field[1].strip() and len(identifiers) < _MOST_IDENTIFIERS:
+                    identifiers.append(field[1].strip())
             elif ":" not in line and line[0] not in " \t":
                 self._warn("has a line that is neither a field nor indented", f"line {number}")
 

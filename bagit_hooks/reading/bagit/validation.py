@@ -87,7 +87,7 @@ class _Validation:
         reading = self._reading
         is_counted = reading.is_complete and not reading.irregular and not reading.unreadable
         for path in set(names.INFO_FILES).intersection(self._tag_paths):
-            for declared in self._tag_file(path).oxums():
+            for declared in self._tag_file(path).oxums(reading.identifiers):
                 if is_counted and declared != actual:
                     self._remarks.fault(
                         path,

@@ -142,6 +142,19 @@ class Backend(ABC):
         """Text that two places share if they are one stored thing. It holds for this run only."""
         return place
 
+    def shares_storage(self, home: Home, place: str, other: str) -> bool:
+        """Whether a fault in the copy at `place`, which is there, could harm `other` too."""
+        theirs = backend_for(other)
+        return theirs is not self and self.identity(home, place) == theirs.identity(home, other)
+
+    def folder_identity(self, home: Home, place: str) -> str:
+        """Text that stays the same while the very same folder is around a place, or nothing."""
+        return ""
+
+    def looks_unmounted(self, home: Home, root: str) -> bool:
+        """Whether a folder is as a mount point would be with nothing mounted on it."""
+        return False
+
     def read_files(
         self, home: Home, place: str, paths: Collection[str], on_bytes: OnBytes
     ) -> Extracted:

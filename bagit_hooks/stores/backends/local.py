@@ -9,9 +9,10 @@ from pathlib import Path
 
 from bagit_hooks import reading as bags
 from bagit_hooks.causes import Cause, because
+from bagit_hooks.packages.volumes import split_volume
 from bagit_hooks.reading.orders import Fetched, OnBytes, Reading
 from bagit_hooks.reading.paths import is_mounted, locate
-from bagit_hooks.stores.backends import Backend, OnUnlisted, ReadAgain
+from bagit_hooks.stores.backends import Backend, OnUnlisted, ReadAgain, backend_for
 from bagit_hooks.stores.mounts import mount_of, resolve_promptly
 from bagit_hooks.stores.writing import Writer
 from icat_plugin.base.errors import InconclusiveError, NotFoundError
@@ -134,6 +135,48 @@ class LocalBackend(Backend):
         from bagit_hooks.stores.local_writer import LocalWriter
 
         return LocalWriter(home.files, place, root)
+
+    def shares_storage(self, home: Home, place: str, other: str) -> bool:
+        """Whether they are one file or folder, or any file in one is a hard link to the other's."""
+        label, path = split_volume(other)
+        if label:
+            return path == place
+        if self.identity(home, place) == backend_for(other).identity(home, other):
+            return True
+        with suppress(OSError):
+            return backend_for(other) is self and _has_linked_file(locate(place), locate(other))
+        return False
+
+    def folder_identity(self, home: Home, place: str) -> str:
+        """The device and inode of the parent. A restart may change them, which only adds doubt."""
+        with suppress(OSError):
+            found = os.stat(locate(os.path.dirname(place)))
+            return f"{found.st_dev}:{found.st_ino}"
+        return ""
+
+    def looks_unmounted(self, home: Home, root: str) -> bool:
+        """Whether the folder is empty, and is not itself the top of a mounted file system."""
+        with suppress(OSError):
+            return not is_mounted(locate(root)) and not os.path.ismount(root)
+        return True
+
+
+def _has_linked_file(folder: str, other: str) -> bool:
+    """Empty files are left out: they have no bytes to lose, and tools often link them all."""
+    if os.stat(folder).st_dev != os.stat(other).st_dev:
+        return False
+    waiting = [""]
+    while waiting:
+        below = waiting.pop()
+        with os.scandir(folder + below) as entries:
+            for entry in entries:
+                if entry.is_dir(follow_symlinks=False):
+                    waiting.append(f"{below}/{entry.name}")
+                elif (own := entry.stat(follow_symlinks=False)).st_nlink > 1 and own.st_size:
+                    with suppress(OSError):
+                        if os.path.samestat(own, os.lstat(locate(f"{other}{below}/{entry.name}"))):
+                            return True
+    return False
 
 
 def _linked_folder(place: str) -> str:

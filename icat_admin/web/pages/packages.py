@@ -12,7 +12,7 @@ from bagit_hooks.audit_log.log import AuditLog
 from bagit_hooks.audit_log.results import Check
 from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.package import Package
-from bagit_hooks.packages.records import Event, RecordedFile, is_as_found
+from bagit_hooks.packages.records import Event, RecordedFile, is_in_doubt
 from icat_admin.web.pages import words
 from icat_admin.web.pages.survey import catalog_facts, open_audit_log, reading_catalog
 from icat_admin.web.pages.visit import Needs, View, Visit, as_error
@@ -36,7 +36,8 @@ class CopyView(NamedTuple):
     def is_intact(self) -> bool:
         """Whether it is good to restore from."""
         row = self.row
-        return row.result == "ok" and not row.is_overdue and not is_as_found(row.marks)
+        is_current = not row.is_overdue and not row.earlier_version
+        return row.result == "ok" and is_current and not is_in_doubt(row.marks)
 
 
 @dataclass

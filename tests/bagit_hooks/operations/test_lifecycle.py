@@ -181,9 +181,13 @@ def test_a_package_moves_by_id_or_onto_its_own_copy(icat, store):
     assert results(icat("register", store)) == {"a": "unchanged"}
 
     last = renamed.rename(store / "c")
-    assert "icat move" in only(icat("register", last, "--id", "a"))["warnings"][0]
-    icat("move", renamed, last)
-    assert only(icat("audit"))["place"] == str(last)
+    assert only(icat("register", last, "--id", "a"))["moved_from"] == str(renamed)
+    assert results(icat("move", renamed, last)) == {"a": "unchanged"}
+
+    far = last.rename(store.with_name("d"))
+    assert "icat move" in only(icat("register", far, "--id", "a"))["warnings"][0]
+    icat("move", last, far)
+    assert only(icat("audit"))["place"] == str(far)
 
 
 @pytest.mark.parametrize(

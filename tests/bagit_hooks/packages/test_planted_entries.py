@@ -137,7 +137,10 @@ def test_a_package_that_a_later_release_registered_is_not_passed_over(icat, home
     assert "Upgrade" in icat("audit", code=3)["warnings"][-1]
     assert "Upgrade" in icat("list", text=True)
     assert "Upgrade" in icat("list", "a", code=2)["hint"]
-    assert "Upgrade" in only(icat("register", write_bag(store, "a"), code=1))["errors"][0]
+    assert (
+        "Upgrade"
+        in only(icat("register", write_bag(store, "a", bag_of("new")), code=1))["errors"][0]
+    )
 
 
 @pytest.mark.parametrize("attack", ["forgery", "rollback"])

@@ -61,6 +61,10 @@ WORDINGS = {
         "The download failed: it was cut short, as {why}.",
         "Try again. If it repeats, look at the time limits of the service and any proxy.",
     ),
+    "download-timed-out": Wording(
+        "The download failed: the Storage Service did not answer within {waited}.",
+        "If it needs longer to prepare large packages, raise archivematica.timeout.",
+    ),
     "download-empty": Wording(
         "The download had no bytes, which is the Storage Service's answer when a package is gone "
         "from S3.",

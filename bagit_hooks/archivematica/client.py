@@ -212,7 +212,14 @@ class ServiceClient:
         seconds = self._timeout if is_content else min(self._timeout, _RECORD_SECONDS)
         timeout = httpx.Timeout(seconds, connect=min(seconds, _CONNECT_SECONDS))
         request = self._http.build_request(method, path, params=query, timeout=timeout)
-        with closing(self._send(request, _BUSY if is_content else _ANY_FAULT)) as response:
+        try:
+            response = self._send(request, _BUSY if is_content else _ANY_FAULT)
+        except _SlowError:
+            if not is_content:
+                raise
+            waited = format_duration(seconds)
+            raise CodedError(because("download-timed-out", waited=waited)) from None
+        with closing(response):
             if response.status_code in (401, 403):
                 raise UsageError(
                     f"{self._name} refused the API key of the user {self._user}.",
@@ -249,7 +256,7 @@ class ServiceClient:
             waited = format_duration(request.extensions["timeout"]["read"])
             raise _SlowError(
                 f"{self._name} did not answer within {waited}.",
-                "If it needs longer to prepare large packages, raise archivematica.timeout.",
+                "Try again when it is less busy.",
             ) from None
         except httpx.HTTPError as error:
             self._is_down = True

@@ -10,6 +10,7 @@ import trustme
 from bagit_hooks.archivematica import client as client_module
 from bagit_hooks.archivematica.client import ServiceClient
 from bagit_hooks.archivematica.settings import load_settings
+from bagit_hooks.causes import FAILED_DOWNLOADS, CodedError
 from icat_plugin.base.errors import InconclusiveError, UsageError
 from tests.support.aips import new_uuid
 from tests.support.storage_service import GENERIC_500, KEY, USER, Reply, StorageService, as_json
@@ -110,6 +111,16 @@ def test_a_silent_service_is_waited_for_only_so_long(service):
     with pytest.raises(InconclusiveError, match="did not answer within"):
         ServiceClient(service.url, USER, KEY, timeout=0.2).count()
     released.set()
+
+
+def test_a_download_that_never_starts_counts_as_a_failed_one(client, service, uuids):
+    record, released = client.record(uuids[0]), threading.Event()
+    service.interfere = lambda *_: released.wait(60) and None
+    impatient = ServiceClient(service.url, USER, KEY, timeout=0.2)
+    with pytest.raises(CodedError) as failure, impatient.download(record):
+        pass
+    released.set()
+    assert failure.value.cause.code in FAILED_DOWNLOADS
 
 
 def test_the_key_follows_no_redirect_link_or_proxy(service, uuids, monkeypatch):

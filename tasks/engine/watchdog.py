@@ -29,6 +29,8 @@ log = logging.getLogger(__name__)
 _SWEEPS_TO_A_LOOK = 5
 _SWEEPS_OF_PATIENCE = 60
 _STUCK_SECONDS = 10 * MINUTE  # Far past the time limits of mail and webhook.
+_NO_TABLE = "The job table cannot be used"
+_WHAT_STOPS = "Until this is mended, ICAT runs no audit or seal by itself, and takes no new bag."
 
 
 class Watchdog:
@@ -41,7 +43,9 @@ class Watchdog:
         self._threads: dict[str, threading.Thread] = {}
         self._next_full_check = 0.0
         self._failing_since: float | None = None
-        self._alarm: _Alarm | None = None
+        self._told: set[tuple[str, str]] = set()
+        self._direct: list[_DirectMessage] = []
+        self._next_concerns = 0.0
 
     def look(self) -> None:
         """Look once. What is to be sent may still be on its way when this returns."""
@@ -54,12 +58,12 @@ class Watchdog:
             for channel in channels:
                 if self._neglected(channel, patience):
                     self._in_thread(f"rescue {channel}", partial(self._rescue, channel, patience))
-            self._failing_since = None
+            self._failing_since, self._told = None, set()
         except IcatError as error:
             self._note_failure(error, patience)
-        if alarm := self._alarm:
-            for channel in filter(alarm.is_due, channels):
-                self._in_thread(f"alarm {channel}", partial(alarm.send, home, channel))
+        for channel in channels:
+            if due := [message for message in self._direct if message.is_due(channel)]:
+                self._in_thread(f"direct {channel}", partial(due[0].send, home, channel))
 
     def wait(self) -> None:
         """Wait for the messages that are on their way."""
@@ -78,8 +82,22 @@ class Watchdog:
             log.error("%s", visible(str(error)))
             self._failing_since = now
         is_lasting = isinstance(error, DamagedTableError) or now - self._failing_since >= patience
-        if is_lasting and not (self._alarm and self._alarm.since == self._failing_since):
-            self._alarm = _Alarm(error, self._failing_since)
+        if is_lasting and not self._told:
+            self._told.add(("job table", ""))
+            self._direct.append(_DirectMessage(_NO_TABLE, str(error), _WHAT_STOPS))
+        if is_lasting and now >= self._next_concerns:
+            self._next_concerns = now + patience
+            self._in_thread("concerns", self._tell_concerns)
+
+    def _tell_concerns(self) -> None:
+        """Their usual alerts need the table, and follow once it is mended."""
+        from tasks.alerts.look import site_standing
+
+        for one in site_standing(self._home).concerns:
+            is_due = (one.level != "notice" or one.alert) and one.code != "state_unreadable"
+            if is_due and (one.code, one.subject) not in self._told:
+                self._told.add((one.code, one.subject))
+                self._direct.append(_DirectMessage(one.title, one.message, one.hint))
 
     def _forward(self, channels: list[str]) -> None:
         """Once a channel is set, the messages that wait for one need wait no longer."""
@@ -127,17 +145,12 @@ class Watchdog:
             self._threads[name].start()
 
 
-class _Alarm:
-    """The message that the job table cannot be used. It is kept in memory until all have it."""
+class _DirectMessage:
+    """A message that cannot go by the job table. It is kept in memory, and tried until it goes."""
 
-    def __init__(self, error: IcatError, since: float) -> None:
-        body = (
-            f"{visible(str(error))}\n\n"
-            "Until this is mended, ICAT runs no audit or seal by itself, takes no new bag, "
-            "and can send no other alert."
-        )
-        self.since = since
-        self._message = Alert(uuid.uuid4().hex, time.time(), "The job table cannot be used", body)
+    def __init__(self, subject: str, *paragraphs: str) -> None:
+        body = "\n\n".join(map(visible, paragraphs))
+        self._message = Alert(uuid.uuid4().hex, time.time(), visible(subject), body)
         self._reached: list[str] = []
         self._failures: dict[str, int] = {}
         self._next_try: dict[str, float] = {}

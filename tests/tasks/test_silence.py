@@ -4,22 +4,24 @@ import os
 import signal
 import socket
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
-import httpx
 import pytest
 
 from icat_admin.settings import check_settings
-from icat_admin.web.tokens import admin_token
+from icat_plugin.base.errors import UsageError
+from icat_plugin.concerns import Concern, keep_concern
 from icat_plugin.jobs.database import writing
 from icat_plugin.jobs.kind import Queue
 from icat_plugin.jobs.presence import has_worker
-from tasks.alerts.announce import DELIVERY, raise_alert
+from tasks.alerts.announce import DELIVERY, raise_alert, unsent_messages
 from tasks.engine.queueing import enqueue
 from tasks.engine.watchdog import Watchdog
 from tasks.settings import schedule_settings
+from tests.support import standing
 from tests.support.proxies import receiver
 from tests.support.servers import Server, finished, wait_for
+from tests.support.standing import assert_concern, assert_no_concern
 from tests.tasks.sites import children_of
 
 YEAR = 365 * 86400
@@ -27,7 +29,7 @@ YEAR = 365 * 86400
 
 @pytest.fixture(autouse=True)
 def brisk(settings):
-    settings(ICAT_JOBS_SWEEP="50ms", ICAT_JOBS_RETRY_AFTER="200ms")
+    settings(ICAT_JOBS_SWEEP="50ms", ICAT_JOBS_RETRY_AFTER="200ms", ICAT_SCHEDULE_WATCH="1s")
 
 
 @pytest.fixture
@@ -48,11 +50,6 @@ def mail_with(mailbox, words):
         return [mail for mail in mailbox.messages if words in mail["Subject"] + mail.get_content()]
 
     return wait_for(found, f"a mail with {words!r}")
-
-
-def get(server, site, path):
-    headers = {"Authorization": f"Bearer {site.token}"}
-    return httpx.get(server.url + path, headers=headers, timeout=60, trust_env=False)
 
 
 @contextmanager
@@ -82,8 +79,10 @@ def test_audits_and_seals_go_on_after_a_clock_that_was_ahead(stocked, tmp_path):
         assert finished(site.home, bag.id).state == "done"
         audit = enqueue(site.home, "audit", {"ids": ["maps"]}, asked_by="ada")
         finished(site.home, audit.id)
+        finished(site.home, enqueue(site.home, "seal", asked_by="ada", key="now").id)
     assert site.jobs.recent(["queued"], "seal")[0].not_before > time.time() + YEAR / 2
     assert "audit" not in site.jobs.last_successes()
+    assert_concern(site.home, "clock_wrong", "notice", "in the future")
 
     (site.store / "maps/data/maps.txt").write_text("rot")
     with Server(site.home):
@@ -96,7 +95,8 @@ def test_audits_and_seals_go_on_after_a_clock_that_was_ahead(stocked, tmp_path):
 def test_a_typo_leaves_the_last_good_settings_in_force(stocked, mailbox, settings, typo):
     site = stocked
     site.configure(interval="1s")
-    site.token, good = admin_token(site.home), site.home.settings_file.read_text()
+    good = site.home.settings_file.read_text()
+    settings(ICAT_ADMIN_TOKEN="sesame")
     with Server(site.home) as server:
         workers = wait_for(lambda: children_of(server.pid), "a worker")
         add_settings(site, typo)
@@ -104,8 +104,14 @@ def test_a_typo_leaves_the_last_good_settings_in_force(stocked, mailbox, setting
             os.kill(worker, signal.SIGKILL)
         (site.store / "maps/data/maps.txt").write_text("rot")
         mail_with(mailbox, "data/maps.txt")
-        assert get(server, site, "/").status_code == 200
+        mail_with(mailbox, "The settings file cannot be used")
+        enqueue(site.home, "summary", asked_by="ada")
+        assert "(settings_mistake)" in mail_with(mailbox, "Standing: ")[0].get_content()
+        for place in (standing.status, standing.doctor, standing.overview, standing.metrics):
+            assert ("settings_mistake", "warning") in place(site.home, server).concerns
         site.home.settings_file.write_text(good)
+        for place in (standing.overview, standing.metrics):
+            assert ("settings_mistake", "warning") not in place(site.home, server).concerns
     assert "Traceback" not in server.log
 
 
@@ -125,10 +131,43 @@ def test_only_settings_that_have_lasted_are_fallen_back_on(site):
     assert (schedule_settings(home).audit, home.good_settings.mistake()) == (9, None)
 
 
+@pytest.mark.parametrize("setting", ["audit = 0", "enabled = false"])
+def test_a_site_that_never_audits_is_not_all_well(stocked, mailbox, setting):
+    site = stocked
+    add_settings(site, f"[schedule]\n{setting}\n")
+    with Server(site.home) as server:
+        assert_concern(site.home, "schedule_off", "notice", "Nothing is audited", server=server)
+        assert ("package_not_audited", "notice") in standing.overview(site.home, server).concerns
+        assert mailbox.messages == [], "what was switched off on purpose raises no alert"
+        site.configure()
+        wait_for(lambda: "audit" in site.jobs.last_successes(), "an audit")
+    assert_no_concern(site.home, "schedule_off", "package_not_audited")
+
+
+def test_a_webhook_that_fails_is_a_notice_and_then_announced_by_mail(site, mailbox, settings):
+    with receiver() as webhook:
+        webhook.status = 500
+        settings(ICAT_ALERTS_WEBHOOK_URL=f"http://127.0.0.1:{webhook.port}/")
+        with Server(site.home):
+            raise_alert(site.home, "disk", "The disk is full")
+            wait_for(lambda: len(webhook.posts) > 3, "several tries")
+            assert_concern(site.home, "alert_undelivered", "notice", "by webhook")
+            add_settings(site, "[patience]\nalert = 1\n")
+            mail_with(mailbox, "could not be sent by webhook")
+            assert_concern(site.home, "alert_undelivered", "warning")
+            webhook.status = 200
+            for job in unsent_messages(site.home):
+                with suppress(UsageError):  # It is being sent.
+                    site.jobs.retry(job.id)
+            wait_for(lambda: not unsent_messages(site.home), "the delivery")
+            assert_no_concern(site.home, "alert_undelivered")
+
+
 def test_an_alert_waits_for_a_channel_and_outlasts_a_webhook_that_fails(site):
     raise_alert(site.home, "disk", "The disk is full")
     with receiver() as webhook, Server(site.home):
         wait_for(lambda: "waits for" in site.jobs.recent(kind=DELIVERY)[-1].error, "the wait")
+        assert_concern(site.home, "alerts_off", "notice", "1 message")
         webhook.status = 500
         add_settings(site, f'[alerts]\nwebhook_url = "http://127.0.0.1:{webhook.port}/"\n')
         wait_for(lambda: len(webhook.posts) > 1, "a second try")
@@ -164,6 +203,9 @@ def test_a_corrupt_job_table_is_announced_once_by_each_channel(stocked, mailbox,
             rotten.replace(table)
             mail_with(mailbox, "The job table cannot be used")
             wait_for(lambda: len(webhook.posts) > 2, "the webhook to be tried again")
+            assert_concern(site.home, "state_unreadable", "warning", "jobs.sqlite")
+            keep_concern(site.home, Concern("trial", "damage", "A disk rots", "It does.", "Look."))
+            mail_with(mailbox, "A disk rots")
             table.unlink()
             wait_for(lambda: "audit" in site.jobs.last_successes(), "audits to go on")
     (mail,) = mail_with(mailbox, "The job table cannot be used")

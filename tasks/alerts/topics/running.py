@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from icat_plugin.base.errors import IcatError
+from icat_plugin.base.errors import IcatError, UsageError
 from icat_plugin.base.times import format_readable
 from icat_plugin.concerns import Concern
 from icat_plugin.jobs.table import CLOCK_SLACK
 from tasks.alerts.look import Look
-from tasks.settings import ScheduleSettings, schedule_settings
+from tasks.settings import ScheduleSettings, check_settings, schedule_settings
 
 _JOBS = {"audit": "audits", "seal": "seals", "deep_verify": "deep verifies"}
 
@@ -23,7 +23,11 @@ class RunningFacts:
 
 
 def gather(look: Look) -> RunningFacts:
-    """Only a running service has a mistake to report. Any other command stops at it."""
+    """Check the settings. A running service has done so, and has its last good ones."""
+    try:
+        check_settings(look.home)
+    except UsageError as mistake:
+        return RunningFacts(ScheduleSettings(), mistake)
     good = look.home.good_settings
     sealed = look.origin.sealed_at if look.origin else 0
     return RunningFacts(schedule_settings(look.home), good.mistake() if good else None, sealed)
@@ -36,7 +40,7 @@ def concerns(facts: RunningFacts, now: float) -> Iterator[Concern]:
             "settings_mistake",
             "warning",
             "The settings file cannot be used",
-            f"{facts.mistake.message} The last good settings stay in force until ICAT is stopped.",
+            f"{facts.mistake.message} A running `icat serve` keeps the last good settings.",
             facts.mistake.hint or "Correct the file.",
         )
     yield from _switched_off(facts.schedule)

@@ -155,7 +155,7 @@ class Apart:
         if not os.path.basename(sys.executable or "").lower().startswith("python"):
             return 0
         pickler = pickle.Pickler(pickled := io.BytesIO())
-        pickler.dispatch_table = {Home: lambda home: (_home_at, (home.path,))}
+        pickler.dispatch_table = {Home: lambda home: (_home_at, (home.path, home.settings_text))}
         pickler.dump(work)
         pid = os.posix_spawn(
             sys.executable,
@@ -235,8 +235,8 @@ def _is_alone() -> bool:
         return False
 
 
-def _home_at(path: Path) -> Home:
-    return Home(path).for_operation()
+def _home_at(path: Path, settings: str | None) -> Home:
+    return Home(path).with_settings(settings)
 
 
 # The reader's side.

@@ -54,6 +54,11 @@ def announce_concerns(
     return new
 
 
+def forget_announced(home: Home) -> None:
+    """Have every open concern announced again, since its message may have been lost."""
+    _remember(home, frozenset(), load_notes(home, _NAME, _Announced).marks)
+
+
 def _remember(home: Home, marks: frozenset[str], saved: frozenset[str]) -> None:
     """If the disk is full, this process remembers, so that an alert does not come at every look."""
     _unsaved.pop(home.path, None)

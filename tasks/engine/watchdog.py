@@ -58,7 +58,7 @@ class Watchdog:
             for channel in channels:
                 if self._neglected(channel, patience):
                     self._in_thread(f"rescue {channel}", partial(self._rescue, channel, patience))
-            self._failing_since, self._told = None, set()
+            self._note_success()
         except IcatError as error:
             self._note_failure(error, patience)
         for channel in channels:
@@ -76,6 +76,14 @@ class Watchdog:
             check_table(self._home)
             self._next_full_check = time.monotonic() + patience
 
+    def _note_success(self) -> None:
+        """A table that failed may have been replaced, along with the messages that were in it."""
+        if self._told:
+            from tasks.alerts.concerns import forget_announced
+
+            forget_announced(self._home)
+        self._failing_since, self._told = None, set()
+
     def _note_failure(self, error: IcatError, patience: float) -> None:
         now = time.monotonic()
         if self._failing_since is None:
@@ -83,7 +91,7 @@ class Watchdog:
             self._failing_since = now
         is_lasting = isinstance(error, DamagedTableError) or now - self._failing_since >= patience
         if is_lasting and not self._told:
-            self._told.add(("job table", ""))
+            self._told.add((_NO_TABLE, ""))
             self._direct.append(_DirectMessage(_NO_TABLE, str(error), _WHAT_STOPS))
         if is_lasting and now >= self._next_concerns:
             self._next_concerns = now + patience

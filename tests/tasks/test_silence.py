@@ -212,6 +212,19 @@ def test_a_corrupt_job_table_is_announced_once_by_each_channel(stocked, mailbox,
     assert "Move it away" in mail.get_content()
 
 
+def test_an_alert_that_was_lost_with_the_job_table_is_raised_again(site):
+    keep_concern(site.home, Concern("trial", "damage", "A disk rots", "It does.", "Look."))
+    assert standing.alerted(site.home) == ["trial"]
+    table, watchdog = site.home.path / "jobs/jobs.sqlite", Watchdog(site.home)
+    table.write_bytes(b"rot" * 5000)
+    watchdog.look()
+    watchdog.wait()
+    table.unlink()
+    assert standing.alerted(site.home) == []
+    watchdog.look()
+    assert standing.alerted(site.home) == ["trial"]
+
+
 def test_serve_sends_what_frozen_workers_leave(site, mailbox):
     with Server(site.home) as server, frozen(server, site):
         raise_alert(site.home, "disk", "The disk is full")

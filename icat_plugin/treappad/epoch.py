@@ -8,7 +8,7 @@ import sqlite3
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from itertools import groupby
+from itertools import count, groupby
 from operator import itemgetter
 from pathlib import Path
 
@@ -127,7 +127,7 @@ class Epoch:
     def __init__(self, journal: Journal, snapshot: int) -> None:
         self.journal = journal
         self.snapshot = snapshot
-        self._turn = 0
+        self._turns = count(1)
         self._index = sqlite.scratch(_SCHEMA)
 
     def catch_up(self, committed: JournalEnd) -> None:
@@ -175,10 +175,11 @@ class Epoch:
 
     def _insert(self, batch: list[ChangeFields]) -> bytes | None:
         """Index a batch, up to the first key that it puts a second time."""
-        rows: list[tuple[bytes, bytes, int]] = list(batch)
-        for position in [position for position, change in enumerate(batch) if change[2]]:
-            self._turn += 1
-            rows[position] = (*batch[position][:2], self._turn)
+        # Python's sqlite3 looks for an adapter for each bytes or bool, but not for these types.
+        rows = (
+            (bytearray(key), bytearray(value), next(self._turns) if is_amend else 0)
+            for key, value, is_amend in batch
+        )
         before = self._index.total_changes
         try:
             self._index.executemany("INSERT INTO parts VALUES (?, ?, ?)", rows)

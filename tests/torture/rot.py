@@ -4,6 +4,7 @@ import logging
 from collections import Counter
 from contextlib import suppress
 from functools import cache, partial
+from itertools import product
 
 import pytest
 
@@ -17,6 +18,7 @@ from icat_plugin.peers.serving.origins import scrub
 from icat_plugin.peers.serving.verifier import Verifier
 from icat_plugin.peers.witnessing.sealing import send_token
 from tests.support.pads import damaged_copies, sealed
+from tests.support.trees import TREES, using
 from tests.torture.disk import Died, Disk
 from tests.torture.limits import time_limit
 from tests.torture.sites import ROOT, Sites, copied, pad_of, values
@@ -28,12 +30,13 @@ _LATER = (b"damson", (b"birch", b"+", True))
 
 def long_form(options):
     logging.disable(logging.WARNING)
-    for name in options.only or STORES:
+    for name, tree in product(options.only or STORES, TREES):
         counts = Counter(files=len(stored(name).files))
         for path, bad in damages(name):
-            try_damage(name, path, bad)
+            with using(tree):
+                try_damage(name, path, bad)
             counts["flips" if len(bad) == len(stored(name).files[path]) else "cuts"] += 1
-        yield name, counts
+        yield f"{name}, {tree}", counts
 
 
 @cache

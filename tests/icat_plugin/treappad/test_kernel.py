@@ -9,6 +9,7 @@ from contextlib import closing
 import pytest
 
 from icat_plugin import TamperedError
+from icat_plugin.base.files import DISK
 from icat_plugin.treappad import Pad
 from icat_plugin.treappad.format.entries import MAX_KEY, MAX_PARTS, MAX_VALUE
 from tests.icat_plugin.treappad.differential import (
@@ -111,3 +112,20 @@ def test_trees_in_threads_of_their_own_do_not_disturb_each_other(tmp_path):
 
     with ThreadPoolExecutor(4) as threads:
         assert list(threads.map(work, folders)) == [work(pad.folder)] * 4
+
+
+def test_a_tree_that_is_not_in_the_page_cache_gives_the_same_first_key(tmp_path):
+    keys = [b"%05d" % number for number in range(6000)]
+    new_pad(tmp_path / "catalog", skip=3).close()
+    with closing(Pad(DISK, tmp_path / "catalog")) as pad:
+        sealed(pad, *((key, bytes(300)) for key in keys[::2]))
+
+    def first(asked):
+        with closing(Pad(FAST, pad.folder)) as cold:
+            cold.segments.file(1).expect_random_reads()
+            cold.segments.file(1).evict()
+            return cold.tree().first_present(sorted(asked))
+
+    assert on_each(lambda _: first(keys[1::2])) is None
+    for present in (0, 2, 510, 512, 514, 4000, 5998):
+        assert first({*keys[1::2], keys[present], keys[5998]}) == keys[present]

@@ -8,6 +8,7 @@ import random
 from collections import Counter
 from functools import partial
 
+from tests.support.trees import TREES, using
 from tests.torture.forger.catalogs import Catalogs
 from tests.torture.forger.evidence import Evidence
 from tests.torture.forger.messages import ChangeSets, ListProofs, TreeProofs
@@ -25,7 +26,10 @@ TARGETS = {
 def long_form(options):
     for name in TARGETS:
         if not options.only or name in options.only:
-            yield name, run(name)
+            for tree in TREES:
+                with using(tree):
+                    counts = run(name)
+                yield f"{name}, {tree}", counts
 
 
 def run(name, share=None):

@@ -7,6 +7,9 @@ cdef extern from "<openssl/sha.h>" nogil:
     int SHA256_Update(SHA256_CTX* context, const void* data, size_t size)
     int SHA256_Final(uint8_t* digest, SHA256_CTX* context)
 
+cdef extern from * nogil:
+    void prefetch "__builtin_prefetch"(const void* memory)
+
 cdef enum:
     HASH_SIZE = 32
     FIRST_PART = 0

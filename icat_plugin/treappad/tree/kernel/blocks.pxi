@@ -1,6 +1,26 @@
 # Read the tree's files with `pread`. A mapped file would turn a bad sector into SIGBUS.
 
+cdef extern from * nogil:
+    """
+    #include <errno.h>
+    #include <sys/uio.h>
+
+    /* Read what the page cache has. If it lacks the bytes, start the disk and return -2. */
+    static ssize_t read_at_once(int descriptor, void *target, size_t size, off_t offset) {
+    #ifdef RWF_NOWAIT
+        struct iovec buffer = {target, size};
+        ssize_t count = preadv2(descriptor, &buffer, 1, offset, RWF_NOWAIT);
+        if (count < 0 && errno == EAGAIN) return -2;
+        /* Here a short count need not be the file's end. */
+        if (count == (ssize_t)size) return count;
+    #endif
+        return pread(descriptor, target, size, offset);
+    }
+    """
+    ssize_t read_at_once(int descriptor, void* target, size_t size, int64_t offset)
+
 cdef enum:
+    NOT_YET = -2
     # A block lies within one page, so that it never costs a second read of the disk.
     BLOCK_SIZE = 512
     BLOCKS = 509
@@ -12,6 +32,14 @@ cdef struct Block:
     uint8_t[BLOCK_SIZE] data
 
 
+class WouldWait(Exception):
+    """The bytes are on their way from the disk, and the caller has asked not to wait."""
+
+
+cdef int would_wait() except -1 with gil:
+    raise WouldWait
+
+
 @cython.final
 cdef class Blocks:
     """The unverified bytes of the segments. Each call keeps the blocks that it read last."""
@@ -20,6 +48,7 @@ cdef class Blocks:
     cdef const int[::1] descriptors
     cdef Block* blocks
     cdef uint64_t call
+    cdef bint may_wait
 
     def __cinit__(self, segments):
         self.segments, self.descriptors = segments, segments.descriptors
@@ -62,8 +91,12 @@ cdef class Blocks:
         if block.call == self.call and block.place == place:
             return block
         block.call = 0
-        if descriptor >= 0:
+        if descriptor >= 0 and self.may_wait:
             size = pread(descriptor, block.data, BLOCK_SIZE, offset)
+        elif descriptor >= 0:
+            size = read_at_once(descriptor, block.data, BLOCK_SIZE, offset)
+            if size == NOT_YET:
+                would_wait()
         # Python opens the file, serves a stand-in for the disk, and meets any error once more.
         if size < 0:
             size = self.read_in_python(segment, offset, block.data)

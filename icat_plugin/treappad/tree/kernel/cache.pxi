@@ -1,17 +1,14 @@
 # Keep verified nodes, by their hashes, in bounded memory.
 
 cdef enum:
-    # What a held node costs beyond its own bytes: its link, its chain's head and malloc's share.
-    HELD_BYTES = 36
+    # A table has from two to four chains for each node.
+    CHAIN_BYTES = 24
     USUAL_NODE = 256
     FIRST_CHAINS = 64
 
-# A node follows each link, and ends where its key does.
-cdef struct Link:
-    Link* next
-
 
 cdef inline Node* node_after(Link* link) noexcept nogil:
+    """A node follows each link of a chain, and ends where its key does."""
     return <Node*>(link + 1)
 
 
@@ -20,10 +17,17 @@ cdef class Table:
     """A hash table of nodes, with a chain in each place."""
 
     cdef Link** chains
-    cdef size_t chain_count, count, size
+    cdef size_t chain_count, count
+    cdef Pool pool
+
+    def __cinit__(self):
+        self.pool = Pool()
 
     def __dealloc__(self):
-        self.clear()
+        give_pages(self.chains, self.chain_count * sizeof(Link*))
+
+    cdef inline size_t size(self) noexcept nogil:
+        return self.pool.in_use + CHAIN_BYTES * self.count
 
     cdef inline Link** chain(self, const uint8_t* digest) noexcept nogil:
         return &self.chains[get_big_endian(digest, 4) & (self.chain_count - 1)]
@@ -33,18 +37,23 @@ cdef class Table:
         if not self.count:
             return NULL
         cdef Link** place = self.chain(digest)
-        while place[0] != NULL and differs(node_after(place[0]).digest, digest):
+        cdef int line
+        while place[0] != NULL:
+            # Waiting for memory is most of a descent's time, so ask for the whole node at once.
+            for line in range(1, 4):
+                prefetch(<uint8_t*>place[0] + 64 * line)
+            if not differs(node_after(place[0]).digest, digest):
+                return place
             place = &place[0].next
-        return place if place[0] != NULL else NULL
+        return NULL
 
     cdef int add(self, const Node* node) except -1 nogil:
         if 2 * self.count >= self.chain_count:
             self.grow()
-        cdef Link* link = <Link*>allocate(sizeof(Link) + node_size(node))
+        cdef Link* link = self.pool.take(sizeof(Link) + node_size(node))
         memcpy(node_after(link), node, node_size(node))
         self.attach(link)
         self.count += 1
-        self.size += node_size(node) + HELD_BYTES
         return 0
 
     cdef inline void attach(self, Link* link) noexcept nogil:
@@ -56,22 +65,23 @@ cdef class Table:
         cdef Link* link = place[0]
         place[0] = link.next
         self.count -= 1
-        self.size -= node_size(node_after(link)) + HELD_BYTES
-        free(link)
+        self.pool.give(link, sizeof(Link) + node_size(node_after(link)))
 
     cdef int grow(self) except -1 nogil:
         cdef Link** old = self.chains
         cdef Link* link
         cdef size_t number, old_count = self.chain_count
         cdef size_t count = max(2 * old_count, <size_t>FIRST_CHAINS)
-        self.chains = <Link**>memset(allocate(count * sizeof(Link*)), 0, count * sizeof(Link*))
-        self.chain_count = count
+        cdef Link** chains = <Link**>take_pages(count * sizeof(Link*))
+        if chains == NULL:
+            out_of_memory()
+        self.chains, self.chain_count = chains, count
         for number in range(old_count):
             while old[number] != NULL:
                 link = old[number]
                 old[number] = link.next
                 self.attach(link)
-        free(old)
+        give_pages(old, old_count * sizeof(Link*))
         return 0
 
     cdef void drop_below(self, uint64_t rank) noexcept nogil:
@@ -86,10 +96,9 @@ cdef class Table:
                     place = &place[0].next
 
     cdef void clear(self) noexcept nogil:
-        if self.count:
-            self.drop_below(<uint64_t>1 << 32)
-        free(self.chains)
-        self.chains, self.chain_count = NULL, 0
+        self.pool.clear()
+        give_pages(self.chains, self.chain_count * sizeof(Link*))
+        self.chains, self.chain_count, self.count = NULL, 0, 0
 
 
 @cython.final
@@ -142,16 +151,20 @@ cdef class Cache:
     cdef int offer(self, const Node* node, bint on_path) except -1 nogil:
         """Keep a verified node if it is high enough, or if it is on a path and there is room."""
         if node.rank >= self.lowest_rank:
-            if self.upper.size >= self.upper_room:
+            if self.upper.size() >= self.upper_room:
                 self.make_room()
+            # Spare slots pile up if the keys' lengths change.
+            if self.upper.pool.cut > self.upper_room:
+                self.upper.clear()
             self.upper.add(node)
-        elif on_path and self.paths.size < self.path_room:
+        elif on_path and self.paths.size() < self.path_room:
             self.paths.add(node)
         return 0
 
     cdef void expect(self, uint64_t entries) noexcept nogil:
         """Take in fewer priorities as the tree grows. They are spread evenly over the entries."""
-        cdef double each = self.upper.size // self.upper.count if self.upper.count else USUAL_NODE
+        cdef size_t held = self.upper.count
+        cdef double each = self.upper.size() // held if held else USUAL_NODE
         cdef double room = 0.9 * self.upper_room / each
         self.entries = max(self.entries, entries)
         self.lowest_rank = 0
@@ -162,7 +175,7 @@ cdef class Cache:
         self.expect(self.entries)
         self.upper.drop_below(self.lowest_rank)
         # What is left over belongs to other snapshots, and cannot be told from the rest.
-        if self.upper.size > self.upper_room // 20 * 19:
+        if self.upper.size() > self.upper_room // 20 * 19:
             self.upper.clear()
 
 

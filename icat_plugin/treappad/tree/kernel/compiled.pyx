@@ -18,12 +18,14 @@ from posix.unistd cimport pread
 
 from threading import RLock
 
+from icat_plugin.base.errors import TamperedError
 from icat_plugin.treappad.format import entries, hashing
 from icat_plugin.treappad.tree import nodes
 
 include "basics.pxi"
 include "blocks.pxi"
 include "stored.pxi"
+include "pool.pxi"
 include "cache.pxi"
 include "verified.pxi"
 include "merge.pxi"
@@ -91,8 +93,7 @@ cdef class CompiledNodes:
             (<Key*>wanted.extend(sizeof(Key)))[0] = key_from(key)
         with self.lock:
             self.verified.begin()
-            with nogil:
-                first = self.verified.first_present(subtree, <Key*>wanted.data, count)
+            first = self.verified.first_present(subtree, <Key*>wanted.data, count)
         return held[first] if first < count else None
 
     def scan(self, top, bytes low not None, bytes high not None, size_t room):

@@ -1,5 +1,10 @@
 # Answer from the tree. Each node is verified against its parent before it decides anything.
 
+cdef enum:
+    KEYS_IN_FLIGHT = 256
+    MOST_ROUNDS = 64
+
+
 @cython.final
 cdef class Verified:
     """Verified nodes and entries. A node that is returned lasts until the next is asked for."""
@@ -15,6 +20,7 @@ cdef class Verified:
     cdef void begin(self) noexcept nogil:
         """Start a call. The files may have changed since the last."""
         self.stored.blocks.call += 1
+        self.stored.blocks.may_wait = True
         self.stored.parts.size = 0
 
     cdef const Node* read(self, const Subtree* top) except NULL nogil:
@@ -61,15 +67,58 @@ cdef class Verified:
             top = node.left if order < 0 else node.right
         return NULL
 
-    cdef ssize_t first_present(self, Subtree top, const Key* keys, size_t count) except -1 nogil:
-        """The number of the first key that exists, or `count`."""
-        cdef size_t number
-        for number in range(count):
-            if number and self.is_in_gap(keys[number - 1], keys[number]):
-                continue
-            if self.descend(top, keys[number], True) != NULL:
+    cdef int pass_absent(
+        self, Subtree top, const Key* keys, size_t* number, size_t end
+    ) except -1 nogil:
+        """Move `number` on to the first key that exists, or to `end`."""
+        cdef size_t start = number[0]
+        while number[0] < end:
+            if number[0] == start or not self.is_in_gap(keys[number[0] - 1], keys[number[0]]):
+                if self.descend(top, keys[number[0]], True) != NULL:
+                    break
+            number[0] += 1
+        return 0
+
+    cdef ssize_t first_present(self, Subtree top, const Key* keys, size_t count) except -1:
+        """The number of the first key that exists, or `count`. Only `pass_absent` decides it."""
+        cdef size_t number = 0, end
+        while True:
+            try:
+                self.stored.blocks.may_wait = False
+                with nogil:
+                    self.pass_absent(top, keys, &number, count)
                 return number
-        return count
+            except WouldWait:
+                end = min(count, number + KEYS_IN_FLIGHT)
+            self.fetch_paths(top, keys + number, end - number)
+            self.stored.blocks.may_wait = True
+            with nogil:
+                self.pass_absent(top, keys, &number, end)
+            if number < end:
+                return number
+
+    cdef int fetch_paths(self, Subtree top, const Key* keys, size_t count) except -1:
+        """Bring the paths to some keys into the page cache, with the disk at work on all at once.
+
+        Each descent goes as far as it can without waiting, which starts its next read.
+        """
+        cdef list waiting = list(range(count)), asked
+        cdef size_t number
+        for _ in range(MOST_ROUNDS):
+            asked, waiting = waiting, []
+            for number in asked:
+                self.stored.parts.size = 0
+                # The first waits, which gives the other reads time to arrive.
+                self.stored.blocks.may_wait = number == asked[0]
+                try:
+                    with nogil:
+                        self.descend(top, keys[number], True)
+                except WouldWait:
+                    waiting.append(number)
+                except TamperedError:
+                    # `pass_absent` meets it again, unless an earlier key exists.
+                    return 0
+        return 0
 
     cdef bint is_in_gap(self, Key absent, Key key) noexcept nogil:
         """Whether a key lies between the last absent one and the tree's next, as a bag's do."""

@@ -15,6 +15,7 @@ from tasks.alerts.look import site_standing
 from tests.bagit_hooks.archivematica.samples import replica_of
 from tests.bagit_hooks.archivematica.site import results
 from tests.support.aips import aip, new_uuid, write_aip
+from tests.support.standing import assert_concern
 
 
 @pytest.fixture
@@ -155,3 +156,18 @@ def test_a_package_that_may_be_lost_is_a_concern_until_it_is_read(site, service,
     site.store(built.nine[1])
     site.audit()
     assert concerns(site, "aip_may_be_lost") == []
+
+
+def test_every_place_that_gives_the_standing_shows_these_concerns(site, service, built):
+    site.configure('[archivematica]\nstuck_after = "0"\n')
+    [lost] = site.enrol(built.nine[1])
+    [stuck] = site.store(built.nine[2], status="STAGING")
+    [marked] = site.store(built.tampered[0][1])
+    site.sync(code=1)
+    service.lose_from_s3(lost)
+    for _ in range(2):
+        site.audit(code=3)
+
+    expected = {"aip_stuck": stuck, "aip_may_be_lost": lost, "mark_unexplained": marked}
+    for code, uuid in expected.items():
+        assert_concern(site.home, code, "warning", uuid)

@@ -77,6 +77,7 @@ class Repair:
         stores = [settings.Store(str(p), str(p.parents[1]), repair=True) for p in self._places]
         with (
             mock.patch.object(local.BACKEND, "fetch", self._fetch),
+            mock.patch.object(local.BACKEND, "is_present", self._is_present),
             mock.patch.object(settings, "load_stores", return_value=stores),
         ):
             plan = repair.make_plan(self._home, ["maps"], who="test")
@@ -103,6 +104,9 @@ class Repair:
 
     def _stored(self, folders):
         return {path: data for one in folders for path, data in self.disk.contents(one).items()}
+
+    def _is_present(self, home, place, or_link=False):
+        return self.disk.exists(Path(place))
 
     @contextmanager
     def _fetch(self, home, place, on_bytes):

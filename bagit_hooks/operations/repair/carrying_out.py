@@ -8,7 +8,7 @@ from typing import Literal
 
 from bagit_hooks.operations.repair.checking import Checker, open_checker
 from bagit_hooks.operations.repair.plan import Confirmed, CopyPlan, PackagePlan, Plan, Step
-from bagit_hooks.operations.repair.sources import stage_files
+from bagit_hooks.operations.repair.sources import is_as_planned, stage_files
 from bagit_hooks.operations.session import MAX_REASON, SealResult
 from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.records import Event
@@ -194,6 +194,11 @@ class _PackageRepair:
         if not plan.steps:
             return
         planted = [step.path for step in plan.steps if step.action == "set-aside"]
+        if not is_as_planned(self._checker.home, plan, self._checker.batch.advance):
+            raise InconclusiveError(
+                "The copy has changed since the plan was made, so nothing was written.",
+                "Run `icat repair` again.",
+            )
         # Under the lock, so that nobody accepts these bytes while they are being replaced.
         with self._session.writing():
             self._checked_writer(plan)

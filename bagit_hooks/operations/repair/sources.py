@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import closing, suppress
 from functools import partial
 
-from bagit_hooks.operations.repair.plan import Step
+from bagit_hooks.operations.repair.plan import CopyPlan, Step
 from bagit_hooks.reading.digests import CHUNK_BYTES
 from bagit_hooks.reading.extraction import Extracted
 from bagit_hooks.reading.orders import Reading
@@ -105,6 +105,24 @@ def stage_files(home: Home, steps: Iterable[Step], writer: Writer, advance: Adva
                 f"The source {what} no longer gives the recorded bytes, so nothing was changed.",
                 "Run `icat repair` again: it looks for another source.",
             )
+
+
+def is_as_planned(home: Home, plan: CopyPlan, advance: Advance) -> bool:
+    """Whether the bytes that a plan gives up are still those that were seen when it was made."""
+    place = plan.copy.place
+    if plan.verdict.result == "missing":
+        return not backend_for(place).is_present(home, place, or_link=True)
+    left = {step.path: step.found for step in plan.steps if step.found}
+    if left:
+        with closing(_read(home, place, set(left), advance)) as files:
+            for path, chunks in files:
+                digest = hashlib.sha256()
+                for chunk in chunks:
+                    digest.update(chunk)
+                    advance(0, place)
+                if left.get(path) == digest.hexdigest():
+                    del left[path]
+    return not left
 
 
 def _read(home: Home, place: str, paths: Collection[str], advance: Advance) -> Extracted:

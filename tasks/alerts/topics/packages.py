@@ -22,7 +22,10 @@ class _Wording(NamedTuple):
     hint: str
 
 
-_RESTORE = "Restore from a good copy, or use `icat accept` or `icat withdraw` if it was meant."
+_RESTORE = (
+    "Run `icat repair`, which mends from other copies, or restore from a backup. "
+    "Use `icat accept` or `icat withdraw` if it was meant."
+)
 _RESULTS = {
     "damaged": _Wording(
         *("package_damaged", "damage", "{is} damaged"),

@@ -265,6 +265,20 @@ def test_a_change_between_the_plan_and_the_write(site, home, icat, change):
     assert (report.exit_code, contents(site.folder)) == (1, before)
 
 
+@pytest.mark.parametrize("container", ["directory", "tar"])
+@pytest.mark.parametrize("was_gone", [False, True])
+def test_a_copy_that_is_exchanged_after_the_plan_was_confirmed(site, home, container, was_gone):
+    one, _ = site.add(container, container)
+    write_bag(one.parent, "maps", BAG | {LETTER: b"rot"}, container)
+    if was_gone:
+        one.rename(site.folder / "away")
+    confirmed = planned(home)
+    write_bag(one.parent, "maps", NEWER, container)
+    before = contents(site.folder)
+    report = repair.carry_out(home, confirmed, who="test")
+    assert (report.exit_code, contents(site.folder)) == (1, before)
+
+
 @pytest.mark.parametrize("containers", [("directory",) * 2, ("directory", "tar"), ("tar",) * 2])
 @pytest.mark.parametrize("moment", ["before", "during"])
 def test_a_source_that_changes_meanwhile(site, home, containers, moment):

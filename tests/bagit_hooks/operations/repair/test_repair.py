@@ -81,6 +81,7 @@ def test_messages_about_damage_name_the_command(site, icat, home, tmp_path):
     assert "icat repair maps" in icat("audit", code=1, text=True)
     icat("report", "--output", tmp_path / "report.html")
     assert "icat repair maps" in (tmp_path / "report.html").read_text()
+    assert "icat repair" in icat("status", text=True)
     with AuditLog(home) as log:
         [check] = log.faults()
     assert "icat repair maps" in str(describe_faults([check]))

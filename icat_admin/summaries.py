@@ -73,6 +73,10 @@ def registration_outcome(registration: "Registration") -> Outcome:
             yield from indented(package.warnings, "Warning: ")
             yield from indented(_mark_lines(package))
         yield from _closing(list(map(_word_for, registration.packages)), registration)
+        if registration.skipped:
+            yield ""
+            yield "Skipped, and so not protected:"
+            yield from indented(f"{one.place}: {one.reason}" for one in registration.skipped)
 
     data = msgspec.to_builtins(msgspec.structs.replace(registration, packages=[]))
     data["packages"] = map(msgspec.to_builtins, registration.packages)

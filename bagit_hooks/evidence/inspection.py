@@ -2,15 +2,19 @@
 
 import os
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+
+from msgspec.structs import replace
 
 from bagit_hooks.evidence import contents
 from bagit_hooks.evidence.checking import Evidence, Payload, check_evidence
 from bagit_hooks.evidence.vouching import Conclusion, conclude
+from bagit_hooks.packages.compare import ListedFiles
 from bagit_hooks.packages.judging import judge, order_for
 from bagit_hooks.packages.verdict import Verdict
-from bagit_hooks.reading import BagReading, expected_bytes, read_bag
+from bagit_hooks.reading import BagReading, decode_path, expected_bytes, read_bag
+from bagit_hooks.reading.folders.ignoring import without_clutter
 from bagit_hooks.stores.backends import existing_place
 from bagit_hooks.stores.reading import read_place
 from icat_plugin.base.errors import InconclusiveError, UsageError
@@ -68,4 +72,15 @@ def _judge(evidence: Evidence, place: str, progress: Callable[[int, int], None])
         tempfile.TemporaryDirectory() as empty,
         read_place(Home(Path(empty)), order, on_bytes) as reading,
     ):
-        return judge(package, None, evidence.file_entries(), reading)
+        if not (package.version.folder and package.version.ignore):
+            return judge(package, None, evidence.file_entries(), reading)
+
+        def registered() -> Iterator[str]:
+            listed = ListedFiles(package.id, package.version, evidence.file_entries())
+            return (decode_path(path) for path, _ in listed)
+
+        own = without_clutter(reading, (), package.version.ignore, registered)
+        verdict = judge(package, None, evidence.file_entries(), own)
+        patterns = ", ".join(package.version.ignore)
+        note = f"That the folder holds nothing more: its record ignores files named {patterns}."
+        return replace(verdict, warnings=(note,)) if own.facts.newly_ignored else verdict

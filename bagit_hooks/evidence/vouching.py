@@ -99,6 +99,10 @@ def _weigh_bag(found: Conclusion) -> None:
     verdict = found.verdict
     if verdict is None:
         found.not_shown.append("That any copy of the package is intact. Pass one with --bag.")
+    elif verdict.result == "ok" and found.statement.version.folder:
+        others = "" if verdict.warnings else " and no others"
+        found.shown.append(f"The folder holds those files{others}, and every digest matches.")
+        found.not_shown.extend(verdict.warnings)
     elif verdict.result == "ok":
         found.shown.append("The bag holds those files and no others, and every digest matches.")
     elif verdict.result in FAULTS:

@@ -42,6 +42,8 @@ class Candidate(msgspec.Struct, frozen=True):
     may_return: bool = True
     # The package's name, where its place does not tell it.
     given_name: str = ""
+    # Whether it is to be taken as a plain folder, unless it has a bagit.txt.
+    is_folder: bool = False
 
     @property
     def name(self) -> str:
@@ -138,18 +140,19 @@ def _is_related(
     """A namesake is the same package if it is in the same store or has half of its payload."""
     if any(event.place and event.root == candidate.folder for event in package.events):
         return True
-    payload = 0
+    payload, prefix = 0, b"" if package.version.folder else _PAYLOAD
 
     def recorded_payload() -> Iterator[tuple[bytes, bytes]]:
         nonlocal payload
         for path, value in ListedFiles(package.id, package.version, holdings.entries(package)):
-            if path.startswith(_PAYLOAD):
+            if path.startswith(prefix):
                 payload += 1
                 yield path, value
 
     counts = compare(package.version, recorded_payload(), reading).counts
     if not payload:
-        return not any(path.startswith(_PAYLOAD) for path, _, _ in reading.files())
+        prefix = b"" if reading.facts.is_folder else _PAYLOAD
+        return not any(path.startswith(prefix) for path, _, _ in reading.files())
     return 2 * (counts["changed"] + counts["missing"]) <= payload
 
 

@@ -97,7 +97,9 @@ class Amender:
 
     def read(self, package: Package, order: ReadOrder) -> Reading:
         """Read one copy of the package, and show the progress."""
-        return self._batch.read(ReadTask(None, order, package.version.bytes))
+        folders = self.examiner.folders
+        task = ReadTask(None, folders.order(order, package), package.version.bytes)
+        return folders.own_files(package, order.place, self._batch.read(task))
 
     def not_intact(self, package: Package, copy: Copy, verdict: Verdict) -> Amended:
         """The refusal of a copy that was read without its manifests."""

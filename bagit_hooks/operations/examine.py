@@ -5,6 +5,7 @@ from collections.abc import Callable
 from msgspec.structs import replace
 
 from bagit_hooks.causes import Cause, because
+from bagit_hooks.operations.folders import Folders
 from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.judging import judge
 from bagit_hooks.packages.matching import version_held
@@ -28,13 +29,18 @@ class Examiner:
         self._home = home
         self._holdings = holdings
         self._stores = stores
+        self.folders = Folders(holdings, stores)
         self.presence = Presence(holdings, stores)
 
     def examine(self, package: Package, copy: Copy, reading: Reading) -> Verdict:
         """Compare a reading with the catalog. A backend's word can never make it "ok"."""
         if cause := self.presence.why_not_mounted(copy):
             return Verdict("unchecked").with_causes(cause)
+        reading = self.folders.own_files(package, copy.place, reading)
         verdict = judge(package, copy, self._holdings.entries(package), reading)
+        if ignored := reading.facts.newly_ignored:
+            advice = f"{ignored} Evidence knows that only once `icat accept` has recorded it."
+            verdict = replace(verdict, warnings=(*verdict.warnings, advice))
         if verdict.result == "missing" and (cause := self.presence.why_unreachable(copy)):
             return Verdict("unchecked").with_causes(cause)
         if verdict.result == "ok" and (other := _linked_copy(package, copy)):

@@ -7,6 +7,7 @@ import os
 import shlex
 from collections.abc import Iterable, Iterator
 from contextlib import closing, suppress
+from functools import partial
 from typing import Literal
 
 import msgspec
@@ -15,6 +16,8 @@ from msgspec.structs import replace
 from bagit_hooks.causes import in_words
 from bagit_hooks.operations import admission
 from bagit_hooks.operations.admission import Candidate, check_id, identify
+from bagit_hooks.operations.folders import Folders
+from bagit_hooks.operations.searching import Skipped, candidates_under
 from bagit_hooks.operations.session import SealResult, Session, checked_reason, open_session
 from bagit_hooks.packages.holdings import copy_place
 from bagit_hooks.packages.judging import archive_digest, compare_files, is_same_archive
@@ -28,7 +31,7 @@ from bagit_hooks.stores.backends import backend_for, existing_place
 from bagit_hooks.stores.presence import Presence
 from bagit_hooks.stores.reading import Batch, ReadProgress, ReadTask, local_reader
 from bagit_hooks.stores.settings import Stores
-from icat_plugin.base.errors import NotFoundError, UsageError
+from icat_plugin.base.errors import UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.base.times import DAY
 
@@ -75,6 +78,7 @@ class Registration(SealResult, frozen=True, kw_only=True):
 
     packages: list[Registered]
     postponed: int = 0
+    skipped: tuple[Skipped, ...] = ()
 
     @property
     def exit_code(self) -> int:
@@ -83,10 +87,20 @@ class Registration(SealResult, frozen=True, kw_only=True):
 
 
 def find_candidates(
-    home: Home, paths: Iterable["str | os.PathLike[str]"], package_id: str | None = None
+    home: Home,
+    paths: Iterable["str | os.PathLike[str]"],
+    package_id: str | None = None,
+    *,
+    as_folders: bool = False,
+    skipped: list[Skipped] | None = None,
 ) -> list[Candidate]:
-    """Each bag, and every bag under each folder. Nothing is read until all the paths are good."""
-    found = {one.place: one for path in paths for one in _under(home, os.fspath(path))}
+    """Each bag, and every bag under each folder. Nothing is read until all the paths are good.
+
+    With `as_folders` each path is a package, bag or not. What a search passes over is added to
+    `skipped`.
+    """
+    each = (candidates_under(home, os.fspath(path), as_folders, skipped) for path in paths)
+    found = {one.place: one for under in each for one in under}
     if package_id is None:
         return list(found.values())
     check_id(package_id)
@@ -112,26 +126,6 @@ def on_labelled_volume(home: Home, paths: Iterable[str], label: str) -> list[str
     return [on_volume(label, place) for place in places]
 
 
-def _under(home: Home, given: str) -> Iterator[Candidate]:
-    root = existing_place(given)
-    backend, closed = backend_for(root), list[Candidate]()
-
-    def note_closed(folder: str, reason: str) -> None:
-        why = f"It could not be listed: {reason}."
-        closed.append(Candidate(folder, root=root, why_unlisted=why))
-
-    places = list(backend.find(home, root, note_closed))
-    if not places and not closed:
-        raise NotFoundError(
-            f"No bag was found at or under {given}.",
-            "A bag is a folder with a bagit.txt, or a 7z, tar or zip archive of one.",
-        )
-    for place in places:
-        size = backend.expected_bytes(home, place)
-        yield Candidate(place, root="" if place == root else root, size=size)
-    yield from closed
-
-
 def register(
     home: Home,
     candidates: Iterable[Candidate],
@@ -144,6 +138,7 @@ def register(
     read: Reader | None = None,
     parallel: int = 0,
     progress: ReadProgress | None = None,
+    skipped: Iterable[Skipped] = (),
 ) -> Registration:
     """Read and validate each candidate, put it in the catalog, and seal.
 
@@ -170,6 +165,7 @@ def register(
         return Registration(
             packages=[done for one in candidates if (done := registrar.results.get(one))],
             postponed=registrar.postponed,
+            skipped=tuple(one for one in skipped if not registrar.folders.holder(one.place)),
             **msgspec.structs.asdict(session.finish(seal)),
         )
 
@@ -183,6 +179,7 @@ class _Registrar:
         self._stores = stores
         self._presence = Presence(session.holdings, stores)
         self._volume_doubts: dict[tuple[str, str], str] = {}
+        self.folders = Folders(session.holdings, stores)
         self._as_found = as_found
         self._losses = [one for one in session.origin.notes() if one.kind == "loss"]
         self._held: list[tuple[Candidate, Reading]] = []
@@ -196,7 +193,13 @@ class _Registrar:
         for candidate in candidates:
             store = self._stores.of(candidate.place, candidate.root) if keep_hours else None
             known = self._holdings.at_place(candidate.place)
-            if candidate.why_unlisted:
+            if (
+                candidate.root
+                and not known
+                and self.folders.holder(os.path.dirname(candidate.place))
+            ):
+                batch.advance(candidate.size, candidate.place)
+            elif candidate.why_unlisted:
                 self.results[candidate] = _failed(candidate, "unchecked", [candidate.why_unlisted])
             elif doubt := self._volume_doubt(candidate, known):
                 self.results[candidate] = _failed(candidate, "unchecked", [doubt])
@@ -211,6 +214,7 @@ class _Registrar:
                     self.write_held()
                 algorithms = known.version.algorithms if known else ()
                 order = ReadOrder(candidate.place, algorithms, validate=True)
+                order = self.folders.order(order, known, candidate.is_folder)
                 yield ReadTask(candidate, order, candidate.size, store)
 
     def _volume_doubt(self, candidate: Candidate, known: Package | None) -> str:
@@ -246,10 +250,12 @@ class _Registrar:
         facts = reading.facts
         if facts.outcome != "listed":
             return _failed(candidate, "unchecked", admission.why_unchecked(facts))
+        own_files = partial(self.folders.own_files, place=candidate.place, reading=reading)
         try:
-            package, warnings = identify(self._session, self._stores, candidate, reading)
+            package, warnings = identify(self._session, self._stores, candidate, own_files(None))
         except UsageError as error:
             return _failed(candidate, "refused", [str(error)])
+        reading = own_files(package)
         try:
             package.require_known_format()
             if package.is_registered:

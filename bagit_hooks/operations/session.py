@@ -174,7 +174,15 @@ class Session:
         for earlier in package.versions.values():
             kept.update(earlier.rehashed)
         archive = {name: digest for name, digest in sorted(facts.archive.items()) if name in kept}
-        version = Version(listed.files, total, facts.algorithms, listed.digest, archive)
+        version = Version(
+            listed.files,
+            total,
+            facts.algorithms,
+            listed.digest,
+            archive,
+            facts.is_folder,
+            facts.ignore,
+        )
         self._fresh.setdefault((listed.files, total), {})[listed.digest] = package.id
         yield keys.version_key(package.id, number), records.encode(version), False
 

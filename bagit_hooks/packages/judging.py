@@ -100,7 +100,8 @@ def compare_files(
         causes += [because("malformed", message=fault) for fault in facts.faults[:3]]
     # An empty payload has no entries, so no file would show that its folder has gone.
     is_all_there = facts.is_complete and not (found.counts or facts.unreadable)
-    if is_all_there and facts.lacks_payload_folder and not package.is_as_found:
+    is_valid_bag = not (package.is_as_found or version.folder)
+    if is_all_there and is_valid_bag and facts.lacks_payload_folder:
         causes.append(Cause("payload-folder-missing"))
     result: Result = "ok"
     warnings: tuple[str, ...] = ()

@@ -117,6 +117,9 @@ class Version(msgspec.Struct, frozen=True, omit_defaults=True):
     algorithms: tuple[str, ...]
     list_digest: str
     archive: dict[str, str] = {}
+    # A plain folder and no bag, with the patterns of the clutter that is no part of it.
+    folder: bool = False
+    ignore: tuple[str, ...] = ()
     rehashed: tuple[str, ...] = ()
     listed_width: int = 0
     number: int = 0

@@ -1,7 +1,13 @@
 """Read bags as a stream, from a directory or an archive, without unpacking them."""
 
 from bagit_hooks.reading.archives.formats import bag_name
-from bagit_hooks.reading.bags import digest_archive, read_bag, read_seekable, read_stream
+from bagit_hooks.reading.bags import (
+    digest_archive,
+    read_bag,
+    read_folder,
+    read_seekable,
+    read_stream,
+)
 from bagit_hooks.reading.digests import ALGORITHMS, algorithm_name
 from bagit_hooks.reading.names import METS_PATTERN
 from bagit_hooks.reading.request import DEFAULTS, Limits, ReadingConfig, ReadingSettings
@@ -40,6 +46,7 @@ __all__ = [
     "expected_bytes",
     "find_bags",
     "read_bag",
+    "read_folder",
     "read_seekable",
     "read_stream",
     "stored_parts",

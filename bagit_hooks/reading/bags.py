@@ -75,6 +75,25 @@ def read_bag(path: PathLike, **options: Unpack[ReadOptions]) -> BagReading:
     return BagReading(UNKNOWN, FileTable(request.algorithms), faults=[fault], is_complete=False)
 
 
+def read_folder(
+    path: PathLike, ignore: Iterable[str], **options: Unpack[ReadOptions]
+) -> BagReading:
+    """As `read_bag`, but check a plain folder against the checksum lists in it.
+
+    Anything with a bagit.txt is read as a bag, so that a broken one cannot pass as a folder.
+    """
+    from bagit_hooks.reading.folders import checking
+    from bagit_hooks.reading.folders.ignoring import Patterns
+
+    path = Path(path)
+    if not stat.S_ISDIR(_mode_of(path)) or os.path.lexists(path / names.DECLARATION):
+        return read_bag(path, **options)
+    reading = checking.read_folder(path, _request(options), Patterns(ignore))
+    reading.irregular.sort()
+    reading.unreadable.sort()
+    return reading
+
+
 def read_stream(
     stream: _Readable | Iterable[bytes], name: str, **options: Unpack[ReadOptions]
 ) -> BagReading:

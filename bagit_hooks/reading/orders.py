@@ -18,12 +18,16 @@ class ReadOrder(msgspec.Struct, frozen=True):
     """What to do in reading one copy.
 
     `validate` checks the manifests too. An archive that matches `archive` is not unpacked.
+    With `is_folder`, a folder that has no bagit.txt is checked against its checksum lists instead,
+    except for the files that match `ignore`.
     """
 
     place: str
     algorithms: tuple[str, ...] = ()
     validate: bool = False
     archive: dict[str, str] = {}
+    is_folder: bool = False
+    ignore: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,11 @@ class ReadFacts(msgspec.Struct, frozen=True):
     coded_cause: Cause | None = None
     lacks_payload_folder: bool = False
     identifiers: tuple[str, ...] = ()
+    # It was checked as a plain folder, and not as a bag.
+    is_folder: bool = False
+    # The patterns by which clutter was left out, and a sentence if any that are new took effect.
+    ignore: tuple[str, ...] = ()
+    newly_ignored: str = ""
 
     @classmethod
     def failed(cls, error: IcatError) -> Self:

@@ -186,6 +186,9 @@ class BagReading:
     is_complete: bool = True
     has_payload_folder: bool = False
     mets_path: str | None = None
+    # Of a plain folder: what its checksum lists say against its files.
+    is_plain_folder: bool = False
+    disagreements: list[BagRemark] = field(default_factory=list)
     # A tar that stops after a whole member. Only its manifests can show that nothing is lost.
     lacks_end_mark: bool = False
     # Whether a path is known to be a folder. It serves only to word a fault.

@@ -51,7 +51,7 @@ _COMPANIONS = re.compile(
     rf"pointer\.{names.UUID_PATTERN}\.xml|.+\.(?:md5|sha\d+)(?:sum)?", re.IGNORECASE
 )
 _UNFINISHED = (".part", ".partial", ".filepart", ".tmp", ".crdownload")
-_LOOSE_FILE = "It is a file that is no archive of a bag, and lies in no package."
+_LOOSE_FILE = "It is a loose file, and no archive of a bag."
 
 
 class _Listing(NamedTuple):

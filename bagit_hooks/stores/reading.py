@@ -291,6 +291,8 @@ def _read_files(
         "keep": bags.METS_PATTERN if order.validate else "",
         "config": config,
     }
+    if isinstance(fetched.content, Path) and order.is_folder and order.validate:
+        return bags.read_folder(fetched.content, order.ignore, **options)
     if isinstance(fetched.content, Path):
         return bags.read_bag(fetched.content, **options)
     bag = bags.read_stream(fetched.content, order.place, **options)
@@ -315,6 +317,8 @@ def _describe(bag: bags.BagReading, order: ReadOrder, fetched: Fetched) -> Readi
         aip_uuid=bag.aip_uuid or "",
         lacks_payload_folder=not bag.has_payload_folder,
         identifiers=tuple(bag.identifiers),
+        is_folder=bag.is_plain_folder,
+        disagreements=tuple(map(str, bag.disagreements)),
     )
     # A limit ends a read too, but leaves the archive with no digest.
     if fetched.is_generated and bag.container == "tar" and bag.archive and not bag.is_complete:

@@ -75,6 +75,8 @@ class Store(Section, frozen=True):
     rate: Size | None = None
     watch: bool = False
     settle: Duration = _DEFAULT_SETTLE
+    folders: bool = False
+    ignore: tuple[str, ...] = ()
     repair: bool = False
     offline: bool = False
     parallel: Annotated[int, msgspec.Meta(ge=1, le=1024)] = 64
@@ -159,6 +161,11 @@ class Stores:
         self._by_folder = {str(store.path): store for store in innermost_first if store.path}
         self._by_name = {store.name: store for store in self.configured}
         self._lanes = dict(self._by_name)
+
+    @property
+    def folder_stores(self) -> set[str]:
+        """The paths of the stores in which each folder is a package, bag or not."""
+        return {store.path for store in self.configured if store.path and store.folders}
 
     def of(self, place: str, root: str = "") -> Store:
         """The store of a place. `root` is the folder that it was registered from."""

@@ -10,6 +10,7 @@ from icat_plugin.base.home import Home
     "paths", metavar="PATH...", nargs=-1, required=True, type=click.Path(readable=False)
 )
 @click.option("--id", "package_id", metavar="ID", help="The package's id, for a single bag.")
+@click.option("--folder", is_flag=True, help="Take each path as one package, though it is no bag.")
 @click.option("--no-seal", is_flag=True, help="Leave the entries for a later seal.")
 @click.option("--queue", is_flag=True, help="Only hand the job to the worker.")
 @click.option(
@@ -22,19 +23,21 @@ def command(
     home: Home,
     paths: tuple[str, ...],
     package_id: str | None,
+    folder: bool,
     no_seal: bool,
     queue: bool,
     as_found: bool,
     reason: str | None,
     volume: str | None,
 ) -> Outcome:
-    """Validate and register bags, then seal.
+    """Validate and register bags or plain folders, then seal.
 
     PATH is a bag, as a folder or an archive, or a folder to search for bags. One bad bag does
     not stop the rest, and repeating the command changes nothing.
     """
     from bagit_hooks.operations.admission import check_id
     from bagit_hooks.operations.register import find_candidates, on_labelled_volume, register
+    from bagit_hooks.operations.searching import Skipped
     from bagit_hooks.operations.session import local_user
     from icat_admin.progress import byte_progress
     from icat_admin.summaries import registration_outcome
@@ -50,8 +53,9 @@ def command(
     if package_id is not None:
         check_id(package_id)
     if queue:
-        return _queue(home, paths, package_id, local_user())
-    candidates = find_candidates(home, paths, package_id)
+        return _queue(home, paths, package_id, local_user(), folder)
+    skipped: list[Skipped] = []
+    candidates = find_candidates(home, paths, package_id, as_folders=folder, skipped=skipped)
     with byte_progress("Registering") as progress:
         registration = register(
             home,
@@ -60,14 +64,17 @@ def command(
             seal=not no_seal,
             as_found=reason or "",
             progress=progress,
+            skipped=skipped,
         )
     return registration_outcome(registration)
 
 
-def _queue(home: Home, paths: tuple[str, ...], package_id: str | None, who: str) -> Outcome:
+def _queue(
+    home: Home, paths: tuple[str, ...], package_id: str | None, who: str, as_folders: bool
+) -> Outcome:
     from tasks.engine.queueing import queue_registration
 
-    jobs = queue_registration(home, paths, package_id, who)
+    jobs = queue_registration(home, paths, package_id, who, as_folders)
     lines = [f"Queued as job {job.id}: {path}" for job, path in zip(jobs, paths, strict=True)]
     lines.append("`icat serve` or `icat worker` does the work, and `icat jobs` shows how it goes.")
     return Outcome({"jobs": [job.id for job in jobs]}, lines)

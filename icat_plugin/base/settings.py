@@ -184,6 +184,8 @@ def _typing_slip(text: str, error: tomllib.TOMLDecodeError) -> str:
     start = int(where[2]) - 1 if where else 0
     if odd := odd_character(line[start : start + 1]) or odd_character(line):
         return f" That line has {odd}; type it again in a plain text editor."
+    if line.lstrip().startswith("```"):
+        return " Take out the ``` lines, which were pasted with the settings."
     if re.search(r'"[^"]*\\', line):
         return " Put text with a backslash in single quotes."
     if re.fullmatch(r"\s*[\w.-]+\s*=\s*[^\s\"'\[{].*", line):

@@ -27,6 +27,7 @@ class RegisterArguments(Arguments, frozen=True):
     id: str | None = None
     are_arrivals: bool = False
     is_posted: bool = False
+    are_folders: bool = False
 
 
 class AuditArguments(Arguments, frozen=True):
@@ -84,7 +85,11 @@ def queue_bounded(
 
 
 def queue_places(
-    home: Home, places: Sequence[str], package_id: str | None, asked_by: str
+    home: Home,
+    places: Sequence[str],
+    package_id: str | None,
+    asked_by: str,
+    as_folders: bool = False,
 ) -> list[Job]:
     """Save a job to register each absolute path."""
     if package_id is not None and len(places) > 1:
@@ -93,7 +98,7 @@ def queue_places(
     with writing(home) as database:
         for place in places:
             kind = registration_kind(place) if package_id is None else REGISTER
-            arguments = RegisterArguments((place,), package_id)
+            arguments = RegisterArguments((place,), package_id, are_folders=as_folders)
             jobs.append(add_job(database, kind, arguments, asked_by=asked_by, now=time.time()))
     return jobs
 

@@ -37,9 +37,14 @@ def retry(home: Home, job_id: int) -> Job:
 
 
 def queue_registration(
-    home: Home, paths: Iterable[str | os.PathLike[str]], package_id: str | None, asked_by: str
+    home: Home,
+    paths: Iterable[str | os.PathLike[str]],
+    package_id: str | None,
+    asked_by: str,
+    as_folders: bool = False,
 ) -> list[Job]:
     """Queue a job to register each path, which must exist, and wake a worker."""
-    jobs = queue_places(home, [existing_place(path) for path in paths], package_id, asked_by)
+    places = [existing_place(path) for path in paths]
+    jobs = queue_places(home, places, package_id, asked_by, as_folders)
     wake(home, jobs)
     return jobs

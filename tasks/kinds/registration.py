@@ -30,6 +30,7 @@ from tasks.kinds.catalog import announcing_tampering, request_seal
 
 if TYPE_CHECKING:
     from bagit_hooks.operations.register import Candidate, Registered, Registration
+    from bagit_hooks.operations.searching import Skipped
 
 # Storage may be away for a weekend, and an accepted bag should outlast that.
 ATTEMPTS = 80
@@ -47,18 +48,29 @@ class RegisterResult(JobResult, frozen=True):
     packages: list[Registered]
 
 
+class SearchResult(RegisterResult, frozen=True):
+    """The same, with the first of the things that a search passed over."""
+
+    skipped: tuple[Skipped, ...]
+
+
 def register_queued(run: Attempt[RegisterArguments]) -> RegisterResult:
     """Register the bags that a hook or a command has queued."""
-    registration = register_candidates(run, _candidates(run), progress=run.bytes_progress)
+    skipped: list[Skipped] = []
+    candidates = _candidates(run, skipped)
+    registration = register_candidates(
+        run, candidates, progress=run.bytes_progress, skipped=skipped
+    )
     return conclude(run, registration, is_bulk=False)
 
 
 def register_in_bulk(run: Attempt[RegisterArguments]) -> RegisterResult:
     """What is registered is not read again, so a run that was stopped goes on where it was."""
-    candidates = _candidates(run)
+    skipped: list[Skipped] = []
+    candidates = _candidates(run, skipped)
     with bulk_reading(run) as options:
         registration = register_candidates(
-            run, candidates, skip_known=True, keep_hours=True, **options
+            run, candidates, skip_known=True, keep_hours=True, skipped=skipped, **options
         )
     result = conclude(run, registration, is_bulk=True)
     if registration.postponed:
@@ -100,7 +112,10 @@ def conclude(run: Attempt[Any], registration: Registration, *, is_bulk: bool) ->
     if not is_bulk and (refused := [bag for bag in bags if bag.result == "refused"]):
         raise AnnouncedError(f"{refused[0].place} was refused. {_errors(refused[0])}")
     listed = sorted(bags, key=lambda bag: not bag.errors)[:_MOST_LISTED]
-    return RegisterResult(Counter(bag.result for bag in bags), listed)
+    totals = Counter(bag.result for bag in bags)
+    if registration.skipped:
+        return SearchResult(totals, listed, registration.skipped[:_MOST_LISTED])
+    return RegisterResult(totals, listed)
 
 
 def forget_removed_refusals(home: Home) -> None:
@@ -140,7 +155,7 @@ def _errors(bag: Registered) -> str:
     return " ".join(bag.errors[:_MOST_ERRORS_A_BAG])
 
 
-def _candidates(run: Attempt[RegisterArguments]) -> Sequence[Candidate]:
+def _candidates(run: Attempt[RegisterArguments], skipped: list[Skipped]) -> Sequence[Candidate]:
     from bagit_hooks.operations.register import find_candidates
 
     if run.arguments.are_arrivals:
@@ -150,7 +165,10 @@ def _candidates(run: Attempt[RegisterArguments]) -> Sequence[Candidate]:
     try:
         if run.arguments.is_posted:
             return _posted(run.home, run.arguments.paths)
-        return find_candidates(run.home, run.arguments.paths, run.arguments.id)
+        asked = run.arguments
+        return find_candidates(
+            run.home, asked.paths, asked.id, as_folders=asked.are_folders, skipped=skipped
+        )
     except NotFoundError as error:
         # It was there when the job was accepted, so its storage may only be unmounted.
         raise InconclusiveError(error.message, "Check the mount, or cancel the job.") from None

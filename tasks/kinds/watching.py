@@ -108,7 +108,9 @@ def _walk(place: str) -> Iterator[tuple[str, os.stat_result]]:
 
 
 def _paths(place: str) -> Iterator[str]:
-    yield place
+    from bagit_hooks.reading import stored_parts
+
+    yield from map(str, stored_parts(place))
     for folder, folders, files in os.walk(place):
         yield from (os.path.join(folder, name) for name in folders + files)
 
@@ -183,12 +185,12 @@ def _new_places(home: Home, store: Store, unlisted: dict[str, str]) -> Iterator[
         note(root, "there is no such folder. Check the mount.")
         return
     registered = _registered_places(home, store.path)
-    for path in find_bags(root, on_unreadable=note):
+    for path in find_bags(root, on_unreadable=note, folder_stores=Stores(home).folder_stores):
         parts = path.relative_to(store.path).parts
         is_in_transit = any(p.startswith(".") or p.endswith(_UNFINISHED_ENDINGS) for p in parts)
         if not parts:
             note(path, "it looks like a bag itself. Move the tag files at its top into a folder.")
-        elif not is_in_transit and str(path) not in registered:
+        elif not is_in_transit and registered.isdisjoint(map(str, (path, *path.parents))):
             yield str(path)
 
 

@@ -19,6 +19,7 @@ def said_of(tmp_path, settings):
         ('interval\N{NO-BREAK SPACE}= "9 days"', "no-break space"),
         ('\N{ZERO WIDTH SPACE}interval = "9 days"', "zero width space"),
         ("interval = \u201c9 days\u201d", "quotation mark"),
+        ("```", "``` lines"),
         ("interval = 9 days", "needs quotes"),
     ],
 )

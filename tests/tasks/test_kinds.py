@@ -21,6 +21,7 @@ from tasks.engine.queueing import enqueue, queue_registration, retry
 from tasks.engine.runner import Runner
 from tasks.kinds import auditing, watching
 from tasks.kinds.watching import Arrival, fingerprint, observe
+from tests.support.bags import write_tree
 from tests.support.servers import run_jobs
 
 WEEK = 7 * 86400
@@ -135,6 +136,31 @@ def test_a_watched_store_passes_over_files_in_transit_and_names_bags_by_path(sit
     site.configure(watch=True, settle=0)
     run(site, "watch")
     assert site.sealed() == {"2026/maps"}
+
+
+def test_plain_folders_are_watched_for_and_queued(site):
+    site.configure(watch=True, settle=0, folders=True)
+    write_tree(site.store / "box", {"a.tif": b"A"})
+    far = write_tree(site.inbox / "far", {"b.tif": b"B"})
+    queue_registration(site.home, [far], None, "ada", as_folders=True)
+    run(site, "watch")
+    assert site.sealed() == {"box", "far"}
+
+
+def test_a_watch_does_not_look_for_bags_in_a_registered_folder(site):
+    site.configure(watch=True, settle=0)
+    site.add_bag("inner", folder=site.store / "box")
+    queue_registration(site.home, [site.store / "box"], None, "ada", as_folders=True)
+    run_jobs(site.home)
+    run(site, "watch")
+    assert (site.sealed(), site.jobs.recent(kind="arrival")) == ({"box"}, [])
+
+
+def test_a_queued_search_keeps_what_it_skipped(site):
+    site.add_bag("maps")
+    write_tree(site.store, {"scans/a.tif": b"A"})
+    job = run(site, "enrol", paths=[str(site.store)])
+    assert [one["place"] for one in job.result["skipped"]] == [str(site.store / "scans")]
 
 
 def test_a_bag_that_stays_invalid_in_a_watched_store_is_announced_once(site):

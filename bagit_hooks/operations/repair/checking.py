@@ -52,6 +52,7 @@ class Checker:
             return self.batch.read(ReadTask(None, order, package.version.bytes))
 
         reading = read(order_for(package, copy.place))
+        reading = self._examiner.folders.own_files(package, copy.place, reading)
         verdict = self._examiner.examine(package, copy, reading)
         verdict = self._examiner.look_for_mending(package, copy, verdict, read)
         label, path = split_volume(copy.place)

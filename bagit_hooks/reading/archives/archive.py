@@ -19,7 +19,7 @@ from bagit_hooks.reading.archives.members import (
     UnsupportedError,
 )
 from bagit_hooks.reading.archives.sources import ByteSource, FileSource, SeekableFile, StoredFile
-from bagit_hooks.reading.archives.split import is_further_part, open_archive
+from bagit_hooks.reading.archives.split import is_further_part, open_archive, seems_split
 from bagit_hooks.reading.archives.tar import Tar
 from bagit_hooks.reading.digests import USUAL_ALGORITHMS, with_sha256
 from bagit_hooks.reading.names import inside_path
@@ -49,6 +49,9 @@ def _explain_parts(reading: BagReading, path: Path, absent: str) -> None:
     elif absent:
         message = f"{path.name} is split into parts, and may lack {absent}"
         reading.warnings.append(BagRemark("", message))
+    elif reading.faults and seems_split(path):
+        advice = "name them after the whole archive, as in bag.7z.001 or bag.tar.aa"
+        reading.faults.insert(0, BagRemark("", f"{path.name} seems split into parts; {advice}"))
 
 
 def read_archive_stream(chunks: Iterator[bytes], name: str, request: ReadRequest) -> BagReading:

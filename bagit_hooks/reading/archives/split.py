@@ -129,6 +129,12 @@ def is_further_part(path: Path) -> bool:
     return not part.is_first and any(map(os.path.lexists, firsts))
 
 
+def seems_split(path: Path) -> bool:
+    """Whether the next name in a series lies beside it, as `xab` does beside `xaa`."""
+    match = re.fullmatch(r"(.*?)(0+1|00+|aa)", path.name, re.DOTALL)
+    return bool(match and os.path.isfile(path.with_name(match[1] + next(_numbers_from(match[2])))))
+
+
 class JoinedFile(SeekableFile):
     """The parts of an archive, end to end. Only a few are open at a time."""
 

@@ -72,6 +72,12 @@ class Backend(ABC):
     def find(self, home: Home, root: str, on_unlisted: OnUnlisted) -> Iterable[str]:
         """The place of each package at or under `root`."""
 
+    def search(
+        self, home: Home, root: str, on_unlisted: OnUnlisted, on_skipped: OnUnlisted
+    ) -> Iterable[str]:
+        """As `find`, and tell `on_skipped` of all else that might be a holding, with a reason."""
+        return self.find(home, root, on_unlisted)
+
     def find_others(
         self, home: Home, root: str, on_unlisted: OnUnlisted, is_known: Callable[[str], bool]
     ) -> Iterable[str]:

@@ -14,6 +14,7 @@ from bagit_hooks.reading.orders import Fetched, OnBytes, Reading
 from bagit_hooks.reading.paths import is_mounted, locate
 from bagit_hooks.stores.backends import Backend, OnUnlisted, ReadAgain, backend_for
 from bagit_hooks.stores.mounts import mount_of, resolve_promptly
+from bagit_hooks.stores.settings import Stores
 from bagit_hooks.stores.writing import Writer
 from icat_plugin.base.errors import InconclusiveError, NotFoundError
 from icat_plugin.base.home import Home
@@ -59,8 +60,19 @@ class LocalBackend(Backend):
         return os.path.relpath(os.path.join(os.path.dirname(place), name), root) if root else name
 
     def find(self, home: Home, root: str, on_unlisted: OnUnlisted) -> Iterable[str]:
-        """Walk the folder for bags and archives of bags."""
-        found = bags.find_bags(Path(root), on_unreadable=lambda at, why: on_unlisted(str(at), why))
+        """Walk the folder for bags, archives of bags, and the folders of `stores.folders`."""
+        return self.search(home, root, on_unlisted, None)
+
+    def search(
+        self, home: Home, root: str, on_unlisted: OnUnlisted, on_skipped: OnUnlisted | None
+    ) -> Iterable[str]:
+        """Walk the folder, and tell what is passed over."""
+        found = bags.find_bags(
+            Path(root),
+            on_unreadable=lambda at, why: on_unlisted(str(at), why),
+            on_skipped=(lambda at, why: on_skipped(str(at), why)) if on_skipped else None,
+            folder_stores=Stores(home).folder_stores,
+        )
         return map(str, found)
 
     def expected_bytes(self, home: Home, place: str) -> int:

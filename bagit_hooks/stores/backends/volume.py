@@ -49,6 +49,18 @@ class VolumeBackend(Backend):
         found = LOCAL.find(home, path, lambda at, why: on_unlisted(on_volume(label, at), why))
         return (on_volume(label, one) for one in found)
 
+    def search(
+        self, home: Home, root: str, on_unlisted: OnUnlisted, on_skipped: OnUnlisted
+    ) -> Iterable[str]:
+        """As `find`, and tell what is passed over."""
+        label, path = split_volume(root)
+
+        def labelled(tell: OnUnlisted) -> OnUnlisted:
+            return lambda at, why: tell(on_volume(label, at), why)
+
+        found = LOCAL.search(home, path, labelled(on_unlisted), labelled(on_skipped))
+        return (on_volume(label, one) for one in found)
+
     def expected_bytes(self, home: Home, place: str) -> int:
         """Zero: to find out would wind a tape once more to every package."""
         return 0

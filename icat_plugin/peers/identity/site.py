@@ -168,6 +168,8 @@ def parse_card(data: bytes, what: str = "The card") -> Card:
 
 def _card_in(text: str) -> str:
     """The JSON in a pasted text, less the words round it and a mail program's quoting."""
+    if not text.strip():
+        raise ValueError("it is empty")
     start, end = text.find("{"), text.rfind("}") + 1
     if not 0 <= start < end:
         return text

@@ -167,6 +167,11 @@ def test_a_change_or_loss_of_any_part_shows(split):
     assert f"lacks {part.name}" in said(read_bag(split).faults)
 
 
+def test_parts_under_other_names_are_called_parts(tmp_path):
+    run(tmp_path, "split", "-b", "50000", given=tar_bytes(under("bag", LARGE)))
+    assert "seems split into parts" in said(read_bag(tmp_path / "xaa").faults)
+
+
 def test_a_zip_that_fits_in_one_part_is_read(tmp_path):
     write_bag(tmp_path, "bag", BAG)
     run(tmp_path, "zip", "-r", "-s", "1m", "bag.zip", "bag")

@@ -36,6 +36,7 @@ def site_status(look: Look) -> Status:
     """What is known locally. It reads no package and asks no peer."""
     found = look.standing
     status = Status(found, {"token": None, "snapshot": None, "pending": 0, **found.as_json()})
+    status.data["short_of_copies"] = None if look.origin or look.catalog_error else 0
     status.error = look.catalog_error
     try:
         if look.origin:
@@ -73,6 +74,8 @@ def _add_coverage(status: Status, audit_log: AuditLog, coverage: Coverage) -> No
     status.pages = {name: audit_log.copies(result=name, limit=_MOST_NAMED) for name in wanted}
     status.data |= {
         **msgspec.to_builtins(coverage),
+        "short_of_copies": audit_log.policy.count_short(),
+        "volumes": msgspec.to_builtins(audit_log.policy.volumes()),
         "attention": {name: [row.id for row in page.rows] for name, page in status.pages.items()},
         "warnings": audit_log.warnings,
     }

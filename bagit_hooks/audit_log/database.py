@@ -45,12 +45,16 @@ ALTER TABLE copies ADD COLUMN volume TEXT NOT NULL DEFAULT '';
 ALTER TABLE copies ADD COLUMN holds INTEGER NOT NULL DEFAULT 0;
 ALTER TABLE copies ADD COLUMN shares_with BLOB NOT NULL DEFAULT x'';
 UPDATE copies SET holds = CAST(version AS INTEGER) WHERE result = 'ok';
+CREATE INDEX copies_by_result
+    ON copies (result, store, checked, recorded, attempted, bytes, volume);
+CREATE INDEX copies_marked ON copies (marks) WHERE marks != '[]';
 CREATE TABLE packages (
     id BLOB PRIMARY KEY, name BLOB NOT NULL, names TEXT NOT NULL, places TEXT NOT NULL,
-    archives TEXT NOT NULL, content TEXT, good INTEGER NOT NULL DEFAULT 0
+    archives TEXT NOT NULL, content TEXT, good INTEGER NOT NULL DEFAULT 0,
+    files INTEGER NOT NULL, bytes INTEGER NOT NULL
 ) WITHOUT ROWID;
 CREATE INDEX packages_by_good ON packages (good) WHERE content IS NOT NULL;
-CREATE INDEX packages_by_content ON packages (content);
+CREATE INDEX packages_by_content ON packages (content, files, bytes);
 CREATE TABLE versions (
     id BLOB NOT NULL, number INTEGER NOT NULL, files INTEGER NOT NULL, bytes INTEGER NOT NULL,
     algorithms TEXT NOT NULL, list_digest TEXT NOT NULL, listed TEXT NOT NULL DEFAULT '',
@@ -79,11 +83,8 @@ class Database:
     An optional one goes on in memory, with a warning, when its file cannot be used.
     """
 
-    def __init__(
-        self, home: Home, prepare: Callable[[sqlite3.Connection], None], is_optional: bool
-    ) -> None:
+    def __init__(self, home: Home, is_optional: bool) -> None:
         self._files, self._file = home.files, home.audit_log / "ledger.sqlite"
-        self._prepare = prepare
         self._is_optional = is_optional
         self._connection: sqlite3.Connection | None = None
         self._has_home = home.path.is_dir()
@@ -140,7 +141,6 @@ class Database:
             with suppress(sqlite3.OperationalError):
                 connection.execute("PRAGMA journal_mode = WAL")
             connection.execute("PRAGMA synchronous = NORMAL")
-            self._prepare(connection)
         except BaseException:
             connection.close()
             raise

@@ -27,8 +27,7 @@ from icat_plugin.origin import Origin
 
 _BATCH = 500
 _HELD = "result != 'withdrawn'"
-_OVERDUE = f"({_HELD} AND is_overdue(store, checked, recorded))"
-_COPY_COLUMNS = f"""id, place, store, files, bytes, recorded, marks, result, checked, {_OVERDUE},
+_COPY_COLUMNS = """id, place, store, files, bytes, recorded, marks, result, checked, {overdue},
     ifnull((SELECT name FROM packages WHERE packages.id = copies.id), id),
     iif(holds = CAST(version AS INTEGER), 0, holds)"""
 _WORST_FIRST = """CASE result WHEN 'damaged' THEN 0 WHEN 'missing' THEN 1 WHEN 'review' THEN 2
@@ -43,11 +42,13 @@ ON CONFLICT (id, place) DO UPDATE SET store = excluded.store, words = excluded.w
     holds = iif(checked, holds, excluded.holds),
     shares_with = iif(checked, shares_with, excluded.shares_with)"""
 _INDEX_PACKAGE = """
-INSERT INTO packages (id, name, names, places, archives, content) VALUES (?, ?, ?, ?, ?, ?)
+INSERT INTO packages (id, name, names, places, archives, content, files, bytes)
+VALUES (?, ?, ?, ?, ?, ?, ?, ?)
 ON CONFLICT (id) DO UPDATE SET name = excluded.name, names = excluded.names,
-    places = excluded.places, archives = excluded.archives, content = excluded.content
-WHERE (name, names, places, archives, content) IS NOT
-    (excluded.name, excluded.names, excluded.places, excluded.archives, excluded.content)"""
+    places = excluded.places, archives = excluded.archives, content = excluded.content,
+    files = excluded.files, bytes = excluded.bytes
+WHERE (name, names, places, archives, content, files, bytes) IS NOT (excluded.name, excluded.names,
+    excluded.places, excluded.archives, excluded.content, excluded.files, excluded.bytes)"""
 # After a rehash or a loss, the files are to be listed again.
 _INDEX_VERSION = """
 INSERT INTO versions (id, number, files, bytes, algorithms, list_digest) VALUES (?, ?, ?, ?, ?, ?)
@@ -123,7 +124,7 @@ class PackageIndex:
     ) -> None:
         self._stores = Stores(home)
         self._clock = clock
-        self._database = Database(home, self._add_functions, is_optional)
+        self._database = Database(home, is_optional)
         self._all = self._database.all
         self.warnings = self._database.warnings
         self.policy = Policy(self._database, self._stores, clock)
@@ -216,8 +217,9 @@ class PackageIndex:
             short = "id IN (SELECT id FROM packages WHERE good < ? AND content IS NOT NULL)"
             tests.append((short, self.policy.minimum))
         elif result:
-            special = {"overdue": f"{_OVERDUE} AND ? != ''", "marked": "marks != '[]' AND ? != ''"}
-            tests.append((special.get(result, "result = ?"), visible(result)))
+            special = {"overdue": self._overdue, "marked": "marks != '[]'"}
+            test = f"{special[result]} AND ? != ''" if result in special else "result = ?"
+            tests.append((test, visible(result)))
         if store is not None:
             tests.append(("store = ?", encode_path(store)))
         where = " AND ".join(test for test, _ in tests) or "1"
@@ -234,7 +236,7 @@ class PackageIndex:
 
     def ids_with(self, result: str | None = None, store: str | None = None) -> set[str]:
         """The packages with a copy that matches. `result` is as for `copies`, except "short"."""
-        special = {"overdue": _OVERDUE, "marked": "marks != '[]'", None: "1"}
+        special = {"overdue": self._overdue, "marked": "marks != '[]'", None: "1"}
         tests = f"{special.get(result, 'result = :result')} AND (:store IS NULL OR store = :store)"
         values = {"result": result, "store": store and encode_path(store)}
         query = f"SELECT id FROM copies WHERE {tests}"
@@ -250,10 +252,12 @@ class PackageIndex:
         results: Counter[str] = Counter()
         now = self._clock()
         closed = {s.name for s in self._stores.configured if s.offline or s.seconds_until_open(now)}
-        all_due = 0
-        for name, result, copies, size, overdue, due in self._all(
-            f"""SELECT store, result, count(*), total(bytes), sum({_OVERDUE}),
-            sum(is_due(store, checked, attempted)) FROM copies WHERE {_HELD} GROUP BY 1, 2"""
+        all_due, last, (is_due, is_overdue) = 0, 0.0, self._rules
+        for name, result, copies, size, overdue, due, checked in self._all(
+            f"""SELECT store, result, count(*), total(bytes), count(*) FILTER (WHERE {is_overdue}),
+            count(*) FILTER (WHERE {is_due}), max(checked) FILTER (WHERE checked <= ?)
+            FROM copies WHERE {_HELD} GROUP BY result, store""",
+            [now],
         ):
             store = stores.setdefault(decode_path(name), StoreCoverage(decode_path(name)))
             store.copies += copies
@@ -263,14 +267,14 @@ class PackageIndex:
             store.overdue_results[result] = overdue
             results[result] += copies
             all_due += 0 if store.name in closed else due
-        [(packages, files, size, last)] = self._all(
-            f"""SELECT count(*), total(files), total(bytes), max(checked) FROM (SELECT files, bytes,
-            max(iif(checked <= ?, checked, 0)) AS checked FROM copies WHERE {_HELD} GROUP BY id)""",
-            [self._clock()],
+            last = max(last, checked or 0)
+        [(packages, files, size)] = self._all(
+            "SELECT count(*), total(files), total(bytes) FROM packages WHERE content IS NOT NULL"
         )
+        by_name = sorted(stores.values(), key=lambda store: encode_path(store.name))
         overdue = sum(store.overdue for store in stores.values())
         totals = (packages, results.total(), int(files), int(size))
-        return Coverage(*totals, dict(results), overdue, all_due, last or None, [*stores.values()])
+        return Coverage(*totals, dict(results), overdue, all_due, last or None, by_name)
 
     def growth(self) -> list[tuple[str, int, int]]:
         """For each UTC day, the packages registered on it that are still held, and their bytes."""
@@ -290,7 +294,8 @@ class PackageIndex:
         self.close()
 
     def _copies(self, where: str, values: list[object], order: str = _WORST_FIRST) -> list[CopyRow]:
-        query = f"SELECT {_COPY_COLUMNS} FROM copies WHERE {where} ORDER BY {order}"
+        columns = _COPY_COLUMNS.format(overdue=self._overdue)
+        query = f"SELECT {columns} FROM copies WHERE {where} ORDER BY {order}"
         return self._all(query, values, self._copy_row)
 
     def _copy_row(self, *row: Any) -> CopyRow:
@@ -337,20 +342,24 @@ class PackageIndex:
             encode_path(copy.shares_with),
         )
 
-    def _add_functions(self, database: sqlite3.Connection) -> None:
-        for rule in (schedule.is_due, schedule.is_overdue):
-            database.create_function(rule.__name__, 3, self._for_sql(rule))
+    @property
+    def _rules(self) -> tuple[str, str]:
+        intervals = {
+            one.name: self._stores.interval_of(one.name) for one in self._stores.configured
+        }
+        return schedule.rules_in_sql(intervals, self._stores.default_interval, self._clock())
 
-    def _for_sql(self, rule: Callable[..., bool]) -> Callable[[bytes, float, float], bool]:
-        interval_of, clock = self._stores.interval_of, self._clock
-        return lambda store, one, other: rule(interval_of(decode_path(store)), one, other, clock())
+    @property
+    def _overdue(self) -> str:
+        return f"({_HELD} AND {self._rules[1]})"
 
 
 def _package_row(package: Package, names: str) -> tuple[object, ...]:
     content = None if package.is_withdrawn else visible(package.version.list_digest)
     archives = fold(" ".join(package.archive_digests))
-    name = encode_path(package.name if package.name.isascii() else visible(package.name))
-    return encode_path(package.id), name, names, package_places(package), archives, content
+    name = encode_path(visible(package.name))
+    totals = package.version.files, package.version.bytes
+    return encode_path(package.id), name, names, package_places(package), archives, content, *totals
 
 
 def _version_rows(package: Package) -> Iterator[tuple[object, ...]]:

@@ -5,11 +5,12 @@ never, and scheduled runs add a few packages at random.
 """
 
 import random
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from bagit_hooks.packages.volumes import checked_label, split_volume
+from bagit_hooks.reading.results import encode_path
 from bagit_hooks.stores.settings import Store
 from icat_plugin.base.errors import NotFoundError, UsageError
 from icat_plugin.base.times import DAY
@@ -115,6 +116,27 @@ def is_overdue(interval: float, checked: float, recorded: float, now: float) -> 
     Recording a copy reads it in full, so that starts the clock too.
     """
     return now - max(_believed(checked, now), _believed(recorded, now)) > interval * _GRACE
+
+
+def rules_in_sql(intervals: Mapping[str, float], default: float, now: float) -> tuple[str, str]:
+    """`is_due` and `is_overdue` as tests of a row of the table `copies`, for counting quickly.
+
+    `intervals` has those of the stores that are configured.
+    """
+
+    def is_old(column: str, age: Callable[[float], float]) -> str:
+        cases = [
+            f"WHEN x'{encode_path(name).hex()}' THEN {now - age(interval)!r}"
+            for name, interval in intervals.items()
+            if interval != default
+        ]
+        since = repr(now - age(default))
+        since = f"CASE store {' '.join(cases)} ELSE {since} END" if cases else since
+        return f"({column} <= {since} OR {column} > {now!r} OR {column} <= 0)"
+
+    waited = is_old("attempted", lambda interval: min(interval, _RETRY_SECONDS))
+    late = [is_old(one, lambda interval: interval * _GRACE) for one in ("checked", "recorded")]
+    return f"({is_old('checked', float)} AND {waited})", f"({' AND '.join(late)})"
 
 
 def selected(

@@ -195,6 +195,9 @@ class _DirectoryRead:
             else:
                 self._take_batch(hash_small_files(self._base, batch, self._reading.algorithms))
             self._start_large_files()
+            # With one worker, as on tape, small files are not read beside a large one either.
+            while self._worker_count == 1 and self._workers.is_busy:
+                self._workers.handle_event()
         while self._workers.is_busy:
             self._workers.handle_event()
             self._start_large_files()

@@ -29,7 +29,7 @@ def check(home: Home) -> Iterator[Diagnosis]:
     others = [stores.of(name, name) for name in held.keys() - configured.keys() if name[:1] == "/"]
     for store in [*configured.values(), *others]:
         coverage = held.get(store.name)
-        if store.path:
+        if store.path and not store.offline:
             yield _reach(home, store, coverage.copies if coverage else 0)
         if coverage:
             yield from _pace(store, coverage.bytes)

@@ -81,6 +81,11 @@ def _audits(look: Look) -> Iterator[Metric]:
     yield _gauge("stored_bytes", "Size of the registered packages", coverage.bytes)
     yield _gauges("copies", "Copies of packages, by their latest audit", "result", results)
     yield _gauges("overdue_copies", "Copies that are overdue for an audit", "store", overdue)
+    policy = look.audit_log.policy
+    yield _gauge("short_of_copies", "Packages with too few good copies", policy.count_short())
+    yield _gauge("minimum_copies", "How many good copies each package should have", policy.minimum)
+    due = sum(volume.is_due for volume in policy.volumes())
+    yield _gauge("volumes_due", "Tapes and shelved disks that are due for an audit", due)
     last = coverage.last_checked or 0
     yield _gauge("last_check_timestamp_seconds", "When a package was last audited", last)
 

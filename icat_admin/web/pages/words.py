@@ -39,6 +39,7 @@ RESULTS = {
     "overdue": Label("Overdue", "warn"),
     "withdrawn": Label("Withdrawn", "quiet"),
     "marked": Label("With a mark", "quiet"),
+    "short": Label("Short of copies", "warn"),
 }
 DIFFERENCES = {
     "changed": Label("Changed", "bad"),

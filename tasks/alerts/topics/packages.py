@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from bagit_hooks.audit_log.index import Coverage
 from bagit_hooks.packages.verdict import FAULTS
+from bagit_hooks.stores.settings import load_stores
 from icat_plugin.base.text import counted
 from icat_plugin.concerns import Concern, Level, some_of
 from tasks.alerts.audit_messages import describe_faults
@@ -72,6 +73,10 @@ def gather(look: Look) -> PackageFacts:
     """Count the copies by their latest result."""
     coverage, audit_log = look.coverage, look.audit_log
     counts = coverage.results | {"overdue": coverage.overdue}
+    # No schedule will come to these. Their volumes fall due in time, and that is a concern.
+    offline = {store.name for store in load_stores(look.home) if store.offline}
+    shelved = sum(one.results.get("never", 0) for one in coverage.stores if one.name in offline)
+    counts["never"] = counts.get("never", 0) - shelved
     named = {
         result: [row.id for row in audit_log.copies(result=result, limit=_MOST_NAMED).rows]
         for result in (*FAULTS, "unchecked")

@@ -4,9 +4,11 @@ import hashlib
 import shutil
 import sqlite3
 from contextlib import closing
+from itertools import product
 
 import pytest
 
+from bagit_hooks.audit_log import schedule
 from bagit_hooks.audit_log.log import AuditLog
 from bagit_hooks.audit_log.words import fold
 from tests.bagit_hooks.helpers import bag_of, only, write_bags
@@ -107,3 +109,16 @@ def test_the_filters_of_list(icat, store, tmp_path):
     assert [bool(one["last_checked"]) for one in icat("list")["packages"]] == [True, True, False]
     assert f"{bad}  (damaged)" in icat("list", text=True)
     icat("list", "--store", "nowhere", code=2)
+
+
+def test_the_index_counts_by_the_rules_of_the_schedule():
+    now, intervals = 1e9, {"a": 600.0, "b": 1e5}
+    due, overdue = schedule.rules_in_sql(intervals, 1e4, now)
+    times = [0, -5, *(now - age for age in (-1, 0, 599, 600, 661, 3600, 1e4, 11001, 1e5, 2e5))]
+    row = "SELECT ? AS store, ? AS checked, ? AS attempted, ? AS recorded"
+    with closing(sqlite3.connect(":memory:")) as database:
+        for store, one, other in product("abc", times, times):
+            values, interval = [store.encode(), one, other, other], intervals.get(store, 1e4)
+            [found] = database.execute(f"SELECT {due}, {overdue} FROM ({row})", values)
+            rules = (schedule.is_due, schedule.is_overdue)
+            assert found == tuple(rule(interval, one, other, now) for rule in rules)

@@ -11,6 +11,7 @@ import pytest
 from bagit_hooks.packages.counting import CopyState, good_copies
 from tests.bagit_hooks.helpers import bag_of, by_place, only, package_of, results, write_bags
 from tests.support.bags import make_bag, payload, write_bag
+from tests.support.standing import assert_concern, get
 
 
 @pytest.fixture
@@ -109,11 +110,12 @@ def test_no_move_where_a_copy_may_be_lost(icat, home, store, mirror, why):
     assert len(package_of(home, "disk/a").copies) == 2
 
 
-def test_one_package_under_two_ids_is_pointed_out_and_can_be_joined(icat, store, mirror):
+def test_one_package_under_two_ids_is_pointed_out_and_can_be_joined(icat, home, store, mirror):
     for name in ("one", "two"):
         done = only(icat("register", write_bag(store, name, bag_of("a")), "--id", name))
     assert "same files as one" in done["warnings"][0]
     assert [one["same_files_as"] for one in icat("list")["packages"]] == [["two"], ["one"]]
+    assert_concern(home, "package_registered_twice", "notice", "one, two")
     third = write_bag(mirror, "third", bag_of("a"))
     assert "--id" in only(icat("register", third, code=1))["errors"][0]
     icat("withdraw", "two", "--reason", "the same as one")
@@ -159,16 +161,22 @@ def test_damage_to_shared_bytes_is_not_mended_from_them():
     assert good_copies([linked[0]._replace(checked=3), linked[1]], 1) == [["a"]]
 
 
-def test_the_policy_follows_audits_and_shows_in_reports(icat, configure, store, mirror, tmp_path):
+def test_the_policy_follows_audits_and_shows_in_reports(
+    icat, home, configure, store, mirror, tmp_path
+):
     configure("[copies]\nminimum = 2\n")
     write_bags(store, ["a", "b", "c"])
     bad, _ = write_bags(mirror, ["a", "b"])
     icat("register", store, mirror)
     assert short(icat) == ["c"]
+    assert_concern(home, "short_of_copies", "warning", "1 package is short")
     (bad / "data/a.txt").write_text("rot")
     found = by_place(icat("audit", "--store", mirror, code=1))[bad]
     assert (found["holds_version"], found["intact_copies"]) == (None, [str(store / "a")])
     assert short(icat) == ["a", "c"]
+    assert icat("status")["short_of_copies"] == 2
+    assert "icat_short_of_copies 2.0" in get(home, "/metrics").text
+    assert get(home, "/packages?result=short").text.count("/package?id=") == 3
     for name in ("r.html", "r.csv"):
         assert icat("report", "--output", tmp_path / name, "--store", store)["short_of_copies"] == 2
         assert "2 good copies, and 2 are short" in (tmp_path / name).read_text()

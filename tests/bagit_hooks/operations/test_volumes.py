@@ -7,9 +7,13 @@ from contextlib import contextmanager
 import pytest
 
 from bagit_hooks.audit_log.log import AuditLog
+from bagit_hooks.reading.storage import OpenFile
+from bagit_hooks.stores.backends.local import LocalBackend
 from icat_plugin.base.times import DAY
+from tasks.alerts.look import site_standing
 from tests.bagit_hooks.helpers import bag_of, only, package_of, results, write_bags
-from tests.support.bags import write_bag
+from tests.support.bags import make_bag, write_bag
+from tests.support.standing import doctor
 
 
 @pytest.fixture
@@ -132,6 +136,40 @@ def test_a_label_needs_an_offline_store_and_a_plain_name(icat, store, drive):
     assert "offline" in icat("register", store, "--volume", "T1", code=2)["error"]
     for label in ("", "a:b", "../x", "a\n"):
         assert "label" in icat("register", drive, "--volume", label, code=2)["error"]
+
+
+def test_a_shelved_tape_is_no_concern_until_it_is_due(home, drive, write_tape):
+    def about_copies(days):
+        found = site_standing(home, time.time() + days * DAY).concerns
+        return [one for one in found if one.code.startswith(("package", "store", "vol", "short"))]
+
+    write_tape("T1", a="a")
+    drive.rmdir()
+    assert about_copies(1) == []
+    assert "tape" not in doctor(home).text
+    [due] = about_copies(91)
+    assert (due.code, due.detail) == ("volumes_due", "Fetch T1.")
+
+
+def test_an_offline_store_is_read_one_file_at_a_time(icat, drive, tmp_path, monkeypatch):
+    log, chunks = tmp_path / "reads", OpenFile.chunks
+
+    def logged(file, *arguments):
+        with log.open("a", buffering=1) as out:
+            out.write("(\n")
+            time.sleep(0.01)
+            yield from chunks(file, *arguments)
+            out.write(")\n")
+
+    for name in "ab":
+        write_bag(drive, name, make_bag({f"data/{name}{n}": bytes(2 << 20) for n in range(3)}))
+    icat("register", drive)
+    monkeypatch.setattr(OpenFile, "chunks", logged)
+    monkeypatch.setattr(LocalBackend, "is_read_apart", lambda *_: False)
+    icat("audit", "--store", "tape")
+    reads = "".join(log.read_text().split())
+    assert len(reads) >= 12
+    assert not reads.replace("()", "")
 
 
 def test_volumes_fall_due_and_then_overdue(home, write_tape):

@@ -12,17 +12,16 @@ from bagit_hooks.operations.repair.plan import Step
 from bagit_hooks.packages import keys
 from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.package import Copy, Package
-from bagit_hooks.packages.volumes import PREFIX, on_volume, split_volume
+from bagit_hooks.packages.volumes import on_volume, split_volume
 from bagit_hooks.reading.names import REPAIR_FOLDER, inside_path
 from bagit_hooks.reading.paths import is_under
-from bagit_hooks.reading.results import decode_path
 from bagit_hooks.stores.backends import backend_for
+from bagit_hooks.stores.presence import Presence
 from bagit_hooks.stores.settings import Stores
 from bagit_hooks.stores.writing import WHOLE, Writer
 from icat_plugin.base.errors import UsageError
 from icat_plugin.origin import Origin
 from icat_plugin.peers.identity.roster import roster_file
-from icat_plugin.treappad.format.entries import key_after, prefix_end
 
 _SUSPECT = "ICAT records no such thing, so look at `icat history` for a forged event."
 
@@ -94,6 +93,9 @@ class Safety:
                     f"Its place takes in the whole store {store.name}.",
                     "A store's path must be a folder above its packages.",
                 )
+        # Asked anew each time, since volumes may have been exchanged.
+        if cause := Presence(self._holdings, self._stores).why_not_mounted(copy):
+            raise UsageError(*cause.words())
         writer.check()
         return writer
 
@@ -118,24 +120,15 @@ class Safety:
 
     def _neighbours(self, place: str) -> Iterator[Package]:
         """Each package that has ever had a copy at, above or below the path, on any volume."""
-        path, ranges = split_volume(place)[1], []
+        path, ranges = split_volume(place)[1], list[keys.Range]()
         parts = path.split("/")
-        for label in ("", *self._labels()):
+        for label in ("", *self._holdings.volume_labels()):
             above = ("/".join(parts[: n + 1]) for n in range(len(parts)))
             ranges += (keys.place_range(on_volume(label, one)) for one in above)
             ranges.append(keys.places_starting_with(on_volume(label, f"{path}/")))
         entries = chain.from_iterable(self._origin.scan(*bounds) for bounds in ranges)
         ids = dict.fromkeys(keys.package_at(entry.key) for entry in entries)
         return filter(None, map(self._holdings.find, ids))
-
-    def _labels(self) -> Iterator[str]:
-        """The label of every volume, at the cost of one look for each."""
-        low, high = keys.places_starting_with(PREFIX)
-        start = len(low)
-        while entry := next(self._origin.scan(low, high), None):
-            label = entry.key[start:].partition(b":")[0]
-            yield decode_path(label)
-            low = max(prefix_end(entry.key[:start] + label + b":"), key_after(entry.key))
 
 
 def _overlap(one: str, other: str) -> bool:

@@ -279,6 +279,26 @@ def test_a_copy_that_is_exchanged_after_the_plan_was_confirmed(site, home, conta
     assert (report.exit_code, contents(site.folder)) == (1, before)
 
 
+def test_a_volume_is_written_only_while_it_is_the_one_mounted(site, home, icat):
+    site.add("directory")
+    drive, shelf = site.folder / "drive", site.folder / "shelf"
+    site.allow(more=f'[[stores]]\npath = "{drive}"\noffline = true\nrepair = true\n')
+    copy = write_bag(drive, "maps", BAG)
+    icat("register", drive, "--volume", "T1")
+    (copy / LETTER).unlink()
+    icat("audit", "--volume", "T1", code=1)
+    confirmed = planned(home)
+    drive.rename(shelf)
+    write_bag(drive, "another")
+    before = contents(site.folder)
+    report = repair.carry_out(home, confirmed, who="test")
+    assert (report.exit_code, contents(site.folder)) == (1, before)
+    shutil.rmtree(drive)
+    shelf.rename(drive)
+    site.repair()
+    assert files_in(copy) == BAG
+
+
 @pytest.mark.parametrize("containers", [("directory",) * 2, ("directory", "tar"), ("tar",) * 2])
 @pytest.mark.parametrize("moment", ["before", "during"])
 def test_a_source_that_changes_meanwhile(site, home, containers, moment):

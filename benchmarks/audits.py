@@ -1,7 +1,7 @@
 """Time whole `icat` commands on bags, beside bagit, hashdeep and openssl.
 
-    python -m benchmarks.audits FOLDER [small large sevenzip bags million sparse repair]
-        [--scale 0.1]
+    python -m benchmarks.audits FOLDER [many small large slow sevenzip bags million sparse repair]
+                                [--scale 0.1] [--rounds 5]
 
 Each run builds its bags in FOLDER and deletes them afterwards. Every command starts on a cold page
 cache, as an audit always does. Rivals take turns, so that a noisy machine slows them all alike.
@@ -20,10 +20,13 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from benchmarks.slow_mount import CACHE_SECONDS, CannotMountError, SlowMount
+
 KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
 CORES = os.cpu_count() or 1
-ROUNDS = 5
+FLOOR_PROCESSES = 16
 _FILES_IN_A_FOLDER = 500
+_rounds = 5
 
 Command = Sequence[str | Path]
 
@@ -53,20 +56,21 @@ def run(command: Command, folder: Path | None = None) -> Cost:
     return Cost(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / KIB)
 
 
-def race(commands: dict[str, Command], *read: Path) -> dict[str, float]:
+def race(commands: dict[str, Command], *read: Path, rest: float = 0) -> dict[str, float]:
     """The best time of each command, with `read` not cached. A missing program is left out."""
     present = {name: command for name, command in commands.items() if shutil.which(command[0])}
 
-    def cold(command: Command) -> float:
+    def cold(command: Command) -> Cost:
         for bag in read:
             forget(bag)
-        return run(command).seconds
+        time.sleep(rest)
+        return run(command)
 
-    rounds = [{name: cold(each) for name, each in present.items()} for _ in range(ROUNDS)]
-    best = {name: min(times[name] for times in rounds) for name in present}
-    for name, seconds in best.items():
-        print(f"  {name:<34}{seconds:8.2f} s")
-    return best
+    rounds = [{name: cold(each) for name, each in present.items()} for _ in range(_rounds)]
+    best = {name: min(costs[name] for costs in rounds) for name in present}
+    for name, cost in best.items():
+        cost.show(name)
+    return {name: cost.seconds for name, cost in best.items()}
 
 
 def judge(what: str, figure: float, *, at_least: float = 0, at_most: float = 0) -> None:
@@ -81,8 +85,9 @@ def icat(home: Path, *arguments: str | Path) -> Command:
     return [sys.executable, "-P", "-m", "icat_admin", "--home", home, *arguments]
 
 
-def bagit(bag: Path, processes: int) -> Command:
-    return [sys.executable, "-m", "bagit", "--validate", "--quiet", f"--processes={processes}", bag]
+def bagit(processes: int, *bags: Path) -> Command:
+    options = ["--validate", "--quiet", f"--processes={processes}"]
+    return [sys.executable, "-m", "bagit", *options, *bags]
 
 
 def write_bag(bag: Path, count: float, size: float) -> Path:
@@ -124,40 +129,73 @@ def registered(folder: Path, bag: Path) -> Path:
     return home
 
 
-def race_on_directory(folder: Path, bag: Path, files_a_call: int) -> tuple[float, ...]:
-    """The seconds of icat, of its start-up, of bagit at its best, and of openssl."""
-    counts = sorted({1, 2, CORES})
-    openssl = (
-        f'find "$0" -type f -print0 | xargs -0 -n{files_a_call} -P{CORES} openssl dgst -sha256'
-    )
-    tiny = write_bag(folder / "tiny", 1, 1)
-    os.sync()
-    best = race(
-        {
-            "icat audit": icat(registered(folder, bag), "audit"),
-            "icat start-up": icat(registered(folder, tiny), "audit"),
-            **{f"bagit --processes={count}": bagit(bag, count) for count in counts},
-            "hashdeep": ["hashdeep", "-c", "sha256", f"-j{CORES}", "-r", bag / "data"],
-            "openssl": ["sh", "-c", openssl, bag / "data"],
-        },
-        bag,
-    )
-    best_bagit = min(best[f"bagit --processes={count}"] for count in counts)
-    return best["icat audit"], best["icat start-up"], best_bagit, best["openssl"]
+def rivals(folder: Path, store: Path, bags: list[Path]) -> dict[str, Command]:
+    """An audit of the store and its start-up, the other programs, and openssl as the floor."""
+    files = sum(len(names) for _, _, names in os.walk(store))
+    share = -(-files // FLOOR_PROCESSES)
+    openssl = f"xargs -0 -n{share} -P{FLOOR_PROCESSES} openssl dgst -sha256"
+    # With many small bags, bagit only loses by starting processes for each.
+    counts = sorted({1, 2, CORES}) if len(bags) == 1 else [1]
+    return {
+        "icat audit": icat(registered(folder, store), "audit"),
+        "icat start-up": icat(registered(folder, write_bag(folder / "tiny", 1, 1)), "audit"),
+        **{f"bagit --processes={count}": bagit(count, *bags) for count in counts},
+        "hashdeep": ["hashdeep", "-c", "sha256", f"-j{CORES}", "-r", store],
+        "floor": ["sh", "-c", f'find "$0" -type f -print0 | {openssl}', store],
+    }
+
+
+def write_bags(store: Path, count: float, size: int) -> list[Path]:
+    return [write_bag(store / f"bag_{each:05}", 10, size) for each in range(max(1, int(count)))]
+
+
+def judge_against_floor(best: dict[str, float], at_most: float) -> None:
+    ratio = (best["icat audit"] - best["icat start-up"]) / best["floor"]
+    judge("times the floor, start-up aside", ratio, at_most=at_most)
+
+
+def many(folder: Path, scale: float) -> None:
+    """2,000 bags of 10 files of 4 KiB"""
+    store = folder / "many"
+    best = race(rivals(folder, store, write_bags(store, 2000 * scale, 4 * KIB)), store)
+    judge("times as fast as bagit", best["bagit --processes=1"] / best["icat audit"], at_least=2)
+    if "hashdeep" in best:
+        judge("times as fast as hashdeep", best["hashdeep"] / best["icat audit"], at_least=1)
 
 
 def small(folder: Path, scale: float) -> None:
-    """50,000 files of 4 KiB"""
-    bag = write_bag(folder / "small", 50_000 * scale, 4 * KIB)
-    ours, _, best_bagit, _ = race_on_directory(folder, bag, files_a_call=2000)
-    judge("times as fast as bagit", best_bagit / ours, at_least=3)
+    """One bag of 20,000 files of 4 KiB"""
+    bag = write_bag(folder / "small", 20_000 * scale, 4 * KIB)
+    judge_against_floor(race(rivals(folder, bag, [bag]), bag), 1.2)
 
 
 def large(folder: Path, scale: float) -> None:
-    """16 files of 128 MiB"""
-    bag = write_bag(folder / "large", 16, 128 * MIB * scale)
-    ours, start_up, _, floor = race_on_directory(folder, bag, max(1, 16 // CORES))
-    judge("times openssl, start-up aside", (ours - start_up) / floor, at_most=1.15)
+    """One bag of 8 files of 128 MiB"""
+    bag = write_bag(folder / "large", 8, 128 * MIB * scale)
+    judge_against_floor(race(rivals(folder, bag, [bag]), bag), 1.1)
+
+
+def slow(folder: Path, scale: float) -> None:
+    """100 bags of 10 files of 4 KiB, on a mount that takes 3 ms for each call"""
+    source, store = folder / "source", folder / "slow"
+    bags = [store / bag.name for bag in write_bags(source, 100 * scale, 4 * KIB)]
+    try:
+        with SlowMount(source, store, 0.003) as mount:
+            commands = rivals(folder, store, bags)
+            # The kernel keeps no file of this mount once it is closed, and its names only briefly.
+            best = race(commands, rest=CACHE_SECONDS)
+            files = sum(len(names) for _, _, names in os.walk(source))
+            for name in ("icat audit", "floor"):
+                time.sleep(CACHE_SECONDS)
+                mount.calls()
+                run(commands[name])
+                calls = mount.calls()
+                peak = calls.pop("peak")
+                print(f"  {name}: {calls.total() / files:.1f} calls a file, up to {peak} at once")
+    except CannotMountError as error:
+        print(f"  Not run: {error}.")
+        return
+    judge("times the floor", best["icat audit"] / best["floor"], at_most=2)
 
 
 def sevenzip(folder: Path, scale: float) -> None:
@@ -172,7 +210,7 @@ def sevenzip(folder: Path, scale: float) -> None:
     best = race(
         {
             "icat audit": icat(home, "audit"),
-            "bagit": bagit(bag, CORES),
+            "bagit": bagit(CORES, bag),
             "openssl, on the archive": ["openssl", "dgst", "-sha256", archive],
         },
         bag,
@@ -212,7 +250,7 @@ def register_and_audit(folder: Path, bag: Path) -> dict[str, Cost]:
 def judge_growth(folder: Path, tenth: Path, whole: Path) -> dict[str, Cost]:
     before, after = register_and_audit(folder, tenth), register_and_audit(folder, whole)
     for command, cost in after.items():
-        judge(f"{command}, times a tenth", cost.seconds / before[command].seconds, at_most=13)
+        judge(f"{command}, times a tenth", cost.seconds / before[command].seconds, at_most=12)
     return after
 
 
@@ -223,8 +261,7 @@ def judge_memory(costs: dict[str, Cost]) -> None:
 def bags(folder: Path, scale: float) -> None:
     """10,000 bags of 10 files"""
     for store, count in (("tenth", 1000), ("whole", 10_000)):
-        for number in range(max(1, int(count * scale))):
-            write_bag(folder / store / f"bag_{number:05}", 10, KIB)
+        write_bags(folder / store, count * scale, KIB)
     judge_growth(folder, folder / "tenth", folder / "whole")
 
 
@@ -236,7 +273,9 @@ def million(folder: Path, scale: float) -> None:
         run(["tar", "-czf", f"{name}.tar.gz", *(f"{name}/{part}" for part in order)], folder)
     for extension in ("", ".tar.gz"):
         tenth, whole = folder / f"tenth{extension}", folder / f"whole{extension}"
-        judge_memory(judge_growth(folder, tenth, whole))
+        costs = judge_growth(folder, tenth, whole)
+        judge_memory(costs)
+        judge("peak MiB of an audit", costs["audit"].peak_mib, at_most=100)
 
 
 def sparse(folder: Path, scale: float) -> None:
@@ -279,16 +318,20 @@ def repair(folder: Path, scale: float) -> None:
 
 
 BENCHMARKS: dict[str, Callable[[Path, float], None]] = {
-    each.__name__: each for each in (small, large, sevenzip, bags, million, sparse, repair)
+    each.__name__: each
+    for each in (many, small, large, slow, sevenzip, bags, million, sparse, repair)
 }
 
 
 def main() -> None:
+    global _rounds
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("folder", type=Path, help="needs 6 GB of space and 1.2 million inodes")
     parser.add_argument("names", nargs="*", help=f"of {', '.join(BENCHMARKS)}; all by default")
     parser.add_argument("--scale", type=float, default=1, help="a fraction of the stated sizes")
+    parser.add_argument("--rounds", type=int, default=_rounds, help="turns for each rival")
     arguments = parser.parse_args()
+    _rounds = arguments.rounds
     if unknown := set(arguments.names) - BENCHMARKS.keys():
         parser.error(f"no such benchmark: {', '.join(sorted(unknown))}")
     arguments.folder.mkdir(parents=True, exist_ok=True)

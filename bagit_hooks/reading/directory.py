@@ -5,17 +5,16 @@ import io
 import marshal
 import os
 import stat
-import subprocess
 import sys
 import threading
-from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing
-from functools import partial
+from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path
 from queue import SimpleQueue
-from typing import NoReturn, TypeVar, cast
+from typing import TYPE_CHECKING, NoReturn, TypeVar, cast
 
 from bagit_hooks.reading import names, small_files
 from bagit_hooks.reading.digests import Hasher
@@ -32,10 +31,15 @@ from bagit_hooks.reading.small_files import FileBatch, hash_small_files
 from bagit_hooks.reading.spill import Span
 from bagit_hooks.reading.storage import OpenFile, ReadError, list_folder, open_base, unreadable
 
+if TYPE_CHECKING:
+    from subprocess import Popen
+
 T = TypeVar("T")
 _BATCH_FILES = 256
 # About what can be hashed in the time that a helper process takes to start.
-_FILES_BEFORE_HELPERS = 2000
+_FILES_BEFORE_HELPERS = 1000
+# A folder with more names than this is not held in memory, but listed when its turn comes.
+_MOST_LISTED_AHEAD = 1000
 
 
 def read_directory(path: Path, request: ReadRequest) -> BagReading:
@@ -62,14 +66,14 @@ class _CancelledError(Exception):
 class Workers:
     """Runs tasks in threads, but results and progress are handled by the thread that owns it."""
 
-    def __init__(self, count: int, progress: Progress) -> None:
+    def __init__(self, count: int, streams: int, progress: Progress) -> None:
         self._threads = ThreadPoolExecutor(count, "icat-read")
         self._most_tasks = 2 * count
         self._tasks = 0
         self._progress = progress
         self._events: SimpleQueue[Callable[[], object]] = SimpleQueue()
         # Tasks may run only this far ahead of `progress`, so that it can slow them down.
-        self._reports = threading.Semaphore(2 * count)
+        self._reports = threading.Semaphore(2 * streams)
         self._is_closed = False
 
     @property
@@ -83,6 +87,10 @@ class Workers:
             self.handle_event()
         self._tasks += 1
         self._threads.submit(self._run, task, then)
+
+    def start(self, task: Callable[[], T]) -> Future[T]:
+        """Run a task that reports nothing on a thread, for the caller to wait for."""
+        return self._threads.submit(task)
 
     def handle_event(self) -> None:
         """Wait for one result or report, and pass it on."""
@@ -129,7 +137,7 @@ class Helpers:
     def __init__(self, base: int, algorithms: tuple[str, ...]) -> None:
         self._base = base
         self._algorithms = algorithms
-        self._processes: dict[int, subprocess.Popen[bytes]] = {}
+        self._processes: dict[int, Popen[bytes]] = {}
         # Where Python is embedded, sys.executable is the host program or nothing.
         self._can_start = os.path.basename(sys.executable or "").lower().startswith("python")
 
@@ -148,7 +156,9 @@ class Helpers:
             with contextlib.suppress(BrokenPipeError), process:
                 process.kill()
 
-    def _own_process(self) -> subprocess.Popen[bytes]:
+    def _own_process(self) -> "Popen[bytes]":
+        import subprocess  # Slow to import, and only a bag of many files needs it.
+
         thread = threading.get_ident()
         if thread not in self._processes:
             program = [sys.executable, "-I", "-S", small_files.__file__]
@@ -162,14 +172,18 @@ class Helpers:
         return self._processes[thread]
 
     @staticmethod
-    def _ask(process: subprocess.Popen[bytes], paths: list[bytes]) -> small_files.FileBatch:
+    def _ask(process: "Popen[bytes]", paths: list[bytes]) -> small_files.FileBatch:
         small_files.send(cast(io.BufferedWriter, process.stdin), paths)
         reply = marshal.load(cast(io.BufferedReader, process.stdout))
         return cast(small_files.FileBatch, marshal.loads(reply))
 
 
 class _DirectoryRead:
-    """Small files go in batches, to helper processes if there are many; large ones to threads."""
+    """Small files go in batches, to helper processes if there are many; large ones to threads.
+
+    On a slow store each small file and each folder gets a thread, since they all only wait.
+    Threads and processes are set up only if the bag turns out to need them.
+    """
 
     def __init__(
         self, base: int, request: ReadRequest, reading: BagReading, stack: ExitStack
@@ -177,46 +191,82 @@ class _DirectoryRead:
         self._base = base
         self._request = request
         self._reading = reading
+        self._stack = stack
         self._tally = LimitCounter(request.config.limits)
         self._large_files: list[bytes] = []
+        self._streams = 0
         self._worker_count = request.config.workers
-        self._hash_threads = None
-        if len(reading.algorithms) > 1 and self._worker_count > 1:
-            self._hash_threads = stack.enter_context(ThreadPoolExecutor(self._worker_count))
-        self._helpers = stack.enter_context(closing(Helpers(base, reading.algorithms)))
-        self._workers = stack.enter_context(closing(Workers(self._worker_count, request.progress)))
-        self._paths = stack.enter_context(closing(self._walk()))
+        self._calls = request.config.calls
+        self._listings: dict[str, Future[list[tuple[str, int]]]] = {}
 
     def run(self) -> None:
-        while batch := list(islice(self._paths, _BATCH_FILES)):
-            if self._tally.files > _FILES_BEFORE_HELPERS and self._worker_count > 1:
-                task = partial(self._helpers.hash_small_files, batch)
-                self._workers.submit(task, self._take_batch)
-            else:
-                self._take_batch(hash_small_files(self._base, batch, self._reading.algorithms))
-            self._start_large_files()
-            # With one worker, as on tape, small files are not read beside a large one either.
-            while self._worker_count == 1 and self._workers.is_busy:
-                self._workers.handle_event()
-        while self._workers.is_busy:
+        with closing(self._walk()) as paths:
+            while batch := list(islice(paths, 1 if self._calls > 1 else _BATCH_FILES)):
+                self._hash_batch(batch)
+                self._start_large_files()
+                # With one worker, as on tape, small files are not read beside a large one either.
+                while self._worker_count == 1 and self._streams:
+                    self._workers.handle_event()
+        while "_workers" in vars(self) and self._workers.is_busy:
             self._workers.handle_event()
             self._start_large_files()
+
+    @cached_property
+    def _workers(self) -> Workers:
+        # In this order, so that the workers end before what they use.
+        self._helpers = Helpers(self._base, self._reading.algorithms)
+        self._stack.callback(self._helpers.close)
+        self._hash_threads = None
+        if len(self._reading.algorithms) > 1 and self._worker_count > 1:
+            self._hash_threads = self._stack.enter_context(ThreadPoolExecutor(self._worker_count))
+        count = self._calls if self._calls > 1 else self._worker_count
+        workers = Workers(count, self._worker_count, self._request.progress)
+        return self._stack.enter_context(closing(workers))
+
+    def _hash_batch(self, batch: list[bytes]) -> None:
+        hash_here = partial(hash_small_files, self._base, batch, self._reading.algorithms)
+        if self._calls > 1:
+            self._workers.submit(hash_here, self._take_batch)
+        elif self._tally.files > _FILES_BEFORE_HELPERS and self._worker_count > 1:
+            self._workers.submit(lambda: self._helpers.hash_small_files(batch), self._take_batch)
+        else:
+            self._take_batch(hash_here())
 
     def _walk(self) -> Generator[bytes, None, None]:
         """The files that are still to be hashed. All else is dealt with on the way."""
         folders = [""]
         while folders:
             folder = folders.pop()
+            if self._calls > 1:
+                self._list_ahead(folders[-self._calls :])
             try:
                 yield from self._walk_folder(folder, folders)
             except ReadError as error:
                 self._reading.unreadable.append(error.remark)
+            # Listing is progress too, or a tree of many folders could seem to hang.
+            self._request.progress(0)
+
+    def _list_ahead(self, folders: list[str]) -> None:
+        for folder in reversed(folders):
+            if folder not in self._listings and len(self._listings) < 4 * self._calls:
+                self._listings[folder] = self._workers.start(partial(self._first_names, folder))
+
+    def _first_names(self, folder: str) -> list[tuple[str, int]]:
+        with closing(list_folder(self._base, folder)) as listed:
+            return list(islice(listed, _MOST_LISTED_AHEAD))
+
+    def _listing(self, folder: str) -> Iterable[tuple[str, int]]:
+        ahead = self._listings.pop(folder, None)
+        # One that has not started might wait for threads that in turn wait for this one.
+        if ahead and not ahead.cancel() and len(listed := ahead.result()) < _MOST_LISTED_AHEAD:
+            return listed
+        return list_folder(self._base, folder)
 
     def _walk_folder(self, folder: str, folders: list[str]) -> Iterator[bytes]:
         prefix = f"{folder}/" if folder else ""
         keep, count = self._request.keep, self._tally.count
         may_hold_tags = self._request.validate and not folder
-        for name, mode in list_folder(self._base, folder):
+        for name, mode in self._listing(folder):
             path = prefix + name
             count(path, mode == stat.S_IFDIR)
             if mode == stat.S_IFDIR:
@@ -241,7 +291,12 @@ class _DirectoryRead:
         self._request.progress(files.total_bytes - before)
 
     def _start_large_files(self) -> None:
+        """No more at once than the workers, however many threads a slow store has."""
         while self._large_files:
+            if self._streams >= self._worker_count:
+                self._workers.handle_event()
+                continue
+            self._streams += 1
             self._workers.submit(partial(self._hash_file, self._large_files.pop()), self._take_file)
 
     def _hash_file(self, path: bytes) -> Row | BagRemark:
@@ -255,6 +310,7 @@ class _DirectoryRead:
         return path, hasher.size, hasher.digests()
 
     def _take_file(self, result: Row | BagRemark) -> None:
+        self._streams -= 1
         if isinstance(result, BagRemark):
             self._reading.unreadable.append(result)
         else:

@@ -68,12 +68,13 @@ def find_bags(
     on_unreadable: OnPath | None = None,
     on_skipped: OnPath | None = None,
     folder_stores: Container[str] = (),
+    is_known: Callable[[str], bool] = lambda _: False,
 ) -> Iterator[Path]:
     """`path` itself if it is a file or a bag, else whatever under it looks like a bag, sorted.
 
     A folder that cannot be listed goes to `on_unreadable` with the reason, or else is an error.
     In the end `on_skipped` hears of all else that might be a holding. Each folder directly under
-    one of the `folder_stores` is a package, bag or not.
+    one of the `folder_stores` is a package, bag or not. What `is_known` is left out, unlisted.
     """
     top = Path(path)
     try:
@@ -86,6 +87,8 @@ def find_bags(
     with_packages = {top}
     while waiting:
         place, is_folder = waiting.pop()
+        if is_known(str(place)):
+            continue
         try:
             listing = _listing(place, str(place) in folder_stores) if is_folder else None
         except OSError as error:

@@ -5,7 +5,6 @@ file in isolated mode, so it imports from the standard library only and starts q
 That is why the ways to open a folder and to evict a file, which all readers share, are here.
 """
 
-import contextlib
 import ctypes
 import errno
 import hashlib
@@ -16,10 +15,12 @@ import stat
 import sys
 
 _SMALL_BYTES = 256 << 10
-_FILES_AT_ONCE = 16
+_FILES_AT_ONCE = 32
 # A link fails to open, and a pipe opens without waiting for a writer.
 FILE_FLAGS = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
 _FOLDER_FLAGS = os.O_RDONLY | os.O_NOFOLLOW | os.O_DIRECTORY
+# Opening a folder only to pass through it costs no call to a network file system.
+_STEP_FLAGS = _FOLDER_FLAGS | getattr(os, "O_PATH", 0)
 
 CAN_EVICT = hasattr(os, "posix_fadvise")
 # Unlike fsync, Linux's sync_file_range costs nothing for a file that has no unwritten pages.
@@ -33,16 +34,22 @@ _WRITE_FAILURES = (errno.EIO, errno.ENOSPC, errno.EDQUOT)
 FileBatch = tuple[list[tuple[bytes, int, bytes]], list[bytes]]
 
 
-def open_folder(base: int, path: bytes) -> int:
-    """Open a folder step by step, so that no link swapped in on the way is followed."""
-    folder = os.open(".", _FOLDER_FLAGS, dir_fd=base)
-    for step in path.split(b"/") if path else ():
-        parent = folder
-        try:
-            folder = os.open(step, _FOLDER_FLAGS, dir_fd=parent)
-        finally:
-            os.close(parent)
-    return folder
+def open_folder(base: int, path: bytes, *, to_list: bool = True) -> int:
+    """Open a folder step by step, so that no link swapped in on the way is followed.
+
+    Unless it is `to_list`, it serves only to open what is in it.
+    """
+    *steps, last = (path or b".").split(b"/")
+    folder = base
+    try:
+        for step in steps:
+            parent, folder = folder, os.open(step, _STEP_FLAGS, dir_fd=folder)
+            if parent != base:
+                os.close(parent)
+        return os.open(last, _FOLDER_FLAGS if to_list else _STEP_FLAGS, dir_fd=folder)
+    finally:
+        if folder != base:
+            os.close(folder)
 
 
 def write_back_and_evict(file: int) -> None:
@@ -62,9 +69,10 @@ def write_back_and_evict(file: int) -> None:
 def evict(file: int, start: int = 0, count: int = 0) -> None:
     """Give back the cache that a read has filled. A count of 0 means "to the end"."""
     if CAN_EVICT:
-        # No result depends on this.
-        with contextlib.suppress(OSError):
+        try:  # noqa: SIM105 - `suppress` would cost more than the call
             os.posix_fadvise(file, start, count, os.POSIX_FADV_DONTNEED)
+        except OSError:
+            pass  # No result depends on this.
 
 
 def hash_small_files(base: int, paths: list[bytes], algorithms: tuple[str, ...]) -> FileBatch:
@@ -82,36 +90,44 @@ def hash_small_files(base: int, paths: list[bytes], algorithms: tuple[str, ...])
                 state.update(content)
                 digests += state.digest()
             rows.append((path, len(content), digests))
+    if len(rows) == len(paths):
+        return rows, []
     done = {path for path, _, _ in rows}
     return rows, [path for path in paths if path not in done]
 
 
 def _read_together(base: int, paths: list[bytes]) -> list[tuple[bytes, bytes]]:
     """The path and content of each small file. The disk gets all the requests before any wait."""
-    requested, contents = [], []
+    requested, contents, opened = [], [], []
     folder, folder_path = base, b""
-    with contextlib.ExitStack() as opened:
+    try:
         for path in paths:
             parent, _, name = path.rpartition(b"/")
-            with contextlib.suppress(OSError):
+            try:
                 if parent != folder_path:
-                    folder, folder_path = open_folder(base, parent), parent
-                    opened.callback(os.close, folder)
-                file = os.open(name, FILE_FLAGS, dir_fd=folder)
-                opened.callback(os.close, file)
+                    folder, folder_path = open_folder(base, parent, to_list=False), parent
+                    opened.append(folder)
+                opened.append(file := os.open(name, FILE_FLAGS, dir_fd=folder))
                 status = os.fstat(file)
                 if status.st_size <= _SMALL_BYTES and stat.S_ISREG(status.st_mode):
                     write_back_and_evict(file)
-                    if CAN_EVICT:
+                    if CAN_EVICT and len(paths) > 1:
                         os.posix_fadvise(file, 0, status.st_size, os.POSIX_FADV_WILLNEED)
                     requested.append((path, file, status.st_size))
+            except OSError:
+                continue
         for path, file, size in requested:
-            with contextlib.suppress(OSError):
+            try:
                 # One call takes it all, and the spare byte shows a file that has grown.
                 content = os.read(file, size + 1)
-                evict(file)
-                if len(content) == size:
-                    contents.append((path, content))
+            except OSError:
+                continue
+            evict(file)
+            if len(content) == size:
+                contents.append((path, content))
+    finally:
+        for file in opened:
+            os.close(file)
     return contents
 
 

@@ -3,7 +3,7 @@
 import errno
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from pathlib import Path
 from typing import Self
 
@@ -68,10 +68,10 @@ def fingerprint(status: os.stat_result) -> tuple[int, int, int]:
     return status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
-def list_folder(base: int, path: str) -> Iterator[tuple[str, int]]:
+def list_folder(base: int, path: str) -> Generator[tuple[str, int], None, None]:
     """Each name with its file type, one at a time, since a folder may hold millions."""
     try:
-        folder = open_folder(base, encode_path(path))
+        folder = open_folder(base, encode_path(path)) if path else os.dup(base)
         try:
             with os.scandir(folder) as entries:
                 for entry in entries:
@@ -80,6 +80,8 @@ def list_folder(base: int, path: str) -> Iterator[tuple[str, int]]:
                     name = name if name.isascii() else decode_path(os.fsencode(name))
                     if entry.is_file(follow_symlinks=False):
                         yield name, stat.S_IFREG
+                    elif entry.is_dir(follow_symlinks=False):
+                        yield name, stat.S_IFDIR
                     else:
                         yield name, stat.S_IFMT(entry.stat(follow_symlinks=False).st_mode)
         finally:
@@ -95,7 +97,7 @@ class OpenFile:
         self._path = decode_path(path)
         parent, _, name = path.rpartition(b"/")
         try:
-            folder = open_folder(base, parent)
+            folder = open_folder(base, parent, to_list=False)
             try:
                 self._file = os.open(name, FILE_FLAGS, dir_fd=folder)
             finally:

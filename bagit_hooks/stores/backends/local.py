@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 from pathlib import Path
@@ -78,6 +78,15 @@ class LocalBackend(Backend):
     def expected_bytes(self, home: Home, place: str) -> int:
         """The size that the archive has, or that the bag states."""
         return bags.expected_bytes(Path(place))
+
+    def find_others(
+        self, home: Home, root: str, on_unlisted: OnUnlisted, is_known: Callable[[str], bool]
+    ) -> Iterable[str]:
+        """Walk the folder, but list no package that is known."""
+        found = bags.find_bags(
+            Path(root), on_unreadable=lambda at, why: on_unlisted(str(at), why), is_known=is_known
+        )
+        return map(str, found)
 
     def is_empty(self, home: Home, root: str) -> bool:
         """Whether the folder has no entry, as a mount point with nothing mounted has none."""

@@ -30,11 +30,7 @@ class LaneLocks:
         self._home, self._audit_log, self._who = home, audit_log, who
         self._all = ExitStack()
         self._held: dict[str, ExitStack] = {}
-
-    @property
-    def held(self) -> list[str]:
-        """The names of the lanes."""
-        return list(self._held)
+        self._shown: dict[str, LaneHolder] = {}
 
     def join(self, wait: bool) -> None:
         """Share the lock that a run of release 0.1 takes alone. Raises AuditBusyError."""
@@ -62,18 +58,21 @@ class LaneLocks:
     def show_life(self, now: float) -> None:
         """Note that the run is at work in its lanes."""
         if self._held:
-            holders = (LaneHolder(lane, self._who, os.getpid(), now) for lane in self._held)
-            self._audit_log.note_holders(holders)
+            self._shown |= {one: LaneHolder(one, self._who, os.getpid(), now) for one in self._held}
+            self._audit_log.note_holders(self._shown.values())
 
     def keep_only(self, lanes: Iterable[str]) -> None:
         """Release every other lane."""
-        for lane in self._held.keys() - set(lanes):
-            self._held.pop(lane).close()
+        with ExitStack() as released:
+            for lane in self._held.keys() - set(lanes):
+                released.enter_context(self._held.pop(lane))
+            if left := [self._shown.pop(lane) for lane in self._shown.keys() - self._held.keys()]:
+                self._audit_log.note_holders(holder._replace(pid=0) for holder in left)
 
     def close(self) -> None:
         """Release everything."""
-        self.keep_only(())
-        self._all.close()
+        with self._all:
+            self.keep_only(())
 
     def _lock(self, stack: ExitStack, path: Path, wait: bool, shared: bool = False) -> bool:
         try:

@@ -38,7 +38,10 @@ _SUSPECT = "UPDATE attempts SET times = 1 WHERE id = ? AND place = ?"
 
 
 class LaneHolder(NamedTuple):
-    """Who ran an audit in a lane, in which process, and when it last showed life."""
+    """Who ran an audit in a lane, in which process, and when it last showed life.
+
+    `pid` is zero once the run has left the lane.
+    """
 
     lane: str
     who: str
@@ -93,6 +96,25 @@ class AuditLog(PackageIndex):
             "SELECT name, who, pid, alive FROM lanes",
             make=lambda lane, who, pid, alive: LaneHolder(
                 decode_path(lane), decode_path(who), int(pid), float(alive)
+            ),
+        )
+
+    def latest_of_suspects(self) -> list[Check]:
+        """The last check of each copy that has an attempt on record which did not end well."""
+        query = """SELECT (SELECT line FROM checks WHERE checks.id = copies.id AND time = attempted)
+            AS line FROM attempts CROSS JOIN copies USING (id, place) WHERE line IS NOT NULL"""
+        return self._all(query, make=_decode_check)
+
+    def times_of_recorded(self, before: float, now: float) -> list[tuple[str, str, schedule.Times]]:
+        """The store, place and times of each copy, except those recorded from `before` to `now`."""
+        return self._all(
+            """SELECT store, place, checked, attempted FROM copies
+            WHERE result != 'withdrawn' AND recorded NOT BETWEEN ? AND ?""",
+            [before, now],
+            lambda store, place, *times: (
+                decode_path(store),
+                decode_path(place),
+                schedule.Times(float(times[0]), float(times[1])),
             ),
         )
 

@@ -68,6 +68,7 @@ class Lull:
     state: object = None
     since: float = 0
     due: list[tuple[Store, float]] = field(default_factory=list)
+    has_lasted: bool = False
 
     def note(
         self,
@@ -85,8 +86,8 @@ class Lull:
         self.state, self.since, self.due = state, now, list(first.values())
 
     def lasts(self, state: object, now: float, wants_spot_checks: bool) -> bool:
-        """Whether a walk would still find nothing to start."""
-        return (
+        """Whether a walk would still find nothing to start. `has_lasted` keeps the answer."""
+        self.has_lasted = (
             state == self.state
             and 0 <= now - self.since < DAY
             and all(
@@ -94,6 +95,7 @@ class Lull:
                 for store, due in self.due
             )
         )
+        return self.has_lasted
 
 
 def is_due(interval: float, checked: float, attempted: float, now: float) -> bool:

@@ -24,7 +24,7 @@ from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.verdict import FAULTS, Verdict
 from bagit_hooks.reading.orders import Reader, Reading
 from bagit_hooks.reading.paths import is_under
-from bagit_hooks.stores.looking import hanging_lanes
+from bagit_hooks.stores.looking import hanging_lanes, note_working
 from bagit_hooks.stores.reading import Batch, ReadProgress, ReadTask, local_reader
 from bagit_hooks.stores.settings import Stores, load_audit_settings
 from icat_plugin.base.errors import TamperedError, storage_failure
@@ -133,6 +133,7 @@ class _Auditor:
         # For each lane, its checks that are under way, and one more while others may follow.
         self._open: Counter[str] = Counter()
         self._stalled: set[str] = set()
+        self._in_order: set[str] = set()
         self._unsaved: list[Check] = []
         self._next_save = 0.0
 
@@ -178,7 +179,8 @@ class _Auditor:
         turns = [turn for turn in turns if turn.place not in resting]
         due, others = schedule.split_due(turns, self._times, now)
         # A store that is known to hang would only collect more abandoned readers.
-        hanging = hanging_lanes(self._origin.home, self._stores, now)
+        is_scheduled = self._request.spot_check
+        hanging = hanging_lanes(self._origin.home, self._stores, now) if is_scheduled else set()
         closed = busy | hanging
         free = [turn for turn in due if self._lane(turn) not in closed]
         others = [turn for turn in others if self._lane(turn) not in closed]
@@ -289,6 +291,9 @@ class _Auditor:
             self._audit_log.forget_attempts([turn[:2]])
             return
         self._unsaved.append(check)
+        if check.result == "ok" and check.store not in self._in_order:
+            self._in_order.add(check.store)
+            note_working(self._origin.home, check.store)
         self._visited.add(str(turn.store.path))
         if check.result != "ok":
             self._faults.append(check)
@@ -303,8 +308,8 @@ class _Auditor:
         if checks:
             self._audit_log.save_all(self._key, [(one, self._digest.add(one)) for one in checks])
             self._totals.update(check.result for check in checks)
-        self._locks.show_life(self._clock())
         self._locks.keep_only(+self._open)
+        self._locks.show_life(self._clock())
         self._next_save = time.monotonic() + _SAVE_SECONDS
         if self._on_result:
             for check in checks:

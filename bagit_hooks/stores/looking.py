@@ -1,9 +1,10 @@
 """Look whether stores are there, with a deadline, and keep a concern for each that is not."""
 
-import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from typing import TypeVar
+
+from msgspec.structs import replace
 
 from bagit_hooks.reading.orders import OnBytes
 from bagit_hooks.stores.apart import ReaderLostError, ask_apart
@@ -13,11 +14,11 @@ from icat_plugin.base.errors import IcatError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import counted, visible
 from icat_plugin.base.units import format_duration
-from icat_plugin.concerns import Concern, kept_concerns
+from icat_plugin.concerns import Concern, end_concern, keep_only, kept_concerns
 
 T = TypeVar("T")
 
-ABSENT, HANGS = "store_absent", "store_hangs"
+ABSENT, HANGS, AUDITS_STALLED = "store_absent", "store_hangs", "audits_stalled"
 # Long enough for a sleeping disk to wake. Listing one folder needs no more.
 LOOK_SECONDS = 30.0
 # However long a store has seemed to hang, it is audited for this long in each period.
@@ -39,24 +40,38 @@ def ask_store(
     return ask_apart(question, seconds, in_thread=in_thread, while_waiting=while_waiting)
 
 
-def look_at(
-    stores: Stores, copies: Mapping[str, int], wanted: Iterable[Store], seconds: float
+def look_at_all(
+    stores: Stores, copies: Mapping[str, int], seconds: float
 ) -> dict[str, Concern | None]:
-    """For each store's name, why it is out of reach, or None. All lanes are looked at at once.
+    """For each store's name, why it is out of reach, or None. What is found is kept.
 
-    `copies` is how many each store should hold, and `seconds` how long it may take to answer.
+    `copies` is how many each store should hold, and `seconds` how long it may take to answer. All
+    lanes are looked at at once.
     """
     from concurrent.futures import ThreadPoolExecutor
 
     lanes: dict[str, list[Store]] = {}
-    # An offline store is meant to be away.
-    for store in (one for one in wanted if not one.offline):
-        lanes.setdefault(stores.lane_of(store).name, []).append(store)
+    for store in stores.all_with(copies):
+        # An offline store is meant to be away.
+        if store.path and not store.offline:
+            lanes.setdefault(stores.lane_of(store).name, []).append(store)
     look = partial(_look_at_lane, stores.home, copies, seconds)
-    if len(lanes) <= 1:
-        return dict(pair for lane in lanes.values() for pair in look(lane))
     with ThreadPoolExecutor(_LANES_AT_ONCE) as threads:
-        return dict(pair for pairs in threads.map(look, lanes.values()) for pair in pairs)
+        looks = (threads.map if len(lanes) > 1 else map)(look, lanes.values())
+        found = dict(pair for pairs in looks for pair in pairs)
+    # A store that now fails in the other way has still been out of reach all along.
+    kept = [one for code in (ABSENT, HANGS) for one in kept_concerns(stores.home, code)]
+    since = {one.subject: one.since for one in kept}
+    failing = [replace(one, since=since.get(one.subject)) for one in found.values() if one]
+    for code in (ABSENT, HANGS):
+        keep_only(stores.home, code, [one for one in failing if one.code == code])
+    return found
+
+
+def note_working(home: Home, store: str) -> None:
+    """End the concerns about a store in which an audit has just found a copy intact."""
+    for code in (ABSENT, HANGS, AUDITS_STALLED):
+        end_concern(home, code, store)
 
 
 def hanging_lanes(home: Home, stores: Stores, now: float) -> set[str]:
@@ -69,7 +84,8 @@ def hanging_lanes(home: Home, stores: Stores, now: float) -> set[str]:
     for concern in kept_concerns(home, HANGS):
         age = now - (concern.since or 0)
         if age >= 0 and age % _TRIAL_PERIOD < _TRIAL_PERIOD - _TRIAL_SECONDS:
-            named = [one for one in stores.configured if visible(one.name) == concern.subject]
+            known = stores.all_with([concern.subject])
+            named = [one for one in known if visible(one.name) == concern.subject]
             lanes.update(stores.lane_of(store).name for store in named)
     return lanes
 
@@ -112,4 +128,4 @@ def _why_absent(
 
 def _concern(code: str, store: Store, what: str, detail: str, hint: str) -> Concern:
     title = f"The store {store.name} {what}"
-    return Concern(code, "warning", title, detail, hint, store.name, time.time(), "store")
+    return Concern(code, "warning", title, detail, hint, store.name, patience="store")

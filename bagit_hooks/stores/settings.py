@@ -175,6 +175,13 @@ class Stores:
                 return store
         return self._named(*backend_for(place).default_store(place, root))
 
+    def all_with(self, names: Iterable[str]) -> list[Store]:
+        """The configured stores, and the others of these names, which are named by their paths."""
+        known = {store.name: store for store in self.configured}
+        for name in names:
+            known.setdefault(name, self._named(name, None if name == SERVICE_STORE else name))
+        return list(known.values())
+
     def lane_of(self, store: Store) -> Store:
         """The store whose lane it is read in: itself, if it is configured.
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from bagit_hooks.audit_log.log import AuditLog
-from bagit_hooks.stores.backends import backend_for
+from bagit_hooks.stores.looking import look_at_all
 from bagit_hooks.stores.settings import Store, Stores
 from icat_admin.checks import Diagnosis, good, problem, warning
 from icat_plugin.base.errors import IcatError, InconclusiveError
@@ -14,6 +14,7 @@ from icat_plugin.base.units import format_duration, format_size
 from icat_plugin.origin import Origin
 
 _MINUTES_A_DAY = 1440
+_LOOK_SECONDS = 10
 
 
 def check(home: Home) -> Iterator[Diagnosis]:
@@ -24,35 +25,16 @@ def check(home: Home) -> Iterator[Diagnosis]:
         with suppress(IcatError), Origin.open(home) as origin:
             audit_log.ensure_indexed(origin)
         held = {store.name: store for store in audit_log.coverage().stores}
-    configured = {store.name: store for store in stores.configured}
-    # A folder that packages were registered from is a store too, and is named by its path.
-    others = [stores.of(name, name) for name in held.keys() - configured.keys() if name[:1] == "/"]
-    for store in [*configured.values(), *others]:
-        coverage = held.get(store.name)
-        if store.path and not store.offline:
-            yield _reach(home, store, coverage.copies if coverage else 0)
-        if coverage:
-            yield from _pace(store, coverage.bytes)
-
-
-def _reach(home: Home, store: Store, copies: int) -> Diagnosis:
-    hint = "Check the mount, the permissions, and its path under [[stores]]."
-    root = store.path or ""
-    try:
-        is_empty = backend_for(root).is_empty(home, root)
-    except IcatError as error:
-        return problem("stores", error)
-    except OSError as error:
-        message = f"The store at {store.path} cannot be read: {error.strerror}."
-        return problem("stores", InconclusiveError(message, hint))
-    if is_empty and copies:
-        message = (
-            f"The store at {store.path} is empty, but should hold {counted(copies, 'package')}."
-        )
-        return problem("stores", InconclusiveError(message, hint))
-    return good(
-        "stores", f"{store.name} can be read, with {counted(copies, 'package')} registered."
-    )
+    copies = {name: coverage.copies for name, coverage in held.items()}
+    looks = look_at_all(stores, copies, _LOOK_SECONDS)
+    for store in stores.all_with(held):
+        if concern := looks.get(store.name):
+            yield problem("stores", InconclusiveError(concern.detail, concern.hint))
+        elif store.name in looks:
+            packages = counted(copies.get(store.name, 0), "package")
+            yield good("stores", f"{store.name} can be read, with {packages} registered.")
+        if store.name in held:
+            yield from _pace(store, held[store.name].bytes)
 
 
 def _pace(store: Store, size: int) -> Iterator[Diagnosis]:

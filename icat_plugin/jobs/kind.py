@@ -20,7 +20,7 @@ class Queue(StrEnum):
     BULK = "bulk"
 
 
-SLOTS = {Queue.SEALS: 4, Queue.INGEST: 2, Queue.BULK: 4}
+SLOTS = {Queue.SEALS: 4, Queue.INGEST: 2, Queue.BULK: 8}
 
 
 class Arguments(msgspec.Struct, frozen=True, omit_defaults=True):

@@ -13,7 +13,7 @@ from icat_plugin.base.errors import IcatError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import visible
 from icat_plugin.jobs.kind import SLOTS, JobKind, Queue
-from icat_plugin.jobs.presence import shown_at_work
+from icat_plugin.jobs.presence import show_life, shown_at_work
 from tasks.broker.app import base_app, run_beside_worker, stop_promptly
 from tasks.broker.connection import celery_name
 from tasks.engine import schedule
@@ -78,7 +78,7 @@ def _keep_sweeping(runner: Runner, queues: Sequence[Queue]) -> None:
     interval = job_settings(runner.home).sweep
     drains: list[threading.Thread] = []
     with ExitStack() as shown:
-        _logging_failure(shown.enter_context, shown_at_work(runner.home))
+        _logging_failure(shown.enter_context, shown_at_work(runner.home, queues))
         repeat(lambda: _sweep(runner, queues, drains), interval, runner.stopping)
         for drain in drains:
             drain.join()
@@ -86,6 +86,7 @@ def _keep_sweeping(runner: Runner, queues: Sequence[Queue]) -> None:
 
 def _sweep(runner: Runner, queues: Sequence[Queue], drains: list[threading.Thread]) -> None:
     """Start the jobs that no message will: delayed, orphaned, or sent to a broker that is down."""
+    show_life(runner.home, queues)
     drains[:] = [drain for drain in drains if drain.is_alive()]
     for queue in queues:
         runner.reclaim(queue)

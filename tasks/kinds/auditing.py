@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 import time
+import uuid
 from collections.abc import Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import msgspec
@@ -12,16 +14,18 @@ import msgspec
 from icat_plugin.base.errors import InconclusiveError, NotFoundError
 from icat_plugin.base.home import Home
 from icat_plugin.concerns import end_concern, keep_concern
-from icat_plugin.jobs.adding import AUDIT, AuditArguments
-from icat_plugin.jobs.kind import Attempt, Handler, JobResult, LaterError
+from icat_plugin.jobs.adding import AUDIT, AuditArguments, queue_job
+from icat_plugin.jobs.kind import SCHEDULE, Attempt, Handler, JobResult, LaterError
 from icat_plugin.jobs.table import UNFINISHED, Jobs
 from tasks.alerts.announce import clear_alert
+from tasks.broker.connection import wake
 from tasks.kinds._reading import bulk_reading
 from tasks.kinds.catalog import announcing_tampering, once_started
 from tasks.settings import schedule_settings
 
 if TYPE_CHECKING:
     from bagit_hooks.audit_log.results import Check
+    from bagit_hooks.audit_log.schedule import Lull
 
 # A run that is still going this long after it first found damage sends an early summary.
 EARLY_ALERT_SECONDS = 300
@@ -30,6 +34,8 @@ _BUSY_SECONDS = 30
 _REGISTERING_KINDS = ("register", "arrival")
 _REGISTERING_SECONDS = 10
 _MOST_LISTED = 100
+_LEAST_PAUSE_SECONDS = 60
+_lulls: dict[Path, Lull] = {}
 
 
 class FailedCopy(msgspec.Struct, frozen=True):
@@ -51,23 +57,31 @@ class AuditJobResult(JobResult, frozen=True):
 
 def audit_and_alert(run: Attempt[AuditArguments]) -> AuditJobResult | None:
     """Audit the packages that the job names, and announce damage and later additions."""
+    from bagit_hooks.audit_log.schedule import Lull
     from bagit_hooks.operations.audit import AuditBusyError, AuditRequest, audit
 
     ids = run.arguments.ids
     is_due_only = not ids and not run.arguments.all
     request = AuditRequest(ids=ids, due=is_due_only, spot_check=run.is_scheduled, wait=False)
+    lull = _lulls.pop(run.home.path, Lull()) if run.is_scheduled else None
     with announcing_tampering(run.home), bulk_reading(run) as options:
-        early = _EarlyAlert(run)
-        options |= {"progress": early.progress, "on_result": early.note}
+        meanwhile = _Meanwhile(run)
+        options |= {"progress": meanwhile.progress, "on_result": meanwhile.note}
         try:
-            report = audit(run.home, request, who=run.asked_by, **options)
+            report = audit(run.home, request, who=run.asked_by, lull=lull, **options)
         except AuditBusyError:
+            if run.is_scheduled:
+                return None  # Waiting here would hold up the stores that fall due meanwhile.
             raise LaterError(_BUSY_SECONDS, "Another audit is under way.") from None
         except NotFoundError:
             if any(Jobs(run.home).recent(UNFINISHED, kind, limit=1) for kind in _REGISTERING_KINDS):
                 raise LaterError(_REGISTERING_SECONDS, "It may be among the queued bags.") from None
             raise
-        announce_results(run.home, [*report.faults, *early.latest])
+        # After a lull there is nothing new, and a look at the standing grows with the packages.
+        if not (lull and lull.has_lasted and schedule_settings(run.home).watch):
+            announce_results(run.home, [*report.faults, *meanwhile.latest])
+    if lull:
+        _lulls[run.home.path] = lull
     if run.is_scheduled and not any(report.totals.values()):
         return None
     faults = [
@@ -99,28 +113,43 @@ def announce_results(home: Home, found_now: list[Check]) -> None:
     announce_concerns(home)
 
 
-class _EarlyAlert:
-    """Keeps word of damage from waiting for the end of a run of many hours."""
+class _Meanwhile:
+    """What must not wait for the end of a run of many hours, which may never come.
 
-    def __init__(self, run: Attempt[Any]) -> None:
+    That is word of damage, and the audits of the stores that the run is not, or no longer, in.
+    """
+
+    def __init__(self, run: Attempt[AuditArguments]) -> None:
         self._run = run
         self._found: list[Check] = []
-        self._due: float | None = None
+        self._next_alert: float | None = None
+        self._patience = EARLY_ALERT_SECONDS
+        self._interval = _audit_interval(run.home) if run.is_scheduled else None
+        self._next_audit = time.monotonic() + (self._interval or math.inf)
         self.latest: list[Check] = []
 
     def note(self, check: Check) -> None:
         from bagit_hooks.packages.verdict import FAULTS
 
         self.latest = [check]
-        if check.result in FAULTS and self._due != math.inf:
+        if check.result in FAULTS:
             self._found.append(check)
-            self._due = self._due or time.monotonic() + EARLY_ALERT_SECONDS
+            self._next_alert = self._next_alert or time.monotonic() + self._patience
 
     def progress(self, done: int, total: int, note: str) -> None:
-        self._run.bytes_progress(done, total, note)
-        if self._due is not None and time.monotonic() >= self._due:
-            self._due = math.inf
-            announce_results(self._run.home, self._found)
+        run, now = self._run, time.monotonic()
+        run.bytes_progress(done, total, note)
+        if self._next_alert is not None and now >= self._next_alert:
+            # Ever less often, or a failing disk would send a message for each package.
+            self._next_alert, self._patience = None, 2 * self._patience + _LEAST_PAUSE_SECONDS
+            announce_results(run.home, self._found)
+        if self._interval and now >= self._next_audit:
+            self._next_audit = now + self._interval
+            # The schedule queues no audit while its own runs, so that one has to.
+            if not Jobs(run.home).recent(["queued"], AUDIT.name, limit=1):
+                key = f"beside {uuid.uuid4().hex}"
+                beside = queue_job(run.home, AUDIT, {}, asked_by=SCHEDULE, key=key)
+                wake(run.home, [beside])
 
 
 def _audit_interval(home: Home) -> float | None:

@@ -1,6 +1,7 @@
 """Look whether stores are there, with a deadline, and keep a concern for each that is not."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from functools import partial
 from typing import TypeVar
 
@@ -68,6 +69,19 @@ def look_at_all(
     return found
 
 
+def known_gone(home: Home, places: Iterable[str]) -> list[str]:
+    """The places that hold nothing, not even a link. A store that hangs has none of them."""
+    stores, lanes = Stores(home), dict[str, tuple[Store, list[str]]]()
+    for place in places:
+        lane = stores.lane_of(stores.of(place))
+        lanes.setdefault(lane.name, (lane, []))[1].append(place)
+    gone: list[str] = []
+    for lane, own in lanes.values():
+        with suppress(ReaderLostError):
+            gone += ask_store(home, lane, partial(_gone, home, own), LOOK_SECONDS)
+    return gone
+
+
 def note_working(home: Home, store: str) -> None:
     """End the concerns about a store in which an audit has just found a copy intact."""
     for code in (ABSENT, HANGS, AUDITS_STALLED):
@@ -124,6 +138,13 @@ def _why_absent(
                 if is_bare
                 else None
             )
+
+
+def _gone(home: Home, places: list[str], on_bytes: OnBytes) -> Iterator[str]:
+    for place in places:
+        on_bytes(0)
+        if backend_for(place).is_present(home, place, or_link=True) is False:
+            yield place
 
 
 def _concern(code: str, store: Store, what: str, detail: str, hint: str) -> Concern:

@@ -120,10 +120,9 @@ def conclude(run: Attempt[Any], registration: Registration, *, is_bulk: bool) ->
 
 def forget_removed_refusals(home: Home) -> None:
     """Taking a refused bag away mends its fault."""
-    from bagit_hooks.stores.backends import backend_for
+    from bagit_hooks.stores.looking import known_gone
 
-    places = [fault.key for fault in known_faults(home) if fault.scope == _SCOPE]
-    gone = [one for one in places if backend_for(one).is_present(home, one, or_link=True) is False]
+    gone = known_gone(home, [fault.key for fault in known_faults(home) if fault.scope == _SCOPE])
     if gone:
         report_faults(home, _SCOPE, "", {}, mended=gone)
 

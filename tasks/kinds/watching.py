@@ -3,23 +3,27 @@
 It looks rather than listens, because a network file system reports no change made elsewhere.
 """
 
-import hashlib
 import os
 import sqlite3
+import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future, wait
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
+from bagit_hooks.stores.apart import TICK_SECONDS, ReaderLostError
+from bagit_hooks.stores.arrivals import Sighting, fingerprints, look_through
+from bagit_hooks.stores.looking import LOOK_SECONDS, ask_store
 from bagit_hooks.stores.settings import Store, Stores, load_stores
 from icat_plugin.base.errors import NotFoundError
 from icat_plugin.base.home import Home
-from icat_plugin.base.text import visible
 from icat_plugin.jobs.adding import REGISTER_IN_BULK, RegisterArguments
 from icat_plugin.jobs.database import reading, writing
 from icat_plugin.jobs.kind import Arguments, Attempt, Handler, JobKind, JobResult, LaterError, Queue
 from icat_plugin.jobs.table import add_job
-from tasks.alerts.announce import report_faults
+from tasks.alerts.announce import known_faults, report_faults
 from tasks.broker.connection import wake
 from tasks.kinds.catalog import announcing_tampering, has_started, request_seal
 from tasks.kinds.registration import (
@@ -32,6 +36,8 @@ from tasks.kinds.registration import (
     watch_afresh,
 )
 
+T = TypeVar("T")
+
 ARRIVAL = JobKind("arrival", Queue.INGEST, RegisterArguments)
 WATCH = JobKind("watch", Queue.INGEST, Arguments)
 _SHORTEST_LOOK_SECONDS = 1.0
@@ -40,7 +46,8 @@ _WHO = "watched store"
 MOST_ARRIVALS_AT_ONCE = 100
 # A copy that has stalled looks like an invalid bag, so the alert waits this many settling times.
 PATIENCE = 60
-_UNFINISHED_ENDINGS = (".part", ".partial", ".filepart", ".tmp", ".crdownload")
+WAIT_SECONDS = 15
+_SCOPE = "watching"
 # For each store, the state of the catalog and its places then. Listing them is slow.
 _registered: dict[str, tuple[object, set[str]]] = {}
 
@@ -59,14 +66,36 @@ class Arrival(NamedTuple):
     is_queued: bool = False
 
 
-def fingerprint(place: str) -> str:
-    """Differs once anything at the place is written to, added, renamed or removed."""
-    combined = 0
-    for path, status in _walk(place):
-        # A copy may set the time of modification as it likes, but not the time of change.
-        facts = (path, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-        combined ^= int.from_bytes(hashlib.sha256(ascii(facts).encode()).digest())
-    return f"{combined:x}"
+class _Background(Generic[T]):
+    """Work in a thread, which a job waits for only during its first seconds."""
+
+    def __init__(self, work: Callable[[], T]) -> None:
+        self.is_taken = False
+        self._result: Future[T] = Future()
+        self._patience_ends = time.monotonic() + WAIT_SECONDS
+        threading.Thread(target=self._run, args=(work,), daemon=True).start()
+
+    @property
+    def is_over(self) -> bool:
+        return self._result.done()
+
+    def wait(self, meanwhile: Callable[[], None]) -> None:
+        while not self.is_over and time.monotonic() < self._patience_ends:
+            wait([self._result], TICK_SECONDS)
+            meanwhile()
+
+    def take(self) -> T:
+        self.is_taken = True
+        return self._result.result()
+
+    def _run(self, work: Callable[[], T]) -> None:
+        try:
+            self._result.set_result(work())
+        except Exception as error:  # noqa: BLE001 - raised again in the job that takes it
+            self._result.set_exception(error)
+
+
+_under_way: dict[tuple[Path, str | None], _Background[Any]] = {}
 
 
 def observe(
@@ -98,37 +127,33 @@ def save_changes(
     database.executemany("REPLACE INTO arrivals VALUES (?, ?, ?, ?)", new)
 
 
-def _walk(place: str) -> Iterator[tuple[str, os.stat_result]]:
-    """What vanishes or cannot be read is passed over: the registration will say so."""
-    for path in _paths(place):
-        try:
-            yield path, os.lstat(path)
-        except OSError:
-            continue
-
-
-def _paths(place: str) -> Iterator[str]:
-    from bagit_hooks.reading import stored_parts
-
-    yield from map(str, stored_parts(place))
-    for folder, folders, files in os.walk(place):
-        yield from (os.path.join(folder, name) for name in folders + files)
-
-
 def look_for_arrivals(run: Attempt[Arguments]) -> None:
-    """Look through the watched stores, and queue each new bag that has stopped changing."""
+    """Look through the watched stores, and queue each new bag that has stopped changing.
+
+    A store that is slow or hangs is not waited for. Its look goes on, and a later job takes it up.
+    """
     home, stores = run.home, Stores(run.home)
-    watched = [store for store in stores.configured if store.watch and store.path]
-    seen: dict[str, str] = {}
-    unlisted: dict[str, str] = {}
-    for store in watched:
-        for place in _new_places(home, store, unlisted):
-            if stores.of(place).name == store.name:
-                seen[place] = fingerprint(place)
-                run.progress(len(seen), 0, "bags", place)
-    report_faults(home, "watching", "A watched store cannot be read", unlisted)
-    forget_removed_refusals(home)
-    before, now = load_arrivals(home), time.time()
+    watched = {store.name: store for store in stores.configured if store.watch and store.path}
+    looks = {name: _look(home, store) for name, store in watched.items()}
+    tidying = _in_background(home, None, lambda: partial(forget_removed_refusals, home))
+    for look in (*looks.values(), tidying):
+        look.wait(partial(run.progress, 0, 0, "bags"))
+    sightings = {name: look.take() for name, look in looks.items() if look.is_over}
+    if tidying.is_over:
+        tidying.take()
+    unlisted = {at: why for one in sightings.values() for at, why in one.unlisted.items()}
+    unknown = watched.keys() - sightings.keys()
+    faults = [fault.key for fault in known_faults(home) if fault.scope == _SCOPE]
+    mended = [at for at in faults if at not in unlisted and stores.of(at).name not in unknown]
+    report_faults(home, _SCOPE, "A watched store cannot be read", unlisted, mended=mended)
+    seen = {
+        place: mark
+        for name, sighting in sightings.items()
+        for place, mark in sighting.seen.items()
+        if stores.of(place).name == name
+    }
+    rows, now = load_arrivals(home), time.time()
+    before = {place: one for place, one in rows.items() if stores.of(place).name not in unknown}
     arrivals = observe(before, seen, now)
     settled = [
         place
@@ -150,7 +175,7 @@ def register_settled(run: Attempt[RegisterArguments]) -> RegisterResult | Passed
     """Register a bag that arrived in a watched store, if it is still as it was seen."""
     (place,) = run.arguments.paths
     arrival, store = load_arrivals(run.home).get(place), Stores(run.home).of(place)
-    if arrival is None or not _is_still_settled(place, arrival, store):
+    if arrival is None or not _is_still_settled(run.home, place, arrival, store):
         watch_afresh(run.home, [place])
         if has_started(run.home):  # An attempt that was killed may have registered it.
             request_seal(run.home)
@@ -163,8 +188,14 @@ def register_settled(run: Attempt[RegisterArguments]) -> RegisterResult | Passed
     return conclude(run, registration, is_bulk=False)
 
 
-def _is_still_settled(place: str, arrival: Arrival, store: Store) -> bool:
-    return time.time() - arrival.since >= store.settle and fingerprint(place) == arrival.fingerprint
+def _is_still_settled(home: Home, place: str, arrival: Arrival, store: Store) -> bool:
+    if time.time() - arrival.since < store.settle:
+        return False
+    try:
+        (mark,) = ask_store(home, store, partial(fingerprints, place), LOOK_SECONDS)
+    except ReaderLostError:
+        return False  # It is watched afresh, and holds up no other bag meanwhile.
+    return mark == arrival.fingerprint
 
 
 def _jobs_for(places: list[str]) -> list[tuple[JobKind[RegisterArguments], RegisterArguments]]:
@@ -173,25 +204,27 @@ def _jobs_for(places: list[str]) -> list[tuple[JobKind[RegisterArguments], Regis
     return [(ARRIVAL, RegisterArguments((place,))) for place in places]
 
 
-def _new_places(home: Home, store: Store, unlisted: dict[str, str]) -> Iterator[str]:
-    from bagit_hooks.reading import find_bags
+def _look(home: Home, store: Store) -> _Background[Sighting]:
+    """The look through this store that is under way, or else a new one."""
+    root = store.path or ""
 
-    def note(folder: Path, reason: str) -> None:
-        unlisted[str(folder)] = visible(f"New bags in {folder} cannot be seen: {reason}")
+    def look(registered: set[str]) -> Sighting:
+        try:
+            (sighting,) = ask_store(home, store, partial(look_through, home, root, registered))
+        except ReaderLostError as error:
+            (sighting := Sighting({}, {})).note_unlisted(root, f"the store is silent. {error}")
+        return sighting
 
-    assert store.path is not None
-    root = Path(store.path)
-    if not os.path.isdir(root):
-        note(root, "there is no such folder. Check the mount.")
-        return
-    registered = _registered_places(home, store.path)
-    for path in find_bags(root, on_unreadable=note, folder_stores=Stores(home).folder_stores):
-        parts = path.relative_to(store.path).parts
-        is_in_transit = any(p.startswith(".") or p.endswith(_UNFINISHED_ENDINGS) for p in parts)
-        if not parts:
-            note(path, "it looks like a bag itself. Move the tag files at its top into a folder.")
-        elif not is_in_transit and registered.isdisjoint(map(str, (path, *path.parents))):
-            yield str(path)
+    return _in_background(home, root, lambda: partial(look, _registered_places(home, root)))
+
+
+def _in_background(
+    home: Home, name: str | None, prepare: Callable[[], Callable[[], T]]
+) -> _Background[T]:
+    key = (home.path, name)
+    if key not in _under_way or _under_way[key].is_taken:
+        _under_way[key] = _Background(prepare())
+    return _under_way[key]
 
 
 def _registered_places(home: Home, folder: str) -> set[str]:

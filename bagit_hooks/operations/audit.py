@@ -37,6 +37,8 @@ __all__ = ["AuditBusyError", "AuditRequest", "audit"]
 
 # An interrupted run repeats no more than this. A fault is saved at once.
 _SAVE_SECONDS = 1.0
+# So many packages are not read from the catalog a second time when their turn comes.
+_MOST_KEPT_LOADED = 20_000
 _ONLY_ON_VOLUMES = "{} is only on volumes, and was not read. Mount one, and name it with --volume."
 _Subject = tuple[schedule.PlannedCheck, Package]
 
@@ -128,6 +130,7 @@ class _Auditor:
         self._visited: set[str] = set()
         self._warnings: list[str] = []
         self._planned = 0
+        self._loaded: dict[str, Package] = {}
         self._times: dict[tuple[str, str], schedule.Times] = {}
         self._under_way: set[tuple[str, str]] = set()
         # For each lane, its checks that are under way, and one more while others may follow.
@@ -358,6 +361,8 @@ class _Auditor:
     ) -> Iterator[Package]:
         for package in packages:
             self._known.add(package)
+            if len(self._loaded) < _MOST_KEPT_LOADED:
+                self._loaded[package.id] = package
             self._additions.update(addition.kind for addition in package_additions(package))
             for copy in package.copies:
                 store = self._stores.of(copy.place, copy.root)
@@ -383,7 +388,7 @@ class _Auditor:
         )
 
     def _task(self, turn: schedule.PlannedCheck, is_suspect: bool = False) -> ReadTask[_Subject]:
-        package = self._holdings.get(turn.id)
+        package = self._loaded.pop(turn.id, None) or self._holdings.get(turn.id)
         order = order_for(package, turn.place, deep=self._request.deep)
         files = package.version.files
         return ReadTask((turn, package), order, turn.size, turn.store, files, is_suspect)
@@ -417,6 +422,7 @@ class _Auditor:
         """Whether an administrator has acted since the package was loaded, perhaps hours ago."""
         origin = self._origin
         origin.refresh()
+        self._loaded.clear()
         if origin.token != self._verified.token:
             self._verified = self._origin.verify(expect=self._request.expect)
         newest = self._holdings.get(package.id)

@@ -46,6 +46,8 @@ def look_through(
                 note(
                     root, "it looks like a bag itself. Move the tag files at its top into a folder."
                 )
+            elif root in registered:
+                continue
             elif not any(p.startswith(".") or p.endswith(_UNFINISHED_ENDINGS) for p in parts):
                 sighting.seen[place] = fingerprint(place, on_bytes)
     yield sighting

@@ -136,8 +136,9 @@ def look_for_arrivals(run: Attempt[Arguments]) -> None:
     watched = {store.name: store for store in stores.configured if store.watch and store.path}
     looks = {name: _look(home, store) for name, store in watched.items()}
     tidying = _in_background(home, None, lambda: partial(forget_removed_refusals, home))
-    for look in (*looks.values(), tidying):
-        look.wait(partial(run.progress, 0, 0, "bags"))
+    under_way: list[_Background[Any]] = [*looks.values(), tidying]
+    for one in under_way:
+        one.wait(partial(run.progress, 0, 0, "bags"))
     sightings = {name: look.take() for name, look in looks.items() if look.is_over}
     if tidying.is_over:
         tidying.take()

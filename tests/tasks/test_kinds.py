@@ -11,6 +11,7 @@ import bagit
 import pytest
 
 import tasks
+from bagit_hooks.stores.arrivals import fingerprint
 from icat_plugin.base.errors import NotFoundError
 from icat_plugin.concerns import kept_concerns
 from icat_plugin.jobs.kind import Attempt, Queue
@@ -20,7 +21,7 @@ from tasks.engine import schedule
 from tasks.engine.queueing import enqueue, queue_registration, retry
 from tasks.engine.runner import Runner
 from tasks.kinds import auditing, watching
-from tasks.kinds.watching import Arrival, fingerprint, observe
+from tasks.kinds.watching import Arrival, observe
 from tests.support.bags import write_tree
 from tests.support.servers import run_jobs
 

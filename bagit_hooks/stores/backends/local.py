@@ -64,7 +64,12 @@ class LocalBackend(Backend):
         return self.search(home, root, on_unlisted, None)
 
     def search(
-        self, home: Home, root: str, on_unlisted: OnUnlisted, on_skipped: OnUnlisted | None
+        self,
+        home: Home,
+        root: str,
+        on_unlisted: OnUnlisted,
+        on_skipped: OnUnlisted | None,
+        is_known: Callable[[str], bool] = lambda _: False,
     ) -> Iterable[str]:
         """Walk the folder, and tell what is passed over."""
         found = bags.find_bags(
@@ -72,6 +77,7 @@ class LocalBackend(Backend):
             on_unreadable=lambda at, why: on_unlisted(str(at), why),
             on_skipped=(lambda at, why: on_skipped(str(at), why)) if on_skipped else None,
             folder_stores=Stores(home).folder_stores,
+            is_known=is_known,
         )
         return map(str, found)
 
@@ -83,10 +89,7 @@ class LocalBackend(Backend):
         self, home: Home, root: str, on_unlisted: OnUnlisted, is_known: Callable[[str], bool]
     ) -> Iterable[str]:
         """Walk the folder, but list no package that is known."""
-        found = bags.find_bags(
-            Path(root), on_unreadable=lambda at, why: on_unlisted(str(at), why), is_known=is_known
-        )
-        return map(str, found)
+        return self.search(home, root, on_unlisted, None, is_known)
 
     def is_empty(self, home: Home, root: str) -> bool:
         """Whether the folder has no entry, as a mount point with nothing mounted has none."""

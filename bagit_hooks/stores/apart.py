@@ -27,6 +27,7 @@ from bagit_hooks.causes import CodedError, because
 from bagit_hooks.reading.orders import OnBytes
 from icat_plugin.base.errors import IcatError
 from icat_plugin.base.home import Home
+from icat_plugin.base.retrying import BackOff
 from icat_plugin.base.units import format_duration
 
 T = TypeVar("T")
@@ -41,8 +42,11 @@ _END_SECONDS = 0.25
 _BUFFER_BYTES = 256 << 10
 _LENGTH = struct.Struct(">I")
 _PROGRAM = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import _main; _main()"
-# Killed, but still in the kernel. They are reaped once it lets them go.
-_stuck: set[int] = set()
+# Killed, but still in the kernel. They are reaped once it lets them go. Each is listed with
+# the topic of its question and the time at which it was left.
+_stuck: dict[int, tuple[object, float]] = {}
+# Each stuck reader holds memory, so a question that has left several is asked ever less often.
+_WHILE_STUCK = BackOff(first=60, longest=6 * 3600)
 
 
 class Kind(IntEnum):
@@ -65,7 +69,8 @@ class Apart:
     too, but not ended.
     """
 
-    def __init__(self, work: Work, *, in_thread: bool = False) -> None:
+    def __init__(self, work: Work, *, in_thread: bool = False, topic: object = None) -> None:
+        self._topic = topic
         self._socket, theirs = socket.socketpair()
         self._received = bytearray()
         self._pid = 0
@@ -73,8 +78,7 @@ class Apart:
         self._has_ended = False
         self._silence = 0.0
         self._looked = time.monotonic()
-        for pid in list(_stuck):
-            _reap(pid)
+        _reap_stuck()
         if not in_thread:
             with contextlib.suppress(OSError):
                 self._pid = self._start_process(work, theirs)
@@ -145,7 +149,7 @@ class Apart:
         while pid and (status := _reap(pid)) is None and time.monotonic() < give_up:
             time.sleep(0.001)
         if pid and status is None:
-            _stuck.add(pid)
+            _stuck[pid] = self._topic, time.monotonic()
         return f"by signal {-status}" if status and status < 0 else "unexpectedly"
 
     def _start_process(self, work: Work, theirs: socket.socket) -> int:
@@ -184,6 +188,7 @@ def wait_for_any(readers: Iterable[Apart], seconds: float = TICK_SECONDS) -> set
 def ask_apart(
     question: Callable[[OnBytes], Iterable[T]],
     timeout: float,
+    topic: object,
     *,
     in_thread: bool = False,
     while_waiting: Callable[[], object] = lambda: None,
@@ -191,8 +196,14 @@ def ask_apart(
     """What `question` yields in a reader of its own. It may call its argument as a sign of life.
 
     Raises what the question raises, and ReaderLostError if it is silent for `timeout` seconds.
+    That comes at once, for a while, if earlier questions on the same `topic` are still stuck.
     """
-    with contextlib.closing(Apart(partial(_ask, question), in_thread=in_thread)) as reader:
+    _reap_stuck()
+    left = [when for about, when in list(_stuck.values()) if about == topic]
+    if len(left) > 1 and time.monotonic() - max(left) < _WHILE_STUCK.pause_after(len(left) - 1):
+        raise ReaderLostError(because("read-stalled", time=format_duration(timeout)))
+    apart = Apart(partial(_ask, question), in_thread=in_thread, topic=topic)
+    with contextlib.closing(apart) as reader:
         reader.send([None])
         while True:
             wait_for_any([reader])
@@ -211,6 +222,11 @@ def _ask(question: Callable[[OnBytes], Iterable[T]], _: None, on_bytes: OnBytes)
     return question(on_bytes)
 
 
+def _reap_stuck() -> None:
+    for pid in list(_stuck):
+        _reap(pid)
+
+
 def _reap(pid: int) -> int | None:
     """The exit code of a child that has ended, or None."""
     try:
@@ -219,7 +235,7 @@ def _reap(pid: int) -> int | None:
         ended, status = pid, 0
     if not ended:
         return None
-    _stuck.discard(pid)
+    _stuck.pop(pid, None)
     return os.waitstatus_to_exitcode(status)
 
 
@@ -310,7 +326,7 @@ def _requests(inbox: io.BufferedReader) -> Iterator[Any]:
 def _become_reader(connection: socket.socket, work: Work) -> NoReturn:
     """In a forked child: let go of all that is the parent's, its locks above all, and serve."""
     try:
-        gc.freeze()
+        gc.freeze()  # Or a collection would copy all the memory that it shares with its parent.
         os.setpgid(0, 0)
         signal.set_wakeup_fd(-1)
         signal.signal(signal.SIGTERM, signal.SIG_DFL)

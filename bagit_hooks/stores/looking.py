@@ -38,7 +38,8 @@ def ask_store(
     """`ask_apart`, within the store's timeout, or within `longest` if that is shorter."""
     in_thread = not backend_for(store.path or "").is_read_apart(home)
     seconds = min(store.timeout, longest)
-    return ask_apart(question, seconds, in_thread=in_thread, while_waiting=while_waiting)
+    topic = store.name, getattr(question, "func", question)
+    return ask_apart(question, seconds, topic, in_thread=in_thread, while_waiting=while_waiting)
 
 
 def look_at_all(

@@ -63,7 +63,7 @@ def _resolve_apart(path: str) -> str:
     when, found = _resolved.get(path, (-float("inf"), os.path.normpath(path)))
     if time.monotonic() - when > _REMEMBER_SECONDS:
         with suppress(ReaderLostError):
-            (found,) = ask_apart(partial(_real_path, path), _RESOLVE_SECONDS)
+            (found,) = ask_apart(partial(_real_path, path), _RESOLVE_SECONDS, path)
         _resolved[path] = time.monotonic(), found
     return found
 

@@ -12,6 +12,7 @@ import pytest
 from bagit_hooks.audit_log.log import AuditLog
 from bagit_hooks.operations.register import find_candidates, register
 from benchmarks.slow_mount import CannotMountError, SlowMount
+from icat_plugin.concerns import kept_concerns
 from tasks.alerts.look import site_standing
 from tasks.alerts.summary import write_summary
 from tasks.alerts.topics import stores
@@ -122,6 +123,23 @@ def test_after_two_stalls_in_a_row_the_rest_of_a_store_is_not_waited_for(site, m
     assert found == {"x": "read-stalled", "y": "read-stalled", "z": "store-stalled"}
     mount.resume()
     assert list(causes(icat(site.home.path, "audit", "--json").json)) == ["z", "x", "y"]
+
+
+def test_looks_at_a_store_that_hangs_leave_few_processes_behind(site, mount):
+    add_store(site, "far", mount.path, 'timeout = "0.2s"')
+    before = len(children_of(os.getpid()))
+    mount.hang()
+    for _ in range(6):
+        stores.watch(site.home)
+    assert len(children_of(os.getpid())) <= before + 2
+
+    mount.resume()
+
+    def has_ended():
+        stores.watch(site.home)
+        return not kept_concerns(site.home, "store_hangs")
+
+    wait_for(has_ended, "the concern to end", 30)
 
 
 def test_a_package_that_outlasts_its_reader_is_named_and_goes_to_the_back(site, mount, mailbox):

@@ -5,6 +5,7 @@ spills to disk when it outgrows its cache, so an epoch of any size takes bounded
 """
 
 import sqlite3
+import weakref
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
@@ -129,6 +130,9 @@ class Epoch:
         self.snapshot = snapshot
         self._turns = count(1)
         self._index = sqlite.scratch(_SCHEMA)
+        # A connection is part of a cycle, so its cache would stay until a full garbage collection.
+        # It is not closed at the seal, since a scan may still be reading it.
+        weakref.finalize(self, self._index.close)
 
     def catch_up(self, committed: JournalEnd) -> None:
         """Take in what other processes have committed."""

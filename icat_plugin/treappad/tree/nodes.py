@@ -15,7 +15,7 @@ from icat_plugin.treappad.format.layout import MAX_DEPTH
 from icat_plugin.treappad.tree.segments import Appender
 
 # The memory in which one tree may keep verified nodes.
-CACHE_BYTES = 300 << 20
+CACHE_BYTES = 272 << 20
 # A scan counts a large entry once more for each so many bytes, which bounds a batch's memory.
 USUAL_ENTRY = 384
 # The address of what a merge has hashed but not written. It lies in no segment.

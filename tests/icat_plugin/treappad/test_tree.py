@@ -3,6 +3,7 @@
 import copy
 import itertools
 import random
+import sqlite3
 from contextlib import closing, suppress
 
 import pytest
@@ -177,3 +178,14 @@ def test_priorities_that_begin_alike_are_compared_whole(tmp_path):
     with closing(new_pad(tmp_path / "catalog")) as pad:
         model = apply(pad, {}, [(key, b""), (other, b"")])
         assert pad.tree().root == reference.root(SALT, model)
+
+
+def test_a_seal_frees_the_index_of_its_epoch_once_no_scan_reads_it(tmp_path):
+    keys = [b"%02d" % number for number in range(50)]
+    with closing(new_pad(tmp_path / "catalog")) as pad:
+        pad.write([(key, b"", False) for key in keys])
+        index, scan = pad._epoch._index, pad.scan_current()
+        pad.seal(0)
+        assert [entry.key for entry in scan] == keys
+        with pytest.raises(sqlite3.ProgrammingError, match="closed"):
+            index.execute("SELECT 1")

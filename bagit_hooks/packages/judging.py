@@ -108,7 +108,10 @@ def compare_files(
     changed_archive = ""
     # Files beside the bag have no entries, so nothing shows whether they came with a change.
     strays = () if facts.is_validated else facts.warnings
-    if not causes and copy and is_same and package.is_as_found and _is_only_read_better(found):
+    # A rehash pairs files with their entries by name, so it has to wait for the accept.
+    is_rehash = facts.algorithms != version.algorithms and not facts.is_validated
+    may_be_misread = copy and is_same and package.is_as_found and not is_rehash
+    if may_be_misread and not causes and _is_only_read_better(found):
         return Verdict("ok", warnings=(_READ_BETTER,))
     if causes or found.counts.keys() - {"unreadable"}:
         result = "damaged"

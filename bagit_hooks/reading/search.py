@@ -33,7 +33,7 @@ _SAMPLE_BYTES = 1 << 20
 _SIGN_OF_A_BAG = re.compile(rb"bagit\.txt|manifest-\w+\.txt")
 _TAR_PAYLOAD = re.compile(rb"(?:^|\0)(?:\./)?(?:[^/\0]+/)?data/")
 _BINS = re.compile(
-    r"[#@.]recycle|\$recycle\.bin|recycle[rd]|\.recycle_?bin|\.?@recycle\.bin|\.trash(?:es|-\d+)?"
+    r"[#@.]recycle|\$recycle\.bin|(?-i:RECYCLE[RD])|\.recycle_?bin|\.?@recycle\.bin|\.trash(?:es|-\d+)?"
     r"|network trash folder",
     re.IGNORECASE,
 )

@@ -161,7 +161,7 @@ def pack_with_7z(folder, *options):
         return archive.read_bytes()
 
 
-def zip_in_code_page(tree, page):
+def zip_in_code_page(tree, page, system=0):
     """As Windows writes it: the names are in a code page, and nothing says which."""
     packed = io.BytesIO()
     stand_ins = {
@@ -170,7 +170,7 @@ def zip_in_code_page(tree, page):
     with zipfile.ZipFile(packed, "w") as archive:
         for stand_in, path in stand_ins.items():
             entry = zipfile.ZipInfo(stand_in)
-            entry.create_system = 0
+            entry.create_system = system
             archive.writestr(entry, tree[path], zipfile.ZIP_DEFLATED)
     data = packed.getvalue()
     for stand_in, path in stand_ins.items():

@@ -1,6 +1,7 @@
 """Decode the names in a zip. Many are in a code page that the zip does not state."""
 
 import io
+import re
 import struct
 import unicodedata
 import zipfile
@@ -14,7 +15,7 @@ from bagit_hooks.reading.archives.members import with_slashes
 from bagit_hooks.reading.bagit.manifests import loose_key
 from bagit_hooks.reading.bagit.tag_files import TagFile, parse_declaration
 from bagit_hooks.reading.request import LimitError, Limits
-from bagit_hooks.reading.results import BagRemarks, decode_path
+from bagit_hooks.reading.results import BagRemarks, decode_path, encode_path
 
 MADE_ON_UNIX = 3
 _NAME_IS_UTF8 = 0x800
@@ -48,7 +49,11 @@ def member_names(
         for name, entry in zip(usual, entries, strict=True)
         if name.startswith(base) and names.TAG_FILE.fullmatch(name.removeprefix(base))
     }
-    listed = set(_listed_keys(tags, content))
+    if names.DECLARATION not in tags:
+        return usual
+    declaration = io.BytesIO(content(tags[names.DECLARATION]))
+    encoding = parse_declaration(declaration, BagRemarks()).encoding
+    listed = set(_listed_keys(tags, content, encoding))
 
     def score(spellings: list[str]) -> int:
         paths = (spellings[at].split("/", base.count("/"))[-1] for at in doubtful)
@@ -61,7 +66,9 @@ def member_names(
                 spellings[at] = unicodedata.normalize("NFC", stored.decode(page))
         return with_slashes(spellings)
 
-    best, most = usual, score(usual)
+    # Validation reads a name that was kept as bytes in the encoding that the bag declares.
+    declared = [_as_declared(name, encoding) for name in usual]
+    best, most = usual, max(score(usual), score(declared))
     for page in _CODE_PAGES:
         if most >= min(len(listed), len(doubtful)):
             break
@@ -70,14 +77,20 @@ def member_names(
     return best
 
 
+def _as_declared(name: str, encoding: str) -> str:
+    if not re.search("[\udc80-\udcff]", name):
+        return name
+    try:
+        return encode_path(name).decode(encoding)
+    except UnicodeError:
+        return name
+
+
 def _listed_keys(
-    tags: dict[str, zipfile.ZipInfo], content: Callable[[zipfile.ZipInfo], bytes]
+    tags: dict[str, zipfile.ZipInfo], content: Callable[[zipfile.ZipInfo], bytes], encoding: str
 ) -> Iterator[str]:
     """The paths outside ASCII that the manifests list. Their faults are for validation to find."""
-    if names.DECLARATION not in tags:
-        return
     unheard = BagRemarks()
-    encoding = parse_declaration(io.BytesIO(content(tags[names.DECLARATION])), unheard).encoding
     for name, entry in tags.items():
         if algorithm := names.manifest_algorithm(name):
             manifest = TagFile(name, io.BytesIO(content(entry)), encoding, Limits(), unheard)

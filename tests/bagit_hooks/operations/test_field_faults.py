@@ -92,3 +92,15 @@ def test_a_search_goes_by_content_and_leaves_recycle_bins_alone(icat, store):
     first, second = (under("a", make_bag(payload(name))) for name in "xy")
     write_tree(store, {"example.org.box1": tar_bytes(first), "box.v2": zip_bytes(second)})
     assert set(results(icat("register", store))) == {"example.org.box1", "box.v2"}
+
+
+def test_every_part_of_a_split_archive_is_audited(icat, store):
+    whole = tar_bytes(BAG)
+    parts = {f"a.tar.{n + 1:03}": whole[n * 2000 :][:2000] for n in range(6)}
+    write_tree(store, parts)
+    output = icat("register", store)
+    assert (results(output), output["skipped"]) == ({"a": "registered"}, [])
+    assert icat("audit")["unregistered"] == []
+    for changed in ({"a.tar.006": parts["a.tar.006"][:-1]}, parts | {"a.tar.007": bytes(512)}):
+        write_tree(store, changed)
+        assert results(icat("audit", code=1)) == {"a": "damaged"}

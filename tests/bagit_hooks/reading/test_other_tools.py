@@ -95,6 +95,17 @@ def test_the_manifest_shows_the_code_page_of_a_zips_names(tmp_path, page, word):
     assert_holds(read(tmp_path, packed, validate=False), tree)
 
 
+def test_a_unix_zip_in_the_declared_encoding_keeps_its_names_as_bytes(tmp_path):
+    files = payload("é")
+    tree = files | {
+        "bagit.txt": b"BagIt-Version: 0.97\nTag-File-Character-Encoding: ISO-8859-1\n",
+        "manifest-sha256.txt": manifest(files).decode().encode("latin-1"),
+    }
+    reading = read(tmp_path, zip_in_code_page(under("bag", tree), "latin-1", system=3))
+    assert not reading.faults
+    assert "data/\udce9" in paths(reading.files)
+
+
 @pytest.mark.parametrize(
     ("name", "maker"), [("._letter.txt", "macOS"), (".DS_Store", "macOS"), ("Thumbs.db", "Windows")]
 )

@@ -1,7 +1,7 @@
 """Time `find`, `list --short-of-copies` and `status` at a large site: python -m benchmarks.copies
 
-Made-up packages of 20 different files each are written to a real catalog and audit log, as a
-registration writes them. All but one in a hundred have the two copies that the policy asks for.
+Made-up packages of 20 different files each are written to a real catalog, and indexed as after an
+upgrade. All but one in a hundred have the two copies that the policy asks for.
 Each command then runs as a process of its own, so the times include Python's start.
 """
 
@@ -14,16 +14,18 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
-from bagit_hooks.operations.session import open_session
-from bagit_hooks.packages.records import Event
-from bagit_hooks.reading.orders import ReadFacts, Reading
-from benchmarks.pages import package_id
+from bagit_hooks.audit_log.log import AuditLog
+from bagit_hooks.packages import keys
+from bagit_hooks.packages.records import MICROSECONDS, SIZE, Event, FileList, Version, encode
 from icat_plugin.base.home import Home
+from icat_plugin.origin import Origin
+from icat_plugin.treappad.format.entries import ChangeFields
 
 FILES = 20
-BATCH = 1000
+BATCH = 5000
 ROUNDS = 3
 
 
@@ -31,29 +33,44 @@ def digest(package: int, file: int) -> bytes:
     return hashlib.sha256(b"%d %d" % (package, file)).digest()
 
 
-def reading_of(number: int) -> Reading:
-    rows = [
-        (b"data/objects/scan-%06d-%02d.tif" % (number, file), 1000 + file, digest(number, file))
-        for file in range(FILES)
-    ]
-    return Reading(ReadFacts("listed", algorithms=("sha256",)), rows.__iter__)
+def entries_of(number: int, moment: int) -> Iterator[ChangeFields]:
+    name, listed = f"box-{number:06}", FileList()
+    prefix = keys.files_range(name, 1)[0]
+    for file in range(FILES):
+        path = b"data/objects/scan-%06d-%02d.tif" % (number, file)
+        value = SIZE.pack(1000) + digest(number, file)
+        listed.add(path, value)
+        yield prefix + path, value, False
+    version = Version(FILES, 1000 * FILES, ("sha256",), listed.digest)
+    yield keys.version_key(name, 1), encode(version), False
+    events = [Event("registered", version=1, place=f"/srv/a/{name}", root="/srv/a")]
+    events += [Event("copy", place=f"/srv/b/{name}", root="/srv/b")] * bool(number % 100)
+    for at, event in enumerate(events):
+        yield keys.event_key(name, moment + at), encode(event), False
+        yield keys.place_key(event.place, name), b"", False
 
 
 def fill(home: Home, packages: int) -> None:
-    with open_session(home, "benchmark", may_create=True) as session:
+    moment = int(time.time() * MICROSECONDS)
+    with Origin.create(home) as origin:
         for first in range(0, packages, BATCH):
-            with session.writing():
-                for number in range(first, min(first + BATCH, packages)):
-                    name, load = package_id(number), session.holdings.load
-                    event = Event("registered", place=f"/srv/a/box-{number}", root="/srv/a")
-                    session.record_version(load(name), event, reading_of(number))
-                    if number % 100:
-                        event = Event("copy", place=f"/srv/b/box-{number}", root="/srv/b")
-                        session.record(load(name), event)
-            if first % (10 * BATCH) == 0:
-                session.finish()
-        session.finish()
-    home.settings_file.write_text("[copies]\nminimum = 2\n")
+            with origin.lock():
+                numbers = range(first, min(first + BATCH, packages))
+                origin.write(entry for number in numbers for entry in entries_of(number, moment))
+            origin.seal()
+        home.settings_file.write_text("[copies]\nminimum = 2\n")
+        with AuditLog(home) as audit_log:
+            steps = {"packages": audit_log.reindex, "files": audit_log.list_all_files}
+            for title, step in steps.items():
+                started, used = time.perf_counter(), time.process_time()
+                step(origin)
+                show(
+                    f"index the {title}", time.perf_counter() - started, time.process_time() - used
+                )
+
+
+def show(title: str, seconds: float, processor: float) -> None:
+    print(f"{title:<24}{seconds:>7.2f} s{processor:>7.2f} s of CPU", flush=True)
 
 
 def processor_seconds() -> float:
@@ -79,8 +96,7 @@ def measure(home: Home, packages: int) -> None:
             processor.append(processor_seconds() - used)
             if len(json.loads(output)[field]) != expected:
                 raise SystemExit(f"{title} gave a wrong answer.")
-        seconds, cpu = statistics.median(clock), statistics.median(processor)
-        print(f"{title:<24}{seconds:>6.2f} s{cpu:>6.2f} s of CPU", flush=True)
+        show(title, statistics.median(clock), statistics.median(processor))
 
 
 def main() -> None:

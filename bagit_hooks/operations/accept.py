@@ -23,7 +23,7 @@ from bagit_hooks.packages.package import Copy, Package
 from bagit_hooks.packages.records import Description, Event
 from bagit_hooks.packages.verdict import Verdict
 from bagit_hooks.packages.volumes import split_volume
-from bagit_hooks.reading.names import DECLARATION, PAYLOAD_PREFIX
+from bagit_hooks.reading.names import PAYLOAD_PREFIX
 from bagit_hooks.reading.orders import Reader, Reading, ReadOrder
 from bagit_hooks.reading.results import decode_path
 from bagit_hooks.stores.backends import as_place, backend_for, existing_place
@@ -211,7 +211,7 @@ class _Acceptor:
     def _objection(self, package: Package, seen: _Seen) -> str:
         """Why a change is not taken to be meant, even if the bag is valid."""
         verdict, holdings = seen.verdict, self._amender.holdings
-        payload = PAYLOAD_PREFIX if holdings.file(package, DECLARATION) else ""
+        payload = "" if package.version.folder else PAYLOAD_PREFIX
         found = ((decode_path(path), size) for path, size, _ in seen.reading.files())
         if seen.reading.facts.is_complete and not _has_bytes(found, payload):
             recorded = ((one.path, one.size) for one in holdings.files(package))
@@ -230,7 +230,7 @@ class _Acceptor:
 
     def _cautions(self, package: Package, changed: list[_Seen]) -> tuple[str, ...]:
         """Say when recorded payload is about to be given up, and where it can still be had."""
-        payload = PAYLOAD_PREFIX if self._amender.holdings.file(package, DECLARATION) else ""
+        payload = "" if package.version.folder else PAYLOAD_PREFIX
         if not changed or changed[0].verdict.is_only_mended:
             return ()
         verdict = changed[0].verdict

@@ -68,8 +68,13 @@ class Examiner:
             verdict = passed.with_causes(*verdict.causes)
         if verdict.result not in ("ok", "damaged"):
             return verdict
-        other = self.presence.sharing_storage(copy.place, package.copies)
-        return replace(verdict, shares_with=other)
+        # An audit of a disk leaves the tapes alone, unless it is known to share bytes with one.
+        others = (
+            one
+            for one in package.copies
+            if is_offline or one.place == copy.shares_with or not self._stores.is_offline(one.place)
+        )
+        return replace(verdict, shares_with=self.presence.sharing_storage(copy.place, others))
 
     def look_for_mending(
         self, package: Package, copy: Copy, verdict: Verdict, read: Callable[[ReadOrder], Reading]

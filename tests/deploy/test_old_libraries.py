@@ -55,7 +55,11 @@ def test_bags_are_registered_and_audited(old, tmp_path):
 
 @pytest.mark.parametrize(
     ("file", "choice"),
-    [("bagit_hooks/reading/test_methods.py", "lzma or xz"), ("tasks/test_jobs.py", "")],
+    [
+        ("bagit_hooks/reading/test_methods.py", "lzma or xz"),
+        ("tasks/test_jobs.py", ""),
+        ("bagit_hooks/audit_log/test_search.py", ""),
+    ],
 )
 def test_the_tests_that_lean_on_these_libraries_pass(old, file, choice, tmp_path):
     options = ["-q", "-x", "-k", choice, "-p", "no:cacheprovider", f"--basetemp={tmp_path}"]

@@ -16,7 +16,7 @@ import pytest
 from icat_admin.cli import icat as program
 from icat_admin.settings import check_settings
 from icat_plugin.base.home import Home
-from tests.support.bags import write_bag
+from tests.support.bags import bag_called, write_bag
 from tests.support.command import icat
 from tests.support.servers import Server
 
@@ -57,7 +57,7 @@ def site(tmp_path, monkeypatch):
     monkeypatch.setenv("ICAT_HOME", str(tmp_path / "site"))
     (tmp_path / "site").mkdir()
     (tmp_path / "site/icat.toml").write_text('[[stores]]\nname = "vault"\npath = "../vault"\n')
-    write_bag(tmp_path / "vault", "maps-1921")
+    write_bag(tmp_path / "vault", "maps-1921", bag_called("maps-1921"))
     write_bag(tmp_path / "aips", "letters")
     return tmp_path
 

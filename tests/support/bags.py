@@ -72,6 +72,11 @@ def make_bag(files=None, *, version="1.0", algorithms=("sha256",), info="", tags
     return files | made | {f"tagmanifest-{name}.txt": manifest(made, name) for name in algorithms}
 
 
+def bag_called(name, files=None):
+    """A bag that is no copy of one with another name, though its payload is the same."""
+    return make_bag(files, info=f"Internal-Sender-Identifier: {name!a}\n")
+
+
 def make_aip(uuid=AIP_UUID, files=None, **options):
     """A bag laid out as Archivematica does. `files` adds to the payload or replaces some."""
     usual = {

@@ -12,13 +12,13 @@ from bagit_hooks.packages.holdings import Holdings
 from icat_plugin.origin import Origin
 from icat_plugin.treappad import Token
 from tests.icat_plugin.peers.acts import contents, flip
-from tests.support.bags import make_bag, payload, write_bag
+from tests.support.bags import bag_called, make_bag, payload, write_bag
 from tests.support.network import Network
 from tests.support.sites import ROLES
 from tests.torture.processes import Child, Visitor
 
 _KILLS_IN_A_HOME = 10
-_BAG = make_bag(payload(*map(str, range(20))))
+_FILES = payload(*map(str, range(20)))
 
 
 def long_form(options):
@@ -87,7 +87,8 @@ class Registering(_Victim):
 
     def prepare(self):
         self._names.append(f"bag-{len(self._names)}")
-        return ["register", write_bag(self.sites.folder / "store", self._names[-1], _BAG)]
+        name = self._names[-1]
+        return ["register", write_bag(self.sites.folder / "store", name, bag_called(name, _FILES))]
 
     def check(self, is_acknowledged):
         if not self.sites.origin.catalog.exists():
@@ -98,7 +99,7 @@ class Registering(_Victim):
             holdings = Holdings(origin)
             found = {package.id: package for package in holdings}
             for package in found.values():
-                assert {file.path for file in holdings.files(package)} == set(_BAG)
+                assert {file.path for file in holdings.files(package)} == set(make_bag(_FILES))
                 assert (len(package.events), bool(package.irregular)) == (1, False)
         assert found.keys() >= self._kept
         assert not is_acknowledged or not found[self._names[-1]].is_pending

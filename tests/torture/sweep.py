@@ -7,7 +7,7 @@ from collections import Counter
 from contextlib import suppress
 
 from icat_plugin.base.errors import InconclusiveError
-from tests.support.bags import write_bag
+from tests.support.bags import bag_called, write_bag
 from tests.torture.disk import FAULTS, Died
 from tests.torture.limits import time_limit
 from tests.torture.operations import OPERATIONS
@@ -26,7 +26,7 @@ def long_form(options):
 
 
 def write_bags(folder):
-    return [write_bag(folder, name) for name in ("earlier", "first", "second")]
+    return [write_bag(folder, name, bag_called(name)) for name in ("earlier", "first", "second")]
 
 
 def fault_points(name, bags):

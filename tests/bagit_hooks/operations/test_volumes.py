@@ -12,7 +12,7 @@ from bagit_hooks.stores.backends.local import LocalBackend
 from icat_plugin.base.times import DAY
 from tasks.alerts.look import site_standing
 from tests.bagit_hooks.helpers import bag_of, only, package_of, results, write_bags
-from tests.support.bags import make_bag, write_bag
+from tests.support.bags import make_bag, write_bag, write_tree
 from tests.support.standing import doctor
 
 
@@ -178,3 +178,10 @@ def test_volumes_fall_due_and_then_overdue(home, write_tape):
         with AuditLog(home, clock=lambda days=days: time.time() + days * DAY) as log:
             assert [(one.label, one.is_due) for one in log.policy.volumes()] == [("T1", is_due)]
             assert (log.coverage().due, log.coverage().overdue) == (0, overdue)
+
+
+def test_plain_folders_lie_on_volumes_too(icat, drive, mounted, audit):
+    with mounted("T1"):
+        write_tree(drive / "scans", {"a.tif": b"a"})
+        icat("register", drive / "scans", "--folder", "--volume", "T1")
+        assert results(audit("T1")) == {"scans": "ok"}

@@ -11,7 +11,7 @@ from icat_admin.web.app import create_app
 from icat_admin.web.logins import add_login
 from icat_plugin.base.home import Home
 from icat_plugin.peers.identity.site import set_up_site
-from tests.support.bags import write_bag
+from tests.support.bags import bag_called, write_bag
 from tests.support.servers import run_jobs
 
 PASSWORD = "four unrelated words"
@@ -26,7 +26,9 @@ class Site:
         set_up_site(self.home, SITE_NAME)
 
     def register(self, name, tree=None, folder=None, **options):
-        bag = write_bag(folder or self.store, name, tree)
+        bag = write_bag(
+            folder or self.store, name, tree or (None if name == "letters" else bag_called(name))
+        )
         registration = register(self.home, find_candidates(self.home, [bag]), who="ann", **options)
         assert not registration.packages[0].errors
         return bag

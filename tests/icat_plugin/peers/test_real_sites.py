@@ -29,7 +29,7 @@ from icat_plugin.peers.protocol.statements import sign_token
 from icat_plugin.peers.serving.verifier import Verifier
 from icat_plugin.treappad import Token
 from tests.icat_plugin.peers.acts import contents, flip, publish_unchecked
-from tests.support.bags import make_bag, write_bag
+from tests.support.bags import bag_called, write_bag
 from tests.support.pads import append_forgery
 from tests.support.servers import Server, run_jobs, running, wait_for
 from tests.support.sites import ROLES, card_of, enrol
@@ -78,12 +78,14 @@ class Archive:
         return self._icat(self.home, *arguments, "--json")
 
     def register(self, name):
-        write_bag(self.folder / "store", name, make_bag({"data/vote.txt": b"nine to four"}))
+        write_bag(self.folder / "store", name, bag_called(name, {"data/vote.txt": b"nine to four"}))
         return self.icat("register", self.folder / "store")
 
     def forge_bag(self):
         shutil.rmtree(self.folder / "store" / "minutes")
-        write_bag(self.folder / "store", "minutes", make_bag({"data/vote.txt": b"unanimous"}))
+        write_bag(
+            self.folder / "store", "minutes", bag_called("minutes", {"data/vote.txt": b"unanimous"})
+        )
 
     def held_at(self, name):
         return Verifier(Home(self.peers[name].home), self.name)

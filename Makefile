@@ -23,6 +23,7 @@ kernel: $(VENV)/.dev
 test: kernel
 	@scripts/install-programs redis-server chromium 7z hashdeep pbzip2 pigz zip zstd
 	@scripts/install-from-conda old-libraries sqlite=3.34.0 xz=5.2.5
+	@scripts/install-from-conda object-store seaweedfs=4.18 rclone
 	$(BIN)/tox run
 
 torture: kernel

@@ -29,3 +29,20 @@ def reference_data():
     if not (folder / "storage-service").is_dir():
         pytest.skip("the folder of third-party samples is not beside this checkout")
     return folder
+
+
+@pytest.fixture(scope="session")
+def s3_server(tmp_path_factory):
+    from tests.support.s3 import SeaweedFS
+
+    with SeaweedFS(tmp_path_factory.mktemp("seaweedfs")) as server:
+        yield server
+
+
+@pytest.fixture
+def s3(s3_server, monkeypatch):
+    """The shared S3 server, with dummy credentials for it in the environment."""
+    from tests.support.s3 import use_dummy_environment
+
+    use_dummy_environment(monkeypatch, s3_server.endpoint)
+    return s3_server

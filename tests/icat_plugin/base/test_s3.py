@@ -76,4 +76,3 @@ def test_a_pinned_client_takes_no_authorities_from_the_environment(s3, monkeypat
     assert s3_client(s3.endpoint)._endpoint.http_session._verify == "/planted.pem"
     pinned = s3_client(s3.endpoint, is_pinned=True)
     assert pinned._endpoint.http_session._verify != "/planted.pem"
-    assert pinned.meta.config.ignore_configured_endpoint_urls

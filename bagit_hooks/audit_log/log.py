@@ -168,6 +168,28 @@ class AuditLog(PackageIndex):
             reset = "result = 'never', checked = 0, attempted = 0, latest = NULL"
             self._all(f"UPDATE copies SET {reset} {where}", [time])
 
+    def restore_hidden_faults(self) -> None:
+        """Put back the result of each copy that shows as intact, though its last check failed.
+
+        The sealed digests cover the checks, but not the result that the index shows.
+        """
+        ids = self._all(f"SELECT DISTINCT id FROM checks WHERE result IN {FAULTS}")
+        query = """SELECT number, line FROM checks WHERE id = ? AND result != 'unchecked'
+            ORDER BY number"""
+        # Not if an audit has saved a newer check meanwhile.
+        restore = """UPDATE copies SET result = ?, latest = ? WHERE id = ? AND place = ?
+            AND CAST(version AS INTEGER) = ? AND result = 'ok'
+            AND NOT EXISTS (SELECT 1 FROM checks WHERE id = copies.id AND number > ?
+                AND result != 'unchecked')"""
+        for (package_id,) in ids:
+            rows = self._all(
+                query, [package_id], lambda number, line: (number, _decode_check(line))
+            )
+            for number, check in {one.place: (number, one) for number, one in rows}.values():
+                if check.result in FAULTS:
+                    copy = [package_id, encode_path(check.place), check.version]
+                    self._all(restore, [check.result, number, *copy, rows[-1][0]])
+
     def size_of_run(self, run: str) -> int:
         """How many checks are stored for a run."""
         return int(self._all("SELECT count(*) FROM checks WHERE run = ?", [run])[0][0])

@@ -100,8 +100,11 @@ def site_standing(home: Home, now: float | None = None) -> Standing:
 
 
 def all_topics() -> list[ModuleType]:
-    """The modules in `topics`, in the order of their names."""
-    return modules_in(topics)
+    """The modules in `topics`, in the order of their names.
+
+    The audit log's comes first, since it may correct the results that others count.
+    """
+    return sorted(modules_in(topics), key=lambda module: not module.__name__.endswith(".audit_log"))
 
 
 @contextmanager

@@ -50,6 +50,7 @@ def gather(look: Look) -> LogFacts:
         return LogFacts()
     with keeping_damage(look.home):
         if look.is_thorough:
+            look.audit_log.restore_hidden_faults()
             return _check(look, origin, list(runs.runs_started_since(origin, 0)))
         return _check(look, origin, runs.newest_runs(origin, look.now, _NEWEST_RUNS))
 

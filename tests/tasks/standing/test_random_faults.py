@@ -1,0 +1,262 @@
+"""Random faults and their cures, on a running site whose clock the test controls.
+
+The site is the real schedule, jobs, watch and protocol, with four peers and a mail server. Only the
+threads of `serve` are left out: `Running.work` does one turn of each.
+"""
+
+import random
+import shutil
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from typing import NamedTuple
+
+import pytest
+import time_machine
+
+from icat_plugin.base.home import Home
+from icat_plugin.base.times import DAY, HOUR, MINUTE, WEEK
+from icat_plugin.jobs.presence import shown_at_work
+from icat_plugin.peers.identity.roster import roster_file
+from icat_plugin.peers.protocol import client
+from icat_plugin.peers.protocol.environment import Environment
+from icat_plugin.recovery import restore
+from tasks.alerts.look import site_standing
+from tasks.engine import schedule
+from tasks.engine.queueing import enqueue
+from tasks.engine.watchdog import Watchdog
+from tasks.kinds.standing import watch_once
+from tests.support.network import Network
+from tests.support.servers import run_jobs
+from tests.tasks.sites import Site
+
+INTERVAL = 6 * HOUR
+
+
+class Running(Site):
+    def __init__(self, folder, mailbox, clock, monkeypatch):
+        super().__init__(folder)
+        self.folder, self.mailbox, self._clock = folder, mailbox, clock
+        self.network = network = Network(folder)
+        environment, connect = (
+            Environment(time.time, network.environment.random, network),
+            client.connect,
+        )
+        for module in (client, restore):
+            monkeypatch.setattr(module, "connect", lambda home, _: connect(home, environment))
+        self.home = Home(network.origin.path)
+        self.are_preservers_working = True
+        self.worker = ExitStack()
+        self.start_worker()
+        self._watchdog = Watchdog(self.home)
+        self.configure(interval=INTERVAL)
+        for name in "ab":
+            self.add_bag(name)
+        network.now = time.time()
+        self.register_store()
+
+    def start_worker(self):
+        self.worker.enter_context(shown_at_work(self.home))
+        self.has_worker = True
+
+    def work(self, seconds=5 * MINUTE):
+        """Let the time pass, and do all that has fallen due."""
+        self._clock.shift(seconds)
+        self.network.now = time.time()
+        schedule.tick(self.home, time.time())
+        if self.has_worker:
+            run_jobs(self.home)
+        if self.are_preservers_working:
+            self.network.work()
+        watch_once(self.home)
+        if self.has_worker:
+            run_jobs(self.home)
+        self._watchdog.look()
+        self._watchdog.wait()
+        return site_standing(self.home)
+
+    def ask(self, kind, **arguments):
+        enqueue(self.home, kind, arguments, asked_by="the administrator")
+
+    def set_aside(self, path):
+        kept = self.folder / f"aside-{path.name}"
+        path.rename(kept)
+        return lambda: kept.rename(path)
+
+
+class Fault(NamedTuple):
+    """`begin` returns the cure. The site must notice within `unseen`, and alert within `limit`."""
+
+    begin: Callable
+    codes: set
+    unseen: float = 0
+    limit: float = 0
+    is_notice: bool = False
+
+
+def rot(site):
+    file = site.store / "a/data/a.txt"
+    sound = file.read_bytes()
+    file.write_text("Rot.")
+    return lambda: file.write_bytes(sound)
+
+
+def empty_mount_point(site):
+    put_back = site.set_aside(site.store)
+    site.store.mkdir()
+    return lambda: (site.store.rmdir(), put_back())
+
+
+def stray_bag(site):
+    bag = site.add_bag("stray")
+    return lambda: shutil.rmtree(bag)
+
+
+def peers_away(*names):
+    def begin(site):
+        site.network.away.update(names)
+        return lambda: site.network.away.difference_update(names)
+
+    return begin
+
+
+def preservers_stop(site):
+    site.are_preservers_working = False
+    site.network.seal(b"note %f" % time.time(), work=False)
+    return lambda: setattr(site, "are_preservers_working", True)
+
+
+def peers_deleted(site):
+    return site.set_aside(roster_file(site.home))
+
+
+def audit_log_deleted(site):
+    shutil.rmtree(site.home.audit_log)
+    # Otherwise the next audit would cure it at once.
+    return audits_switched_off(site)
+
+
+def audits_switched_off(site):
+    before = site.home.settings_file.read_text()
+    site.home.settings_file.write_text(f"{before}[schedule]\naudit = 0\n")
+    return lambda: site.home.settings_file.write_text(before)
+
+
+def catalog_rolled_back(site):
+    put_back = site.network.back_up(site.home.catalog)
+    site.network.seal(b"note %f" % time.time())
+    put_back()
+    return lambda: site.ask("recover")
+
+
+def catalog_gone(site):
+    return site.set_aside(site.home.catalog)
+
+
+def worker_dies(site):
+    site.worker.close()
+    site.has_worker = False
+    return site.start_worker
+
+
+def mail_refused(site):
+    site.mailbox.refusals = 10**6
+    site.ask("summary")
+    return lambda: setattr(site.mailbox, "refusals", 0)
+
+
+# Of each group at most one is under way, since their cures would undo each other.
+FAULTS = [
+    [
+        Fault(rot, {"package_damaged"}, INTERVAL, INTERVAL),
+        Fault(empty_mount_point, {"store_absent", "package_unchecked"}, 0, HOUR),
+        Fault(stray_bag, {"bag_unregistered"}, INTERVAL, INTERVAL, is_notice=True),
+    ],
+    [
+        Fault(peers_away("clara"), {"peer_failing"}, 0, DAY),
+        Fault(peers_away("clara", "dmitri"), {"too_few_verifiers"}, 0, 15 * MINUTE),
+        Fault(preservers_stop, {"preserver_behind"}, 0, DAY),
+        Fault(peers_deleted, {"peers_gone"}),
+        Fault(catalog_rolled_back, {"catalog_contradicted"}),
+        Fault(catalog_gone, {"catalog_damaged"}),
+    ],
+    [
+        Fault(audit_log_deleted, {"results_lost"}),
+        Fault(audits_switched_off, {"package_overdue"}, 0, 2 * DAY),
+        Fault(worker_dies, {"package_overdue"}, 0, 2 * DAY),
+        Fault(mail_refused, {"alert_undelivered"}, 0, HOUR),
+    ],
+]
+
+
+@pytest.fixture
+def site(tmp_path, mailbox, monkeypatch):
+    monkeypatch.setenv("ICAT_SCHEDULE_SUMMARY", "0")
+    with time_machine.travel(time.time()) as clock:
+        site = Running(tmp_path, mailbox, clock, monkeypatch)
+        with closing(site.worker):
+            settle(site)
+            assert mailbox.messages == [], "A first set-up sends nothing."
+            yield site
+
+
+def settle(site):
+    """All must be well again within a few turns, with no help but that failed jobs are dismissed."""
+    for seconds in (5 * MINUTE, INTERVAL, HOUR, 5 * MINUTE, 5 * MINUTE, 5 * MINUTE):
+        if (found := site.work(seconds)).level == "ok":
+            return
+    pytest.fail(f"All is not well after the cure: {found.lines()}")
+
+
+def suffer(site, faults, waits):
+    """Begin the faults, check the standing after each wait, and cure them."""
+    sent, began = len(site.mailbox.messages), time.time()
+    cures = [fault.begin(site) for fault in faults]
+    site.work()
+    for seconds in waits:
+        found, age = site.work(seconds), time.time() - began
+        if any(age > fault.unseen + 30 * MINUTE or not fault.unseen for fault in faults):
+            assert found.level != "ok", (faults, age)
+        [first, *others] = faults
+        if not others and age > first.limit + 10 * MINUTE:
+            levels = {one.level for one in found.concerns if one.code in first.codes}
+            assert levels - (set() if first.is_notice else {"notice"}), (first, found.lines())
+            if not first.is_notice and first.begin is not mail_refused:
+                site.work(2 * MINUTE)
+                assert len(site.mailbox.messages) > sent, first
+    for cure in reversed(cures):
+        cure()
+    settle(site)
+
+
+@pytest.mark.parametrize("group", range(len(FAULTS)))
+def test_each_fault_is_announced_within_its_limit_and_ends_with_its_cure(site, group):
+    for fault in FAULTS[group]:
+        suffer(site, [fault], [fault.limit + 30 * MINUTE])
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_all_is_never_well_under_random_faults_and_is_again_after_their_cures(site, seed):
+    chance = random.Random(seed)
+    for _ in range(4):
+        faults = [chance.choice(group) for group in chance.sample(FAULTS, chance.randint(2, 3))]
+        suffer(site, faults, chance.choices([5 * MINUTE, HOUR, 7 * HOUR, 2 * DAY], k=2))
+
+
+def test_a_healthy_site_stays_quiet_through_a_long_stop_and_a_peers_short_absence(site):
+    with site.network.without("clara"):
+        for seconds in (5 * MINUTE, 20 * HOUR):
+            assert site.work(seconds).level == "notice"
+    with site.network.without("clara", "dmitri", "anna"):
+        assert site.work().level == "notice"
+    site.work(4 * DAY)
+    settle(site)
+    assert site.mailbox.messages == []
+
+
+def test_a_later_addition_is_announced_once_and_is_a_notice_for_a_week(site):
+    site.ask("register", paths=[str(site.add_bag("a", folder=site.inbox))])
+    for seconds in (5 * MINUTE, WEEK - HOUR):
+        assert "later_addition" in [one.code for one in site.work(seconds).concerns]
+    settle(site)
+    assert len(site.mailbox.messages) == 1

@@ -34,4 +34,5 @@ with tempfile.TemporaryDirectory(prefix="icat-bench-") as scratch:
     run("idle", "--packages", max(1, int(100_000 * options.scale)))
     run("copies", "--packages", max(2, int(100_000 * options.scale)))
     run("pages", "--packages", max(1, int(100_000 * options.scale)))
+    run("standing", "--packages", max(1, int(100_000 * options.scale)))
     run("sync", "--records", max(1, int(100_000 * options.scale)))

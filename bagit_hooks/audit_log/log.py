@@ -19,9 +19,11 @@ from bagit_hooks.packages.verdict import FAULTS
 from bagit_hooks.reading.results import decode_path, encode_path
 from icat_plugin.base import formats
 from icat_plugin.base.errors import newer_format
+from icat_plugin.base.times import DAY
 
 T = TypeVar("T")
 _BATCH = 500
+_LAST_TIME = 253_402_214_400  # SQLite can give no later date.
 # That a copy cannot be checked now does not undo the damage that was last shown.
 _SAVE = f"""
 UPDATE copies SET attempted = ?1, checked = iif(?2 = 'unchecked', checked, ?1),
@@ -196,8 +198,15 @@ class AuditLog(PackageIndex):
 
     def checks_by_day(self, since: float = 0) -> list[tuple[str, str, int]]:
         """For each UTC day and result, the number of checks."""
-        query = "SELECT date(time, 'unixepoch'), result, count(*) FROM checks WHERE time >= ?"
-        return self._all(f"{query} GROUP BY 1, 2", [since])
+        # A day at a time, so that the index gives each day's checks and nothing large is sorted.
+        days: list[tuple[str, str, int]] = []
+        first = "SELECT min(time) FROM checks WHERE time >= ? AND time < ?"
+        query = """SELECT date(min(time), 'unixepoch'), result, count(*) FROM checks
+            WHERE time >= ? AND time < ? GROUP BY result"""
+        while (time := self._all(first, [since, _LAST_TIME])[0][0]) is not None:
+            since = (time // DAY + 1) * DAY
+            days += self._all(query, [time, since])
+        return days
 
     def checks(
         self,

@@ -23,7 +23,7 @@ def describe_faults(checks: Sequence[Check]) -> dict[str, str]:
         else:
             faults[_key(check)] = _describe_copy(check)
     for key, group in unchecked.items():
-        # A further key each time that the number doubles, so that it is announced again.
+        # A further key at each power of two, so that it is announced again.
         keys = [f"{key} {doubling}" for doubling in range(len(group).bit_length())]
         faults |= dict.fromkeys(keys, "") | {keys[-1]: _describe_unchecked(group)}
     return faults

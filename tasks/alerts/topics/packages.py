@@ -7,8 +7,9 @@ from typing import NamedTuple
 from bagit_hooks.audit_log.index import Coverage
 from bagit_hooks.packages.verdict import FAULTS
 from bagit_hooks.stores.settings import load_stores
-from icat_plugin.base.text import counted
-from icat_plugin.concerns import Concern, Level, some_of
+from bagit_hooks.stores.looking import ABSENT
+from icat_plugin.base.text import counted, visible
+from icat_plugin.concerns import Concern, Level, kept_concerns, some_of
 from tasks.alerts.audit_messages import describe_faults
 from tasks.alerts.look import Look
 
@@ -61,12 +62,16 @@ _RESULTS = {
 
 @dataclass(frozen=True)
 class PackageFacts:
-    """For each result: how many copies have it, a few of their ids, and the texts for an alert."""
+    """For each result: how many copies have it, a few of their ids, and the texts for an alert.
+
+    `absent_since` is set if every copy that could not be checked lies in a store that is absent.
+    """
 
     coverage: Coverage
     counts: Mapping[str, int]
     named: Mapping[str, Sequence[str]] = field(default_factory=dict)
     texts: Mapping[str, dict[str, str]] = field(default_factory=dict)
+    absent_since: float | None = None
 
 
 def gather(look: Look) -> PackageFacts:
@@ -87,7 +92,10 @@ def gather(look: Look) -> PackageFacts:
         result: describe_faults([check for check in checks if check.result == result])
         for result in named
     }
-    return PackageFacts(coverage, counts, named, texts)
+    absent = {one.subject: one.since for one in kept_concerns(look.home, ABSENT)}
+    times = [absent.get(visible(s.name)) for s in coverage.stores if s.results.get("unchecked")]
+    since = min(filter(None, times)) if times and all(times) else None
+    return PackageFacts(coverage, counts, named, texts, since)
 
 
 def concerns(facts: PackageFacts, now: float) -> Iterator[Concern]:
@@ -98,12 +106,15 @@ def concerns(facts: PackageFacts, now: float) -> Iterator[Concern]:
         if number := facts.counts.get(result, 0):
             state = words.state.format_map({"is": "is" if number == 1 else "are"})
             named = facts.named.get(result)
+            since = facts.absent_since if result == "unchecked" else None
             yield Concern(
                 words.code,
                 words.level,
                 f"{counted(number, *noun)} {state}",
                 words.detail + (f" See {some_of(named, number)}." if named else ""),
                 words.hint,
+                since=since,
+                patience="store" if since else None,
                 page=f"/packages?result={result}",
                 items=facts.texts.get(result, {}),
             )

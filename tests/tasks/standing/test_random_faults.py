@@ -169,7 +169,7 @@ def mail_refused(site):
 FAULTS = [
     [
         Fault(rot, {"package_damaged"}, INTERVAL, INTERVAL),
-        Fault(empty_mount_point, {"store_absent", "package_unchecked"}, 0, HOUR),
+        Fault(empty_mount_point, {"store_absent"}, 0, HOUR),
         Fault(stray_bag, {"bag_unregistered"}, INTERVAL, INTERVAL, is_notice=True),
     ],
     [
@@ -201,7 +201,7 @@ def site(tmp_path, mailbox, monkeypatch):
 
 
 def settle(site):
-    """All must be well again within a few turns, with no help but that failed jobs are dismissed."""
+    """All must be well again within a few turns."""
     for seconds in (5 * MINUTE, INTERVAL, HOUR, 5 * MINUTE, 5 * MINUTE, 5 * MINUTE):
         if (found := site.work(seconds)).level == "ok":
             return

@@ -189,7 +189,7 @@ def test_what_a_verify_and_an_audit_by_hand_find_is_kept(archive):
     with archive.serving(ICAT_SCHEDULE_ENABLED="false") as server:
         archive.await_mail("The catalog is damaged")
         archive.await_mail("b is damaged", "data/b.txt")
-        assert_concern(archive.home, "catalog_damaged", "damage", "snapshot 1", server=server)
+        assert_concern(archive.home, "catalog_damaged", "damage", "not match", server=server)
         assert_concern(archive.home, "package_damaged", "damage", server=server)
     file.write_bytes(sound)
     archive.run("verify")

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from bagit_hooks.audit_log.index import Coverage
 from bagit_hooks.packages.verdict import FAULTS
-from bagit_hooks.stores.settings import load_stores
 from bagit_hooks.stores.looking import ABSENT
+from bagit_hooks.stores.settings import load_stores
 from icat_plugin.base.text import counted, visible
 from icat_plugin.concerns import Concern, Level, kept_concerns, some_of
 from tasks.alerts.audit_messages import describe_faults

@@ -16,7 +16,8 @@ import time_machine
 
 from icat_plugin.base.home import Home
 from icat_plugin.base.times import DAY, HOUR, MINUTE, WEEK
-from icat_plugin.jobs.presence import shown_at_work
+from icat_plugin.jobs.kind import Queue
+from icat_plugin.jobs.presence import show_life, shown_at_work
 from icat_plugin.peers.identity.roster import roster_file
 from icat_plugin.peers.protocol import client
 from icat_plugin.peers.protocol.environment import Environment
@@ -56,7 +57,7 @@ class Running(Site):
         self.register_store()
 
     def start_worker(self):
-        self.worker.enter_context(shown_at_work(self.home))
+        self.worker.enter_context(shown_at_work(self.home, Queue))
         self.has_worker = True
 
     def work(self, seconds=5 * MINUTE):
@@ -65,6 +66,7 @@ class Running(Site):
         self.network.now = time.time()
         schedule.tick(self.home, time.time())
         if self.has_worker:
+            show_life(self.home, Queue)
             run_jobs(self.home)
         if self.are_preservers_working:
             self.network.work()
@@ -159,6 +161,17 @@ def worker_dies(site):
     return site.start_worker
 
 
+def worker_freezes(site):
+    site.has_worker = False
+    return lambda: setattr(site, "has_worker", True)
+
+
+def too_few_copies(site):
+    before = site.home.settings_file.read_text()
+    site.home.settings_file.write_text(f"{before}[copies]\nminimum = 2\n")
+    return lambda: site.home.settings_file.write_text(before)
+
+
 def mail_refused(site):
     site.mailbox.refusals = 10**6
     site.ask("summary")
@@ -184,6 +197,8 @@ FAULTS = [
         Fault(audit_log_deleted, {"results_lost"}),
         Fault(audits_switched_off, {"package_overdue"}, 0, 2 * DAY),
         Fault(worker_dies, {"package_overdue"}, 0, 2 * DAY),
+        Fault(worker_freezes, {"worker_frozen"}, 0, 15 * MINUTE),
+        Fault(too_few_copies, {"short_of_copies"}),
         Fault(mail_refused, {"alert_undelivered"}, 0, HOUR),
     ],
 ]

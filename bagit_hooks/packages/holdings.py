@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
-from itertools import chain
+from itertools import chain, islice
 
 from bagit_hooks.packages import keys, volumes
 from bagit_hooks.packages.package import Package, assemble
@@ -15,6 +15,8 @@ from icat_plugin.base.text import counted
 from icat_plugin.origin import Origin
 from icat_plugin.treappad import TreeEntry
 from icat_plugin.treappad.format.entries import key_after
+
+_FEW_FILES = 24
 
 
 class Holdings:
@@ -29,17 +31,29 @@ class Holdings:
     def __iter__(self) -> Iterator[Package]:
         """Every package, by id. It steps over the files, so the cost is that of the packages."""
         low, high = keys.all_packages()
-        while entry := next(entries := self._scan(low, high), None):
+        entries = self._scan(low, high)
+        entry = next(entries, None)
+        while entry:
             package_id = keys.package_of(entry.key)
             if package_id is None:
-                low = key_after(entry.key)
+                entry = next(entries, None)
                 continue
-            package = self._assemble(package_id, chain([entry], entries))
+            head, last = [], keys.description_key(package_id)
+            while entry and entry.key <= last:
+                head.append(entry)
+                entry = next(entries, None)
+            package = assemble(package_id, head, self._origin.token.number)
             if package.is_registered:
                 yield package
             elif formats.PACKAGE_ENTRY.is_newer(package.newest_format):
                 self.too_new.add(package_id)
             low = keys.package_range(package_id)[1]
+            if entry and entry.key < low:
+                # Reading on through a few files is quicker than starting another scan.
+                is_small = package.is_registered and package.version.files <= _FEW_FILES
+                rest = islice(entries, 2 * _FEW_FILES if is_small else 0)
+                entry = next((one for one in rest if one.key >= low), None)
+                entry = entry or next(entries := self._scan(low, high), None)
 
     def warnings(self) -> Iterator[str]:
         """What a walk has had to leave out. It is known only once the walk has ended."""

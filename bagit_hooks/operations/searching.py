@@ -7,6 +7,7 @@ import msgspec
 from bagit_hooks.operations.admission import Candidate
 from bagit_hooks.operations.folders import check_folder
 from bagit_hooks.stores.backends import backend_for, existing_place
+from bagit_hooks.stores.reading import expected_sizes
 from icat_plugin.base.errors import NotFoundError
 from icat_plugin.base.home import Home
 
@@ -40,8 +41,7 @@ def candidates_under(
     )
     if not places and not closed:
         raise _no_bag(given, passed)
-    for place in places:
-        size = backend.expected_bytes(home, place)
+    for place, size in zip(places, expected_sizes(home, places), strict=True):
         yield Candidate(place, root="" if place == root else root, size=size)
     yield from closed
     if skipped is not None:

@@ -141,7 +141,8 @@ class Lane:
 
     def send(self) -> None:
         """Start what has been given out."""
-        sharers = self._most_readers if self._is_slow else 1
+        # As if the store were slow, since it may turn out to be while these are still queued.
+        sharers = self._most_readers(is_slow=True)
         sharers = min(sharers, sum(len(reader.reads) for reader in self._readers))
         for reader in self._readers:
             if reader.unsent:
@@ -178,11 +179,10 @@ class Lane:
     def _has_given_up(self) -> bool:
         return self._stalls >= _STALLS_IN_A_ROW
 
-    @property
-    def _most_readers(self) -> int:
+    def _most_readers(self, is_slow: bool) -> int:
         pace = self._pace
         # One more than the streams keeps the processors busy while another waits for the disk.
-        wanted = max(pace.streams + 1, _READERS_WHEN_SLOW if self._is_slow else 0)
+        wanted = max(pace.streams + 1, _READERS_WHEN_SLOW if is_slow else 0)
         return min(pace.packages or wanted, pace.calls)
 
     @property
@@ -196,7 +196,8 @@ class Lane:
             return False
         if self._streams >= self._pace.streams:
             return False
-        return len(self._readers) < self._most_readers or self._open_reader() is not None
+        may_start = len(self._readers) < self._most_readers(self._is_slow)
+        return may_start or self._open_reader() is not None
 
     def _open_reader(self) -> _Reader | None:
         queue = self._queue
@@ -227,7 +228,7 @@ class Lane:
     def _request(self, task: ReadTask[Any], sharers: int) -> Request:
         pace = self._pace
         if task.is_small:
-            share = pace.calls // max(sharers, len(self._readers))
+            share = pace.calls * (pace.streams - self._streams) // pace.streams // sharers
         else:
             share = math.ceil(pace.calls * self._streams_for(task) / pace.streams)
         share = max(share, 1)

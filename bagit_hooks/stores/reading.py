@@ -237,6 +237,20 @@ class _PacedRead:
         return bags.ReadingConfig(config.limits, reading, calls)
 
 
+def expected_sizes(home: Home, places: list[str]) -> list[int]:
+    """About how much there is to read at each of a store's places. A slow one is asked at once."""
+    if not places:
+        return []
+    backend = backend_for(places[0])
+    size_of = partial(backend.expected_bytes, home)
+    if len(places) == 1 or backend.call_seconds(home, places[0]) <= SLOW_SECONDS:
+        return list(map(size_of, places))
+    from concurrent.futures import ThreadPoolExecutor
+
+    with ThreadPoolExecutor(Stores(home).of(places[0]).parallel) as threads:
+        return list(threads.map(size_of, places))
+
+
 def read_place(home: Home, order: ReadOrder, on_bytes: OnBytes) -> Reading:
     """Read the package at one place.
 

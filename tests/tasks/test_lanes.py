@@ -6,6 +6,7 @@ import sqlite3
 import subprocess
 import time
 from contextlib import ExitStack, closing, suppress
+from pathlib import Path
 
 import pytest
 
@@ -70,6 +71,11 @@ def wait_for_mail(mailbox, words):
 def start_audit(site, *arguments):
     command = [*ICAT, "audit", "--home", site.home.path, "--json", *arguments]
     return subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
+
+
+def is_stopped(pid):
+    threads = Path(f"/proc/{pid}/task").iterdir()
+    return all("State:\tT" in (thread / "status").read_text() for thread in threads)
 
 
 def is_reading(site, package_id):
@@ -222,7 +228,7 @@ def test_frozen_workers_are_announced_and_so_are_the_audits_that_they_leave(
     site, mailbox, settings
 ):
     settings(ICAT_PATIENCE_WORKER="8s", ICAT_PATIENCE_STORE="1s", ICAT_JOBS_SWEEP="0.2s")
-    settings(ICAT_SCHEDULE_WATCH="1s", ICAT_SCHEDULE_AUDIT="4s")
+    settings(ICAT_SCHEDULE_WATCH="2s", ICAT_SCHEDULE_AUDIT="4s")
     site.configure(interval="1s")
     site.add_bag("maps")
     site.register_store()
@@ -238,10 +244,12 @@ def test_frozen_workers_are_announced_and_so_are_the_audits_that_they_leave(
                     site.home.audit_log / "ledger.sqlite",
                 ):
                     database = held.enter_context(closing(sqlite3.connect(file, timeout=60)))
-                    database.execute("BEGIN IMMEDIATE")
+                    database.execute("BEGIN EXCLUSIVE")
                 for pid in workers:
                     os.kill(pid, signal.SIGSTOP)
+                wait_for(lambda: all(map(is_stopped, workers)), "the workers to freeze")
             wait_for_mail(mailbox, "A worker is frozen")
+            wait_for_warning(site, "audits_stalled")
             wait_for_mail(mailbox, "Audits do not advance in vault")
             assert_concern(site.home, "worker_frozen", "warning", "bulk")
             assert_concern(site.home, "audits_stalled", "warning", "vault")

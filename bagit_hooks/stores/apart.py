@@ -17,6 +17,7 @@ import struct
 import sys
 import threading
 import time
+import weakref
 from collections.abc import Callable, Iterable, Iterator
 from enum import IntEnum
 from functools import partial
@@ -205,21 +206,53 @@ def ask_apart(
     apart = Apart(partial(_ask, question), in_thread=in_thread, topic=topic)
     with contextlib.closing(apart) as reader:
         reader.send([None])
-        while True:
-            wait_for_any([reader])
-            for kind, content in reader.receive():
-                if kind == Kind.END:
-                    return
-                if kind == Kind.ERROR:
-                    raise content
-                if kind == Kind.ITEM:
-                    yield content
-            while_waiting()
-            reader.require_life(timeout)
+        yield from _answer(reader, timeout, while_waiting)
+
+
+class Caller:
+    """Makes many short calls in one reader, which starts with the first and ends with this."""
+
+    def __init__(self, home: Home, *, in_thread: bool = False) -> None:
+        self._start = partial(Apart, partial(_call, home), in_thread=in_thread)
+        self._reader: Apart | None = None
+
+    def call(self, timeout: float, function: Callable[..., T], *arguments: object) -> T:
+        """`function(home, *arguments)`. Raises what that does, or else ReaderLostError."""
+        if self._reader is None:
+            self._reader = self._start()
+            weakref.finalize(self, self._reader.close)
+        self._reader.restart_clock()
+        self._reader.send([(function, arguments)])
+        try:
+            result: T
+            (result,) = _answer(self._reader, timeout, lambda: None)
+        except ReaderLostError:
+            self._reader = None
+            raise
+        return result
+
+
+def _answer(reader: Apart, timeout: float, while_waiting: Callable[[], object]) -> Iterator[Any]:
+    while True:
+        wait_for_any([reader])
+        for kind, content in reader.receive():
+            if kind == Kind.END:
+                return
+            if kind == Kind.ERROR:
+                raise content
+            if kind == Kind.ITEM:
+                yield content
+        while_waiting()
+        reader.require_life(timeout)
 
 
 def _ask(question: Callable[[OnBytes], Iterable[T]], _: None, on_bytes: OnBytes) -> Iterable[T]:
     return question(on_bytes)
+
+
+def _call(home: Home, request: tuple[Callable[..., T], tuple[object, ...]], _: OnBytes) -> list[T]:
+    function, arguments = request
+    return [function(home, *arguments)]
 
 
 def _reap_stuck() -> None:

@@ -4,7 +4,6 @@ ICAT writes no label on a volume, so it knows one by the packages that the catal
 """
 
 import os
-import threading
 from collections.abc import Iterable
 from contextlib import suppress
 
@@ -12,9 +11,11 @@ from bagit_hooks.causes import Cause, because
 from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.package import Copy
 from bagit_hooks.packages.volumes import on_volume, split_volume
+from bagit_hooks.stores.apart import Caller, ReaderLostError
 from bagit_hooks.stores.backends import backend_for
 from bagit_hooks.stores.settings import Stores
 from icat_plugin.base.errors import IcatError
+from icat_plugin.base.home import Home
 
 _PATIENCE_SECONDS = 10
 
@@ -30,6 +31,7 @@ class Presence:
         self._signs_of_volume: dict[str, list[str]] = {}
         self._absent_volumes: dict[str, Cause] = {}
         self._silent_stores: set[str] = set()
+        self._callers = {True: Caller(self._home), False: Caller(self._home, in_thread=True)}
 
     def why_unreachable(self, copy: Copy) -> Cause | None:
         """Why a copy that seems gone may only be out of reach. None if it is really gone."""
@@ -110,28 +112,28 @@ class Presence:
 
     def sharing_storage(self, place: str, copies: Iterable[Copy]) -> str:
         """The first of these copies that a fault at `place` could harm too, or nothing."""
-        backend = backend_for(place)
         for other in copies:
             if other.place != place and self._answers(other):
+                store = self._stores.of(other.place, other.root)
+                caller = self._caller(place, other.place)
                 with suppress(IcatError):
-                    if backend.shares_storage(self._home, place, other.place):
+                    if caller.call(store.timeout, _shares_storage, place, other.place):
                         return other.place
         return ""
 
     def _answers(self, copy: Copy) -> bool:
         """A mount that hangs must not hold up work in another store."""
-        store = self._stores.of(copy.place, copy.root).name
-        if store not in self._silent_stores:
-            look = threading.Thread(target=self._look_at, args=[copy.place], daemon=True)
-            look.start()
-            look.join(_PATIENCE_SECONDS)
-            if look.is_alive():
-                self._silent_stores.add(store)
-        return store not in self._silent_stores
+        store = self._stores.of(copy.place, copy.root)
+        if store.name not in self._silent_stores:
+            try:
+                seconds = min(store.timeout, _PATIENCE_SECONDS)
+                self._caller(copy.place).call(seconds, _look_at, copy.place)
+            except ReaderLostError:
+                self._silent_stores.add(store.name)
+        return store.name not in self._silent_stores
 
-    def _look_at(self, place: str) -> None:
-        with suppress(IcatError, OSError):
-            self._may_be_there(place)
+    def _caller(self, *places: str) -> Caller:
+        return self._callers[any(backend_for(one).is_read_apart(self._home) for one in places)]
 
     def _paths_on(self, label: str, folder: str) -> set[str]:
         places = self._holdings.places_under(on_volume(label, folder))
@@ -162,3 +164,12 @@ class Presence:
 
     def _may_be_there(self, place: str) -> bool:
         return backend_for(place).is_present(self._home, place) is not False
+
+
+def _look_at(home: Home, place: str) -> None:
+    with suppress(IcatError, OSError):
+        backend_for(place).is_present(home, place)
+
+
+def _shares_storage(home: Home, place: str, other: str) -> bool:
+    return backend_for(place).shares_storage(home, place, other)

@@ -109,7 +109,8 @@ def test_a_mount_that_hangs_holds_up_no_other_store(site, mount, mailbox, settin
 
 
 def test_an_audit_by_hand_gives_up_on_a_store_that_hangs(site, mount):
-    site.add_bag("maps")
+    # A second copy, whose audit asks whether the first shares its storage.
+    site.add_bag("x")
     site.register_store()
     # Inside the mount, so that even resolving the store's path hangs.
     add_store(site, "far", mount.path / "x", 'timeout = "1s"')
@@ -117,8 +118,8 @@ def test_an_audit_by_hand_gives_up_on_a_store_that_hangs(site, mount):
     mount.hang()
     run = icat(site.home.path, "audit", "--json")
     assert run.code == 3
-    stalled = dict.fromkeys("xyz", "read-stalled")
-    assert causes(run.json) == {"maps": "", **stalled}
+    found = sorted((one["id"], one["cause_code"]) for one in run.json["packages"])
+    assert found == [("x", ""), *((name, "read-stalled") for name in "xyz")]
     assert icat(site.home.path, "status").code == 0
 
 

@@ -13,7 +13,7 @@ from tests.support.bags import write_bag
 @pytest.fixture
 def mount(store, tmp_path):
     for name in "ab":
-        write_bag(store, name, bag_of(*(f"box{n % 3}/{n}" for n in range(12))))
+        write_bag(store, name, bag_of(*(f"box{n % 3}/{name}{n}" for n in range(12))))
     try:
         with SlowMount(store, tmp_path / "far", 0.02) as mount:
             yield mount
@@ -23,7 +23,7 @@ def mount(store, tmp_path):
 
 def test_a_slow_store_gets_many_calls_at_once_within_its_setting(icat, mount, store, configure):
     icat("register", mount.path)
-    (store / "b/data/box1/4").write_text("Rot.")
+    (store / "b/data/box1/b4").write_text("Rot.")
     peaks = []
     for parallel in (64, 2):
         configure(f'[[stores]]\npath = "{mount.path}"\nparallel = {parallel}')

@@ -131,9 +131,11 @@ def registered(folder: Path, bag: Path) -> Path:
 
 def rivals(folder: Path, store: Path, bags: list[Path]) -> dict[str, Command]:
     """An audit of the store and its start-up, the other programs, and openssl as the floor."""
-    files = sum(len(names) for _, _, names in os.walk(store))
-    share = -(-files // FLOOR_PROCESSES)
-    openssl = f"xargs -0 -n{share} -P{FLOOR_PROCESSES} openssl dgst -sha256"
+    # The floor is given the list of files, and so only reads and hashes.
+    files = [os.path.join(top, name) for top, _, names in os.walk(store) for name in names]
+    (folder / "files").write_text("".join(f"{path}\0" for path in files))
+    share = -(-len(files) // FLOOR_PROCESSES)
+    xargs = ["xargs", "-0", f"-a{folder / 'files'}", f"-n{share}", f"-P{FLOOR_PROCESSES}"]
     # With many small bags, bagit only loses by starting processes for each.
     counts = sorted({1, 2, CORES}) if len(bags) == 1 else [1]
     return {
@@ -141,7 +143,7 @@ def rivals(folder: Path, store: Path, bags: list[Path]) -> dict[str, Command]:
         "icat start-up": icat(registered(folder, write_bag(folder / "tiny", 1, 1)), "audit"),
         **{f"bagit --processes={count}": bagit(count, *bags) for count in counts},
         "hashdeep": ["hashdeep", "-c", "sha256", f"-j{CORES}", "-r", store],
-        "floor": ["sh", "-c", f'find "$0" -type f -print0 | {openssl}', store],
+        "floor": [*xargs, "openssl", "dgst", "-sha256"],
     }
 
 

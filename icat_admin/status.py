@@ -30,6 +30,7 @@ class Status:
     coverage: Coverage | None = None
     pages: dict[str, Page] = field(default_factory=dict)
     error: IcatError | None = None
+    pin: str = ""
 
 
 def site_status(look: Look) -> Status:
@@ -37,6 +38,10 @@ def site_status(look: Look) -> Status:
     found = look.standing
     status = Status(found, {"token": None, "snapshot": None, "pending": 0, **found.as_json()})
     status.data["short_of_copies"] = None if look.origin or look.catalog_error else 0
+    status.data["pin"] = None
+    if (pinned := look.facts.of("pin")) and (pin := pinned.pin):
+        status.pin = pinned.sentence
+        status.data["pin"] = {"token": pin.pinned, "time": pin.time, "uncovered": pinned.uncovered}
     status.error = look.catalog_error
     try:
         if look.origin:

@@ -27,6 +27,12 @@ def contradiction_concern(cause: str, hint: str = "Run `icat recover`.") -> Conc
     return Concern(CATALOG_CONTRADICTED, "damage", title, cause, hint, page="/recovery")
 
 
+def token_concern(token: Token, cause: str, hint: str) -> Concern:
+    """The concern about a catalog that does not extend a token that was given, or pinned."""
+    title = "The catalog contradicts a token that was kept elsewhere"
+    return Concern(TOKEN_CONTRADICTED, "damage", title, cause, hint, str(token), page="/recovery")
+
+
 @contextmanager
 def keeping_damage(home: Home) -> Iterator[None]:
     """Keep the concern if the block finds the catalog damaged. Only a deep verify ends it."""
@@ -45,22 +51,12 @@ def keeping_contradiction(home: Home, expected: Token) -> Iterator[None]:
     try:
         yield
     except ContradictedError as error:
-        title = "The catalog contradicts a token that was kept elsewhere"
         hint = (
             "Run `icat recover`, or restore a newer backup and run `icat verify`. If the token was "
             "wrong, or you accept the loss, run `icat verify --deep --expect` with the catalog's "
             "present token."
         )
-        concern = Concern(
-            TOKEN_CONTRADICTED,
-            "damage",
-            title,
-            error.message,
-            hint,
-            str(expected),
-            page="/recovery",
-        )
-        keep_concern(home, concern)
+        keep_concern(home, token_concern(expected, error.message, hint))
         raise
 
 

@@ -27,6 +27,14 @@ from icat_plugin.peers.protocol.notes import (
     notes_to_record,
 )
 from icat_plugin.peers.witnessing.outcomes import Sealing, Verification
+from icat_plugin.pin import (
+    Pin,
+    check_pinned,
+    configuration_concern,
+    load_pin,
+    pin_file,
+    replay_since,
+)
 from icat_plugin.treappad import History, Pad, Token, TreeEntry
 from icat_plugin.treappad.checks import SnapshotProgress, check_deep, check_expected, check_recent
 from icat_plugin.treappad.format.entries import ChangeFields
@@ -41,7 +49,7 @@ __all__ = ["CatalogExistsError", "Origin", "Sealing", "Verification"]
 
 _UNWITNESSED = (
     "No verifier is set up and no token was given, so the catalog vouches only for itself. "
-    "Keep the token somewhere else and pass it with --expect, or add peers."
+    "Run `icat pin`, keep the token somewhere else and pass it with --expect, or add peers."
 )
 
 
@@ -169,18 +177,25 @@ class Origin:
         deep: bool = False,
         expect: Token | None = None,
         progress: SnapshotProgress | None = None,
+        *,
+        against_pin: bool = True,
     ) -> Verification:
-        """Check the catalog against the peers, if any, and `expect`. `deep` reads every byte.
+        """Check the catalog against the pin, the peers and `expect`. `deep` reads every byte.
 
         What it finds wrong is kept as a concern. Only a deep check sees all that others can, so
         only it may call a damaged catalog sound again.
         """
         with keeping_damage(self.home):
+            pin = load_pin(self.home) if against_pin else None
             if (roster := load_roster(self.home)).peers:
                 with self._witnessing(roster) as witnessing:
                     found = witnessing.verify(deep, progress)
             else:
-                found = self._verify_alone(deep, expect, progress)
+                found = self._verify_alone(deep, expect, pin, progress)
+            if pin:
+                check_pinned(self.home, self.history, pin)
+                if not deep:  # A deep check has just replayed every snapshot.
+                    replay_since(self.pad, pin, progress)
             if expect:
                 with keeping_contradiction(self.home, expect):
                     check_expected(self.pad, expect, progress)
@@ -196,6 +211,11 @@ class Origin:
 
     def seal(self) -> Sealing:
         """Take a snapshot of what is pending, and send its token to the peers, if any."""
+        if pin := load_pin(self.home):
+            with keeping_damage(self.home):
+                self.pad.refresh()
+                check_pinned(self.home, self.history, pin)
+                replay_since(self.pad, pin)
         if (roster := load_roster(self.home)).peers:
             with keeping_damage(self.home), self._witnessing(roster) as witnessing:
                 return witnessing.seal()
@@ -204,7 +224,7 @@ class Origin:
             before = self.pad.token
             notes = notes_to_record(self.pad.history, roster, None)
             token = self.pad.seal(self._environment.clock(), notes)
-        return Sealing(token, token != before)
+        return Sealing(token, token != before, warnings=self._limits_of(pin) if pin else ())
 
     def close(self) -> None:
         """Make what was written durable, without sealing it, and release the files."""
@@ -217,17 +237,25 @@ class Origin:
         self.close()
 
     def _verify_alone(
-        self, deep: bool, expect: Token | None, progress: SnapshotProgress | None
+        self, deep: bool, expect: Token | None, pin: Pin | None, progress: SnapshotProgress | None
     ) -> Verification:
         self.pad.refresh()
         check_recent(self.pad)
         if deep:
             check_deep(self.pad, progress)
-        warnings = [] if expect else [_UNWITNESSED]
+        warnings = [] if expect else [*self._limits_of(pin)] if pin else [_UNWITNESSED]
         if noted_peers(self.pad.history.noted_records()):
             warnings.append(f"This catalog has had peers, but {roster_file(self.home)} names none.")
-        result: Literal["ok", "unwitnessed"] = "ok" if expect else "unwitnessed"
+        # A pin in the home can be rewritten together with the catalog, and so confirms nothing.
+        is_vouched = expect or (pin and not configuration_concern(self.home))
+        result: Literal["ok", "unwitnessed"] = "ok" if is_vouched else "unwitnessed"
         return Verification(result, self.pad.token, warnings=tuple(warnings))
+
+    def _limits_of(self, pin: Pin) -> tuple[str, ...]:
+        """What a site that has only this pin should be told."""
+        if exposed := configuration_concern(self.home):
+            return (f"{exposed.message} {exposed.hint}",)
+        return (limit,) if (limit := pin.limit(self.token)) else ()
 
     @contextmanager
     def _witnessing(self, roster: Roster) -> Iterator["Witnessing"]:
@@ -254,5 +282,12 @@ def _has_catalog(home: Home) -> bool:
         raise TamperedError(
             f"The catalog is gone: {home.path} had one, and {home.catalog} is missing or empty.",
             "Run `icat recover`, or restore it from a backup.",
+        )
+    if home.files.exists(pin_file(home)):
+        raise TamperedError(
+            f"The catalog is gone: {pin_file(home)} pins one, and {home.catalog} is missing or "
+            "empty.",
+            "Check --home. Then run `icat recover`, or restore a backup. To start a new catalog "
+            "instead, delete the pin.",
         )
     return False

@@ -57,6 +57,8 @@ def _lines(home: Home, status: "Status") -> Iterator[str]:
         f"{counted(data['pending'], 'entry', 'entries')} pending."
     )
     yield from agreement_lines(data["witnessed"], data["preserved"])
+    if status.pin:
+        yield status.pin
     yield from _coverage_lines(status.coverage, status.pages)
     yield from warning_lines(data["warnings"])
 

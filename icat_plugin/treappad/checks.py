@@ -7,6 +7,7 @@ from hashlib import sha256
 from icat_plugin.base.errors import ContradictedError, UsageError
 from icat_plugin.treappad.format.hashing import damaged
 from icat_plugin.treappad.format.records import Token
+from icat_plugin.treappad.history import History
 from icat_plugin.treappad.pad import Pad
 from icat_plugin.treappad.snapshots import check_outcome
 from icat_plugin.treappad.tree.segments import OFFSET_MASK, SEGMENT_BITS
@@ -34,16 +35,20 @@ def check_recent(pad: Pad) -> None:
             _check_bytes(pad, number)
 
 
+def contradiction(history: History, expected: Token) -> str:
+    """Why the history does not hold the token's snapshot. Empty if it does."""
+    if expected.number >= len(history):
+        return f"it ends at snapshot {len(history) - 1}, so it was rolled back or replaced"
+    if not history.extends(expected):
+        return f"its own token for that snapshot is {history.token(expected.number)}"
+    if history.is_void(expected.number):
+        return "a later record declares that snapshot lost"
+    return ""
+
+
 def check_expected(pad: Pad, expected: Token, progress: SnapshotProgress | None = None) -> None:
     """Raise unless the catalog still holds all that a token kept elsewhere stands for."""
-    fault = ""
-    if expected.number > pad.token.number:
-        fault = f"it ends at snapshot {pad.token.number}, so it was rolled back or replaced"
-    elif not pad.history.extends(expected):
-        fault = f"its own token for that snapshot is {pad.history.token(expected.number)}"
-    elif pad.history.is_void(expected.number):
-        fault = "a later record declares that snapshot lost"
-    if fault:
+    if fault := contradiction(pad.history, expected):
         raise ContradictedError(
             f"The catalog does not extend the token {expected}: {fault}.",
             "If the token is this site's, keep the catalog's files as evidence, then run "

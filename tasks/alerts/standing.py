@@ -7,7 +7,7 @@ The rules:
 3. A concern with a time limit is a notice until the limit has passed. One whose start is unknown,
    or lies ahead as after a wrong clock, does not wait.
 4. A catalog that nothing outside the site holds is a notice, and so is one that nothing outside
-   could restore.
+   could restore. A pin alone is no more than that, since it covers no later snapshot.
 5. The standing is the level of the worst concern. It is "ok" only if there is none.
 """
 
@@ -32,6 +32,7 @@ class HeldOutside:
 
     is_witnessed: bool = False
     is_restorable: bool = False
+    pin: str = ""  # The pin's age and extent, in words.
 
 
 @dataclass(frozen=True)
@@ -127,13 +128,23 @@ def _not_held_outside(facts: SiteFacts) -> Iterator[Concern]:
     if not facts.has_catalog:
         return
     held = [getattr(topic.facts, "held_outside", HeldOutside()) for topic in facts.topics]
-    if not any(one.is_witnessed for one in held):
+    is_witnessed = any(one.is_witnessed for one in held)
+    if not is_witnessed and (pin := "".join(one.pin for one in held)):
+        yield Concern(
+            "only_pinned",
+            "notice",
+            "Only a pin protects the catalog",
+            f"{pin} It cannot restore the catalog.",
+            "Run `icat pin` after you register packages. For more, add a locked bucket or a peer.",
+            page="/peers",
+        )
+    elif not is_witnessed:
         yield Concern(
             "not_witnessed",
             "notice",
             "No other site witnesses the catalog",
             "The catalog vouches only for itself, and cannot be recovered from elsewhere.",
-            "Enrol a peer with `icat peer add`.",
+            "Run `icat pin`, which needs no server. Enrol a peer with `icat peer add`.",
             page="/peers",
         )
     elif not any(one.is_restorable for one in held):

@@ -1,5 +1,7 @@
 """Run `icat` as a user would, in a process of its own."""
 
+import contextlib
+import io
 import json
 import os
 import subprocess
@@ -22,6 +24,16 @@ class Run:
     @property
     def json(self):
         return json.loads(self.out)
+
+
+def icat_here(home, *arguments):
+    """Run a command in this process, which is much quicker."""
+    from icat_admin.cli import main
+
+    out, err = io.StringIO(), io.StringIO()
+    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
+        code = main(["--home", str(home), *map(str, arguments)])
+    return Run(code, out.getvalue(), err.getvalue())
 
 
 def icat(home, *arguments, env=None, typed=""):

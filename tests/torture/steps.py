@@ -116,7 +116,7 @@ DECISIONS = {
     "icat_plugin/recovery/restore.py": {"self.old.history.extends(target)": True},
     "icat_plugin/recovery/target.py": {"self._rules.is_signed_by_site(signed, history)": True},
     "icat_plugin/treappad/checks.py": {
-        "pad.history.extends(expected)": True,
+        "history.extends(expected)": True,
         "pad.history.is_void(expected.number)": False,
         "checksum.digest() != placement.checksum": False,
         "record.base in lost": False,

@@ -13,6 +13,7 @@ from icat_plugin.origin import Origin
 from icat_plugin.peers.identity.roster import load_roster
 from icat_plugin.peers.protocol.notes import DatedNote
 from icat_plugin.peers.witnessing.known import load_known
+from icat_plugin.pin import load_pin, pin_contradiction
 from icat_plugin.treappad import Token
 from tasks.alerts.announce import CATALOG_TAMPERED, known_faults
 from tasks.alerts.look import Look, as_icat_error
@@ -43,17 +44,18 @@ class CatalogFacts:
 
 
 def gather(look: Look) -> CatalogFacts:
-    """Check the newest bytes, and hold the catalog against what the peers last witnessed."""
+    """Check the newest bytes, and hold the catalog against the pin and what was witnessed."""
     home = look.home
     try:
-        witnessed = _witnessed_tokens(home)
+        witnessed, pin = _witnessed_tokens(home), load_pin(home)
         if not (origin := look.origin):
             if look.catalog_error:
                 raise look.catalog_error
             return _without_catalog(look, witnessed)
-        origin.refresh()  # After the receipts were read, since a seal may be under way.
+        origin.refresh()  # After the receipts and the pin were read, since a seal may be under way.
         origin.check_recent()
-        if fault := _kept_fault(home) or _replaced(origin, witnessed):
+        unpinned = pin_contradiction(pin, origin.history) if pin else None
+        if fault := _kept_fault(home) or _replaced(origin, witnessed) or unpinned:
             return CatalogFacts("damaged", fault)
         notes = tuple(origin.notes())
         return CatalogFacts("sound", None, origin.token, origin.sealed_at, origin.pending, notes)

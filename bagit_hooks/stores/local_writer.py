@@ -16,6 +16,7 @@ import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 
 from bagit_hooks.reading.archives.formats import numbered_part
@@ -90,6 +91,16 @@ class LocalWriter(Writer):
     def is_unfinished(self) -> bool:
         """Whether the mark of a begun repair is there."""
         return self._is_in_store() and self._files.exists(self._begun)
+
+    def sync_unfinished(self) -> None:
+        """Sync every folder of the old bytes, and then of the copy: any may have a new name."""
+        if self.is_unfinished():
+            for path, found in chain(
+                self._tree(self._work), self._along_the_way(), self._tree(self._place)
+            ):
+                if stat.S_ISDIR(found.st_mode):
+                    self._files.sync_folder(path)
+            self._files.sync_folder(self._base)
 
     def is_marked_present(self) -> bool:
         """Whether the store has a repair folder, from an earlier repair or from a person."""

@@ -48,6 +48,9 @@ class Writer(ABC):
         """Whether an earlier repair of this copy began to commit, and was never recorded."""
         return False
 
+    def sync_unfinished(self) -> None:  # noqa: B027
+        """Make durable whatever such a repair did, so that this one can build on it."""
+
     def is_marked_present(self) -> bool:
         """Whether a mark shows the store to be mounted, though no package is there."""
         return False

@@ -38,3 +38,11 @@ def test_a_recovery_that_finds_the_catalog_built_by_a_dead_one_makes_it_durable(
     steps = enumerate(fault_points("recover-missing", bags))
     *_, last = (n for n, (kind, path) in steps if (kind, path.name) == ("rename", "head"))
     try_fault("recover-missing", bags, last + 1, "death", "none")
+
+
+def test_a_repair_makes_durable_the_renames_of_one_that_failed(bags):
+    steps = list(enumerate(fault_points("repair", bags)))
+    renames = [n for n, (kind, path) in steps if kind == "rename" and "home" not in path.parts]
+    for point in renames:
+        try_fault("repair", bags, point + 1, "error", "none")
+    assert renames

@@ -184,6 +184,7 @@ class _PackageRepair:
                 f"{format_size(free)} free. Nothing was changed.",
                 "Free some space: what is replaced is kept.",
             )
+        writer.sync_unfinished()
         self._writers[plan.copy.place] = writer
 
     def _stage(self, plan: CopyPlan) -> None:

@@ -6,6 +6,7 @@ It needs no catalog, so the web pages open when that is gone. Use one AuditLog i
 import math
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 from bagit_hooks.audit_log import schedule
@@ -191,6 +192,7 @@ class AuditLog(PackageIndex):
                 if check.result in FAULTS:
                     copy = [package_id, encode_path(check.place), check.version]
                     self._all(restore, [check.result, number, *copy, rows[-1][0]])
+                    self._database.run(partial(recount, package_id=package_id))
 
     def size_of_run(self, run: str) -> int:
         """How many checks are stored for a run."""

@@ -73,7 +73,7 @@ def _as_json(job: "Job", now: float) -> dict[str, Any]:
     import msgspec
 
     fields: dict[str, Any] = msgspec.to_builtins(job)
-    del fields["key"]
+    del fields["key"], fields["lease"], fields["is_cancelling"]
     return fields | {"share": job.share, "seconds_left": job.seconds_left(now)}
 
 

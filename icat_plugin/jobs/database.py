@@ -1,4 +1,4 @@
-"""The SQLite file that holds jobs, the schedule's memory and known faults.
+"""The SQLite file that holds jobs, the schedule's memory, known faults and who did what.
 
 A connection lasts for one transaction, so none is ever open across a fork or shared by threads.
 """
@@ -52,7 +52,17 @@ CREATE TABLE IF NOT EXISTS arrivals (
     is_queued INTEGER NOT NULL DEFAULT 0
 );
 """
-MIGRATIONS = (_FIRST_SCHEMA,)
+_ACTIONS = """
+CREATE TABLE IF NOT EXISTS actions (
+    id INTEGER PRIMARY KEY,
+    time REAL NOT NULL,
+    who TEXT NOT NULL,
+    what TEXT NOT NULL,
+    job INTEGER
+);
+CREATE INDEX IF NOT EXISTS actions_by_job ON actions (job);
+"""
+MIGRATIONS = (_FIRST_SCHEMA, _ACTIONS)
 
 
 class DamagedTableError(InconclusiveError):

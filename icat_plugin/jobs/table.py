@@ -59,6 +59,8 @@ class Job(msgspec.Struct, frozen=True):
     progress: JobProgress | None
     result: dict[str, Any] | None
     error: str
+    is_cancelling: bool = False
+    lease: str | None = None
 
     @property
     def alert_key(self) -> str:
@@ -280,6 +282,7 @@ def _get(database: sqlite3.Connection, job_id: int) -> Job:
 
 def _decode(row: sqlite3.Row) -> Job:
     fields = dict(row)
+    fields["is_cancelling"] = bool(fields["is_cancelling"])
     if fields["state"] == "queued":
         fields["finished"] = None
     try:

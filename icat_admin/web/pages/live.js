@@ -20,9 +20,14 @@ function isInUse(main) {
   return document.hidden || wouldLoseFocus || !getSelection().isCollapsed;
 }
 
+// Each showing of a form has a ticket of its own, which is no reason to redraw the page.
+function contentOf(main) {
+  return main.innerHTML.replace(/name="ticket" value="[^"]*"/g, "");
+}
+
 async function follow(main) {
   const offline = document.getElementById("offline");
-  let shown = main.innerHTML;
+  let shown = contentOf(main);
   while (main.querySelector("[data-live]")) {
     await new Promise((resume) => setTimeout(resume, PAUSE_MILLISECONDS));
     if (isInUse(main)) continue;
@@ -31,7 +36,7 @@ async function follow(main) {
       if (reply.status === 401) return location.reload();
       const page = new DOMParser().parseFromString(await reply.text(), "text/html");
       const fresh = page.querySelector("main");
-      const latest = fresh.innerHTML;
+      const latest = contentOf(fresh);
       if (latest !== shown) replaceContent(main, fresh);
       shown = latest;
       offline.hidden = true;

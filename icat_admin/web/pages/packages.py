@@ -1,78 +1,13 @@
-"""The list of packages, and the pages of one package."""
-
-from contextlib import suppress
-from dataclasses import dataclass, field
-from itertools import islice
-from typing import NamedTuple
+"""The list of packages."""
 
 from starlette.responses import Response
 
-from bagit_hooks.audit_log.index import CopyRow
-from bagit_hooks.audit_log.log import AuditLog
-from bagit_hooks.audit_log.results import Check
-from bagit_hooks.packages.holdings import Holdings
-from bagit_hooks.packages.package import Package
-from bagit_hooks.packages.records import Event, RecordedFile, is_in_doubt
-from icat_admin.web.pages import words
-from icat_admin.web.pages.survey import catalog_facts, open_audit_log, reading_catalog
-from icat_admin.web.pages.visit import Needs, View, Visit, as_error
-from icat_plugin.base.errors import IcatError, NotFoundError
+from icat_admin.web.pages.survey import catalog_facts, open_audit_log
+from icat_admin.web.pages.visit import Needs, View, Visit
 from icat_plugin.base.text import visible
-from icat_plugin.jobs.table import UNFINISHED, Job, Jobs
 
 PAGE_SIZE = 50
 _LONGEST_SEARCH = 200
-_FIRST_FILES = 10
-_FILES_A_PAGE = 200
-
-
-class CopyView(NamedTuple):
-    """One copy as a page shows it, with its latest audit result."""
-
-    row: CopyRow
-    check: Check | None
-
-    @property
-    def is_intact(self) -> bool:
-        """Whether it is good to restore from."""
-        row = self.row
-        is_current = not row.is_overdue and not row.earlier_version
-        return row.result == "ok" and is_current and not is_in_doubt(row.marks)
-
-
-@dataclass
-class ResultPeriod:
-    """Audits of one copy that follow one another with the same result."""
-
-    check: Check
-    since: float
-    audits: int = 1
-
-    @property
-    def time(self) -> float:
-        """Where the period belongs on the timeline."""
-        return self.check.time
-
-
-@dataclass
-class PackageView:
-    """What the catalog and the audit log each say of a package. Either may be out of reach."""
-
-    id: str
-    package: Package | None = None
-    files: list[RecordedFile] = field(default_factory=list)
-    copies: list[CopyView] = field(default_factory=list)
-    audits: list[ResultPeriod] = field(default_factory=list)
-    failures: list[str] = field(default_factory=list)
-
-    @property
-    def timeline(self) -> list[Event | ResultPeriod]:
-        """The package's events and audit results together, newest first."""
-        steps: list[Event | ResultPeriod] = [
-            *(self.package.events if self.package else ()),
-            *self.audits,
-        ]
-        return sorted(steps, key=lambda step: step.time, reverse=True)
 
 
 def list_packages(visit: Visit) -> Response:
@@ -101,105 +36,4 @@ def list_packages(visit: Visit) -> Response:
     )
 
 
-def show_package(visit: Visit) -> Response:
-    """The page of one package: its copies, its marks and its history."""
-    view = PackageView(visit.query.get("id", ""))
-    catalog = catalog_facts(visit.home)
-    if catalog.state == "sound":
-        _read_catalog(visit, view)
-    try:
-        with open_audit_log(visit.home, catalog) as audit_log:
-            _read_audit_log(audit_log, view)
-    except (IcatError, OSError) as error:
-        view.failures.append(str(as_error(error)))
-    if not (view.package or view.copies or view.failures or catalog.is_in_doubt):
-        raise _no_such_package(view.id)
-    return visit.page(
-        "package.html",
-        catalog=catalog,
-        view=view,
-        label=_label(view),
-        jobs=_jobs_about(visit, view.id),
-    )
-
-
-def list_files(visit: Visit) -> Response:
-    """One page of the files in a version of a package."""
-    package_id, after = visit.query.get("id", ""), visit.query.get("after", "")
-    with reading_catalog(visit.home) as origin:
-        holdings = Holdings(origin)
-        package = holdings.get(package_id)
-        version = visit.number("version", package.version.number)
-        files = list(islice(holdings.files(package, version, after), _FILES_A_PAGE + 1))
-    return visit.page(
-        "files.html",
-        catalog=catalog_facts(visit.home),
-        package=package,
-        version=package.versions[version],
-        files=files[:_FILES_A_PAGE],
-        has_more=len(files) > _FILES_A_PAGE,
-        after=after,
-    )
-
-
-def copies_of(audit_log: AuditLog, package_id: str) -> list[CopyView]:
-    """A package's copies with their latest results, worst first."""
-    latest = {check.place: check for check in audit_log.latest(package_id)}
-    return [
-        CopyView(row, latest.get(row.place)) for row in audit_log.copies_of(package_id) if row.place
-    ]
-
-
-def _read_catalog(visit: Visit, view: PackageView) -> None:
-    try:
-        with reading_catalog(visit.home) as origin:
-            holdings = Holdings(origin)
-            package = holdings.find(view.id)
-            if package:
-                view.files = list(islice(holdings.files(package), _FIRST_FILES))
-            view.package = package
-    except (IcatError, OSError) as error:
-        view.failures.append(str(as_error(error)))
-
-
-def _read_audit_log(audit_log: AuditLog, view: PackageView) -> None:
-    view.copies = copies_of(audit_log, view.id)
-    open_stretches: dict[str, ResultPeriod] = {}
-    for check in audit_log.checks(id=view.id):
-        stretch = open_stretches.get(check.place)
-        before = stretch and (stretch.check.fingerprint, stretch.check.version)
-        if stretch and before == (check.fingerprint, check.version):
-            stretch.check, stretch.audits = check, stretch.audits + 1
-        else:
-            open_stretches[check.place] = ResultPeriod(check, check.time)
-            view.audits.append(open_stretches[check.place])
-
-
-def _label(view: PackageView) -> words.Label:
-    """That of the worst copy. With no record to stand on, a package is never called intact."""
-    if view.package and view.package.is_withdrawn:
-        return words.RESULTS["withdrawn"]
-    labels = [
-        words.result_label(row.result, row.is_overdue, marks=row.marks) for row, _ in view.copies
-    ]
-    if not view.package or view.failures or len(labels) < len(view.package.copies):
-        labels.append(words.RESULTS["unchecked"])
-    return min(labels, key=lambda label: words.WORST_FIRST.index(label.tone))
-
-
-def _jobs_about(visit: Visit, package_id: str) -> list[Job]:
-    with suppress(IcatError, OSError):  # The overview reports a broken job table.
-        unfinished = Jobs(visit.home).recent(UNFINISHED, limit=200)
-        return [job for job in unfinished if package_id in job.arguments.get("ids", ())]
-    return []
-
-
-def _no_such_package(package_id: str) -> NotFoundError:
-    return NotFoundError(f"No package has the id {package_id}.", "Search for it under Packages.")
-
-
-VIEWS = [
-    View("GET", "/packages", list_packages, Needs.LOGIN),
-    View("GET", "/package", show_package, Needs.LOGIN),
-    View("GET", "/package/files", list_files, Needs.LOGIN),
-]
+VIEWS = [View("GET", "/packages", list_packages, Needs.LOGIN)]

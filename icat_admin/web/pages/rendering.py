@@ -10,7 +10,7 @@ import jinja2
 from markupsafe import Markup
 from starlette.responses import HTMLResponse
 
-from icat_admin.web.pages import words
+from icat_admin.web.pages import forms, words
 from icat_plugin.base.text import counted, visible
 from icat_plugin.base.times import format_day, format_readable
 from icat_plugin.base.units import format_duration, format_size
@@ -83,6 +83,7 @@ _TEMPLATES = jinja2.Environment(
     auto_reload=False,
 )
 _TEMPLATES.globals.update(link=link, words=words, style=Markup(_STYLE), script=Markup(_SCRIPT))
+_TEMPLATES.globals.update(new_ticket=forms.new_ticket, fingerprint=forms.fingerprint)
 _TEMPLATES.filters.update(
     ago=_ago,
     counted=counted,

@@ -1,10 +1,17 @@
-"""One request for a page, and the guard that every view stands behind."""
+"""One request for a page, and the guard that every view stands behind.
 
+Every action keeps three rules. The guard sees to the first, and `Visit` offers the others.
+
+1. It is safe to repeat. A form that is sent twice acts once, and leads to the same page.
+2. It applies only to what was shown. The form carries a `fingerprint`, for `require_shown`.
+3. It is on record. It ends with `done`, which notes who did it.
+"""
+
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from typing import NamedTuple
-from urllib.parse import parse_qsl
 
 from starlette.concurrency import run_in_threadpool
 from starlette.requests import Request
@@ -15,6 +22,7 @@ from icat_admin.web import access
 from icat_admin.web.access import Visitor
 from icat_admin.web.bodies import body_of
 from icat_admin.web.guessing import TooManyGuessesError
+from icat_admin.web.pages import forms
 from icat_admin.web.pages.rendering import HEADERS, link, render
 from icat_admin.web.tokens import unauthorized
 from icat_plugin.base.errors import (
@@ -26,7 +34,11 @@ from icat_plugin.base.errors import (
     storage_failure,
 )
 from icat_plugin.base.home import Home
+from icat_plugin.base.text import visible
+from icat_plugin.jobs.actions import record_action
 from icat_plugin.peers.identity.site import load_site
+
+log = logging.getLogger(__name__)
 
 _LARGEST_FORM = 64 << 10
 _MOST_DIGITS = 15
@@ -36,9 +48,14 @@ class ForbiddenError(UsageError):
     """The visitor may not do this."""
 
 
+class OutdatedError(UsageError):
+    """What a form applies to has changed since its page was shown."""
+
+
 _FAILURES: list[tuple[type[IcatError], int, str]] = [
     (ForbiddenError, 403, "That is not allowed"),
     (TooManyGuessesError, 429, "Please wait"),
+    (OutdatedError, 409, "That page was out of date"),
     (NotFoundError, 404, "Not found"),
     (TamperedError, 409, "Damage stands in the way"),
     (InconclusiveError, 503, "That cannot be done just now"),
@@ -61,8 +78,13 @@ class Visit:
     home: Home
     request: Request
     query: dict[str, str]
-    form: dict[str, str] = field(default_factory=dict)
+    fields: forms.Fields = field(default_factory=list)
     admitted: Visitor | None = None
+
+    @property
+    def form(self) -> dict[str, str]:
+        """The form's fields by name. Of several with one name, `fields` has them all."""
+        return dict(self.fields)
 
     @property
     def visitor(self) -> Visitor:
@@ -76,6 +98,27 @@ class Visit:
         if not (given.isascii() and given.isdigit() and len(given) <= _MOST_DIGITS):
             raise UsageError(f"The {name} in this address is not a number.", "Check the link.")
         return int(given)
+
+    def require_shown(self, *state: object) -> None:
+        """Raise unless this is the state that the form was shown with. A script is shown none."""
+        if self.form.get("shown") not in (None, forms.fingerprint(*state)):
+            raise OutdatedError(
+                "Something has changed since that page was shown, so nothing was done.",
+                "Look at how things stand now, and then decide again.",
+            )
+
+    def record(self, what: str, job: int | None = None) -> None:
+        """Note what the visitor has done. If the disk refuses, the server's log has it."""
+        try:
+            record_action(self.home, self.visitor.name, what, job)
+        except (IcatError, OSError) as error:
+            said = f"{self.visitor.name}: {what}. That could not be recorded: {error}"
+            log.warning("%s", visible(said))
+
+    def done(self, what: str, path: str, /, **query: object) -> Response:
+        """End an action: note it, as in "Added a login", and send the browser on."""
+        self.record(what)
+        return go_to(path, **query)
 
     def page(self, template: str, status: int = 200, **values: object) -> Response:
         """Render a template for this visitor."""
@@ -96,7 +139,7 @@ class View(NamedTuple):
 
         async def endpoint(request: Request) -> Response:
             response = await run_in_threadpool(
-                _guarded, self, home, request, await body_of(request, _LARGEST_FORM)
+                _answer, self, home, request, await body_of(request, _LARGEST_FORM)
             )
             response.headers.update(HEADERS)
             return response
@@ -114,14 +157,27 @@ def as_error(error: IcatError | OSError) -> IcatError:
     return storage_failure(error) if isinstance(error, OSError) else error
 
 
-def _guarded(view: View, home: Home, request: Request, body: bytes | None) -> Response:
-    visit = Visit(home, request, _fields(request.scope["query_string"]), _fields(body or b""))
+def _answer(view: View, home: Home, request: Request, body: bytes | None) -> Response:
+    fields = forms.form_fields(body or b"", request.headers.get("content-type", ""))
+    visit = Visit(home, request, dict(forms.decoded(request.scope["query_string"])), fields)
+    if view.method != "POST" or "ticket" not in visit.form or access.is_from_elsewhere(request):
+        return _guarded(view, visit, body is not None)
+    # Before the session is looked up, since the first sending may have ended or replaced it.
+    sender = [
+        request.cookies.get(access.cookie_name(request)),
+        request.headers.get("authorization"),
+    ]
+    return forms.once([sender, view.path, visit.query, fields], lambda: _guarded(view, visit, True))
+
+
+def _guarded(view: View, visit: Visit, is_whole: bool) -> Response:
+    home, request = visit.home, visit.request
     try:
         if view.needs is not Needs.NOTHING:
             visit = replace(visit, admitted=access.authenticator_of(home).visitor(request))
             if not visit.admitted:
                 return _to_login(request)
-        if body is None:
+        if not is_whole:
             raise UsageError("The form is too long, or was cut short.", "Nothing was changed.")
         _check_permission(view, visit)
         return view.answer(visit)
@@ -160,11 +216,6 @@ def _failure(visit: Visit, error: IcatError) -> Response:
         )
     _, status, title = next(failure for failure in _FAILURES if isinstance(error, failure[0]))
     return visit.page("failure.html", status, title=title, error=error)
-
-
-def _fields(encoded: bytes) -> dict[str, str]:
-    """Unlike Starlette's own parser, this keeps ids and paths that are not UTF-8."""
-    return dict(parse_qsl(encoded.decode(errors="surrogateescape"), errors="surrogateescape"))
 
 
 def _site_name(home: Home) -> str:

@@ -6,6 +6,7 @@ import pytest
 
 from bagit_hooks.operations.register import find_candidates, register
 from bagit_hooks.packages.holdings import Holdings
+from icat_admin.web.pages import package as package_page
 from icat_admin.web.pages import packages
 from icat_admin.web.pages.rendering import link
 from icat_plugin.jobs.table import Jobs
@@ -52,7 +53,7 @@ def test_search_filter_and_paging(site, monkeypatch):
 
 
 def test_files_come_in_pages(site, monkeypatch):
-    monkeypatch.setattr(packages, "_FILES_A_PAGE", 4)
+    monkeypatch.setattr(package_page, "_FILES_A_PAGE", 4)
     tree = make_bag(payload("a", "b", "c"))
     site.register("letters", tree)
     marta = site.person()

@@ -4,7 +4,7 @@ import time
 
 from starlette.responses import Response
 
-from icat_admin.web.pages.jobs import start_job
+from icat_admin.web.pages.actions.jobs import start_job
 from icat_admin.web.pages.survey import page_facts
 from icat_admin.web.pages.visit import Needs, View, Visit
 from icat_plugin.base.errors import UsageError

@@ -1,14 +1,19 @@
 """Start jobs, and follow them."""
 
+import threading
+
 from starlette.responses import Response
 
+from icat_admin.web.pages import words
 from icat_admin.web.pages.visit import Needs, View, Visit, go_to
+from icat_plugin.jobs.kind import SCHEDULE
 from icat_plugin.jobs.presence import has_worker
-from icat_plugin.jobs.table import UNFINISHED, Jobs
+from icat_plugin.jobs.table import UNFINISHED, Jobs, encode_arguments
 from tasks.alerts.announce import job_faults
 from tasks.engine.queueing import enqueue, retry
 
 _MOST_LISTED = 50
+_starting = threading.Lock()
 
 
 def list_jobs(visit: Visit) -> Response:
@@ -74,8 +79,16 @@ def verify_now(visit: Visit) -> Response:
 
 
 def start_job(visit: Visit, kind: str, arguments: dict[str, object]) -> Response:
-    """Queue a job in the visitor's name, and go to its page."""
-    job = enqueue(visit.home, kind, arguments, asked_by=visit.visitor.name)
+    """Queue a job in the visitor's name, and go to its page.
+
+    If someone has asked for the same work and it is still under way, go to that job instead.
+    """
+    with _starting:
+        for job in Jobs(visit.home).recent(UNFINISHED, kind, encode_arguments(arguments)):
+            if job.asked_by != SCHEDULE and not job.is_cancelling:
+                return go_to("/job", id=job.id, joined=1)
+        job = enqueue(visit.home, kind, arguments, asked_by=visit.visitor.name)
+    visit.record(f"Asked for: {words.job_title(kind)}", job.id)
     return go_to("/job", id=job.id)
 
 

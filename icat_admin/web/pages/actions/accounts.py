@@ -58,7 +58,7 @@ def add(visit: Visit) -> Response:
         logins.add_login(visit.home, visit.form.get("name", ""), role, _new_password(visit))
     except UsageError as error:
         return _logins_page(visit, 400, str(error))
-    return go_to("/logins", done="added")
+    return visit.done(f"Added the {role} login {visit.form['name']}", "/logins", done="added")
 
 
 def removal_form(visit: Visit) -> Response:
@@ -72,7 +72,7 @@ def remove(visit: Visit) -> Response:
     if own and logins.folded(own.name) == logins.folded(name):
         raise UsageError("You cannot remove your own login.", "Ask another administrator.")
     logins.remove_login(visit.home, name)
-    return go_to("/logins", done="removed")
+    return visit.done(f"Removed the login {name}", "/logins", done="removed")
 
 
 def change_password(visit: Visit) -> Response:
@@ -85,7 +85,8 @@ def change_password(visit: Visit) -> Response:
         changed = logins.set_password(visit.home, own.name, _new_password(visit))
     except UsageError as error:
         return _logins_page(visit, 400, str(error))
-    return _admitted(visit, go_to("/logins", done="password"), own.name, changed)
+    response = visit.done("Changed their password", "/logins", done="password")
+    return _admitted(visit, response, own.name, changed)
 
 
 def _login_page(visit: Visit, status: int = 200, error_text: str = "") -> Response:

@@ -5,8 +5,8 @@ from starlette.responses import Response
 from bagit_hooks.audit_log.log import AuditLog
 from bagit_hooks.operations.session import MAX_REASON, checked_reason
 from bagit_hooks.packages.verdict import Verdict
-from icat_admin.web.pages.jobs import start_job
-from icat_admin.web.pages.packages import CopyView, copies_of
+from icat_admin.web.pages.actions.jobs import start_job
+from icat_admin.web.pages.package import CopyView, copies_of
 from icat_admin.web.pages.visit import Needs, View, Visit
 from icat_plugin.base.errors import NotFoundError, UsageError
 

@@ -32,7 +32,8 @@ torture: kernel
 
 bench: kernel
 	@scripts/install-programs 7z hashdeep openssl
-	$(INSTALL) --editable '.[bench]'
+	@scripts/install-from-conda object-store seaweedfs=4.18 rclone
+	$(INSTALL) --editable '.[bench,dev]'
 	$(BIN)/python -m benchmarks $(ARGS)
 
 lock: $(VENV)/.runtime

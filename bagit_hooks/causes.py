@@ -75,6 +75,46 @@ WORDINGS = {
         "every file was checked.",
         "Check the free space in the service's internal location.",
     ),
+    "s3-away": Wording(
+        "The object store of {place} is away: {reason}.",
+        "Check the store's endpoint and the network, and that the server is running.",
+    ),
+    "s3-busy": Wording(
+        "The object store of {place} stayed too busy: {reason}.",
+        "Try again later, or lower stores.parallel.",
+    ),
+    "s3-no-credentials": Wording(
+        "The object store of {place} needs credentials, and {reason}.",
+        "Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or give the store a profile.",
+    ),
+    "s3-refused": Wording(
+        "The object store refused access to {place}: {reason}.",
+        "Check the credentials, their rights and this machine's clock.",
+    ),
+    "s3-no-bucket": Wording(
+        "The object store has no bucket {bucket}.",
+        "Check the store's path and endpoint. If they are right, the bucket has been deleted.",
+    ),
+    "s3-cold": Wording(
+        "Some or all of {place} is in cold storage.",
+        "Restore it with your provider's tools, and try again. ICAT never starts a restore.",
+    ),
+    "s3-changed": Wording(
+        "{place} changed during the read.", "Try again when nothing is writing to it."
+    ),
+    "s3-no-library": Wording(
+        "{place} cannot be read without boto3.",
+        "Run `pip install boto3` where ICAT is installed.",
+        "An administrator must install boto3 on the server.",
+    ),
+    "s3-settings": Wording(
+        "The object store of {place} cannot be used: {reason}.",
+        "Check the store's endpoint and profile, and the AWS_* variables.",
+    ),
+    "s3-failed": Wording(
+        "A request about {place} failed: {reason}.",
+        "Check the store's endpoint, and read the server's log.",
+    ),
     "place-unreadable": Wording("{place} could not be read: {reason}.", "{hint}"),
     "read-failed": Wording("{message}", "{hint}"),
     "file-unreadable": Wording("{message}"),

@@ -31,6 +31,7 @@ with tempfile.TemporaryDirectory(prefix="icat-bench-") as scratch:
         shutil.rmtree(Path(scratch, "skip"))
     run("plot", options.plot, *folders)
     run("audits", scratch, "--scale", options.scale)
+    run("object_store", scratch, "--scale", options.scale)
     run("idle", "--packages", max(1, int(100_000 * options.scale)))
     run("copies", "--packages", max(2, int(100_000 * options.scale)))
     run("pages", "--packages", max(1, int(100_000 * options.scale)))

@@ -14,7 +14,7 @@ from bagit_hooks.packages.package import Copy, Package
 from bagit_hooks.packages.records import Event
 from bagit_hooks.reading.orders import Reader
 from bagit_hooks.reading.paths import is_under, locate
-from bagit_hooks.stores.backends import as_place, existing_place
+from bagit_hooks.stores.backends import as_place, backend_for, existing_place
 from bagit_hooks.stores.reading import ReadProgress
 from icat_plugin.base.errors import NotFoundError, UsageError
 from icat_plugin.base.home import Home
@@ -53,8 +53,9 @@ def move(
 
 def _leaving(holdings: Holdings, given: str, new: str) -> tuple[str, list[tuple[str, str]]]:
     """The old place, and the id and place of each copy there."""
+    is_path = backend_for(given) is backend_for("/")
     # The old name may by now be a link to the new place, so it is first tried as it stands.
-    parent, name = os.path.split(os.path.abspath(given))
+    parent, name = os.path.split(os.path.abspath(given) if is_path else as_place(given))
     for old in (os.path.join(as_place(parent), name), as_place(given)):
         if leaving := list(holdings.places_under(old)):
             return old, leaving

@@ -5,6 +5,7 @@ from bagit_hooks.reading.bags import (
     digest_archive,
     read_bag,
     read_folder,
+    read_remote,
     read_seekable,
     read_stream,
 )
@@ -47,6 +48,7 @@ __all__ = [
     "find_bags",
     "read_bag",
     "read_folder",
+    "read_remote",
     "read_seekable",
     "read_stream",
     "stored_parts",

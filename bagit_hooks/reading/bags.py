@@ -5,6 +5,7 @@ import re
 import stat
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from functools import partial
 from itertools import takewhile
 from pathlib import Path
@@ -16,6 +17,7 @@ from bagit_hooks.reading.archives.sources import FileSource, SeekableFile
 from bagit_hooks.reading.archives.split import open_archive
 from bagit_hooks.reading.digests import CHUNK_BYTES, with_sha256
 from bagit_hooks.reading.directory import read_directory
+from bagit_hooks.reading.remote import Listing, RemoteFolder, read_listed
 from bagit_hooks.reading.request import DEFAULTS, ReadingConfig, ReadRequest
 from bagit_hooks.reading.results import (
     ArchiveDigests,
@@ -94,6 +96,24 @@ def read_folder(
     return reading
 
 
+def read_remote(
+    folder: RemoteFolder, ignore: Iterable[str] | None = None, **options: Unpack[ReadOptions]
+) -> BagReading:
+    """As `read_bag`, for a tree of files on a server. With `ignore`, as `read_folder`."""
+    request = _request(options)
+    with closing(Listing(folder, request.progress)) as listing:
+        read = partial(read_listed, folder, listing)
+        if ignore is None or any(file.path == names.DECLARATION for file in listing):
+            return _concluded(read(request), request)
+        from bagit_hooks.reading.folders.checking import read_tree
+        from bagit_hooks.reading.folders.ignoring import Patterns
+        from bagit_hooks.reading.folders.remote_tree import RemoteTree
+
+        reading = read_tree(RemoteTree(folder, listing), read, request, Patterns(ignore))
+    reading.unreadable.sort()
+    return reading
+
+
 def read_stream(
     stream: _Readable | Iterable[bytes], name: str, **options: Unpack[ReadOptions]
 ) -> BagReading:
@@ -115,11 +135,17 @@ def read_seekable(file: SeekableFile, name: str, **options: Unpack[ReadOptions])
 
 
 def digest_archive(
-    path: PathLike, algorithms: Iterable[str] = (), *, progress: Progress | None = None
+    path: PathLike | SeekableFile,
+    algorithms: Iterable[str] = (),
+    *,
+    progress: Progress | None = None,
 ) -> ArchiveDigests:
     """SHA-256 and `algorithms` of an archive as one file, without unpacking it."""
-    path = Path(path)
     request = _request({"algorithms": algorithms, "progress": progress})
+    if isinstance(path, SeekableFile):
+        with ThreadPoolExecutor(len(request.algorithms)) as threads:
+            return FileSource("The archive", path, request, threads).finish()
+    path = Path(path)
     if not stat.S_ISREG(_mode_of(path)):
         raise unreadable(path, "it is not a file")
     with open_archive(path) as file, ThreadPoolExecutor(len(request.algorithms)) as threads:

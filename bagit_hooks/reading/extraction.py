@@ -9,21 +9,24 @@ from collections.abc import Collection, Generator, Iterable, Iterator
 from contextlib import ExitStack, closing
 from pathlib import Path
 
-from bagit_hooks.reading.archives.sources import StoredFile
+from bagit_hooks.reading.archives.sources import SeekableFile, StoredFile
 from bagit_hooks.reading.archives.split import open_archive
 from bagit_hooks.reading.names import inside_path
+from bagit_hooks.reading.remote import FileUnreadableError, RemoteFolder
 from bagit_hooks.reading.request import ReadingConfig
 from bagit_hooks.reading.results import Progress, encode_path
 from bagit_hooks.reading.spill import Spool
 from bagit_hooks.reading.storage import OpenFile, ReadError, open_base
 
+# A package on disk, an archive as a stream, or a package on a server in either form.
+Content = Path | Iterable[bytes] | RemoteFolder | SeekableFile
 # Each path with its bytes, which can be read until the next path is asked for. They stop short
 # if the file cannot be read. A path may be left out, or come again with other bytes.
 Extracted = Generator[tuple[str, Iterable[bytes]], None, None]
 
 
 def extract(
-    content: Path | Iterable[bytes],
+    content: Content,
     paths: Collection[str],
     progress: Progress,
     config: ReadingConfig,
@@ -32,12 +35,17 @@ def extract(
     if isinstance(content, Path) and os.path.isdir(content):
         yield from _from_folder(content, paths, progress)
         return
+    if isinstance(content, RemoteFolder):
+        yield from _from_server(content, paths, progress)
+        return
     # Here, so that mending a folder from a folder does not wait for the archive modules.
     from bagit_hooks.reading.archives.extraction import extract_members
 
     with ExitStack() as stack:
         if isinstance(content, Path):
             file = stack.enter_context(open_archive(content))
+        elif isinstance(content, SeekableFile):
+            file = content
         else:
             spool = stack.enter_context(closing(Spool()))
             for chunk in content:
@@ -47,15 +55,30 @@ def extract(
         yield from extract_members(file, spellings | {p: p for p in paths}, progress, config)
 
 
-def archive_chunks(content: Path | Iterable[bytes], progress: Progress) -> Iterator[bytes]:
+def archive_chunks(content: Content, progress: Progress) -> Iterator[bytes]:
     """An archive's own bytes. A folder has none."""
-    if not isinstance(content, Path):
+    if isinstance(content, SeekableFile):
+        yield from _reported(content.whole(), progress)
+    elif isinstance(content, Iterable):
         yield from content
-    elif os.path.isfile(content):
+    elif isinstance(content, Path) and os.path.isfile(content):
         with open_archive(content) as file:
-            for chunk in file.whole():
-                progress(len(chunk))
-                yield chunk
+            yield from _reported(file.whole(), progress)
+
+
+def _reported(chunks: Iterable[bytes], progress: Progress) -> Iterator[bytes]:
+    for chunk in chunks:
+        progress(len(chunk))
+        yield chunk
+
+
+def _from_server(folder: RemoteFolder, paths: Collection[str], progress: Progress) -> Extracted:
+    wanted = {form for path in paths for form in _forms(path)}
+    found = {file.path: file for file in folder.listing() if file.path in wanted}
+    for path in paths:
+        if form := next(filter(found.__contains__, _forms(path)), None):
+            with closing(folder.chunks(found[form])) as chunks:
+                yield path, _until_failure(_reported(chunks, progress))
 
 
 def _from_folder(folder: Path, paths: Collection[str], progress: Progress) -> Extracted:
@@ -89,5 +112,5 @@ def _forms(path: str) -> Iterable[str]:
 def _until_failure(chunks: Iterator[bytes]) -> Iterator[bytes]:
     try:
         yield from chunks
-    except ReadError:
+    except (ReadError, FileUnreadableError):
         return

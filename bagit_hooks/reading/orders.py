@@ -1,15 +1,17 @@
 """What a reader is asked for and what it answers, in a form that can travel between machines."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Literal, Self
+from typing import TYPE_CHECKING, Literal, Self
 
 import msgspec
 
 from bagit_hooks.causes import Cause, because, cause_of, in_words
 from bagit_hooks.reading.results import Row
 from icat_plugin.base.errors import IcatError
+
+if TYPE_CHECKING:
+    from bagit_hooks.reading.extraction import Content
 
 OnBytes = Callable[[int], None]
 
@@ -38,7 +40,7 @@ class Fetched:
     bytes of a spooled download have been counted already.
     """
 
-    content: Path | Iterable[bytes]
+    content: "Content"
     is_generated: bool = False
     is_spooled: bool = False
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import BinaryIO, NamedTuple, Self, TypeAlias
 
-from bagit_hooks.causes import CodedError
+from bagit_hooks.causes import Cause, CodedError
 from bagit_hooks.reading.digests import digest_slices
 from bagit_hooks.reading.spill import SortedRecords, Span, Spool
 from icat_plugin.base.errors import NotFoundError
@@ -182,6 +182,8 @@ class BagReading:
     irregular: list[BagRemark] = field(default_factory=list)
     # Files and folders that could not be checked, and may well be sound.
     unreadable: list[BagRemark] = field(default_factory=list)
+    # Why the first of those could not, if the storage has a cause for it.
+    cause: Cause | None = None
     # False when a damaged archive or a limit ended the read early.
     is_complete: bool = True
     has_payload_folder: bool = False

@@ -4,7 +4,7 @@ import contextlib
 import os
 import re
 import stat
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Collection, Container, Iterator
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -51,10 +51,11 @@ _COMPANIONS = re.compile(
     rf"pointer\.{names.UUID_PATTERN}\.xml|.+\.(?:md5|sha\d+)(?:sum)?", re.IGNORECASE
 )
 _UNFINISHED = (".part", ".partial", ".filepart", ".tmp", ".crdownload")
+_BEING_COPIED = "Its name says that it is still being copied."
 _LOOSE_FILE = "It is a loose file, and no archive of a bag."
 
 
-class _Listing(NamedTuple):
+class Listing(NamedTuple):
     """What is in a folder that is no package: where to look next, and what is passed over."""
 
     # Each with whether it is a folder to search, and not a package.
@@ -82,7 +83,24 @@ def find_bags(
     except OSError as error:
         raise cannot_open(top, error) from None
     is_package = str(top.parent) in folder_stores and str(top) not in folder_stores
-    waiting = [(top, is_folder and not is_package)]
+
+    def list_folder(folder: Path) -> Listing | None:
+        return _listing(folder, str(folder) in folder_stores)
+
+    is_folder = is_folder and not is_package
+    yield from walk(top, is_folder, list_folder, on_unreadable, on_skipped, is_known)
+
+
+def walk(
+    top: Path,
+    is_folder: bool,
+    list_folder: Callable[[Path], Listing | None],
+    on_unreadable: OnPath | None = None,
+    on_skipped: OnPath | None = None,
+    is_known: Callable[[str], bool] = lambda _: False,
+) -> Iterator[Path]:
+    """As `find_bags`, in any storage. `list_folder` gives None for a package."""
+    waiting = [(top, is_folder)]
     skipped: dict[Path, list[tuple[str, str]]] = {}
     with_packages = {top}
     while waiting:
@@ -90,7 +108,7 @@ def find_bags(
         if is_known(str(place)):
             continue
         try:
-            listing = _listing(place, str(place) in folder_stores) if is_folder else None
+            listing = list_folder(place) if is_folder else None
         except OSError as error:
             if on_unreadable is None:
                 raise unreadable(place, reason_for(error)) from None
@@ -128,25 +146,17 @@ def _grouped(
         yield folder, f"{what} `icat register --folder` protects it as it is."
 
 
-def _listing(folder: Path, holds_folders: bool) -> _Listing | None:
+def _listing(folder: Path, holds_folders: bool) -> Listing | None:
     """None for a bag."""
     with os.scandir(folder) as scan:
         entries = list(scan)
     inside = {entry.name for entry in entries}
-    signs = sum(1 for name in inside if names.manifest_algorithm(name) or name in names.INFO_FILES)
-    if names.DECLARATION in inside:
+    if is_bag_folder(folder.name, inside, holds_folders):
         return None
-    is_broken_bag = names.PAYLOAD_FOLDER in inside and (
-        signs or _PACKAGE_NAME.fullmatch(folder.name)
-    )
-    if is_broken_bag and not holds_folders:
-        return None
-    listing = _Listing([], [])
+    listing = Listing([], [])
     for entry in entries:
         path = folder / entry.name
-        if entry.name == names.REPAIR_FOLDER:
-            continue
-        if names.clutter_maker(entry.name) or _SYSTEM_FOLDERS.fullmatch(entry.name):
+        if is_no_holding(entry.name):
             continue
         if entry.is_dir(follow_symlinks=False):
             if reason := _why_not_entered(path, holds_folders):
@@ -158,11 +168,47 @@ def _listing(folder: Path, holds_folders: bool) -> _Listing | None:
         elif reason := _why_no_package(entry):
             listing.skipped.append((entry.name, reason))
     _drop_known_parts(listing)
-    # Tag files alone may be all that is left of a bag, but must not hide the bags beside them.
-    return None if signs > 1 and not listing.found and not holds_folders else listing
+    return None if is_remnant(inside, listing, holds_folders) else listing
 
 
-def _drop_known_parts(listing: _Listing) -> None:
+def is_bag_folder(name: str, inside: Collection[str], holds_folders: bool) -> bool:
+    """Whether a folder with these names in it is a bag, perhaps a broken one."""
+    if names.DECLARATION in inside:
+        return True
+    has_payload = names.PAYLOAD_FOLDER in inside and not holds_folders
+    return has_payload and bool(_signs(inside) or _PACKAGE_NAME.fullmatch(name))
+
+
+def is_remnant(inside: Collection[str], listing: Listing, holds_folders: bool) -> bool:
+    """Whether tag files are all that is left of a bag. They must not hide the bags beside them."""
+    return not listing.found and not holds_folders and _signs(inside) > 1
+
+
+def _signs(inside: Collection[str]) -> int:
+    return sum(1 for name in inside if names.manifest_algorithm(name) or name in names.INFO_FILES)
+
+
+def is_no_holding(name: str) -> bool:
+    """Whether the name is that of something that a repair or a system keeps for itself."""
+    is_of_a_system = names.clutter_maker(name) or _SYSTEM_FOLDERS.fullmatch(name)
+    return name == names.REPAIR_FOLDER or bool(is_of_a_system)
+
+
+def is_named_as_archive(name: str) -> bool:
+    """Whether a file's name alone shows an archive, or the first part of one."""
+    part, is_packed = formats.numbered_part(name), formats.has_archive_extension
+    is_plain = is_packed(_ENCRYPTED_SUFFIX.sub("", name)) or _PACKAGE_NAME.fullmatch(name)
+    return bool(is_plain or (part and part.is_first and not name.endswith(_UNFINISHED)))
+
+
+def why_not_by_name(name: str) -> str:
+    """Why a file that is not named as an archive is passed over. Empty if it is no holding."""
+    if name.endswith(_UNFINISHED):
+        return _BEING_COPIED
+    return "" if _COMPANIONS.fullmatch(name) else _LOOSE_FILE
+
+
+def _drop_known_parts(listing: Listing) -> None:
     """The further parts of a split archive are read with it."""
     if all(reason is _LOOSE_FILE for _, reason in listing.skipped):
         return
@@ -170,11 +216,18 @@ def _drop_known_parts(listing: _Listing) -> None:
     listing.skipped[:] = [one for one in listing.skipped if one[0] not in parts]
 
 
-def _why_not_entered(folder: Path, is_package: bool) -> str:
-    if _BINS.fullmatch(folder.name):
+def why_never_entered(name: str) -> str:
+    """Why a folder of this name is not searched, or nothing if it is."""
+    if _BINS.fullmatch(name):
         return "It is a recycle bin, and what was deleted is no holding."
-    if _SNAPSHOTS.fullmatch(folder.name):
+    if _SNAPSHOTS.fullmatch(name):
         return "It holds copies that the file system keeps for itself."
+    return ""
+
+
+def _why_not_entered(folder: Path, is_package: bool) -> str:
+    if reason := why_never_entered(folder.name):
+        return reason
     # One that cannot be listed is taken, so that its registration says why.
     with contextlib.suppress(OSError):
         if is_package and not is_mounted(folder):
@@ -191,7 +244,7 @@ def _why_no_package(entry: os.DirEntry[str]) -> str:
     if is_further_part(Path(entry.path)):
         return "It is a part of a split archive, and an earlier part or the last one is absent."
     if entry.name.endswith(_UNFINISHED):
-        return "Its name says that it is still being copied."
+        return _BEING_COPIED
     start = _start_of(entry.path, formats.TAR_BLOCK)
     if name := formats.unread_format(start):
         return f"It is packed with {name}, which ICAT cannot read."

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bagit_hooks.reading.orders import OnBytes
-from bagit_hooks.reading.search import stored_parts
 from bagit_hooks.stores.backends import backend_for
+from icat_plugin.base.errors import InconclusiveError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import visible
 
@@ -30,7 +30,14 @@ def look_through(
     home: Home, root: str, registered: Container[str], on_bytes: OnBytes
 ) -> Iterator[Sighting]:
     """The one sighting of the store at `root`."""
+    try:
+        yield _sighting(home, root, registered, on_bytes)
+    except InconclusiveError as error:
+        (sighting := Sighting({}, {})).note_unlisted(root, str(error))
+        yield sighting
 
+
+def _sighting(home: Home, root: str, registered: Container[str], on_bytes: OnBytes) -> Sighting:
     def is_known(place: str) -> bool:
         on_bytes(0)
         return place in registered and place != root
@@ -49,31 +56,21 @@ def look_through(
             elif root in registered:
                 continue
             elif not any(p.startswith(".") or p.endswith(_UNFINISHED_ENDINGS) for p in parts):
-                sighting.seen[place] = fingerprint(place, on_bytes)
-    yield sighting
+                sighting.seen[place] = fingerprint(home, place, on_bytes)
+    return sighting
 
 
-def fingerprint(place: str, on_bytes: OnBytes = lambda _: None) -> str:
+def fingerprint(home: Home, place: str, on_bytes: OnBytes = lambda _: None) -> str:
     """Differs once anything at the place is written to, added, renamed or removed."""
     combined = 0
-    for path in _paths(place):
-        on_bytes(0)
-        try:
-            status = os.lstat(path)
-        except OSError:
-            continue  # The registration will tell of what has vanished or cannot be read.
-        # A copy may set the time of modification as it likes, but not the time of change.
-        facts = (path, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-        combined ^= int.from_bytes(hashlib.sha256(ascii(facts).encode()).digest())
+    for state in backend_for(place).file_states(home, place, on_bytes):
+        combined ^= int.from_bytes(hashlib.sha256(ascii(state).encode()).digest())
     return f"{combined:x}"
 
 
-def fingerprints(place: str, on_bytes: OnBytes) -> list[str]:
-    """`fingerprint`, as a question for a reader."""
-    return [fingerprint(place, on_bytes)]
-
-
-def _paths(place: str) -> Iterator[str]:
-    yield from map(str, stored_parts(place))
-    for folder, folders, files in os.walk(place):
-        yield from (os.path.join(folder, name) for name in folders + files)
+def fingerprints(home: Home, place: str, on_bytes: OnBytes) -> list[str]:
+    """`fingerprint`, as a question for a reader. It is empty if the store does not tell."""
+    try:
+        return [fingerprint(home, place, on_bytes)]
+    except InconclusiveError:
+        return [""]

@@ -113,7 +113,8 @@ class Presence:
     def sharing_storage(self, place: str, copies: Iterable[Copy]) -> str:
         """The first of these copies that a fault at `place` could harm too, or nothing."""
         for other in copies:
-            if other.place != place and self._answers(other):
+            may_share = all(backend_for(one).can_share_storage for one in (place, other.place))
+            if may_share and other.place != place and self._answers(other):
                 store = self._stores.of(other.place, other.root)
                 caller = self._caller(place, other.place)
                 with suppress(IcatError):

@@ -17,8 +17,10 @@ from msgspec.structs import replace
 
 from bagit_hooks import reading as bags
 from bagit_hooks.causes import Cause
+from bagit_hooks.reading.archives.sources import SeekableFile
 from bagit_hooks.reading.digests import digest_slices
 from bagit_hooks.reading.orders import Fetched, OnBytes, Reader, ReadFacts, Reading, ReadOrder
+from bagit_hooks.reading.remote import RemoteFolder
 from bagit_hooks.reading.results import FileTable, Row
 from bagit_hooks.stores import wire
 from bagit_hooks.stores.apart import TICK_SECONDS, Apart, wait_for_any
@@ -287,9 +289,9 @@ def _read(home: Home, config: bags.ReadingConfig, order: ReadOrder, on_bytes: On
 def _read_whole(order: ReadOrder, fetched: Fetched, on_bytes: OnBytes) -> Reading | None:
     """The short answer, for an archive that is byte for byte the expected one."""
     path = fetched.content
-    if not order.archive or fetched.is_generated or not isinstance(path, Path):
+    if not order.archive or fetched.is_generated or not isinstance(path, Path | SeekableFile):
         return None
-    if not os.path.isfile(path):
+    if isinstance(path, Path) and not os.path.isfile(path):
         return None
     found = _in_hex(bags.digest_archive(path, tuple(order.archive), progress=on_bytes).digests)
     return Reading(ReadFacts("whole", archive=found)) if found == order.archive else None
@@ -309,6 +311,11 @@ def _read_files(
         return bags.read_folder(fetched.content, order.ignore, **options)
     if isinstance(fetched.content, Path):
         return bags.read_bag(fetched.content, **options)
+    if isinstance(fetched.content, SeekableFile):
+        return bags.read_seekable(fetched.content, os.path.basename(order.place), **options)
+    if isinstance(fetched.content, RemoteFolder):
+        ignore = order.ignore if order.is_folder and order.validate else None
+        return bags.read_remote(fetched.content, ignore, **options)
     bag = bags.read_stream(fetched.content, order.place, **options)
     # The program that makes a tar on request always ends it properly, if it gets that far.
     bag.is_complete &= not (fetched.is_generated and bag.lacks_end_mark)
@@ -329,6 +336,7 @@ def _describe(bag: bags.BagReading, order: ReadOrder, fetched: Fetched) -> Readi
         irregular={remark.path: str(remark) for remark in bag.irregular},
         unreadable={remark.path: str(remark) for remark in bag.unreadable},
         aip_uuid=bag.aip_uuid or "",
+        coded_cause=bag.cause,
         lacks_payload_folder=not bag.has_payload_folder,
         identifiers=tuple(bag.identifiers),
         is_folder=bag.is_plain_folder,

@@ -15,6 +15,7 @@ from bagit_hooks.reading.paths import is_under
 from bagit_hooks.stores.backends import as_place, backend_for
 from icat_plugin.base.errors import NotFoundError, UsageError
 from icat_plugin.base.home import Home
+from icat_plugin.base.network import is_plain_address
 from icat_plugin.base.settings import Section, load_section, load_sections
 from icat_plugin.base.times import DAY
 from icat_plugin.base.units import Duration, Size
@@ -81,6 +82,8 @@ class Store(Section, frozen=True):
     offline: bool = False
     parallel: Annotated[int, msgspec.Meta(ge=1, le=1024)] = 64
     timeout: Duration = _DEFAULT_TIMEOUT
+    endpoint: str = ""
+    profile: str = ""
 
     def __post_init__(self) -> None:
         if self.path is None and self.name != SERVICE_STORE:
@@ -89,7 +92,16 @@ class Store(Section, frozen=True):
             raise ValueError("interval, rate and timeout must be more than zero")
         if self.offline and self.watch:
             raise ValueError("an offline store cannot be watched")
+        if (self.endpoint or self.profile) and not self.is_object_store:
+            raise ValueError("endpoint and profile are only for a path like s3://bucket/prefix")
+        if self.endpoint and not is_plain_address(self.endpoint):
+            raise ValueError("endpoint must look like https://s3.example.org, with no password")
         _windows(self.hours)
+
+    @property
+    def is_object_store(self) -> bool:
+        """Whether it is reached by S3."""
+        return (self.path or "").startswith("s3:")
 
     def seconds_until_open(self, now: float) -> float:
         """How long until the store may be read: zero during its hours."""

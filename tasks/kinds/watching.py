@@ -193,7 +193,7 @@ def _is_still_settled(home: Home, place: str, arrival: Arrival, store: Store) ->
     if time.time() - arrival.since < store.settle:
         return False
     try:
-        (mark,) = ask_store(home, store, partial(fingerprints, place), LOOK_SECONDS)
+        (mark,) = ask_store(home, store, partial(fingerprints, home, place), LOOK_SECONDS)
     except ReaderLostError:
         return False  # It is watched afresh, and holds up no other bag meanwhile.
     return mark == arrival.fingerprint

@@ -120,10 +120,10 @@ def test_enrolment_waits_for_the_stores_hours(site):
 
 def test_a_bag_that_keeps_changing_never_settles(site):
     bag = site.add_bag("maps")
-    first = {"bag": Arrival(fingerprint(str(bag)), 100, is_queued=True)}
-    assert observe(first, {"bag": fingerprint(str(bag))}, 200) == first
+    first = {"bag": Arrival(fingerprint(None, str(bag)), 100, is_queued=True)}
+    assert observe(first, {"bag": fingerprint(None, str(bag))}, 200) == first
     (bag / "data/scan.bin").write_bytes(b"more")
-    grown = fingerprint(str(bag))
+    grown = fingerprint(None, str(bag))
     assert observe(first, {"bag": grown}, 200) == {"bag": Arrival(grown, 200, is_queued=False)}
 
 

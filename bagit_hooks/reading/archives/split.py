@@ -9,7 +9,7 @@ import re
 import string
 import struct
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from itertools import accumulate, count, product, takewhile
 from pathlib import Path
@@ -68,13 +68,18 @@ def parts_of(path: Path) -> Parts:
     """The parts that are there of the archive at `path`. Most archives are their only part."""
     if path.suffix.lower() == ".zip":
         return _zip_parts(path)
+    return numbered_parts(path, os.path.isfile)
+
+
+def numbered_parts(path: Path, is_there: Callable[[Path], bool]) -> Parts:
+    """As `parts_of`, going by names alone, so that the parts may lie anywhere."""
     part = formats.numbered_part(path.name)
     if not part or not part.is_first:
         return Parts([path])
     names = (part.stem + number for number in _numbers_from(part.number))
     paths = [path]
     for name in names:
-        if not os.path.isfile(path.with_name(name)):
+        if not is_there(path.with_name(name)):
             return Parts(paths, name)
         paths.append(path.with_name(name))
     return Parts(paths)

@@ -2,9 +2,10 @@
 
 import os
 import posixpath
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from itertools import groupby, takewhile
 from operator import itemgetter
 from pathlib import Path
@@ -29,16 +30,21 @@ _MOST_WARNINGS = 100
 def read_folder(path: Path, request: ReadRequest, ignore: Patterns) -> BagReading:
     """Hash every file once, in the algorithms that the folder's lists use, and compare."""
     base = open_base(path)
+    try:
+        return read_tree(Tree(base), partial(read_directory, path), request, ignore)
+    finally:
+        os.close(base)
+
+
+def read_tree(
+    tree: Tree, read: Callable[[ReadRequest], BagReading], request: ReadRequest, ignore: Patterns
+) -> BagReading:
+    """As `read_folder`, wherever the folder lies. `read` hashes its files."""
     with closing(SortedRecords()) as claims:
-        try:
-            check = _Check(Tree(base), claims, ignore)
-            check.gather(request)
-        finally:
-            os.close(base)
+        check = _Check(tree, claims, ignore)
+        check.gather(request)
         algorithms = with_sha256([*request.algorithms, *check.algorithms])
-        reading = read_directory(
-            path, replace(request, validate=False, keep=None, algorithms=algorithms)
-        )
+        reading = read(replace(request, validate=False, keep=None, algorithms=algorithms))
         reading.is_plain_folder = True
         reading.faults += reading.irregular
         if reading.is_complete:

@@ -7,7 +7,7 @@ import os
 import posixpath
 import re
 import stat
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import BinaryIO
@@ -52,6 +52,10 @@ class Tree:
         finally:
             os.close(folder)
 
+    def names(self, folder: str) -> Iterable[str]:
+        """The names in a folder."""
+        return (name for name, _ in list_folder(self._base, folder))
+
     def find(self, path: str) -> str | None:
         """The path as it is stored: this one, or the only one in another case or Unicode form."""
         found = ""
@@ -80,7 +84,7 @@ class Tree:
                 self._listed = 0
             listing = self._listings[folder] = _Listing()
             with suppress(ReadError):
-                listing.names.update(name for name, _ in list_folder(self._base, folder))
+                listing.names.update(self.names(folder))
             self._listed += len(listing.names) + 1
         return self._listings[folder]
 

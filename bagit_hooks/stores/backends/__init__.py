@@ -38,6 +38,9 @@ class Backend(ABC):
     InconclusiveError, and only what is known to be gone is a NotFoundError.
     """
 
+    # Whether a place here could lead to the same bytes as another, as through a link.
+    can_share_storage = True
+
     def spell(self, given: str) -> str:
         """The one spelling of a place that a user typed."""
         return given.rstrip("/")
@@ -87,6 +90,10 @@ class Backend(ABC):
     def expected_bytes(self, home: Home, place: str) -> int:
         """About how much there is to read, for showing progress. Zero if that is not known."""
         return 0
+
+    def file_states(self, home: Home, place: str, on_bytes: OnBytes) -> Iterable[object]:
+        """For each file at a place, something that differs once the file has been written to."""
+        return ()
 
     def is_empty(self, home: Home, root: str) -> bool:
         """Whether a store shows nothing at all. Raises if it cannot be listed."""

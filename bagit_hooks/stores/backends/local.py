@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 from pathlib import Path
@@ -90,6 +90,15 @@ class LocalBackend(Backend):
     ) -> Iterable[str]:
         """Walk the folder, but list no package that is known."""
         return self.search(home, root, on_unlisted, None, is_known)
+
+    def file_states(self, home: Home, place: str, on_bytes: OnBytes) -> Iterator[object]:
+        """Each path with its size and times. The registration tells of what cannot be read."""
+        for path in _paths(place):
+            on_bytes(0)
+            with suppress(OSError):
+                status = os.lstat(path)
+                # A copy may set the time of modification as it likes, but not the time of change.
+                yield path, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
     def is_empty(self, home: Home, root: str) -> bool:
         """Whether the folder has no entry, as a mount point with nothing mounted has none."""
@@ -183,6 +192,12 @@ class LocalBackend(Backend):
         with suppress(OSError):
             return not is_mounted(locate(root)) and not os.path.ismount(root)
         return True
+
+
+def _paths(place: str) -> Iterator[str]:
+    yield from map(str, bags.stored_parts(place))
+    for folder, folders, files in os.walk(place):
+        yield from (os.path.join(folder, name) for name in folders + files)
 
 
 def _has_linked_file(folder: str, other: str) -> bool:

@@ -163,7 +163,7 @@ def test_a_result_edited_to_look_newer_is_still_an_edit(home):
 def test_a_store_that_is_named_later_has_its_packages_at_once(icat, store, configure):
     for name in ("vault", "annex", "vault"):
         configure(f'[[stores]]\nname = "{name}"\npath = "{store}"\n')
-        assert f"{name} can be read, with 3 packages" in icat("doctor", text=True)
+        assert f"{name} can be read, with 3 packages" in icat("doctor", code=1, text=True)
         assert [(one["name"], one["copies"]) for one in icat("status")["stores"]] == [(name, 3)]
 
 

@@ -21,6 +21,7 @@ SECTION_TYPES = {
     "reading": "bagit_hooks.reading.request:ReadingSettings",
     "schedule": "tasks.settings:ScheduleSettings",
     "site": "icat_plugin.peers.identity.settings:SiteSettings",
+    "timestamps": "bagit_hooks.evidence.stamping:TimestampSettings",
     "web": "icat_admin.web.settings:WebSettings",
 }
 

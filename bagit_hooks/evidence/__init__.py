@@ -1,5 +1,5 @@
 """Evidence about one package, which can be checked with no home and no network.
 
-Without I/O: `contents` (the format), `chain` (the history in it), `checking`, `vouching`.
-`export` writes evidence, and `inspection` reads it. docs/evidence.md defines the format.
+Without I/O: `contents` (the format), `chain` (the history in it), `checking`, `vouching` and
+`stamps`. `export` writes evidence, `inspection` reads it, and `stamping` gets its timestamps.
 """

@@ -27,7 +27,7 @@ MAX_PART_BYTES = 64 << 20
 
 @dataclass(frozen=True)
 class Payload:
-    """The files under data/, by their paths in the bag."""
+    """The files under data/, or under another folder of the evidence, by their paths in the bag."""
 
     paths: Collection[str]
     open: Callable[[str], BinaryIO]
@@ -81,6 +81,17 @@ def check_evidence(payload: Payload) -> Evidence:
     _check_no_strays(payload)
     _check_files(evidence)
     return evidence
+
+
+def stamped_replies(evidence: Evidence, timestamps: Payload) -> Iterator[tuple[Token, bytes]]:
+    """Each timestamp's reply, not yet checked, with the token that it has to be for."""
+    covering = range(evidence.statement.sealed.number, evidence.statement.token.number + 1)
+    for path in sorted(timestamps.paths):
+        digits = path.removeprefix(contents.TIMESTAMPS)[:10]
+        number = int(digits) if digits.isdecimal() else -1
+        if number not in covering or path != contents.timestamp_path(number):
+            raise altered(f"{path} is no timestamp that covers this version")
+        yield Token(number, evidence.chain.authenticators[number]), timestamps.read(path)
 
 
 def signer_of(receipt: Receipt, cards: Iterable[Card]) -> Card | None:

@@ -25,6 +25,8 @@ HISTORY = "data/proofs/history.bin"
 HEAD_WHEN_SEALED = "data/proofs/package-when-sealed.bin"
 HEAD_NOW = "data/proofs/package-now.bin"
 FIXED_PATHS = (PACKAGE, FILES, RECEIPTS, HISTORY, HEAD_WHEN_SEALED, HEAD_NOW)
+# Tag files, since release 0.1 refuses any other file under data/.
+TIMESTAMPS = "timestamps/"
 
 # All that a reader of format 1 knows. It passes over any other event.
 _FIRST_EVENTS = {"registered", "copy", "accepted", "moved", "withdrawn", "rehashed"}
@@ -34,6 +36,11 @@ _FIRST_MARKS = {"as-found", "mets", "after-loss"}
 def files_proof(number: int) -> str:
     """The path in the evidence of the numbered proof of the file list."""
     return f"data/proofs/files-{number:06}.bin"
+
+
+def timestamp_path(snapshot: int) -> str:
+    """The path in the evidence of the timestamp of that snapshot's token."""
+    return f"{TIMESTAMPS}{snapshot:010}.tsr"
 
 
 @dataclass(frozen=True)

@@ -16,11 +16,12 @@ from bagit_hooks.evidence import contents
 from bagit_hooks.evidence.chain import encode_chain
 from bagit_hooks.evidence.checking import noted_cards, signer_of
 from bagit_hooks.evidence.contents import Statement
+from bagit_hooks.evidence.stamping import covering_replies, stamp_newest, timestamp_settings
 from bagit_hooks.packages import keys
 from bagit_hooks.packages.compare import ListedFiles
 from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.verdict import exit_code
-from icat_plugin.base.errors import TamperedError, UsageError
+from icat_plugin.base.errors import InconclusiveError, TamperedError, UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.base.times import format_date
 from icat_plugin.origin import Origin
@@ -38,6 +39,7 @@ This bag is evidence from an ICAT catalog about one package.
   data/files.jsonl     its files, with their sizes and digests
   data/receipts.json   what other institutions signed, and when
   data/proofs/         what ties all of that to the token
+  timestamps/          if present: when an authority saw the token (RFC 3161)
 
 Check it with ICAT, which needs no set-up and no network for this:
 
@@ -54,12 +56,13 @@ _Create: TypeAlias = Callable[[str], IO[bytes]]
 
 @dataclass(frozen=True)
 class Proved:
-    """What an export proved, and the receipts that went with it."""
+    """What an export proved, and the receipts and timestamps that went with it."""
 
     statement: Statement
     receipts: list[Receipt]
     is_inconclusive: bool
     warnings: tuple[str, ...]
+    timestamps: dict[int, bytes]
 
     @property
     def exit_code(self) -> int:
@@ -90,7 +93,7 @@ def write_zip(
                 member.compress_type, member.external_attr = zipfile.ZIP_DEFLATED, 0o100644 << 16
                 return archive.open(member, "w", force_zip64=path == contents.FILES)
 
-            _write_bag(create, _payload(origin, proved))
+            _write_bag(create, _payload(origin, proved), proved.timestamps)
     return proved
 
 
@@ -108,8 +111,12 @@ def write_folder(
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder, prefix=".draft-") as draft:
             bag = Path(draft)
-            (bag / contents.HISTORY).parent.mkdir(parents=True)
-            _write_bag(lambda path: (bag / path).open("wb"), _payload(origin, proved))
+
+            def create(path: str) -> IO[bytes]:
+                (bag / path).parent.mkdir(parents=True, exist_ok=True)
+                return (bag / path).open("wb")
+
+            _write_bag(create, _payload(origin, proved), proved.timestamps)
             for part in list(bag.iterdir()):
                 shutil.move(part, folder)
     return proved
@@ -137,7 +144,15 @@ def _prepare(origin: Origin, package_id: str, number: int | None, ask_peers: boo
     if not receipts:
         warnings.append("No verifier's receipt covers this version, so only a token can vouch.")
     is_inconclusive = verified is not None and verified.result == "inconclusive"
-    return Proved(statement, receipts, is_inconclusive, tuple(warnings))
+    span = (statement.sealed.number, statement.token.number)
+    timestamps = covering_replies(origin, *span)
+    if ask_peers and not timestamps and timestamp_settings(origin.home).url:
+        try:
+            stamp_newest(origin)
+            timestamps = covering_replies(origin, *span)
+        except (InconclusiveError, UsageError, OSError) as error:
+            warnings.append(f"The evidence has no timestamp. {error}")
+    return Proved(statement, receipts, is_inconclusive, tuple(warnings), timestamps)
 
 
 def _receipts(origin: Origin, statement: Statement) -> list[Receipt]:
@@ -188,7 +203,7 @@ def _file_lines(origin: Origin, statement: Statement, cuts: list[bytes]) -> Iter
         )
 
 
-def _write_bag(create: _Create, payload: _Files) -> None:
+def _write_bag(create: _Create, payload: _Files, timestamps: dict[int, bytes]) -> None:
     """By hand, since the bagit library changes the working directory of the whole process."""
     manifest, size, count = _write_files(create, payload)
     today = format_date(time.time())
@@ -198,6 +213,7 @@ def _write_bag(create: _Create, payload: _Files) -> None:
         "bag-info.txt": info.encode(),
         "README.txt": _README,
         "manifest-sha256.txt": manifest,
+        **{contents.timestamp_path(number): reply for number, reply in timestamps.items()},
     }
     tag_manifest, _, _ = _write_files(create, ((path, [data]) for path, data in tags.items()))
     with create("tagmanifest-sha256.txt") as file:

@@ -8,8 +8,10 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from bagit_hooks.evidence import contents
-from bagit_hooks.evidence.checking import Evidence, Payload, check_evidence
-from bagit_hooks.evidence.vouching import Conclusion, conclude
+from bagit_hooks.evidence.checking import Evidence, Payload, check_evidence, stamped_replies
+from bagit_hooks.evidence.stamping import read_roots
+from bagit_hooks.evidence.stamps import check_stamp
+from bagit_hooks.evidence.vouching import Conclusion, Timestamps, conclude
 from bagit_hooks.packages.compare import ListedFiles
 from bagit_hooks.packages.judging import judge, order_for
 from bagit_hooks.packages.verdict import Verdict
@@ -31,6 +33,7 @@ def check_proof(
     bag: Path | None = None,
     expect: Token | None = None,
     cards: Sequence[Card] = (),
+    timestamp_roots: Sequence[Path] = (),
     progress: Callable[[int, int], None] = lambda _done, _total: None,
 ) -> Conclusion:
     """Check evidence, and say what it shows.
@@ -38,16 +41,25 @@ def check_proof(
     Raises TamperedError if it does not hold. `progress` follows the bag's read.
     """
     place = existing_place(os.path.abspath(bag)) if bag else None
-    with read_bag(path, keep=f"{_PAYLOAD}.*") as reading:
+    roots = [root for file in timestamp_roots for root in read_roots(file)]
+    with read_bag(path, keep=f"(?:{_PAYLOAD}|{contents.TIMESTAMPS}).*") as reading:
         evidence = check_evidence(_payload(path, reading))
+        stamped = Payload(_paths_under(contents.TIMESTAMPS, reading), reading.open_kept)
+        replies = stamped_replies(evidence, stamped) if roots else ()
+        checked = [check_stamp(reply, token, roots) for token, reply in replies]
+        timestamps = Timestamps(len(stamped.paths), bool(roots), tuple(filter(None, checked)))
         verdict = _judge(evidence, place, progress) if place else None
-        return conclude(evidence, verdict, expect, cards)
+        return conclude(evidence, verdict, expect, cards, timestamps)
+
+
+def _paths_under(folder: str, reading: BagReading) -> set[str]:
+    return {file.path for file in reading.files if file.path.startswith(folder)}
 
 
 def _payload(path: Path, reading: BagReading) -> Payload:
     if reading.unreadable:
         raise InconclusiveError(f"The evidence could not be read: {reading.unreadable[0]}")
-    paths = {file.path for file in reading.files if file.path.startswith(_PAYLOAD)}
+    paths = _paths_under(_PAYLOAD, reading)
     if reading.is_complete and paths.isdisjoint(contents.FIXED_PATHS):
         raise UsageError(
             f"{path} is not evidence.", "Give what `icat prove` wrote, and the package with --bag."

@@ -10,6 +10,7 @@ from typing import Literal
 
 from bagit_hooks.evidence.checking import Evidence, signer_of
 from bagit_hooks.evidence.contents import Statement
+from bagit_hooks.evidence.stamps import Stamp
 from bagit_hooks.packages.additions import describe_event
 from bagit_hooks.packages.verdict import FAULTS, Verdict, exit_code
 from icat_plugin.base.errors import TamperedError
@@ -27,6 +28,18 @@ _ONLY_ITSELF = (
 )
 
 
+@dataclass(frozen=True)
+class Timestamps:
+    """How many timestamps evidence holds, whether a root was given, and those that lead to one."""
+
+    count: int = 0
+    is_asked: bool = False
+    confirmed: tuple[Stamp, ...] = ()
+
+
+_NO_TIMESTAMPS = Timestamps()
+
+
 @dataclass
 class Conclusion:
     """What evidence shows, once it is compared with what is known from outside.
@@ -38,6 +51,7 @@ class Conclusion:
     verdict: Verdict | None
     receipts: dict[Receipt, Card]
     confirmed: set[Receipt] = field(default_factory=set)
+    timestamps: tuple[Stamp, ...] = ()
     vouched: int | None = None
     is_unanswered: bool = False
     shown: list[str] = field(default_factory=list)
@@ -72,7 +86,11 @@ class Conclusion:
 
 
 def conclude(
-    evidence: Evidence, verdict: Verdict | None, expect: Token | None, cards: Sequence[Card]
+    evidence: Evidence,
+    verdict: Verdict | None,
+    expect: Token | None,
+    cards: Sequence[Card],
+    timestamps: Timestamps = _NO_TIMESTAMPS,
 ) -> Conclusion:
     """Work out what checked evidence shows.
 
@@ -91,6 +109,7 @@ def conclude(
         _weigh_token(found, evidence, expect)
     for card in cards:
         _weigh_card(found, card)
+    _weigh_timestamps(found, timestamps)
     _add_limits(found)
     return found
 
@@ -159,12 +178,30 @@ def _weigh_card(found: Conclusion, card: Card) -> None:
         )
 
 
+def _weigh_timestamps(found: Conclusion, timestamps: Timestamps) -> None:
+    """A stamp dates the evidence, and never vouches for it: a forger can get one too."""
+    found.timestamps = timestamps.confirmed
+    found.shown += [
+        f"The authority {stamp.authority}, whose root you gave, signed that snapshot "
+        f"{stamp.token.number}, with that version in it, existed by {format_utc(stamp.time)}."
+        for stamp in timestamps.confirmed
+    ]
+    if timestamps.is_asked and not timestamps.confirmed:
+        found.leave_open("That your authority dated it: the evidence has no timestamp from them.")
+    elif unchecked := timestamps.count - len(timestamps.confirmed):
+        found.not_shown.append(
+            f"The date in {counted(unchecked, 'timestamp')} that the evidence holds. Pass the "
+            "authority's root certificate with --timestamp-root."
+        )
+
+
 def _add_limits(found: Conclusion) -> None:
     statement, limits = found.statement, found.not_shown
     if found.vouched is None:
         limits.append(_ONLY_ITSELF.format(site=statement.site))
-        claimed = format_utc(statement.sealed.time)
-        limits.append(f"When it was sealed. The site's own clock said {claimed}.")
+        if not found.timestamps:
+            claimed = format_utc(statement.sealed.time)
+            limits.append(f"When it was sealed. The site's own clock said {claimed}.")
     elif found.vouched < statement.token.number:
         limits.append(
             f"That anything added after snapshot {statement.sealed.number} is genuine, later "

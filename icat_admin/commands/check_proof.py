@@ -40,6 +40,14 @@ _VERDICTS = {
     type=click.File("rb"),
     help="A verifier's card, from the verifier itself. May be repeated.",
 )
+@click.option(
+    "--timestamp-root",
+    "roots",
+    metavar="PEM",
+    multiple=True,
+    type=click.Path(path_type=Path, readable=False),
+    help="The root certificate of a timestamp authority that you trust. May be repeated.",
+)
 @reporting_unchecked
 def command(
     _home: Home,
@@ -47,6 +55,7 @@ def command(
     bag: Path | None,
     expect: "Token | None",
     card_files: tuple[BinaryIO, ...],
+    roots: tuple[Path, ...],
 ) -> Outcome:
     """Check evidence from `icat prove`, with no home and no network."""
     from bagit_hooks.evidence.inspection import check_proof
@@ -55,7 +64,14 @@ def command(
     cards = [read_card(file) for file in card_files]
     try:
         with byte_progress("Reading") as progress:
-            found = check_proof(evidence, bag=bag, expect=expect, cards=cards, progress=progress)
+            found = check_proof(
+                evidence,
+                bag=bag,
+                expect=expect,
+                cards=cards,
+                timestamp_roots=roots,
+                progress=progress,
+            )
     except TamperedError as error:
         return tampering(error, result="tampered")
     return Outcome(_as_json(found), _lines(found), found.exit_code)
@@ -80,6 +96,10 @@ def _as_json(found: "Conclusion") -> dict[str, Any]:
         **found.statement.as_json(),
         "bag": {"result": verdict.result, **verdict.as_json()} if verdict else None,
         "receipts": receipts,
+        "timestamps": [
+            {"time": format_utc(one.time), "authority": one.authority, "token": str(one.token)}
+            for one in found.timestamps
+        ],
         "shown": found.shown,
         "not_shown": found.not_shown,
         "notes": found.notes,

@@ -34,11 +34,13 @@ def command(home: Home, package_id: str, output: Path, version: int | None) -> O
     statement = proved.statement
     signers = sorted({receipt.signer for receipt in proved.receipts})
     data = {"output": str(output), **statement.as_json(), "witnesses": signers}
+    data["timestamped"] = stamped = sorted(proved.timestamps)
     lines = [
         f"Wrote {output}: version {statement.version.number} of {package_id}, "
         f"{counted(statement.version.files, 'file')}, from snapshot {statement.sealed.number}.",
         f"Token: {statement.token}",
         *([f"With receipts from: {', '.join(signers)}."] if signers else []),
+        *([f"With {counted(len(stamped), 'timestamp')}."] if stamped else []),
         *warning_lines(proved.warnings),
     ]
     return Outcome(data | {"warnings": proved.warnings}, lines, proved.exit_code)

@@ -39,6 +39,7 @@ SECTIONS = (
     "schedule",
     "site",
     "stores",
+    "timestamps",
     "web",
 )
 _VARIABLES_WITHOUT_SECTION = ("ICAT_HOME", "ICAT_CONFIG")

@@ -84,6 +84,7 @@ JOB_KINDS = {
     "seal": "Seal a snapshot",
     "send-message": "Send a message",
     "heartbeat": "Send the heartbeat",
+    "timestamp": "Timestamp the token",
     "verify": "Check the catalog",
     "watch-peers": "Look for changes to replay",
     "keep-watch": "Keep watch",

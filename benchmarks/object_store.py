@@ -91,6 +91,9 @@ def main() -> None:
         SeaweedFS(Path(scratch, "server"), volume_megabytes=4096) as server,
     ):
         os.environ.update(environment(server))
+        # An installed package has its bytecode at hand, so a checkout should too.
+        os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+        os.environ["PYTHONPYCACHEPREFIX"] = os.path.join(scratch, "bytecode")
         for name in options.cases:
             measure(Path(scratch), name, *cases[name])
 

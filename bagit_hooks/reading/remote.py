@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from bagit_hooks.causes import Cause
 from bagit_hooks.reading import names
-from bagit_hooks.reading.digests import CHUNK_BYTES, Hasher
+from bagit_hooks.reading.digests import Hasher
 from bagit_hooks.reading.directory import Workers
 from bagit_hooks.reading.request import LimitCounter, LimitError, ReadRequest, oversized_tag_file
 from bagit_hooks.reading.results import (
@@ -76,8 +76,10 @@ class Listing:
 
     def __init__(self, folder: RemoteFolder, progress: Progress) -> None:
         self._records = SortedRecords()
+        self.listed_bytes = 0
         for file in folder.listing():
             if not file.is_folder:
+                self.listed_bytes += file.size
                 state = encode_path(f"{file.size} {file.mark}".replace("\0", ""))
                 self._records.add(encode_path(file.path) + _END_OF_PATH + state)
             progress(0)
@@ -151,7 +153,10 @@ class _RemoteRead:
             elif is_tag or (request.keep and request.keep.fullmatch(path)):
                 self._keep(file)
             else:
-                self._workers.submit(partial(self._hash, file), partial(self._take, file))
+                # Further threads only cost time, unless this file alone would leave cores idle.
+                is_most = file.size * request.config.workers > listing.listed_bytes
+                task = partial(self._hash, file, self._hashers if is_most else None)
+                self._workers.submit(task, partial(self._take, file))
         while self._workers.is_busy:
             self._workers.handle_event()
         # A server goes on sending the old bytes of a file that is replaced during its download.
@@ -161,10 +166,11 @@ class _RemoteRead:
                 if path not in known:
                     self._note(path, FileUnreadableError(self._folder.why_changed(), CHANGED))
 
-    def _hash(self, file: RemoteFile) -> tuple[Row, int] | FileUnreadableError:
+    def _hash(
+        self, file: RemoteFile, threads: Executor | None
+    ) -> tuple[Row, int] | FileUnreadableError:
         """The file's row, and how many of its bytes are still to be reported."""
-        is_large = file.size > CHUNK_BYTES
-        hasher, reported = Hasher(self._reading.algorithms, self._hashers if is_large else None), 0
+        hasher, reported = Hasher(self._reading.algorithms, threads), 0
         try:
             with closing(self._folder.chunks(file)) as chunks:
                 for chunk in chunks:

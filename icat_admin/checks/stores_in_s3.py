@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from urllib.parse import urlsplit
 
 from bagit_hooks.audit_log.index import CopyRow
@@ -9,6 +10,7 @@ from bagit_hooks.audit_log.log import AuditLog
 from bagit_hooks.reading.archives.formats import has_archive_extension
 from bagit_hooks.stores.settings import Store, Stores
 from icat_admin.checks import Diagnosis, good, warning
+from icat_plugin.base.errors import IcatError
 from icat_plugin.base.home import Home
 from icat_plugin.base.network import is_loopback
 from icat_plugin.base.text import counted
@@ -21,7 +23,8 @@ _REQUESTS_FOR_AN_ARCHIVE = 4
 
 def check(home: Home) -> Iterator[Diagnosis]:
     """The cost comes from the index of packages, so working it out asks the server nothing."""
-    with AuditLog(home) as audit_log:
+    # The check of all stores has already told of wrong settings or a broken audit log.
+    with suppress(IcatError, OSError), AuditLog(home) as audit_log:
         held = {store.name: store.copies for store in audit_log.coverage().stores}
         for store in Stores(home).all_with(held):
             if not store.is_object_store:

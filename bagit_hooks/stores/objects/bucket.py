@@ -12,7 +12,6 @@ from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 from bagit_hooks.causes import because
-from bagit_hooks.reading.digests import CHUNK_BYTES
 from bagit_hooks.reading.paths import is_under
 from bagit_hooks.reading.remote import MOST_CALLS, FileUnreadableError, RemoteFile
 from bagit_hooks.reading.results import UnreadableError
@@ -47,7 +46,8 @@ _OF_ONE_OBJECT = {
 }
 _LONGEST_WAIT = 60
 _RESUMING, _MOST_BREAKS_IN_A_ROW = BackOff(first=0.1, longest=5, growth=3), 5
-_SMALLEST_READ = 4 << 10
+# A piece of the usual size is hashed while it is still in the processor's cache.
+_USUAL_READ, _SMALLEST_READ = 256 << 10, 4 << 10
 _making_a_client = threading.Lock()
 
 
@@ -72,12 +72,15 @@ class Bucket:
         return self.key and f"{self.key}/"
 
     @contextmanager
-    def asking(self) -> Iterator[None]:
+    def asking(self, *, is_about_object: bool = True) -> Iterator[None]:
         """Turn the failure of a request into an UnreadableError with its cause."""
         try:
             with naming_failures(self.place, self.client):
                 yield
         except S3Error as error:
+            # A listing that is "not found" comes of a wrong endpoint, and not of a change.
+            if error.kind is Failure.NO_OBJECT and not is_about_object:
+                error.kind = Failure.OTHER
             raise self._coded(error) from None
 
     def objects(
@@ -91,7 +94,7 @@ class Bucket:
         request |= {"Delimiter": "/"} if is_shallow else {}
         tokens = set[str]()
         while True:
-            with self.asking():
+            with self.asking(is_about_object=False):
                 self._require_text(prefix)
                 answer = self.client.list_objects_v2(**request)
                 try:
@@ -129,11 +132,11 @@ class Bucket:
         return RemoteFile(key, head.get("ContentLength", 0), _bare(head.get("ETag", "")))
 
     def download(
-        self, file: RemoteFile, start: int = 0, end: int | None = None
+        self, file: RemoteFile, start: int = 0, end: int | None = None, step: int = _USUAL_READ
     ) -> Generator[bytes, None, None]:
         """An object's bytes, if it is still as listed. A download that breaks is resumed."""
         end = file.size if end is None else end
-        breaks, step = 0, CHUNK_BYTES
+        breaks = 0
         with self.asking():
             while True:
                 body = self._open(file, start, end)

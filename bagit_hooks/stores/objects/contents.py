@@ -26,12 +26,13 @@ def content_of(bucket: Bucket) -> "Prefix | Archive | None":
     """What lies at the bucket's place, or None if there is nothing."""
     key = bucket.key
     is_named_so = has_archive_extension(key) or numbered_part(os.path.basename(key))
-    if is_named_so and (found := bucket.find(key)):
-        return Archive(bucket, _parts(bucket, found))
-    if bucket.has_files(bucket.prefix):
-        return Prefix(bucket)
-    found = bucket.find(key) if key and not is_named_so else None
+    found = bucket.find(key) if is_named_so else None
     # Some programs leave an empty object where a folder is or was.
+    if not (found and found.size) and bucket.has_files(bucket.prefix):
+        return Prefix(bucket)
+    if found:
+        return Archive(bucket, _parts(bucket, found))
+    found = bucket.find(key) if key and not is_named_so else None
     return Archive(bucket, [found]) if found and found.size else None
 
 
@@ -126,7 +127,7 @@ class Archive(SeekableFile):
             base, part = self.part_starts[number], self.parts[number]
             start = (offset - base) // CHUNK_BYTES * CHUNK_BYTES
             end = part.size if near else min(start + CHUNK_BYTES, part.size)
-            chunks = self._bucket.download(part, start, end)
+            chunks = self._bucket.download(part, start, end, CHUNK_BYTES)
             download = _Download(chunks, base + start, base + end)
         self._downloads.append(download)
         if len(self._downloads) > _MOST_DOWNLOADS:

@@ -110,3 +110,12 @@ def test_a_watched_store_registers_a_bag_once_it_has_settled(cloud):
     cloud.configure("watch = true\nsettle = 0")
     wait_for(lambda: not look(), "the bag to be registered")
     assert [one["id"] for one in cloud.icat("list", "--json").json["packages"]] == ["maps"]
+
+
+def test_a_file_whose_name_has_another_unicode_form_in_s3_is_mended_in_place(cloud):
+    write_bag(cloud.disk, "maps", tree := make_bag({"data/caf\u00e9": b"Right"}))
+    cloud.add("maps", {path.replace("\u00e9", "e\u0301"): data for path, data in tree.items()})
+    cloud.icat("register", cloud.disk, cloud.root)
+    cloud.put("maps/data/cafe\u0301", b"Wrong")
+    cloud.icat("repair", "maps", "--yes")
+    assert list(cloud.objects("maps/data/").values()) == [b"Right"]

@@ -119,6 +119,15 @@ def test_a_listing_that_makes_no_sense_is_not_a_missing_package(cloud, body):
     assert (facts.outcome, facts.why.code) == ("failed", "s3-failed")
 
 
+def test_a_listing_that_is_not_found_is_no_missing_package(cloud):
+    cloud.relay.fault = lambda *_: error(404, "NoSuchKey")
+    assert read(cloud, f"{cloud.root}/maps.zip")[0].why.code == "s3-failed"
+
+
+def test_a_prefix_may_be_named_like_an_archive(cloud):
+    assert read(cloud, cloud.add("maps.zip"))[1] == digests(make_bag())
+
+
 def test_throttling_is_waited_out_and_has_its_cause_if_it_lasts(cloud):
     place, tries = cloud.add("maps"), Counter()
 

@@ -3,6 +3,7 @@
 import pytest
 
 from bagit_hooks.stores.backends import backend_for
+from bagit_hooks.stores.writing import WHOLE
 from icat_plugin.base.errors import InconclusiveError, UsageError
 from tests.support.bags import make_bag, random_bytes
 from tests.support.s3_relay import error
@@ -36,7 +37,9 @@ def test_a_draft_that_reads_back_wrong_is_not_staged(cloud):
         writer.stage("data/letter.txt", [b"new"])
 
 
-def test_a_large_file_goes_up_in_parts_and_a_wrong_one_leaves_none(cloud):
+def test_a_large_file_goes_up_in_parts_and_a_wrong_one_leaves_none(cloud, monkeypatch):
+    for name in ("_LARGEST_PLAIN_COPY", "_COPIED_PART_BYTES"):
+        monkeypatch.setattr(f"bagit_hooks.stores.objects.writer.{name}", 5 << 20)
     writer, piece = writer_for(cloud, cloud.add("maps")), random_bytes(1 << 20)
 
     def wrong():
@@ -73,3 +76,15 @@ def test_a_whole_copy_is_replaced_and_unfinished_until_it_is_recorded(cloud):
     assert writer_for(cloud, place).is_unfinished()
     writer.clean_up(is_recorded=True)
     assert not writer_for(cloud, place).is_unfinished()
+
+
+def test_a_rotten_archive_is_kept_when_it_is_replaced_even_in_a_locked_bucket(cloud):
+    cloud.bucket = cloud.s3.new_bucket(days=1)
+    cloud.root = f"s3://{cloud.bucket}/{cloud.top}"
+    cloud.configure()
+    cloud.put("maps.zip", b"rot")
+    writer = writer_for(cloud, f"{cloud.root}/maps.zip")
+    writer.stage(WHOLE, [b"new"])
+    kept = writer.commit([], whole=True).removeprefix(f"{cloud.root}/")
+    writer.clean_up(is_recorded=True)
+    assert cloud.objects() == {"maps.zip": b"new", kept: b"rot"}

@@ -16,6 +16,7 @@ from bagit_hooks.evidence import contents
 from bagit_hooks.evidence.chain import encode_chain
 from bagit_hooks.evidence.checking import noted_cards, signer_of
 from bagit_hooks.evidence.contents import Statement
+from bagit_hooks.evidence.enclosed import enclosed_files
 from bagit_hooks.evidence.stamping import covering_replies, stamp_newest, timestamp_settings
 from bagit_hooks.packages import keys
 from bagit_hooks.packages.compare import ListedFiles
@@ -32,22 +33,6 @@ from icat_plugin.peers.witnessing.known import receipts_at, receipts_for
 PROOF_BYTES = 1 << 20
 
 _BAGIT = b"BagIt-Version: 1.0\nTag-File-Character-Encoding: UTF-8\n"
-_README = b"""\
-This bag is evidence from an ICAT catalog about one package.
-
-  data/package.json    the package, its history, and the catalog's token
-  data/files.jsonl     its files, with their sizes and digests
-  data/receipts.json   what other institutions signed, and when
-  data/proofs/         what ties all of that to the token
-  timestamps/          if present: when an authority saw the token (RFC 3161)
-
-Check it with ICAT, which needs no set-up and no network for this:
-
-  icat check-proof THIS-BAG --bag THE-PACKAGE --expect TOKEN
-
-Get the token, or a verifier's card for --card, by another route than this bag.
-Without either, the evidence vouches only for itself. This note is not evidence.
-"""
 
 # Each file of the bag: its path, and its content in pieces.
 _Files: TypeAlias = Iterator[tuple[str, Iterable[bytes]]]
@@ -211,7 +196,7 @@ def _write_bag(create: _Create, payload: _Files, timestamps: dict[int, bytes]) -
     tags = {
         "bagit.txt": _BAGIT,
         "bag-info.txt": info.encode(),
-        "README.txt": _README,
+        **enclosed_files(),
         "manifest-sha256.txt": manifest,
         **{contents.timestamp_path(number): reply for number, reply in timestamps.items()},
     }

@@ -1,3 +1,5 @@
+"""`icat demo`."""
+
 import os
 import signal
 from pathlib import Path
@@ -10,11 +12,13 @@ from icat_plugin.base.text import visible
 
 
 @click.command("demo")
+@click.option("--alone", is_flag=True, help="Use a pin and no peers, and play a rollback as well.")
 @reporting_unchecked
-def command(_home: Home) -> Outcome:
+def command(_home: Home, alone: bool) -> Outcome:
     """Forge a bag and its catalog in a temporary folder, and watch the peers catch it.
 
-    It starts four sites on loopback, and touches neither your home nor your settings.
+    It starts four sites on loopback, or none with --alone. It touches neither your home nor your
+    settings.
     """
     import tempfile
 
@@ -31,5 +35,8 @@ def command(_home: Home) -> Outcome:
     # Ending by an exception stops the peers and removes the folder.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with tempfile.TemporaryDirectory(prefix="icat-demo-") as folder:
-        found = Story(Path(folder).resolve(), say).play()
+        story = Story(Path(folder).resolve(), say)
+        found = story.play_alone() if alone else story.play()
+    if alone:
+        return Outcome(found, ["", "The pin caught both. The demo's folder is removed."])
     return Outcome(found, ["", "The forgery was caught. The demo's sites are stopped and removed."])

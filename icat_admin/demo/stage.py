@@ -1,5 +1,6 @@
 """An archive and four peers on loopback, each with a home and a process of its own."""
 
+import os
 import re
 import subprocess
 import sys
@@ -29,11 +30,14 @@ _PATIENCE_SECONDS = 120
 _FoundT = TypeVar("_FoundT")
 
 
-def run_icat(home: Home, *arguments: str) -> subprocess.CompletedProcess[str]:
+def run_icat(
+    home: Home, *arguments: str, settings: Path | None = None
+) -> subprocess.CompletedProcess[str]:
     """Run a command as the archive's administrator would, from the folder that holds the home."""
     return subprocess.run(
         [*_ICAT, "--home", str(home.path), *arguments],
         cwd=home.path.parent,
+        env=os.environ | ({"ICAT_CONFIG": str(settings)} if settings else {}),
         stdin=subprocess.DEVNULL,
         capture_output=True,
         text=True,

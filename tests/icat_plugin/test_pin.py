@@ -16,6 +16,7 @@ from icat_plugin.pin import configuration_concern, load_pin, pin_file
 from icat_plugin.treappad import Record
 from icat_plugin.treappad.format.records import LossNote
 from tasks.alerts.look import site_standing
+from tests.support import command as real
 from tests.support.bags import bag_called, write_bag
 from tests.support.command import icat_here as icat
 from tests.support.standing import assert_concern
@@ -187,3 +188,13 @@ def test_a_process_replays_each_snapshot_once(home, backup):
         for _ in range(2):
             origin.verify(progress=lambda done, total: steps.append((done, total)))
     assert steps == [(1, 1)]
+
+
+def test_the_demo_catches_both_and_leaves_nothing_behind(tmp_path):
+    (tmp_path / "temporary").mkdir()
+    env = {"TMPDIR": str(tmp_path / "temporary"), "ICAT_CONFIG": str(tmp_path / "absent.toml")}
+    demo = real.icat(tmp_path / "home", "demo", "--alone", env=env)
+    assert demo.code == 0, demo
+    assert demo.out.count("TAMPERED: The catalog does not extend the pinned token") == 2
+    assert "changed:    data/1974-03.txt\n" in demo.out
+    assert list(tmp_path.rglob("*")) == [tmp_path / "temporary"]

@@ -12,13 +12,17 @@ from icat_plugin import pin as pin_module
 from icat_plugin.base.home import Home
 from icat_plugin.base.times import DAY
 from icat_plugin.origin import Origin
+from icat_plugin.peers.identity.site import card_bytes
 from icat_plugin.pin import configuration_concern, load_pin, pin_file
+from icat_plugin.recovery.restore import recover
 from icat_plugin.treappad import Record
 from icat_plugin.treappad.format.records import LossNote
 from tasks.alerts.look import site_standing
 from tests.support import command as real
 from tests.support.bags import bag_called, write_bag
 from tests.support.command import icat_here as icat
+from tests.support.offices import Office
+from tests.support.sites import card_of
 from tests.support.standing import assert_concern
 
 
@@ -198,3 +202,16 @@ def test_the_demo_catches_both_and_leaves_nothing_behind(tmp_path):
     assert demo.out.count("TAMPERED: The catalog does not extend the pinned token") == 2
     assert "changed:    data/1974-03.txt\n" in demo.out
     assert list(tmp_path.rglob("*")) == [tmp_path / "temporary"]
+
+
+def test_a_pin_does_not_stand_in_the_way_of_recovering_a_lost_home(tmp_path, monkeypatch):
+    office = Office(tmp_path)
+    network = office.join_peers(monkeypatch)
+    office.add("maps")
+    token = office.ask("pin")["token"]
+    shutil.rmtree(office.home.catalog)
+    office.home.started_mark.unlink()
+    (tmp_path / "clara.card").write_bytes(card_bytes(card_of(tmp_path / "clara")))
+    office.run("peer", "add", tmp_path / "clara.card", "--role", "verifier")
+    recover(office.home, environment=network.environment)
+    assert office.ask("verify")["token"] == token

@@ -4,6 +4,7 @@ TESTS = [
     "tests/icat_plugin/treappad",
     "tests/icat_plugin/test_catalog.py",
     "tests/icat_plugin/test_origin.py",
+    "tests/icat_plugin/test_pin.py",
     *(
         f"tests/icat_plugin/peers/test_{name}.py"
         for name in ("policy", "preserving", "witnessing", "service")
@@ -117,7 +118,7 @@ DECISIONS = {
     "icat_plugin/recovery/target.py": {"self._rules.is_signed_by_site(signed, history)": True},
     "icat_plugin/treappad/checks.py": {
         "history.extends(expected)": True,
-        "pad.history.is_void(expected.number)": False,
+        "history.is_void(expected.number)": False,
         "checksum.digest() != placement.checksum": False,
         "record.base in lost": False,
     },

@@ -205,7 +205,10 @@ class _Acceptor:
             advice = "It is not a valid bag. Mend it" + (
                 "." if as_found else ", or add --as-found to record it just as it is."
             )
-            return Amended(package.id, copy.place, "refused", verdict, (advice, *faults))
+            errors = (advice, *faults)
+            return Amended(
+                package.id, copy.place, "refused", verdict, errors, needs_as_found=not as_found
+            )
         return None
 
     def _objection(self, package: Package, seen: _Seen) -> str:

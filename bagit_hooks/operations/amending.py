@@ -42,6 +42,7 @@ class Amended(msgspec.Struct, frozen=True):
     `verdict` tells how what was read differs from the record as it stood before.
 
     "review" is the result of a dry run, whose `code` names the change that it found.
+    With `needs_as_found`, the first of the errors advises accepting an invalid bag as found.
     """
 
     id: str
@@ -51,6 +52,7 @@ class Amended(msgspec.Struct, frozen=True):
     errors: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     code: str = ""
+    needs_as_found: bool = False
 
     def as_json(self) -> dict[str, object]:
         """The result as `--json` prints it."""

@@ -29,7 +29,8 @@ from bagit_hooks.stores.reading import Batch, ReadProgress, ReadTask, local_read
 from bagit_hooks.stores.settings import Stores, load_audit_settings
 from icat_plugin.base.errors import TamperedError, storage_failure
 from icat_plugin.base.home import Home
-from icat_plugin.base.times import DAY
+from icat_plugin.base.text import counted
+from icat_plugin.base.times import DAY, format_readable
 from icat_plugin.origin import Origin
 from icat_plugin.treappad import Token
 
@@ -48,6 +49,7 @@ class AuditRequest:
     """Which copies an audit is to check, how deeply, and within what budget.
 
     `due` also brings the stores' hours and the configured budget. Rates always apply.
+    `resumes` is when an interrupted run began. Copies that have passed since are not read again.
     """
 
     ids: tuple[str, ...] = ()
@@ -62,6 +64,7 @@ class AuditRequest:
     wait: bool = True
     store: str | None = None
     volume: str | None = None
+    resumes: float | None = None
 
 
 def audit(
@@ -129,7 +132,7 @@ class _Auditor:
         self._unread: set[str] = set()
         self._visited: set[str] = set()
         self._warnings: list[str] = []
-        self._planned = 0
+        self._planned = self._passed_earlier = 0
         self._loaded: dict[str, Package] = {}
         self._times: dict[tuple[str, str], schedule.Times] = {}
         self._under_way: set[tuple[str, str]] = set()
@@ -160,7 +163,7 @@ class _Auditor:
             self._audit_log.index(self._survey(named, turns))
         else:
             self._audit_log.reindex(self._origin, self._survey(self._holdings, turns))
-        turns = self._selected(turns)
+        turns = self._not_yet_passed(self._selected(turns))
         busy = self._take_lanes(turns)
         if len(turns) > 1 or request.due:
             self._times = self._audit_log.times()
@@ -214,6 +217,21 @@ class _Auditor:
         if busy and not self._request.due:
             raise AuditBusyError
         return busy
+
+    def _not_yet_passed(self, turns: list[schedule.PlannedCheck]) -> list[schedule.PlannedCheck]:
+        """Copies that failed are read again, so that the report names them."""
+        if (since := self._request.resumes) is None:
+            return turns
+        passed = self._audit_log.passed_between(since, self._clock())
+        left = [turn for turn in turns if turn[:2] not in passed]
+        self._passed_earlier = len(turns) - len(left)
+        if self._passed_earlier:
+            copies = counted(self._passed_earlier, "copy", "copies")
+            self._warnings.append(
+                f"This audit began on {format_readable(since)}, and was interrupted. "
+                f"It did not read again the {copies} that had passed since."
+            )
+        return left
 
     def _selected(self, turns: list[schedule.PlannedCheck]) -> list[schedule.PlannedCheck]:
         """Those that the request means. An offline copy is read only if it is asked for."""
@@ -348,7 +366,7 @@ class _Auditor:
             "damaged" if has_fault else "inconclusive" if is_inconclusive else "ok",
             verified.result,
             str(verified.token),
-            dict(self._totals),
+            dict(self._totals + Counter(ok=self._passed_earlier)),
             self._faults,
             self._planned - self._totals.total(),
             dict(self._additions),

@@ -37,7 +37,8 @@ def list_jobs(home: Home, states: tuple["State", ...], limit: int) -> Outcome:
     from icat_plugin.jobs.table import Jobs
 
     table = Jobs(home)
-    jobs, counts, now = table.recent(states, limit=limit), table.counts(), time.time()
+    jobs = list(map(table.probed, table.recent(states, limit=limit)))
+    counts, now = table.counts(), time.time()
     lines = [line for job in jobs for line in _describe(job, now)]
     totals = ", ".join(f"{count:,} {state}" for state, count in counts.items() if count)
     lines.append(f"In all: {totals}." if totals else "There are no jobs.")
@@ -49,9 +50,10 @@ def list_jobs(home: Home, states: tuple["State", ...], limit: int) -> Outcome:
 @reporting
 def retry_job(home: Home, job_id: int) -> Outcome:
     """Run a failed, cancelled or waiting job now."""
+    from bagit_hooks.operations.session import local_user
     from tasks.engine.queueing import retry
 
-    return _outcome(retry(home, job_id))
+    return _outcome(retry(home, job_id, local_user()))
 
 
 @command.command("cancel")
@@ -59,9 +61,10 @@ def retry_job(home: Home, job_id: int) -> Outcome:
 @reporting
 def cancel_job(home: Home, job_id: int) -> Outcome:
     """Cancel a job. What it has recorded so far is kept."""
+    from bagit_hooks.operations.session import local_user
     from icat_plugin.jobs.table import Jobs
 
-    return _outcome(Jobs(home).cancel(job_id))
+    return _outcome(Jobs(home).cancel(job_id, local_user()))
 
 
 def _outcome(job: "Job") -> Outcome:
@@ -73,7 +76,8 @@ def _as_json(job: "Job", now: float) -> dict[str, Any]:
     import msgspec
 
     fields: dict[str, Any] = msgspec.to_builtins(job)
-    del fields["key"], fields["lease"], fields["is_cancelling"]
+    for inner in ("key", "lease", "is_cancelling", "began", "retries", "cause"):
+        del fields[inner]
     return fields | {"share": job.share, "seconds_left": job.seconds_left(now)}
 
 
@@ -86,6 +90,8 @@ def _describe(job: "Job", now: float) -> list[str]:
 
 
 def _timing(job: "Job", now: float) -> str:
+    if job.is_abandoned:
+        return "its worker has died"
     if (left := job.seconds_left(now)) is not None:
         return f"{job.share:.0%}, about {format_duration(left)} left"
     if job.state == "queued" and job.not_before and job.not_before > now:

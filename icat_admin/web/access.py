@@ -74,8 +74,8 @@ class Authenticator:
             self._guesses.forgive(guess)
         return credential
 
-    def start_session(self, name: str, credential: Login | str) -> str:
-        """Start a session, and return its cookie.
+    def start_session(self, name: str, credential: Login | str) -> tuple[str, Visitor]:
+        """Start a session, and return its cookie and its visitor.
 
         With the admin token a name is only claimed, and the record says so.
         """
@@ -90,7 +90,7 @@ class Authenticator:
             if len(self._sessions) >= _MOST_SESSIONS:
                 del self._sessions[next(iter(self._sessions))]
             self._sessions[_digest(cookie)] = _BrowserSession(visitor, credential, ends)
-        return cookie
+        return cookie, visitor
 
     def end_session(self, request: HTTPConnection) -> None:
         """Forget the session that the request's cookie names."""
@@ -164,6 +164,12 @@ def is_from_elsewhere(request: HTTPConnection) -> bool:
         return origin is not None and urlsplit(origin).netloc != request.headers.get("host")
     except ValueError:
         return True
+
+
+def is_from_here(request: HTTPConnection) -> bool:
+    """Whether a browser says that one of our own pages sent this."""
+    has_said = "sec-fetch-site" in request.headers or "origin" in request.headers
+    return has_said and not is_from_elsewhere(request)
 
 
 def has_form_key(visitor: Visitor, given: str) -> bool:

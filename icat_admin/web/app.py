@@ -1,12 +1,15 @@
 """The Starlette app, gathered from the modules in `routes`."""
 
 from collections.abc import Iterator
+from functools import partial
 
 from starlette.applications import Starlette
+from starlette.exceptions import HTTPException
 from starlette.requests import Request
-from starlette.responses import JSONResponse
+from starlette.responses import JSONResponse, PlainTextResponse, Response
 
 from icat_admin.web import routes
+from icat_admin.web.pages.visit import unknown_address
 from icat_plugin.base.discovery import modules_in
 from icat_plugin.base.errors import (
     IcatError,
@@ -25,7 +28,11 @@ _STATUSES = {NotFoundError: 404, TamperedError: 409, TooManyJobsError: 429, Inco
 def create_app(home: Home) -> Starlette:
     """The web application for a home, with the routes of every feature."""
     gathered = [route for module in modules_in(routes) for route in module.routes(home)]
-    return Starlette(routes=gathered, exception_handlers={IcatError: _failure, OSError: _failure})
+    no_route = partial(_no_route, home)
+    return Starlette(
+        routes=gathered,
+        exception_handlers={IcatError: _failure, OSError: _failure, 404: no_route, 405: no_route},
+    )
 
 
 def greetings(home: Home, url: str) -> Iterator[str]:
@@ -33,6 +40,15 @@ def greetings(home: Home, url: str) -> Iterator[str]:
     for module in modules_in(routes):
         if hasattr(module, "greeting"):
             yield from module.greeting(home, url)
+
+
+def _no_route(home: Home, request: Request, error: Exception) -> Response:
+    assert isinstance(error, HTTPException)
+    if "text/html" not in request.headers.get("accept", ""):
+        return PlainTextResponse(error.detail, error.status_code, error.headers)
+    response = unknown_address(home, request, error.status_code)
+    response.headers.update(error.headers or {})
+    return response
 
 
 def _failure(request: Request, error: Exception) -> JSONResponse:

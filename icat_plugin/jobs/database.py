@@ -3,6 +3,7 @@
 A connection lasts for one transaction, so none is ever open across a fork or shared by threads.
 """
 
+import os
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -62,7 +63,12 @@ CREATE TABLE IF NOT EXISTS actions (
 );
 CREATE INDEX IF NOT EXISTS actions_by_job ON actions (job);
 """
-MIGRATIONS = (_FIRST_SCHEMA, _ACTIONS)
+_RESUMING = """
+ALTER TABLE jobs ADD COLUMN began REAL;
+ALTER TABLE jobs ADD COLUMN retries INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE jobs ADD COLUMN cause TEXT NOT NULL DEFAULT '';
+"""
+MIGRATIONS = (_FIRST_SCHEMA, _ACTIONS, _RESUMING)
 
 
 class DamagedTableError(InconclusiveError):
@@ -72,6 +78,12 @@ class DamagedTableError(InconclusiveError):
 def jobs_folder(home: Home) -> Path:
     """The folder that holds the job table and its locks."""
     return home.path / "jobs"
+
+
+def lease_file(home: Home, lease: str) -> Path:
+    """The file that a running job's worker keeps locked."""
+    # The name may come from an edited job table, and must not lead out of the folder.
+    return jobs_folder(home) / "leases" / os.path.basename(f"{lease}.lock")
 
 
 @contextmanager

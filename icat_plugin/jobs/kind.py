@@ -56,12 +56,13 @@ class ReportProgress(Protocol):
 
 @dataclass(frozen=True)
 class Attempt(Generic[ArgumentsT]):
-    """One attempt at a job."""
+    """One attempt at a job. If an earlier one was cut short, `resumes` is when the first began."""
 
     home: Home
     arguments: ArgumentsT
     asked_by: str
     progress: ReportProgress
+    resumes: float | None = None
 
     @property
     def is_scheduled(self) -> bool:
@@ -80,7 +81,7 @@ class Handler(Generic[ArgumentsT]):
     What it returns is the job's result. A `TamperedError` or `UsageError` fails the job; any other
     error is retried, up to `attempts`, or with None for ever. `every` gives the seconds between
     scheduled runs, or None where the site has no use for them; the first is at once unless it
-    `starts_late`.
+    `starts_late`. `advice` is what to do after a failure, if that is not to retry the job.
     """
 
     kind: JobKind[ArgumentsT]
@@ -88,6 +89,7 @@ class Handler(Generic[ArgumentsT]):
     every: Callable[[Home], float | None] | None = None
     starts_late: bool = False
     attempts: int | None = 8
+    advice: str = ""
 
 
 class LaterError(Exception):
@@ -100,3 +102,7 @@ class LaterError(Exception):
 
 class AnnouncedError(Exception):
     """Raised by a job that has failed and has seen to the alert itself."""
+
+    def __init__(self, message: str, cause: str = "") -> None:
+        super().__init__(message)
+        self.cause = cause

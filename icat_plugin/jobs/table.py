@@ -11,12 +11,15 @@ import msgspec
 from icat_plugin.base.errors import NotFoundError, UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import visible
-from icat_plugin.jobs.database import DamagedTableError, reading, writing
+from icat_plugin.jobs.actions import Action, add_action
+from icat_plugin.jobs.database import DamagedTableError, lease_file, reading, writing
 from icat_plugin.jobs.kind import SCHEDULE, ArgumentsT, JobKind, JobResult, Queue
 
 State = Literal["queued", "running", "done", "failed", "cancelled"]
 STATES: tuple[State, ...] = get_args(State)
 UNFINISHED: tuple[State, ...] = ("queued", "running")
+# Why a job failed, or why a failure is closed.
+CATALOG_DAMAGE, DISMISSED, MENDED = "catalog-damage", "dismissed", "mended"
 _LARGEST_INTEGER = 2**63 - 1
 CLOCK_SLACK = 60  # A time further ahead than this was written by a wrong clock.
 # In a queued job's row, `finished` is when it was put back. If that lies ahead, so did the clock
@@ -42,7 +45,11 @@ class JobProgress(msgspec.Struct, frozen=True):
 
 
 class Job(msgspec.Struct, frozen=True):
-    """One row of the job table."""
+    """One row of the job table.
+
+    `began` is when the first of its attempts started, and `retries` how often it was retried by
+    hand. `is_abandoned` says that its worker has died, which only `Jobs.probed` finds out.
+    """
 
     id: int
     kind: str
@@ -61,6 +68,10 @@ class Job(msgspec.Struct, frozen=True):
     error: str
     is_cancelling: bool = False
     lease: str | None = None
+    began: float | None = None
+    retries: int = 0
+    cause: str = ""
+    is_abandoned: bool = False
 
     @property
     def alert_key(self) -> str:
@@ -112,6 +123,33 @@ class Jobs:
             rows = database.execute(query, [*values, min(limit, _LARGEST_INTEGER)])
             return [_decode(row) for row in rows]
 
+    def probed(self, job: Job) -> Job:
+        """The job, marked as abandoned if the table says that it runs and no worker has it."""
+        if job.state != "running" or not self._is_free(job.lease):
+            return job
+        try:
+            # It may have ended in the ordinary way since it was read.
+            fresh = self.get(job.id)
+        except NotFoundError:
+            return job
+        is_same = (fresh.state, fresh.started) == (job.state, job.started)
+        return msgspec.structs.replace(fresh, is_abandoned=is_same)
+
+    def _is_free(self, lease: str | None) -> bool:
+        try:
+            with self._home.files.lock(
+                lease_file(self._home, lease or ""), wait=False, shared=True
+            ):
+                return True
+        except OSError as error:
+            return isinstance(error, FileNotFoundError)
+
+    def has_issued(self, job_id: int) -> bool:
+        """Whether there has been a job with this id, though it may be forgotten."""
+        with reading(self._home) as database:
+            last = database.execute("SELECT seq FROM sqlite_sequence WHERE name = 'jobs'")
+            return any(0 < job_id <= number for (number,) in last)
+
     def counts(self) -> dict[State, int]:
         """How many jobs are in each state."""
         with reading(self._home) as database:
@@ -143,32 +181,62 @@ class Jobs:
         with reading(self._home) as database:
             return dict(database.execute(query, (queue,)))
 
-    def cancel(self, job_id: int) -> Job:
-        """A running job stops when it next reports its progress."""
+    def cancel(self, job_id: int, who: str = "", check: Callable[[Job], None] | None = None) -> Job:
+        """Cancel a job, or dismiss a failure. A running job stops when it next reports progress.
+
+        `check` sees the job within the transaction, and raises to leave it alone.
+        """
         with writing(self._home) as database:
             job = _get(database, job_id)
-            if job.state == "running":
+            if check:
+                check(job)
+            now = self._clock()
+            if job.state == "failed":
+                _close(database, job, DISMISSED, now)
+            elif job.state == "running" and not self._is_free(job.lease):
                 _update(database, job_id, is_cancelling=True, error="Being cancelled.")
-            elif job.state in ("queued", "failed"):
-                _update(database, job_id, state="cancelled", finished=self._clock())
-                database.execute("DELETE FROM faults WHERE key = ?", (job.alert_key,))
+            elif job.state in UNFINISHED:
+                _close(database, job, "", now)
             else:
                 raise UsageError(f"Job {job_id} is {job.state} already.", "Nothing was changed.")
+            if who:
+                what = "Dismissed the failure" if job.state == "failed" else "Cancelled the job"
+                add_action(database, Action(now, who, what, job_id))
             return _get(database, job_id)
 
-    def retry(self, job_id: int) -> Job:
-        """Queue a job again, to start at once."""
+    def retry(self, job_id: int, who: str = "", check: Callable[[Job], None] | None = None) -> Job:
+        """Queue a job again, to start at once. One that had failed begins anew.
+
+        `check` is as for `cancel`.
+        """
         with writing(self._home) as database:
             job = _get(database, job_id)
+            if check:
+                check(job)
             if job.state in ("running", "done"):
                 raise UsageError(
                     f"Job {job_id} is {job.state}.",
                     "Only a failed, cancelled or waiting job can be retried.",
                 )
             now = self._clock()
-            fresh = {"attempts": 0, "is_cancelling": False, "finished": now, "error": ""}
-            _update(database, job_id, state="queued", not_before=now, **fresh)
+            fresh = {"attempts": 0, "is_cancelling": False, "error": "", "cause": ""}
+            _update(database, job_id, state="queued", not_before=now, finished=now, **fresh)
+            if who:
+                # A scheduled job's row must now outlast it, for this person to read.
+                asked_by = visible(who) if job.asked_by == SCHEDULE else job.asked_by
+                _update(database, job_id, asked_by=asked_by, retries=job.retries + 1)
+                add_action(database, Action(now, who, "Tried the job again", job_id))
             return _get(database, job_id)
+
+    def close_catalog_failures(self) -> None:
+        """The catalog is sound again, so close the recoveries and other jobs that it failed."""
+        query = "SELECT * FROM jobs WHERE state = 'failed' AND (cause = ? OR kind = 'recover')"
+        with reading(self._home) as database:
+            if not database.execute(query, (CATALOG_DAMAGE,)).fetchone():
+                return
+        with writing(self._home) as database:
+            for row in database.execute(query, (CATALOG_DAMAGE,)).fetchall():
+                _close(database, _decode(row), MENDED, self._clock())
 
     def claim(self, queue: Queue, lease: str) -> Job | None:
         """Start the oldest job that is due. The caller holds the lease."""
@@ -179,9 +247,10 @@ class Jobs:
     def start(self, database: sqlite3.Connection, job_id: int, lease: str) -> Job:
         """Mark a job as running, within the caller's transaction. The caller holds the lease."""
         database.execute(
-            "UPDATE jobs SET state = 'running', lease = ?, started = ?, finished = NULL,"
-            " attempts = attempts + 1, progress = NULL, error = '' WHERE id = ?",
-            (lease, self._clock(), job_id),
+            "UPDATE jobs SET state = 'running', lease = :lease, started = :now, finished = NULL,"
+            " began = coalesce(began, :now), attempts = attempts + 1, progress = NULL, error = ''"
+            " WHERE id = :id",
+            {"lease": lease, "now": self._clock(), "id": job_id},
         )
         return _get(database, job_id)
 
@@ -203,11 +272,12 @@ class Jobs:
             else:
                 _update(database, job.id, state="done", finished=now, result=encoded, error="")
 
-    def fail(self, job: Job, error: str) -> None:
+    def fail(self, job: Job, error: str, cause: str = "") -> None:
         """Mark a job as failed. It replaces earlier failures of the same work."""
         with writing(self._home) as database:
             _drop_earlier_failures(database, job)
-            _update(database, job.id, state="failed", finished=self._clock(), error=visible(error))
+            why = {"error": visible(error), "cause": cause}
+            _update(database, job.id, state="failed", finished=self._clock(), began=None, **why)
 
     def put_back(self, job: Job, delay: float, reason: str, *, was_attempt: bool) -> None:
         """Queue a running job again, unless it was cancelled meanwhile."""
@@ -300,6 +370,13 @@ def _decode(row: sqlite3.Row) -> Job:
 def _update(database: sqlite3.Connection, job_id: int, **columns: object) -> None:
     changes = ", ".join(f"{name} = ?" for name in columns)
     database.execute(f"UPDATE jobs SET {changes} WHERE id = ?", (*columns.values(), job_id))
+
+
+def _close(database: sqlite3.Connection, job: Job, cause: str, now: float) -> None:
+    """End a job with its alerts. Those of a failed registration go by its bags' places."""
+    _update(database, job.id, state="cancelled", finished=now, cause=cause)
+    keys = [job.alert_key, *map(visible, job.arguments.get("paths", ()) if cause else ())]
+    database.executemany("DELETE FROM faults WHERE key = ?", [(key,) for key in keys])
 
 
 def _drop_earlier_failures(database: sqlite3.Connection, job: Job) -> None:

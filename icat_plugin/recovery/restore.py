@@ -47,6 +47,8 @@ from icat_plugin.treappad.checks import SnapshotProgress, check_deep
 from icat_plugin.treappad.format.layout import DEFAULT_SKIP
 from icat_plugin.treappad.format.records import LossNote
 
+BY_FLAG = "run `icat recover --accept-loss`"
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -84,10 +86,12 @@ def recover(
     progress: SnapshotProgress | None = None,
     environment: Environment = REAL,
     approve: Callable[[Plan], None] | None = None,
+    to_accept: str = BY_FLAG,
 ) -> Recovery:
     """Replace the catalog with the one that the verifiers hold, unless it is sound.
 
     `approve` is shown the plan if there is anything to do, and may raise to stop it.
+    `to_accept` tells the reader of an error how to accept a loss.
     """
     with _recoverer(home, environment) as recoverer:
         plan = recoverer.plan()
@@ -100,7 +104,7 @@ def recover(
         # Held throughout, or a seal of the old catalog could be witnessed and then swapped away.
         with writing(home):
             recoverer.repeat_if_outdated()
-            recovery = recoverer.rebuild(accept_loss, progress)
+            recovery = recoverer.rebuild(accept_loss, progress, to_accept)
         recoverer.clear_up()
     end_concern(home, CATALOG_DAMAGED)
     end_concern(home, CATALOG_CONTRADICTED)
@@ -168,14 +172,16 @@ class _Recoverer:
         if now and (not self.old or now.token != self.old.token):
             self._look()
 
-    def rebuild(self, accept_loss: bool, progress: SnapshotProgress | None) -> Recovery:
+    def rebuild(
+        self, accept_loss: bool, progress: SnapshotProgress | None, to_accept: str
+    ) -> Recovery:
         home, history = self._home, self._target.history
         unagreed = self._unagreed_losses()
         if unagreed and not accept_loss:
             raise TamperedError(
                 "The peers' history gives up snapshots, and the configuration does not say that an "
                 f"administrator agreed. {' '.join(unagreed.values())}",
-                "Nothing was changed. If one did, run `icat recover --accept-loss`. Otherwise the "
+                f"Nothing was changed. If one did, {to_accept}. Otherwise the "
                 "key was stolen: run `icat peer new-key`, and then `icat peer acknowledge`.",
             )
         rebuilding = Rebuilding(history, self._sources())
@@ -193,7 +199,7 @@ class _Recoverer:
             except NoSourceError as error:
                 loss = (pad.token.number + 1, len(history) - 1)
                 if not accept_loss:
-                    hint = f"To go on without {_span(loss)}, run `icat recover --accept-loss`."
+                    hint = f"To go on without {_span(loss)}, {to_accept}."
                     raise self._unrecoverable(error, hint) from None
                 agreed.append(self._record_loss(pad, error.message))
         if agreed:

@@ -84,6 +84,13 @@ def clear_alert(home: Home, key: str) -> None:
         report_faults(home, _SINGLE, "", {}, mended=[key])
 
 
+def dismiss_fault(home: Home, fault: Fault) -> bool:
+    """Forget a fault on a person's word, if it is still that one. Found again, it is news."""
+    query = "DELETE FROM faults WHERE scope = ? AND key = ? AND since = ?"
+    with writing(home) as database:
+        return bool(database.execute(query, (fault.scope, fault.key, fault.since)).rowcount)
+
+
 def is_alert_open(home: Home, key: str) -> bool:
     """Whether the alert with this key was raised and not yet cleared."""
     query = "SELECT 1 FROM faults WHERE scope = ? AND key = ?"

@@ -1,7 +1,7 @@
 """Ask for work: save the job first, then wake a worker."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from bagit_hooks.stores.backends import existing_place
@@ -29,9 +29,11 @@ def enqueue(
     return job
 
 
-def retry(home: Home, job_id: int) -> Job:
+def retry(
+    home: Home, job_id: int, who: str = "", check: Callable[[Job], None] | None = None
+) -> Job:
     """Queue a job again, and wake a worker."""
-    job = Jobs(home).retry(job_id)
+    job = Jobs(home).retry(job_id, who, check)
     wake(home, [job])
     return job
 

@@ -5,7 +5,6 @@ many hours is never started twice, and one whose worker was killed is started ag
 """
 
 import logging
-import os
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -17,7 +16,7 @@ from icat_plugin.base.errors import IcatError, TamperedError, UsageError, storag
 from icat_plugin.base.home import Home
 from icat_plugin.base.retrying import BackOff
 from icat_plugin.base.text import visible
-from icat_plugin.jobs.database import jobs_folder
+from icat_plugin.jobs.database import lease_file
 from icat_plugin.jobs.kind import (
     SCHEDULE,
     SLOTS,
@@ -30,7 +29,7 @@ from icat_plugin.jobs.kind import (
 )
 from icat_plugin.jobs.table import Job, JobProgress, Jobs
 from tasks.alerts.announce import DELIVERY, clear_alert, raise_alert
-from tasks.kinds import all_handlers, handler_of
+from tasks.kinds import advice_for, all_handlers, handler_of
 from tasks.settings import check_settings, job_settings
 
 log = logging.getLogger(__name__)
@@ -77,10 +76,8 @@ class Runner:
 
     @contextmanager
     def _leased(self, queue: Queue, lease: str) -> Iterator[bool]:
-        folder = jobs_folder(self.home) / "leases"
-        self.home.files.ensure_folder(folder)
-        # The name may come from an edited job table, and must not lead out of the folder.
-        path = folder / os.path.basename(f"{lease}.lock")
+        path = lease_file(self.home, lease)
+        self.home.files.ensure_folder(path.parent)
         with ExitStack() as held:
             try:
                 held.enter_context(self.home.files.lock(path, wait=False))
@@ -97,13 +94,14 @@ class Runner:
             handler = handler_of(job.kind)
             arguments = _arguments_of(job, handler.kind)
             home = self.home.for_operation()
-            result = handler.work(Attempt(home, arguments, job.asked_by, progress))
+            resumes = None if job.began == job.started else job.began
+            result = handler.work(Attempt(home, arguments, job.asked_by, progress, resumes))
         except _Stopped:
             self.jobs.put_back(job, 0, "Its worker was stopped.", was_attempt=False)
         except LaterError as later:
             self.jobs.put_back(job, later.seconds, str(later), was_attempt=False)
         except AnnouncedError as error:
-            self._fail(job, str(error), is_announced=True)
+            self._fail(job, str(error), error.cause, is_announced=True)
         except (TamperedError, UsageError) as error:
             self._fail(job, str(error))
         except Exception as error:  # noqa: BLE001 (one job's bug must not stop the others)
@@ -123,13 +121,14 @@ class Runner:
         else:
             self._fail(job, error)
 
-    def _fail(self, job: Job, error: str, *, is_announced: bool = False) -> None:
+    def _fail(self, job: Job, error: str, cause: str = "", *, is_announced: bool = False) -> None:
         log.error("Job %d (%s) failed: %s", job.id, visible(job.kind), visible(error))
         # An alert about a failed delivery would take the way that has just failed.
         if not is_announced and job.kind != DELIVERY:
-            advice = f"Once that is mended, run `icat jobs retry {job.id}`."
+            retry = f"Once that is mended, run `icat jobs retry {job.id}`."
+            advice = advice_for(job.kind) or retry
             raise_alert(self.home, job.alert_key, f"The {job.kind} job failed", error, advice)
-        self.jobs.fail(job, error)
+        self.jobs.fail(job, error, cause)
 
 
 class _ProgressSaver:

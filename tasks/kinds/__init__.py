@@ -27,3 +27,8 @@ def handler_of(name: str) -> Handler[Any]:
             f"This release has no job of the kind {name!r}.", "Upgrade ICAT, then retry the job."
         )
     return all_handlers()[name]
+
+
+def advice_for(name: str) -> str:
+    """What to do after a job of this kind has failed, unless that is just to retry it."""
+    return all_handlers()[name].advice if name in all_handlers() else ""

@@ -53,6 +53,7 @@ class AuditJobResult(JobResult, frozen=True):
     totals: Mapping[Any, int]
     left: int
     faults: list[FailedCopy]
+    warnings: tuple[str, ...] = ()
 
 
 def audit_and_alert(run: Attempt[AuditArguments]) -> AuditJobResult | None:
@@ -62,7 +63,11 @@ def audit_and_alert(run: Attempt[AuditArguments]) -> AuditJobResult | None:
 
     ids = run.arguments.ids
     is_due_only = not ids and not run.arguments.all
-    request = AuditRequest(ids=ids, due=is_due_only, spot_check=run.is_scheduled, wait=False)
+    # What has been checked is no longer due, so such a run goes on by itself.
+    resumes = None if is_due_only else run.resumes
+    request = AuditRequest(
+        ids=ids, due=is_due_only, spot_check=run.is_scheduled, wait=False, resumes=resumes
+    )
     lull = _lulls.pop(run.home.path, Lull()) if run.is_scheduled else None
     with announcing_tampering(run.home), bulk_reading(run) as options:
         meanwhile = _Meanwhile(run)
@@ -88,7 +93,8 @@ def audit_and_alert(run: Attempt[AuditArguments]) -> AuditJobResult | None:
         FailedCopy(check.id, check.place, check.verdict.result)
         for check in report.faults[:_MOST_LISTED]
     ]
-    return AuditJobResult(report.result, report.totals, report.left, faults)
+    warnings = report.warnings[:_MOST_LISTED] if resumes or report.result == "inconclusive" else ()
+    return AuditJobResult(report.result, report.totals, report.left, faults, warnings)
 
 
 def announce_results(home: Home, found_now: list[Check]) -> None:

@@ -18,6 +18,7 @@ from icat_plugin.jobs.kind import (
     JobResult,
     Queue,
 )
+from icat_plugin.jobs.table import CATALOG_DAMAGE, Jobs
 from tasks.alerts.announce import CATALOG_TAMPERED, clear_alert, is_alert_open
 from tasks.broker.connection import wake
 from tasks.settings import schedule_settings
@@ -72,7 +73,7 @@ def announcing_tampering(home: Home) -> Iterator[None]:
             yield
     except TamperedError as error:
         announce_concerns(home)
-        raise AnnouncedError(str(error)) from None
+        raise AnnouncedError(str(error), CATALOG_DAMAGE) from None
 
 
 def seal(run: Attempt[Arguments]) -> SealResult | None:
@@ -107,6 +108,7 @@ def deep_verify(run: Attempt[Arguments]) -> VerifyResult:
     found = verify(run, deep=True)
     if found.result != "inconclusive":
         clear_alert(run.home, CATALOG_TAMPERED)
+        Jobs(run.home).close_catalog_failures()
     announce_concerns(run.home, is_thorough=True)
     return found
 

@@ -6,11 +6,12 @@ from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING
 
-from icat_plugin.base.errors import IcatError
+from icat_plugin.base.errors import IcatError, UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import visible
 from icat_plugin.jobs.adding import queue_job
 from icat_plugin.jobs.kind import SCHEDULE, Arguments, Attempt, Handler, JobKind, JobResult, Queue
+from icat_plugin.jobs.table import Jobs
 from icat_plugin.peers.identity.roster import load_roster
 from icat_plugin.peers.identity.settings import peer_settings
 from tasks.alerts.announce import CATALOG_TAMPERED, clear_alert, report_news
@@ -31,9 +32,14 @@ class PreserveArguments(Arguments, frozen=True):
 
 
 class RecoverArguments(Arguments, frozen=True):
-    """Whether the administrator has agreed to lose the snapshots that no preserver holds."""
+    """Whether the administrator has agreed to lose the snapshots that no preserver holds.
+
+    With `is_planned`, they were shown a plan in the browser, whose loss was `loss`.
+    """
 
     accept_loss: bool = False
+    is_planned: bool = False
+    loss: tuple[int, int] | None = None
 
 
 class PreserveResult(JobResult, frozen=True):
@@ -101,8 +107,17 @@ def recover(run: Attempt[RecoverArguments]) -> RecoverResult:
     """Recover this site's catalog from its preservers."""
     from icat_plugin.recovery import restore
 
-    accept_loss = run.arguments.accept_loss
-    done = restore.recover(run.home, accept_loss, partial(run.progress, unit="snapshots"))
+    asked, progress = run.arguments, partial(run.progress, unit="snapshots")
+
+    def approve(plan: restore.Plan) -> None:
+        if asked.is_planned and plan.loss not in (None, asked.loss):
+            raise UsageError(
+                "What would be lost is no longer what the plan showed.",
+                "Nothing was changed. Ask the peers again, and read the new plan.",
+            )
+
+    how = "plan the recovery again and agree to the loss" if asked.is_planned else restore.BY_FLAG
+    done = restore.recover(run.home, asked.accept_loss, progress, approve=approve, to_accept=how)
     return after_recovery(run.home, done)
 
 
@@ -121,6 +136,8 @@ def after_recovery(home: Home, recovery: "Recovery") -> RecoverResult:
             with AuditLog(home, is_optional=True) as audit_log:
                 audit_log.reindex(origin)
         clear_alert(home, CATALOG_TAMPERED)
+    with suppress(IcatError):  # A recovery needs no job table.
+        Jobs(home).close_catalog_failures()
     return RecoverResult(
         token=str(recovery.token),
         changed=recovery.is_changed,
@@ -181,5 +198,5 @@ HANDLERS = [
     Handler(WATCH_PEERS, watch, every=_watch_interval),
     Handler(SCRUB, scrub, every=_scrub_interval, starts_late=True),
     # Once: a retry hours later, with a loss accepted, would no longer be what was agreed to.
-    Handler(RECOVER, recover, attempts=1),
+    Handler(RECOVER, recover, advice="Start the recovery anew, and read its plan.", attempts=1),
 ]

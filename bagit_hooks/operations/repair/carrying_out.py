@@ -72,11 +72,17 @@ def preview(plan: Plan) -> RepairReport:
 
 @naming_storage_failures
 def carry_out(
-    home: Home, confirmed: Confirmed, *, who: str, progress: ReadProgress | None = None
+    home: Home,
+    confirmed: Confirmed,
+    *,
+    who: str,
+    reason: str = "",
+    progress: ReadProgress | None = None,
 ) -> RepairReport:
     """Write what was confirmed. The catalog, the settings and the places are all checked anew.
 
-    One copy's failure becomes its result, and does not stop the rest.
+    One copy's failure becomes its result, and does not stop the rest. A `reason` goes into each
+    package's history, before the account of what was done.
     """
     plan, copies = confirmed.plan, list[Repaired]()
     with ExitStack() as stack:
@@ -96,7 +102,7 @@ def carry_out(
             if one.package.id in confirmed.held_back:
                 copies += (_held_back(one, copy) for copy in one.copies)
             else:
-                copies += _PackageRepair(checker, one).run()
+                copies += _PackageRepair(checker, one, reason).run()
         is_news = any(one.was_written or one.result == "repaired" for one in copies)
         is_news |= any(_has_unsealed_repair(one.package) for one in ready)
         if is_news:
@@ -127,7 +133,8 @@ def _held_back(package: PackagePlan, plan: CopyPlan) -> Repaired:
 class _PackageRepair:
     """Mends one package. All its copies are staged first, since each may be another's source."""
 
-    def __init__(self, checker: Checker, plan: PackagePlan) -> None:
+    def __init__(self, checker: Checker, plan: PackagePlan, reason: str) -> None:
+        self._reason = reason and f"{reason.rstrip('.')}. "
         self._checker, self._session, self._package = checker, checker.session, plan.package
         self._events = len(plan.package.events)
         self._outcomes = {one.copy.place: _not_done(plan, one) for one in plan.copies}
@@ -198,7 +205,7 @@ class _PackageRepair:
         if not is_as_planned(self._checker.home, plan, self._checker.batch.advance):
             raise InconclusiveError(
                 "The copy has changed since the plan was made, so nothing was written.",
-                "Run `icat repair` again.",
+                "Start the repair again.",
             )
         # Under the lock, so that nobody accepts these bytes while they are being replaced.
         with self._session.writing():
@@ -216,7 +223,7 @@ class _PackageRepair:
         outcome = self._outcomes[copy.place]
         event = Event(
             "repaired",
-            reason=_account(outcome)[:MAX_REASON],
+            reason=(self._reason + _account(outcome))[:MAX_REASON],
             version=self._package.version.number,
             place=copy.place,
             root=copy.root,

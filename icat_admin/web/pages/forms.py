@@ -9,11 +9,13 @@ import secrets
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from urllib.parse import parse_qsl
+from typing import NamedTuple, Self
+from urllib.parse import parse_qsl, urlencode
 
 from starlette.responses import Response
 
 Fields = list[tuple[str, str]]
+_NOT_KEPT = ("form_key", "ticket", "packed")
 _MOST_REMEMBERED = 5000
 _KEY = secrets.token_bytes(32)  # Forms hold passwords, whose plain digests could be guessed.
 
@@ -36,6 +38,43 @@ def form_fields(body: bytes, content_type: str) -> Fields:
         and isinstance(content := part.get_payload(decode=True), bytes)
         and content
     ]
+
+
+class KeptForm(NamedTuple):
+    """A form that came after its session had ended. The browser carries it through the login."""
+
+    address: str
+    packed: str
+
+    @classmethod
+    def of(cls, address: str, fields: Fields) -> Self | None:
+        """None for a form with a password, which no page may repeat."""
+        if any("password" in name for name, _ in fields):
+            return None
+        kept = [(name, value) for name, value in fields if name not in _NOT_KEPT]
+        return cls(address, packed(kept))
+
+    @property
+    def package(self) -> str:
+        """The id of the package that it is about, if it is about one."""
+        path, _, query = self.address.partition("?")
+        return "" if path.startswith("/job") else dict(decoded(query.encode())).get("id", "")
+
+    @property
+    def reason(self) -> str:
+        """The reason that was typed into it, if any."""
+        return " ".join(dict(unpacked([("packed", self.packed)])).get("reason", "").split())
+
+
+def packed(fields: Fields) -> str:
+    """Fields as the value of one that is named "packed", which a page carries with any bytes."""
+    return urlencode(fields, errors="surrogateescape")
+
+
+def unpacked(fields: Fields) -> Fields:
+    """The fields that are packed within these."""
+    values = (value.encode(errors="surrogateescape") for name, value in fields if name == "packed")
+    return [field for value in values for field in decoded(value)]
 
 
 def new_ticket() -> str:

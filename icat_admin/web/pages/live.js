@@ -1,4 +1,5 @@
-// Keeps a page that shows running jobs up to date. Every page also works without it.
+// Keeps a page that shows running jobs up to date, and ticks a whole list.
+// Every page also works without this.
 "use strict";
 
 const PAUSE_MILLISECONDS = 1500;
@@ -47,4 +48,12 @@ async function follow(main) {
   }
 }
 
+function offerToSelectAll(all) {
+  if (!all) return;
+  const ticks = [...document.querySelectorAll(".tick input")];
+  all.parentElement.hidden = false;
+  all.addEventListener("change", () => ticks.forEach((tick) => (tick.checked = all.checked)));
+}
+
+offerToSelectAll(document.getElementById("select-all"));
 follow(document.querySelector("main"));

@@ -1,5 +1,6 @@
 """The pages of one package."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import islice
@@ -9,11 +10,13 @@ from starlette.responses import Response
 
 from bagit_hooks.audit_log.index import CopyRow
 from bagit_hooks.audit_log.log import AuditLog
+from bagit_hooks.audit_log.policy import PackageCopies
 from bagit_hooks.audit_log.results import Check
 from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.package import Package
-from bagit_hooks.packages.records import Event, RecordedFile, is_in_doubt
+from bagit_hooks.packages.records import Event, RecordedFile
 from icat_admin.web.pages import words
+from icat_admin.web.pages.actions.repairing import repairs_of
 from icat_admin.web.pages.survey import catalog_facts, open_audit_log, reading_catalog
 from icat_admin.web.pages.visit import Needs, View, Visit, as_error
 from icat_plugin.base.errors import IcatError, NotFoundError
@@ -30,11 +33,20 @@ class CopyView(NamedTuple):
     check: Check | None
 
     @property
-    def is_intact(self) -> bool:
-        """Whether it is good to restore from."""
-        row = self.row
-        is_current = not row.is_overdue and not row.earlier_version
-        return row.result == "ok" and is_current and not is_in_doubt(row.marks)
+    def is_changed(self) -> bool:
+        """Whether its latest audit found a change that could be accepted."""
+        return bool(self.check) and self.row.result in ("damaged", "review")
+
+    @property
+    def earlier_version(self) -> int:
+        """The earlier version that it was last seen to hold, or 0."""
+        return self.check.verdict.earlier_version if self.check else self.row.earlier_version
+
+    @property
+    def needs_repair(self) -> bool:
+        """Whether a repair from the browser is the way to mend it."""
+        is_mended = self.check and self.check.verdict.is_only_mended
+        return self.row.result in ("damaged", "missing") and not (self.earlier_version or is_mended)
 
 
 @dataclass
@@ -61,6 +73,32 @@ class PackageView:
     copies: list[CopyView] = field(default_factory=list)
     audits: list[ResultPeriod] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
+    counted: PackageCopies | None = None
+    minimum: int = 1
+
+    @property
+    def name(self) -> str:
+        """What people call it."""
+        return self.package.name if self.package else self.id
+
+    @property
+    def intact(self) -> list[CopyView]:
+        """The copies that others can be restored from, the one checked last at the top."""
+        places = self.counted.intact if self.counted else ()
+        found = (copy for copy in self.copies if copy.row.place in places)
+        return sorted(found, key=lambda copy: copy.row.checked or 0, reverse=True)
+
+    @property
+    def shown(self) -> tuple[object, ...]:
+        """What a decision about it rests on: its record, and which copies are good or changed."""
+        events = len(self.package.events) if self.package else 0
+        changes = [one.check.verdict.digest for one in self.copies if one.check and one.is_changed]
+        return self.id, events, sorted(self.counted.good_places if self.counted else ()), changes
+
+    def is_last_good(self, place: str | None) -> bool:
+        """Whether withdrawing this copy would leave the package with only bad ones."""
+        good = self.counted.good_places if self.counted else []
+        return len(self.copies) > 1 and good == [place]
 
     @property
     def timeline(self) -> list[Event | ResultPeriod]:
@@ -80,17 +118,20 @@ def show_package(visit: Visit) -> Response:
         _read_catalog(visit, view)
     try:
         with open_audit_log(visit.home, catalog) as audit_log:
-            _read_audit_log(audit_log, view)
+            _read_copies(audit_log, view)
+            _read_audits(audit_log, view)
     except (IcatError, OSError) as error:
         view.failures.append(str(as_error(error)))
     if not (view.package or view.copies or view.failures or catalog.is_in_doubt):
         raise _no_such_package(view.id)
+    repairs = repairs_of(visit.home).recent()
     return visit.page(
         "package.html",
         catalog=catalog,
         view=view,
         label=_label(view),
         jobs=_jobs_about(visit, view.id),
+        repairs=[one for one in repairs if one.is_live and view.id in one.ids],
     )
 
 
@@ -113,12 +154,22 @@ def list_files(visit: Visit) -> Response:
     )
 
 
+def views_to_decide(visit: Visit, ids: Iterable[str]) -> list[PackageView]:
+    """The record and the copies of each package. Raises unless both can be read."""
+    catalog = catalog_facts(visit.home)
+    with reading_catalog(visit.home) as origin:
+        views = [PackageView(one, Holdings(origin).find(one)) for one in ids]
+    with open_audit_log(visit.home, catalog) as audit_log:
+        for view in views:
+            _read_copies(audit_log, view)
+    return views
+
+
 def copies_of(audit_log: AuditLog, package_id: str) -> list[CopyView]:
     """A package's copies with their latest results, worst first."""
     latest = {check.place: check for check in audit_log.latest(package_id)}
-    return [
-        CopyView(row, latest.get(row.place)) for row in audit_log.copies_of(package_id) if row.place
-    ]
+    rows = (row for row in audit_log.copies_of(package_id) if row.result != "withdrawn")
+    return [CopyView(row, latest.get(row.place)) for row in rows if row.place]
 
 
 def _read_catalog(visit: Visit, view: PackageView) -> None:
@@ -133,8 +184,13 @@ def _read_catalog(visit: Visit, view: PackageView) -> None:
         view.failures.append(str(as_error(error)))
 
 
-def _read_audit_log(audit_log: AuditLog, view: PackageView) -> None:
-    view.copies = copies_of(audit_log, view.id)
+def _read_copies(audit_log: AuditLog, view: PackageView) -> None:
+    view.copies, view.minimum = copies_of(audit_log, view.id), audit_log.policy.minimum
+    if view.package and not view.package.is_withdrawn:
+        view.counted = audit_log.policy.copies_of(view.package)
+
+
+def _read_audits(audit_log: AuditLog, view: PackageView) -> None:
     open_stretches: dict[str, ResultPeriod] = {}
     for check in audit_log.checks(id=view.id):
         stretch = open_stretches.get(check.place)
@@ -160,8 +216,11 @@ def _label(view: PackageView) -> words.Label:
 
 def _jobs_about(visit: Visit, package_id: str) -> list[Job]:
     with suppress(IcatError, OSError):  # The overview reports a broken job table.
-        unfinished = Jobs(visit.home).recent(UNFINISHED, limit=200)
-        return [job for job in unfinished if package_id in job.arguments.get("ids", ())]
+        jobs = Jobs(visit.home)
+        unfinished = jobs.recent(UNFINISHED, limit=200)
+        return [
+            jobs.probed(one) for one in unfinished if package_id in one.arguments.get("ids", ())
+        ]
     return []
 
 

@@ -84,6 +84,7 @@ _TEMPLATES = jinja2.Environment(
 )
 _TEMPLATES.globals.update(link=link, words=words, style=Markup(_STYLE), script=Markup(_SCRIPT))
 _TEMPLATES.globals.update(new_ticket=forms.new_ticket, fingerprint=forms.fingerprint)
+_TEMPLATES.globals.update(packed=forms.packed)
 _TEMPLATES.filters.update(
     ago=_ago,
     counted=counted,

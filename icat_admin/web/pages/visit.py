@@ -8,7 +8,9 @@ Every action keeps three rules. The guard sees to the first, and `Visit` offers 
 """
 
 import logging
+import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from typing import NamedTuple
@@ -40,8 +42,10 @@ from icat_plugin.peers.identity.site import load_site
 
 log = logging.getLogger(__name__)
 
-_LARGEST_FORM = 64 << 10
+_LARGEST_FORM = 256 << 10
 _MOST_DIGITS = 15
+# One of our own pages. Browsers read "//host" and "/\host" as another site.
+OWN_PAGE = re.compile(r"/([a-z][a-z/-]*)?(\?[!-~]*)?")
 
 
 class ForbiddenError(UsageError):
@@ -147,6 +151,17 @@ class View(NamedTuple):
         return Route(self.path, endpoint, methods=[self.method], name=self.answer.__name__)
 
 
+def unknown_address(home: Home, request: Request, status: int) -> Response:
+    """The page for an address that has none, or that only takes a form."""
+    visit = Visit(home, request, {})
+    with suppress(IcatError, OSError):
+        visit = replace(visit, admitted=access.authenticator_of(home).visitor(request))
+    error = NotFoundError("There is no page at this address.", "Check it, or start again.")
+    response = visit.page("failure.html", status, title="Not found", error=error, back=None)
+    response.headers.update(HEADERS)
+    return response
+
+
 def go_to(path: str, **query: object) -> Response:
     """Send the browser on to another page."""
     return RedirectResponse(link(path, **query), 303)
@@ -159,6 +174,7 @@ def as_error(error: IcatError | OSError) -> IcatError:
 
 def _answer(view: View, home: Home, request: Request, body: bytes | None) -> Response:
     fields = forms.form_fields(body or b"", request.headers.get("content-type", ""))
+    fields = forms.unpacked(fields) + fields
     visit = Visit(home, request, dict(forms.decoded(request.scope["query_string"])), fields)
     if view.method != "POST" or "ticket" not in visit.form or access.is_from_elsewhere(request):
         return _guarded(view, visit, body is not None)
@@ -176,7 +192,10 @@ def _guarded(view: View, visit: Visit, is_whole: bool) -> Response:
         if view.needs is not Needs.NOTHING:
             visit = replace(visit, admitted=access.authenticator_of(home).visitor(request))
             if not visit.admitted:
-                return _to_login(request)
+                kept = _kept(view, visit)
+                return _login_with(visit, kept) if kept else _to_login(request)
+            if not _has_key(visit) and (kept := _kept(view, visit)):
+                return visit.page("resend.html", 403, kept=kept)
         if not is_whole:
             raise UsageError("The form is too long, or was cut short.", "Nothing was changed.")
         _check_permission(view, visit)
@@ -185,16 +204,28 @@ def _guarded(view: View, visit: Visit, is_whole: bool) -> Response:
         return _failure(visit, as_error(error))
 
 
+def _has_key(visit: Visit) -> bool:
+    return not visit.admitted or access.has_form_key(visit.admitted, visit.form.get("form_key", ""))
+
+
+def _kept(view: View, visit: Visit) -> forms.KeptForm | None:
+    """A form from one of our pages whose session has ended, so that it can be sent again."""
+    is_ours = visit.form.get("form_key") and access.is_from_here(visit.request)
+    if view.method != "POST" or view.needs is not Needs.ADMINISTRATOR or not is_ours:
+        return None
+    return forms.KeptForm.of(link(view.path, **visit.query), visit.fields)
+
+
+def _login_with(visit: Visit, kept: forms.KeptForm) -> Response:
+    return visit.page("login.html", error_text="", name="", next="/", kept=kept, has_ended=True)
+
+
 def _check_permission(view: View, visit: Visit) -> None:
-    if view.method == "POST":
-        has_key = not visit.admitted or access.has_form_key(
-            visit.admitted, visit.form.get("form_key", "")
+    if view.method == "POST" and (access.is_from_elsewhere(visit.request) or not _has_key(visit)):
+        raise ForbiddenError(
+            "The form is out of date, or came from another site.",
+            "Nothing was changed. Go back, reload the page and try again.",
         )
-        if access.is_from_elsewhere(visit.request) or not has_key:
-            raise ForbiddenError(
-                "The form is out of date, or came from another site.",
-                "Nothing was changed. Go back, reload the page and try again.",
-            )
     if view.needs is Needs.ADMINISTRATOR and not visit.visitor.is_administrator:
         raise ForbiddenError("Your login is read-only.", "Ask an administrator to do this.")
 
@@ -203,8 +234,18 @@ def _to_login(request: Request) -> Response:
     if "text/html" not in request.headers.get("accept", ""):
         return unauthorized()
     wanted = f"{request.scope['path']}?{request.scope['query_string'].decode('latin-1')}"
+    if request.method == "POST" and request.scope["path"] != "/logout":
+        return go_to("/login", next=_came_from(request), ended=1)
     is_worth_returning = request.method == "GET" and wanted != "/?"
     return go_to("/login", next=wanted.removesuffix("?") if is_worth_returning else None)
+
+
+def _came_from(request: Request) -> str | None:
+    """The page of ours on which a form was sent, if the browser says."""
+    _, found, page = request.headers.get("referer", "").partition(
+        f"//{request.headers.get('host')}"
+    )
+    return page if found and request.method == "POST" and OWN_PAGE.fullmatch(page) else None
 
 
 def _failure(visit: Visit, error: IcatError) -> Response:
@@ -214,8 +255,9 @@ def _failure(visit: Visit, error: IcatError) -> Response:
             "Logging in does not work just now.",
             "If it lasts, an administrator can run `icat doctor` to see why.",
         )
+    back = _came_from(visit.request) if visit.admitted else None
     _, status, title = next(failure for failure in _FAILURES if isinstance(error, failure[0]))
-    return visit.page("failure.html", status, title=title, error=error)
+    return visit.page("failure.html", status, title=title, error=error, back=back)
 
 
 def _site_name(home: Home) -> str:

@@ -1,16 +1,20 @@
 """What the pages call things. Each tone has a shape of its own, so none rests on colour."""
 
+import re
 from collections.abc import Iterable
-from typing import Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from msgspec.structs import replace
 
 from bagit_hooks.packages.records import Mark, is_as_found
 from bagit_hooks.packages.verdict import RESULT_WORDS, Verdict
-from icat_plugin.jobs.table import Job
+from icat_plugin.jobs.table import DISMISSED, MENDED, Job
 from icat_plugin.peers.serving.origins import ServedOrigin
 from icat_plugin.peers.witnessing.known import PeerState
 from icat_plugin.treappad import Token
+
+if TYPE_CHECKING:
+    from bagit_hooks.operations.repair import Repaired
 
 Tone = Literal["good", "quiet", "warn", "bad"]
 WORST_FIRST: tuple[Tone, ...] = ("bad", "warn", "quiet", "good")
@@ -54,12 +58,14 @@ JOB_STATES = {
     "failed": Label("Failed", "bad"),
     "cancelled": Label("Cancelled", "quiet"),
 }
+_CLOSED = {DISMISSED: Label("Dismissed", "quiet"), MENDED: Label("Closed", "quiet")}
 # A job that is done may still have bad news.
 JOB_OUTCOMES = {
     "damaged": Label("Found damage", "bad"),
     "inconclusive": Label("Inconclusive", "warn"),
     "unchecked": RESULTS["unchecked"],
     "refused": Label("Refused", "warn"),
+    "partly": Label("Done in part", "warn"),
 }
 EVENTS = {
     "registered": "Registered",
@@ -71,8 +77,15 @@ EVENTS = {
     "repaired": "A copy was repaired",
     "explained": "A mark was explained",
 }
+REPAIR_STEPS = {
+    "replace": "Replace",
+    "restore": "Restore",
+    "set-aside": "Set aside",
+    "make-folder": "Make the folder",
+}
 JOB_KINDS = {
     "accept": "Accept a change",
+    "accept-several": "Accept changes",
     "audit": "Audit",
     "deep-verify": "Check the whole catalog",
     "enrol": "Register a folder of packages",
@@ -96,6 +109,9 @@ _JOB_HEADLINES = {
     "failed": "It did not succeed",
     "cancelled": "It was cancelled",
     "accepted": "The change was accepted",
+    "partly": "Only some of the changes were accepted",
+    DISMISSED: "It failed, and the failure was dismissed",
+    MENDED: "It failed, and the catalog has been mended since",
     "withdrawn": "The withdrawal is on record",
     "unchanged": "There was nothing to change",
     "refused": "Nothing was changed",
@@ -128,6 +144,11 @@ def page_link(page: str) -> str:
     return _PAGE_LINKS.get(page.partition("?")[0].partition("#")[0], "Show more")
 
 
+def form_title(address: str) -> str:
+    """What the form that is sent to this address does, as in "Package: accept"."""
+    return address.partition("?")[0].strip("/").replace("/", ": ").capitalize()
+
+
 def job_title(kind: str) -> str:
     """What the pages call a kind of job."""
     return JOB_KINDS.get(kind) or kind.replace("-", " ").capitalize()
@@ -135,6 +156,12 @@ def job_title(kind: str) -> str:
 
 def job_label(job: Job) -> Label:
     """A job's badge: its outcome if it has one, and otherwise its state."""
+    if job.is_abandoned:
+        return Label("Interrupted", "warn")
+    if job.state == "running" and job.is_cancelling:
+        return Label("Stopping", "quiet")
+    if job.cause in _CLOSED:
+        return _CLOSED[job.cause]
     if (job.result or {}).get("is_needed"):
         return Label("Plan ready", "quiet")
     return JOB_OUTCOMES.get(str((job.result or {}).get("result")), JOB_STATES[job.state])
@@ -143,6 +170,12 @@ def job_label(job: Job) -> Label:
 def job_headline(job: Job) -> str:
     """The heading over a job's result."""
     result = job.result or {}
+    if job.is_abandoned:
+        return "Its worker has stopped"
+    if job.cause in _CLOSED:
+        return _JOB_HEADLINES[job.cause]
+    if job.kind == "accept-several" and result.get("result") == "accepted":
+        return "The changes were accepted"
     if "is_needed" in result:
         return "What will happen" if result["is_needed"] else "No recovery is needed"
     if job.kind == "recover" and result:
@@ -150,6 +183,31 @@ def job_headline(job: Job) -> str:
     if job.kind == "seal" and result:
         return "The catalog is sealed"
     return _JOB_HEADLINES.get(str(result.get("result", job.state)), "It is done")
+
+
+def page_to_start_anew(job: Job) -> tuple[str, dict[str, object]] | None:
+    """Where to decide again, for a job that is never simply retried: a path and its query."""
+    if job.kind == "recover":
+        return "/recovery", {}
+    if job.kind in ("accept", "withdraw"):
+        return "/package", {"id": job.arguments["ids"][0]}
+    return ("/packages", {"result": "damaged"}) if job.kind == "accept-several" else None
+
+
+def repair_label(outcome: "Repaired", needs_review: bool) -> Label:
+    """The badge for one copy in a repair's plan or result."""
+    if needs_review:
+        return Label("Needs a review", "warn")
+    if outcome.result == "planned":
+        return Label("To do by hand", "warn") if outcome.plan.by_hand else Label("To mend", "quiet")
+    if outcome.result == "refused":
+        return Label("Mended in part" if outcome.was_written else "Not repaired", "bad")
+    return Label("Repaired", "good") if outcome.result == "repaired" else RESULTS["ok"]
+
+
+def short_tokens(text: str) -> str:
+    """The text with each token cut short, for a page that gives the whole one once."""
+    return re.sub(r"\b(\d+:[0-9a-f]{12})[0-9a-f]{52}\b", r"\1…", text)
 
 
 def peer_label(peer: PeerState, concern: str, latest: Token | None) -> Label:

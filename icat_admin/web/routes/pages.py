@@ -6,14 +6,25 @@ from starlette.routing import BaseRoute
 
 from icat_admin.web.logins import load_logins
 from icat_admin.web.pages import downloads, overview, package, packages
-from icat_admin.web.pages.actions import accounts, decisions, jobs, recovery
+from icat_admin.web.pages.actions import accounts, decisions, jobs, recovery, repair, selection
 from icat_admin.web.settings import TokenSettings
 from icat_admin.web.tokens import admin_token_file
 from icat_plugin.base.errors import IcatError
 from icat_plugin.base.home import Home
 from icat_plugin.base.settings import load_section
 
-_SUBJECTS = (accounts, overview, packages, package, decisions, jobs, recovery, downloads)
+_SUBJECTS = (
+    accounts,
+    overview,
+    packages,
+    package,
+    decisions,
+    jobs,
+    recovery,
+    repair,
+    selection,
+    downloads,
+)
 
 
 def routes(home: Home) -> list[BaseRoute]:

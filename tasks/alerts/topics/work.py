@@ -13,6 +13,8 @@ from tasks.alerts.look import Look
 from tasks.settings import schedule_settings
 
 _MOST_JOBS = 50
+_RETRY = "See `icat jobs --state failed`, then retry or cancel each."
+_RECOVER = "Start the recovery anew, and read its plan."
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ def concerns(facts: WorkFacts, now: float) -> Iterator[Concern]:
             "warning",
             f"{counted(facts.failed_count, 'job')} failed",
             f"Job {newest.id} ({newest.kind}): {newest.error}",
-            "See `icat jobs --state failed`, then retry or cancel each.",
+            _RECOVER if newest.kind == "recover" else _RETRY,
             page="/jobs",
             alert=False,
         )
@@ -70,7 +72,7 @@ def _open_alerts(faults: Sequence[Fault]) -> Iterator[Concern]:
             "warning",
             f"{counted(len(others) + 1, 'alert is', 'alerts are')} open",
             " ".join(details)[:500],
-            "Mend the cause. The Jobs page lists each alert.",
+            "Mend the cause. The Jobs page lists each alert, and can dismiss it.",
             subject,
             since=newest.since,
             page="/jobs#alerts",

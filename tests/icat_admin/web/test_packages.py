@@ -1,4 +1,5 @@
 import io
+import re
 import shutil
 import zipfile
 
@@ -89,7 +90,9 @@ def test_a_rotten_copy_is_not_offered_for_a_mended_one(site):
     form = marta.follow(page, "Accept")
     assert "how damage usually looks" not in form.text
     marta.outcome(marta.press(form, "Accept", reason="Mended"))
-    assert f"An intact copy is at {mended}" in marta.get("/package?id=letters").text
+    assert re.search(
+        f"{mended} Intact [a-z ]+ Yes", marta.get("/package?id=letters").text
+    )
 
 
 def test_a_changed_archive_is_accepted_only_as_it_was_reviewed(site):
@@ -135,7 +138,9 @@ def test_an_invalid_bag_is_accepted_only_as_found(site):
     marta = site.person()
     form = marta.follow(marta.get("/package?id=letters"), "Accept")
     assert "how damage usually looks" in form.text
-    assert "Nothing was changed" in marta.outcome(marta.press(form, "Accept", reason="Meant")).text
+    assert "You must tick this" in form.text
+    again = marta.press(form, "Accept", reason="Meant")
+    assert (again.status, again.document.findtext(".//textarea")) == (400, "Meant")
     marta.outcome(marta.press(form, "Accept", reason="Meant", as_found="on"))
     assert "Recorded as found" in marta.get("/package?id=letters").text
 

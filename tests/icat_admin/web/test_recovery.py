@@ -2,6 +2,7 @@ import time
 
 from icat_plugin.jobs.table import Jobs
 from icat_plugin.origin import Origin
+from tasks.alerts.announce import job_faults
 
 
 def plan_of(marta):
@@ -70,6 +71,10 @@ def test_a_loss_that_the_plan_did_not_foresee_stops_the_recovery(site, network):
     failed = marta.outcome(marta.press(plan_of(marta), "Start the recovery"))
     assert "It did not succeed" in failed.text
     assert not site.home.catalog.exists()
-    assert marta.press(failed, "Try again").path == "/recovery"
+    assert marta.follow(failed, "Plan it again").path == "/recovery"
+    assert "--accept-loss" not in failed.text
+    assert "jobs retry" not in str(job_faults(site.home))
     done = marta.outcome(marta.press(plan_of(marta), "Start the recovery", accept_loss="on"))
     assert "Gave up snapshot" in done.text
+    assert (Jobs(site.home).counts()["failed"], job_faults(site.home)) == (0, [])
+    assert "has been mended since" in marta.get(failed.response.url).text

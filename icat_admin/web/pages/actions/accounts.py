@@ -1,16 +1,15 @@
 """Logging in and out, and managing the logins."""
 
-import re
+from dataclasses import replace
 
 from starlette.responses import RedirectResponse, Response
 
 from icat_admin.web import access, logins
 from icat_admin.web.guessing import TooManyGuessesError
-from icat_admin.web.pages.visit import Needs, View, Visit, go_to
+from icat_admin.web.pages.forms import KeptForm, fingerprint
+from icat_admin.web.pages.visit import OWN_PAGE, Needs, View, Visit, go_to
 from icat_plugin.base.errors import UsageError
 
-# One of our own pages. Browsers read "//host" and "/\host" as another site.
-_OWN_PAGE = re.compile(r"/([a-z][a-z/-]*)?(\?[!-~]*)?")
 _DONE = {
     "added": "The login was added.",
     "removed": "The login was removed.",
@@ -35,6 +34,10 @@ def log_in(visit: Visit) -> Response:
         return response
     if not credential:
         return _login_page(visit, 403, "The name or the password is wrong.")
+    if kept := _kept(visit):
+        cookie, visitor = _new_session(visit, name, credential)
+        page = replace(visit, admitted=visitor).page("resend.html", kept=kept)
+        return _with_cookie(visit, page, cookie)
     return _admitted(visit, RedirectResponse(_next_page(visit), 303), name, credential)
 
 
@@ -63,7 +66,8 @@ def add(visit: Visit) -> Response:
 
 def removal_form(visit: Visit) -> Response:
     """The page that asks before a login is removed."""
-    return visit.page("remove_login.html", name=visit.query.get("name", ""))
+    name = visit.query.get("name", "")
+    return visit.page("remove_login.html", name=name, shown=fingerprint(_login(visit, name)))
 
 
 def remove(visit: Visit) -> Response:
@@ -71,6 +75,7 @@ def remove(visit: Visit) -> Response:
     name, own = visit.query.get("name", ""), visit.visitor.login
     if own and logins.folded(own.name) == logins.folded(name):
         raise UsageError("You cannot remove your own login.", "Ask another administrator.")
+    visit.require_shown(_login(visit, name))
     logins.remove_login(visit.home, name)
     return visit.done(f"Removed the login {name}", "/logins", done="removed")
 
@@ -92,8 +97,19 @@ def change_password(visit: Visit) -> Response:
 def _login_page(visit: Visit, status: int = 200, error_text: str = "") -> Response:
     name = visit.form.get("name", "")
     return visit.page(
-        "login.html", status, error_text=error_text, name=name, next=_next_page(visit)
+        "login.html",
+        status,
+        error_text=error_text,
+        name=name,
+        next=_next_page(visit),
+        kept=_kept(visit),
+        has_ended="ended" in visit.query,
     )
+
+
+def _kept(visit: Visit) -> KeptForm | None:
+    address = visit.form.get("kept_address", "")
+    return KeptForm(address, visit.form.get("kept", "")) if OWN_PAGE.fullmatch(address) else None
 
 
 def _logins_page(visit: Visit, status: int = 200, error_text: str = "") -> Response:
@@ -109,9 +125,15 @@ def _logins_page(visit: Visit, status: int = 200, error_text: str = "") -> Respo
     )
 
 
+def _login(visit: Visit, name: str) -> object:
+    """What tells a login from a later one of the same name."""
+    login = logins.load_logins(visit.home).get(logins.folded(name))
+    return login and (login.role, login.salt)
+
+
 def _next_page(visit: Visit) -> str:
     wanted = visit.query.get("next", "")
-    return wanted if _OWN_PAGE.fullmatch(wanted) else "/"
+    return wanted if OWN_PAGE.fullmatch(wanted) else "/"
 
 
 def _new_password(visit: Visit) -> str:
@@ -123,9 +145,15 @@ def _new_password(visit: Visit) -> str:
 def _admitted(
     visit: Visit, response: Response, name: str, credential: logins.Login | str
 ) -> Response:
+    return _with_cookie(visit, response, _new_session(visit, name, credential)[0])
+
+
+def _new_session(
+    visit: Visit, name: str, credential: logins.Login | str
+) -> tuple[str, access.Visitor]:
     door = access.authenticator_of(visit.home)
     door.end_session(visit.request)
-    return _with_cookie(visit, response, door.start_session(name, credential))
+    return door.start_session(name, credential)
 
 
 def _with_cookie(visit: Visit, response: Response, cookie: str) -> Response:

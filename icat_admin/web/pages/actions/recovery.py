@@ -4,9 +4,9 @@ import time
 
 from starlette.responses import Response
 
-from icat_admin.web.pages.actions.jobs import start_job
+from icat_admin.web.pages.actions.jobs import STARTING, recovery_after, start_job
 from icat_admin.web.pages.survey import page_facts
-from icat_admin.web.pages.visit import Needs, View, Visit
+from icat_admin.web.pages.visit import Needs, View, Visit, go_to
 from icat_plugin.base.errors import UsageError
 from icat_plugin.base.times import HOUR
 from icat_plugin.jobs.table import Jobs
@@ -28,7 +28,7 @@ def plan(visit: Visit) -> Response:
 
 
 def start(visit: Visit) -> Response:
-    """Queue a recovery, if a recent plan found that one is needed."""
+    """Queue a recovery, if a recent plan found that one is needed. A plan serves once."""
     planning = Jobs(visit.home).get(visit.number("plan"))
     planned = planning.result or {}
     is_recent = time.time() - (planning.finished or 0) < _PLAN_LASTS_SECONDS
@@ -43,7 +43,11 @@ def start(visit: Visit) -> Response:
             "This recovery gives up snapshots, and you have not agreed to that.",
             "Nothing was changed. Go back and read the plan.",
         )
-    return start_job(visit, "recover", {"accept_loss": accept_loss})
+    with STARTING:
+        if recovery := recovery_after(visit, planning):
+            return go_to("/job", id=recovery.id, joined=1)
+        arguments = {"accept_loss": accept_loss, "is_planned": True, "loss": planned["loss"]}
+        return start_job(visit, "recover", arguments)
 
 
 VIEWS = [

@@ -146,9 +146,7 @@ class AuditLog(PackageIndex):
     def passed_between(self, since: float, until: float) -> set[tuple[str, str]]:
         """The id and place of each copy whose latest check passed, and was made in that time."""
         query = "SELECT id, place FROM copies WHERE result = 'ok' AND checked BETWEEN ? AND ?"
-        return set(
-            self._all(query, [since, until], lambda a, b: (decode_path(a), decode_path(b)))
-        )
+        return set(self._all(query, [since, until], lambda a, b: (decode_path(a), decode_path(b))))
 
     def latest(self, package_id: str) -> list[Check]:
         """The check that stands for each of the package's copies."""

@@ -213,7 +213,7 @@ def test_a_newer_or_damaged_table_is_a_clear_error(site, declare):
     file = site.home.path / "jobs/jobs.sqlite"
     with closing(sqlite3.connect(file)) as database:
         database.execute("PRAGMA user_version = 99")
-    with pytest.raises(UsageError, match="format version 2"):
+    with pytest.raises(UsageError, match="format version 99"):
         ask(site)
     file.write_bytes(b"rot" * 1000)
     with pytest.raises(InconclusiveError, match="Move it away"):

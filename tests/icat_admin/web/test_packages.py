@@ -90,9 +90,7 @@ def test_a_rotten_copy_is_not_offered_for_a_mended_one(site):
     form = marta.follow(page, "Accept")
     assert "how damage usually looks" not in form.text
     marta.outcome(marta.press(form, "Accept", reason="Mended"))
-    assert re.search(
-        f"{mended} Intact [a-z ]+ Yes", marta.get("/package?id=letters").text
-    )
+    assert re.search(f"{mended} Intact [a-z ]+ Yes", marta.get("/package?id=letters").text)
 
 
 def test_a_changed_archive_is_accepted_only_as_it_was_reviewed(site):

@@ -62,7 +62,7 @@ def test_a_loss_is_announced_and_needs_its_own_consent(site, network):
     assert "The catalog is recovered" in done.text
     with Origin.open(site.home) as origin:
         assert origin.pad.history.void_ranges()
-    assert "records a loss" in marta.get("/").text
+    assert "was declared lost" in marta.get("/").text
 
 
 def test_a_loss_that_the_plan_did_not_foresee_stops_the_recovery(site, network):

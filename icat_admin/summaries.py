@@ -9,12 +9,14 @@ import msgspec
 from bagit_hooks.packages.verdict import RESULT_WORDS
 from icat_admin.output import Outcome
 from icat_plugin.base.text import counted
+from icat_plugin.base.times import format_date
 
 if TYPE_CHECKING:
     from bagit_hooks.operations.amending import Amendment
     from bagit_hooks.operations.register import Registered, Registration
     from bagit_hooks.operations.session import SealResult
     from bagit_hooks.packages.verdict import Verdict
+    from icat_plugin.peers.witnessing.outcomes import HeldInBucket
 
 # --json has the rest.
 _MAX_LINES = 50
@@ -126,6 +128,15 @@ def _closing(results: list[str], ending: "SealResult") -> Iterator[str]:
     if ending.pending:
         yield f"{counted(ending.pending, 'entry', 'entries')} not yet sealed: `icat seal` does it."
     yield from warning_lines(ending.warnings)
+
+
+def bucket_lines(held: Iterable["HeldInBucket"]) -> Iterator[str]:
+    """What each locked bucket holds, and until when."""
+    for one in held:
+        yield (
+            f"Snapshot {one.snapshot} is held in the locked bucket {one.address} until "
+            f"{format_date(one.until)}."
+        )
 
 
 def agreement_lines(witnessed: int | None, preserved: int | None) -> Iterator[str]:

@@ -11,7 +11,8 @@ from icat_plugin.treappad import History, Token
 CATALOG_DAMAGED = "catalog_damaged"
 CATALOG_CONTRADICTED = "catalog_contradicted"
 TOKEN_CONTRADICTED = "token_contradicted"
-CATALOG_CODES = (CATALOG_DAMAGED, CATALOG_CONTRADICTED, TOKEN_CONTRADICTED)
+BUCKET_CONTRADICTED = "bucket_contradicted"
+CATALOG_CODES = (CATALOG_DAMAGED, CATALOG_CONTRADICTED, TOKEN_CONTRADICTED, BUCKET_CONTRADICTED)
 
 
 def damage_concern(cause: str) -> Concern:
@@ -25,6 +26,16 @@ def contradiction_concern(cause: str, hint: str = "Run `icat recover`.") -> Conc
     """The concern about a catalog that is not the one that its peers witnessed."""
     title = "The catalog is not the one that was witnessed"
     return Concern(CATALOG_CONTRADICTED, "damage", title, cause, hint, page="/recovery")
+
+
+def bucket_contradiction_concern(address: str, cause: str) -> Concern:
+    """The concern about a catalog that is not the one whose tokens a locked bucket holds."""
+    title = "The catalog is not the one in the locked bucket"
+    hint = (
+        "Run `icat recover`. If you know that this catalog is the right one, run "
+        "`icat bucket add` with --replace instead."
+    )
+    return Concern(BUCKET_CONTRADICTED, "damage", title, cause, hint, address, page="/recovery")
 
 
 def token_concern(token: Token, cause: str, hint: str) -> Concern:

@@ -1,6 +1,6 @@
 """This site's own catalog: find it in the home, seal it and verify it."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Literal, Self
 
 from icat_plugin.base.errors import NotFoundError, TamperedError, UsageError
 from icat_plugin.base.home import Home
+from icat_plugin.buckets.settings import Bucket, buckets_file, load_buckets
 from icat_plugin.catalog_folder import finish_swap, holds_catalog, start_catalog
 from icat_plugin.concerns import end_concern
 from icat_plugin.damage import (
@@ -43,6 +44,7 @@ from icat_plugin.treappad.format.layout import DEFAULT_SKIP
 from icat_plugin.treappad.pad import first_record
 
 if TYPE_CHECKING:
+    from icat_plugin.buckets.round import BucketRound
     from icat_plugin.peers.witnessing.sealing import Witnessing
 
 __all__ = ["CatalogExistsError", "Origin", "Sealing", "Verification"]
@@ -179,23 +181,28 @@ class Origin:
         progress: SnapshotProgress | None = None,
         *,
         against_pin: bool = True,
+        buckets: Sequence[Bucket] | None = None,
     ) -> Verification:
-        """Check the catalog against the pin, the peers and `expect`. `deep` reads every byte.
+        """Check the catalog against the pin, the peers, the buckets and `expect`.
 
-        What it finds wrong is kept as a concern. Only a deep check sees all that others can, so
-        only it may call a damaged catalog sound again.
+        `deep` reads every byte, and `buckets` stands in for those that are enrolled. What it finds
+        wrong is kept as a concern. Only a deep check sees all that others can, so only it may call
+        a damaged catalog sound again.
         """
         with keeping_damage(self.home):
             pin = load_pin(self.home) if against_pin else None
+            in_buckets = self._bucket_round(pin, buckets, deep=deep)
             if (roster := load_roster(self.home)).peers:
                 with self._witnessing(roster) as witnessing:
                     found = witnessing.verify(deep, progress)
             else:
-                found = self._verify_alone(deep, expect, pin, progress)
+                found = self._verify_alone(deep, bool(expect or in_buckets), pin, progress)
             if pin:
                 check_pinned(self.home, self.history, pin)
                 if not deep:  # A deep check has just replayed every snapshot.
                     replay_since(self.pad, pin, progress)
+            if in_buckets:
+                found = in_buckets.verified(found, progress)
             if expect:
                 with keeping_contradiction(self.home, expect):
                     check_expected(self.pad, expect, progress)
@@ -209,22 +216,36 @@ class Origin:
         with keeping_damage(self.home), self._witnessing(load_roster(self.home)) as witnessing:
             witnessing.ask()
 
+    def ask_buckets(self) -> None:
+        """List the buckets, and keep what they show. It replays nothing, and so is quick."""
+        with keeping_damage(self.home):
+            self._bucket_round(load_pin(self.home))
+
     def seal(self) -> Sealing:
-        """Take a snapshot of what is pending, and send its token to the peers, if any."""
+        """Take a snapshot of what is pending, and send it to the peers and buckets, if any."""
         if pin := load_pin(self.home):
             with keeping_damage(self.home):
                 self.pad.refresh()
                 check_pinned(self.home, self.history, pin)
                 replay_since(self.pad, pin)
+        with keeping_damage(self.home):
+            if not (in_buckets := self._bucket_round(pin)):
+                return self._seal(pin)
+            in_buckets.replay()
+            return in_buckets.sealed(self._seal(None))
+
+    def _seal(self, only_pin: Pin | None) -> Sealing:
         if (roster := load_roster(self.home)).peers:
-            with keeping_damage(self.home), self._witnessing(roster) as witnessing:
+            with self._witnessing(roster) as witnessing:
                 return witnessing.seal()
-        with keeping_damage(self.home), self.pad.lock():
+        with self.pad.lock():
             check_recent(self.pad)
             before = self.pad.token
             notes = notes_to_record(self.pad.history, roster, None)
             token = self.pad.seal(self._environment.clock(), notes)
-        return Sealing(token, token != before, warnings=self._limits_of(pin) if pin else ())
+        return Sealing(
+            token, token != before, warnings=self._limits_of(only_pin) if only_pin else ()
+        )
 
     def close(self) -> None:
         """Make what was written durable, without sealing it, and release the files."""
@@ -237,17 +258,18 @@ class Origin:
         self.close()
 
     def _verify_alone(
-        self, deep: bool, expect: Token | None, pin: Pin | None, progress: SnapshotProgress | None
+        self, deep: bool, has_more: bool, pin: Pin | None, progress: SnapshotProgress | None
     ) -> Verification:
+        """`has_more` says that the caller also checks a token or a bucket."""
         self.pad.refresh()
         check_recent(self.pad)
         if deep:
             check_deep(self.pad, progress)
-        warnings = [] if expect else [*self._limits_of(pin)] if pin else [_UNWITNESSED]
+        warnings = [] if has_more else [*self._limits_of(pin)] if pin else [_UNWITNESSED]
         if noted_peers(self.pad.history.noted_records()):
             warnings.append(f"This catalog has had peers, but {roster_file(self.home)} names none.")
         # A pin in the home can be rewritten together with the catalog, and so confirms nothing.
-        is_vouched = expect or (pin and not configuration_concern(self.home))
+        is_vouched = has_more or (pin and not configuration_concern(self.home))
         result: Literal["ok", "unwitnessed"] = "ok" if is_vouched else "unwitnessed"
         return Verification(result, self.pad.token, warnings=tuple(warnings))
 
@@ -256,6 +278,15 @@ class Origin:
         if exposed := configuration_concern(self.home):
             return (f"{exposed.message} {exposed.hint}",)
         return (limit,) if (limit := pin.limit(self.token)) else ()
+
+    def _bucket_round(
+        self, pin: Pin | None, buckets: Sequence[Bucket] | None = None, *, deep: bool = False
+    ) -> "BucketRound | None":
+        if not (buckets := load_buckets(self.home) if buckets is None else buckets):
+            return None
+        from icat_plugin.buckets.round import BucketRound
+
+        return BucketRound(self.home, self.pad, buckets, self._environment, pin, deep=deep)
 
     @contextmanager
     def _witnessing(self, roster: Roster) -> Iterator["Witnessing"]:
@@ -289,5 +320,11 @@ def _has_catalog(home: Home) -> bool:
             "empty.",
             "Check --home. Then run `icat recover`, or restore a backup. To start a new catalog "
             "instead, delete the pin.",
+        )
+    if load_buckets(home):
+        raise TamperedError(
+            f"The catalog is gone: {buckets_file(home)} names a bucket that holds one, and "
+            f"{home.catalog} is missing or empty.",
+            "Check --home. Then run `icat recover`, or restore a backup.",
         )
     return False

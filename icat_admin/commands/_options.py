@@ -1,8 +1,8 @@
 """Options that several commands share, and the question that `--yes` skips."""
 
 import sys
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, BinaryIO
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import click
 
@@ -16,6 +16,17 @@ if TYPE_CHECKING:
 yes_option = click.option("--yes", is_flag=True, help="Do not ask before going on.")
 
 
+def bucket_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add the options that say how to reach a bucket."""
+    for name, metavar, text in (
+        ("--ca-file", "PEM", "The certificate authorities of the bucket's server."),
+        ("--profile", "NAME", "The AWS profile that has the bucket's credentials."),
+        ("--endpoint", "URL", "The bucket's server, if it is not Amazon."),
+    ):
+        command = click.option(name, metavar=metavar, default="", help=text)(command)
+    return command
+
+
 def read_card(file: BinaryIO) -> "Card":
     """Read a site's card from a file, within the limit on its size."""
     from icat_plugin.peers.identity.site import MAX_CARD_BYTES, parse_card
@@ -23,7 +34,8 @@ def read_card(file: BinaryIO) -> "Card":
     return parse_card(file.read(MAX_CARD_BYTES + 1), str(file.name))
 
 
-def _parse_token(_context: click.Context, _option: object, text: str | None) -> "Token | None":
+def parse_token(_context: click.Context, _option: object, text: str | None) -> "Token | None":
+    """Read an option's value as a token."""
     from icat_plugin.treappad import Token
 
     return None if text is None else Token.parse(text)
@@ -32,7 +44,7 @@ def _parse_token(_context: click.Context, _option: object, text: str | None) -> 
 expect_option = click.option(
     "--expect",
     metavar="TOKEN",
-    callback=_parse_token,
+    callback=parse_token,
     help="A token kept elsewhere, NUMBER:HEX, which the catalog must extend.",
 )
 

@@ -1,23 +1,45 @@
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, BinaryIO
 
 import click
 
-from icat_admin.commands._options import confirm, yes_option
+from icat_admin.commands._options import bucket_options, confirm, parse_token, read_card, yes_option
 from icat_admin.output import Outcome, reporting
+from icat_plugin.base.errors import UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import counted
 
 if TYPE_CHECKING:
     from icat_plugin.recovery.restore import Plan
+    from icat_plugin.treappad import Token
 
 
 @click.command("recover")
 @yes_option
 @click.option("--accept-loss", is_flag=True, help="Give up the snapshots that no source has.")
 @click.option("--queue", is_flag=True, help="Hand the recovery to the worker.")
+@click.option("--bucket", metavar="s3://BUCKET/PREFIX", help="Go by this locked bucket alone.")
+@click.option("--card", type=click.File("rb"), help="This site's own card, on a new machine.")
+@bucket_options
+@click.option(
+    "--token",
+    metavar="TOKEN",
+    callback=parse_token,
+    help="Of the histories in a bucket, take the one that ends in this token.",
+)
 @reporting
-def command(home: Home, yes: bool, accept_loss: bool, queue: bool) -> Outcome:
-    """Restore the catalog from the preservers.
+def command(
+    home: Home,
+    yes: bool,
+    accept_loss: bool,
+    queue: bool,
+    bucket: str | None,
+    card: BinaryIO | None,
+    endpoint: str,
+    profile: str,
+    ca_file: str,
+    token: "Token | None",
+) -> Outcome:
+    """Restore the catalog from the preservers or a locked bucket.
 
     It says what will happen first, leaves a sound catalog alone, keeps the old files, and goes on
     where it stopped if it is interrupted.
@@ -26,6 +48,8 @@ def command(home: Home, yes: bool, accept_loss: bool, queue: bool) -> Outcome:
 
     from bagit_hooks.operations.session import local_user
     from icat_admin.progress import step_progress
+    from icat_plugin.bucket_enrolment import locate_for
+    from icat_plugin.recovery.from_bucket import BucketChoice
     from icat_plugin.recovery.restore import plan_recovery, recover
     from tasks.engine.queueing import enqueue
     from tasks.kinds.peers import after_recovery
@@ -33,12 +57,20 @@ def command(home: Home, yes: bool, accept_loss: bool, queue: bool) -> Outcome:
     def approve(plan: "Plan") -> None:
         confirm(plan.lines, "Recover the catalog?", yes)
 
+    if not bucket and (card or endpoint or profile or ca_file):
+        raise UsageError("Those options are for a bucket.", "Name it with --bucket.")
+    choice = None
+    if bucket or token:
+        if queue:
+            raise UsageError("A job cannot be given a bucket or a token.", "Leave out --queue.")
+        location = locate_for(home, bucket, endpoint, profile, ca_file) if bucket else None
+        choice = BucketChoice(location, read_card(card) if card else None, token)
     if queue:
         approve(plan_recovery(home))
         job = enqueue(home, "recover", {"accept_loss": accept_loss}, asked_by=local_user())
         return Outcome({"job": job.id}, [f"Queued as job {job.id}. See `icat jobs`."])
     with step_progress("Recovering") as progress:
-        recovery = recover(home, accept_loss, progress, approve=approve)
+        recovery = recover(home, accept_loss, progress, approve=approve, choice=choice)
     report = after_recovery(home, recovery)
     lines = list(report.lines)
     if unregistered := report.unregistered:

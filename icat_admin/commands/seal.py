@@ -8,8 +8,8 @@ from icat_plugin.base.home import Home
 @click.command("seal")
 @reporting
 def command(home: Home) -> Outcome:
-    """Close the open epoch with a snapshot, and publish it to the peers."""
-    from icat_admin.summaries import warning_lines
+    """Close the open epoch with a snapshot, and publish it to the peers and buckets."""
+    from icat_admin.summaries import bucket_lines, warning_lines
     from icat_plugin.origin import Origin
 
     with Origin.open(home) as origin:
@@ -25,6 +25,7 @@ def command(home: Home) -> Outcome:
     lines = [
         f"Sealed snapshot {number}." if sealing.is_new else f"Nothing new since snapshot {number}.",
         f"Token: {sealing.token}",
+        *bucket_lines(sealing.buckets),
         *warning_lines(sealing.warnings),
     ]
     return Outcome(data, lines, EXIT_INCONCLUSIVE if sealing.inconclusive else EXIT_OK)

@@ -1,4 +1,4 @@
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING
 
 import click
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 _VERDICTS = {
     "ok": "The catalog holds.",
     "unwitnessed": "The catalog is consistent, but unwitnessed.",
-    "inconclusive": "Inconclusive: too few verifiers answered.",
+    "inconclusive": "Inconclusive: too few verifiers answered, or a bucket could not vouch.",
 }
 
 
@@ -25,7 +25,7 @@ _VERDICTS = {
 def command(home: Home, deep: bool, expect: "Token | None") -> Outcome:
     """Check the catalog against the verifiers, or a token kept elsewhere."""
     from icat_admin.progress import step_progress
-    from icat_admin.summaries import agreement_lines, warning_lines
+    from icat_admin.summaries import agreement_lines, bucket_lines, warning_lines
     from icat_plugin.origin import Origin
     from tasks.alerts.look import Look
 
@@ -47,12 +47,14 @@ def command(home: Home, deep: bool, expect: "Token | None") -> Outcome:
         "snapshot": verified.token.number,
         "witnessed": verified.witnessed,
         "preserved": verified.preserved,
+        "buckets": [asdict(one) for one in verified.buckets],
         "warnings": verified.warnings,
     }
     lines = [
         _VERDICTS[verified.result],
         f"Token: {verified.token}",
         *agreement_lines(verified.witnessed, verified.preserved),
+        *bucket_lines(verified.buckets),
         *warning_lines(verified.warnings),
     ]
     return Outcome(data, lines, EXIT_INCONCLUSIVE if verified.result == "inconclusive" else EXIT_OK)

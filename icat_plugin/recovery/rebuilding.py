@@ -208,6 +208,7 @@ class Rebuilding:
             raise InconclusiveError(
                 f"The transfer of {what} broke off.{causes}",
                 "Nothing was changed. Run `icat recover` again, and it goes on from here. If "
-                "that preserver will not supply it, run `icat peer remove` first.",
+                "that preserver will not supply it, run `icat peer remove` or `icat bucket remove` "
+                "first.",
             )
         raise NoSourceError(f"No source has {what}.{causes}")

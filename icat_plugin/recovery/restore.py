@@ -1,4 +1,4 @@
-"""Restore the catalog from the preservers. Until the final swap, nothing of it is changed."""
+"""Restore the catalog from preservers and buckets. Until the final swap, it is not changed."""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
@@ -7,6 +7,7 @@ from pathlib import Path
 
 from icat_plugin.base import stored
 from icat_plugin.base.errors import (
+    ContradictedError,
     IcatError,
     InconclusiveError,
     NotFoundError,
@@ -17,6 +18,7 @@ from icat_plugin.base.errors import (
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import counted
 from icat_plugin.base.times import format_minute
+from icat_plugin.buckets.known import load_state
 from icat_plugin.catalog_folder import building_folder, holds_catalog, swap_in, writing
 from icat_plugin.concerns import end_concern
 from icat_plugin.damage import CATALOG_CONTRADICTED, CATALOG_DAMAGED, end_contradictions
@@ -34,6 +36,13 @@ from icat_plugin.peers.protocol.messages import PeerReply, PreserverReply
 from icat_plugin.peers.protocol.notes import losses, unacknowledged_losses
 from icat_plugin.peers.protocol.transfer import ChangeSetFolder
 from icat_plugin.peers.witnessing.round import Round
+from icat_plugin.recovery.from_bucket import (
+    BucketChoice,
+    BucketSearch,
+    BucketSource,
+    bucket_sources,
+    take_name,
+)
 from icat_plugin.recovery.rebuilding import (
     ChangeSource,
     NoSourceError,
@@ -75,8 +84,8 @@ class Recovery:
 
 
 def plan_recovery(home: Home, environment: Environment = REAL) -> Plan:
-    """Ask the peers, read all of the catalog, and say what `recover` would do."""
-    with _recoverer(home, environment) as recoverer:
+    """Ask the peers and buckets, read all of the catalog, and say what `recover` would do."""
+    with _recoverer(home, environment, None) as recoverer:
         return recoverer.plan()
 
 
@@ -87,20 +96,25 @@ def recover(
     environment: Environment = REAL,
     approve: Callable[[Plan], None] | None = None,
     to_accept: str = BY_FLAG,
+    choice: BucketChoice | None = None,
 ) -> Recovery:
-    """Replace the catalog with the one that the verifiers hold, unless it is sound.
+    """Replace the catalog with the one that the verifiers or buckets hold, unless it is sound.
 
-    `approve` is shown the plan if there is anything to do, and may raise to stop it.
-    `to_accept` tells the reader of an error how to accept a loss.
+    `approve` is shown the plan if there is anything to do, and may raise to stop it. With a
+    `choice`, the peers are not asked. `to_accept` tells the reader of an error how to accept
+    a loss.
     """
-    with _recoverer(home, environment) as recoverer:
+    with _recoverer(home, environment, choice) as recoverer:
         plan = recoverer.plan()
         if recoverer.old and not plan.is_needed:
             recoverer.clear_up()
             end_concern(home, CATALOG_DAMAGED)
-            return Recovery(recoverer.old.token, is_changed=False, lines=plan.lines)
+            lines = (*plan.lines, *_what_buckets_need(home, recoverer.buckets, environment))
+            return Recovery(recoverer.old.token, is_changed=False, lines=lines)
         if approve:
             approve(plan)
+        if recoverer.buckets:
+            take_name(home, recoverer.buckets[0].card, environment)
         # Held throughout, or a seal of the old catalog could be witnessed and then swapped away.
         with writing(home):
             recoverer.repeat_if_outdated()
@@ -108,12 +122,32 @@ def recover(
         recoverer.clear_up()
     end_concern(home, CATALOG_DAMAGED)
     end_concern(home, CATALOG_CONTRADICTED)
+    needs = tuple(_what_buckets_need(home, recoverer.buckets, environment))
+    recovery = replace(recovery, lines=recovery.lines + needs)
     with Origin.open(home, environment) as origin:
         end_contradictions(home, origin.history, is_accepted=False)
         if recovery.loss:
             return _with_loss_published(recovery, origin)
         recoverer.remember(origin.pad)
     return recovery
+
+
+def _what_buckets_need(
+    home: Home, sources: list[BucketSource], environment: Environment
+) -> Iterator[str]:
+    """Hold the catalog against the buckets, which ends their concern if they now agree."""
+    for source in sources:
+        if not source.enrolled:
+            yield f"To go on using {source.name}, run `icat bucket add`. Then print the card anew."
+    if any(source.enrolled for source in sources):
+        try:
+            with Origin.open(home, environment) as origin:
+                origin.ask_buckets()
+        except ContradictedError:
+            yield (
+                "A bucket also holds another history, so a verify will fail. Replace the bucket's "
+                "credentials, run `icat peer new-key`, and then `icat bucket add` with --replace."
+            )
 
 
 def _with_loss_published(recovery: Recovery, origin: Origin) -> Recovery:
@@ -126,26 +160,42 @@ def _with_loss_published(recovery: Recovery, origin: Origin) -> Recovery:
 
 
 @contextmanager
-def _recoverer(home: Home, environment: Environment) -> Iterator["_Recoverer"]:
-    roster = load_roster(home)
-    if not roster.peers:
+def _recoverer(
+    home: Home, environment: Environment, choice: BucketChoice | None
+) -> Iterator["_Recoverer"]:
+    roster, buckets = load_roster(home), bucket_sources(home, choice, environment)
+    asks_peers = roster.peers and not choice
+    if not (asks_peers or buckets):
         raise UsageError(
-            "This site has no peers to recover from.",
-            "In a new home, run `icat peer add` for each. Otherwise restore a backup.",
+            f"This site has no {'bucket' if choice else 'peers'} to recover from.",
+            "In a new home, run `icat peer add` for each, or give --bucket and --card. Otherwise "
+            "restore a backup.",
         )
     with ExitStack() as stack:
-        client = stack.enter_context(connect(home, environment))
+        client = stack.enter_context(connect(home, environment)) if asks_peers else None
+        home.files.ensure_folder(home.path)
         try:
             stack.enter_context(home.files.lock(home.path / "recovery.lock", wait=False))
         except BlockingIOError:
             raise InconclusiveError("A recovery is under way.", "Wait for it to end.") from None
-        yield _Recoverer(home, roster, client, stack)
+        chosen = choice.token if choice else None
+        yield _Recoverer(home, roster, client, buckets, chosen, environment.clock, stack)
 
 
 class _Recoverer:
-    """The old catalog as it is, and the history that the verifiers say it should have."""
+    """The old catalog as it is, and the history that the verifiers or buckets hold."""
 
-    def __init__(self, home: Home, roster: Roster, client: PeerClient, stack: ExitStack) -> None:
+    def __init__(
+        self,
+        home: Home,
+        roster: Roster,
+        client: PeerClient | None,
+        buckets: list[BucketSource],
+        chosen: Token | None,
+        clock: Callable[[], float],
+        stack: ExitStack,
+    ) -> None:
+        self.buckets, self._chosen, self._clock = buckets, chosen, clock
         self._home, self._roster, self._client, self._stack = home, roster, client, stack
         self._folder, self._building = home.path / "recovery", building_folder(home)
         stack.callback(self._drop_records)
@@ -156,6 +206,7 @@ class _Recoverer:
         if not fault:
             return Plan(False, target.token, None, tuple(self._why_not()))
         newest = max([0, *(copy.wanted.snapshot - 1 for copy in self._copies().values())])
+        newest = max([newest, *map(self._reach, self.buckets)])
         if self.old:
             newest = OldCatalog(self.old).reach(target.history, newest)
         loss = (newest + 1, target.token.number) if newest < target.token.number else None
@@ -179,10 +230,11 @@ class _Recoverer:
         unagreed = self._unagreed_losses()
         if unagreed and not accept_loss:
             raise TamperedError(
-                "The peers' history gives up snapshots, and the configuration does not say that an "
+                "That history gives up snapshots, and the configuration does not say that an "
                 f"administrator agreed. {' '.join(unagreed.values())}",
                 f"Nothing was changed. If one did, {to_accept}. Otherwise the "
-                "key was stolen: run `icat peer new-key`, and then `icat peer acknowledge`.",
+                "key was stolen: run `icat peer new-key`, and then `icat peer acknowledge`. With "
+                "a bucket, run `icat recover --token` with a token from before that loss.",
             )
         rebuilding = Rebuilding(history, self._sources())
         skip = self.old.head.skip if self.old else DEFAULT_SKIP
@@ -204,7 +256,8 @@ class _Recoverer:
                 agreed.append(self._record_loss(pad, error.message))
         if agreed:
             change_roster(home, lambda roster: roster.with_losses(tuple(map(str, agreed))))
-        note_publishing(home, self._roster)
+        if self._client:
+            note_publishing(home, self._roster)
         kept_at = swap_in(home, pad.folder)
         lines = [f"Recovered the catalog, with the token {pad.token}.", *self._target.absences]
         faults = {name: text for name, text in rebuilding.faults.items() if name != OldCatalog.name}
@@ -216,7 +269,8 @@ class _Recoverer:
         return Recovery(pad.token, True, loss, kept_at, tuple(lines))
 
     def remember(self, pad: Pad) -> None:
-        Round(self._home, pad, self._roster, self._client, self._target.replies).remember()
+        if self._client:
+            Round(self._home, pad, self._roster, self._client, self._target.replies).remember()
 
     def clear_up(self) -> None:
         for folder in (self._folder, self._building):
@@ -224,14 +278,44 @@ class _Recoverer:
                 stored.remove_tree(self._home.files, folder)
 
     def _look(self) -> None:
-        search = TargetSearch(self._home, self._roster, self._client, self._folder / "records")
-        try:
-            self._target: Target = search.find()
-        except NotFoundError as error:
-            raise NotFoundError(error.message, self._advice_with_no_target()) from None
-        self._stack.enter_context(closing(self._target.history))
+        self._target = self._ask_peers(self._client) if self._client else self._ask_buckets()
+        for source in self.buckets:
+            source.history = self._target.history
         # After the replies, since a seal may be under way.
         self.old, self._why_no_old = self._open_old()
+
+    def _ask_peers(self, client: PeerClient) -> Target:
+        search = TargetSearch(self._home, self._roster, client, self._folder / "records" / "peers")
+        try:
+            target = search.find()
+        except NotFoundError as error:
+            if any(source.has_snapshots for source in self.buckets):
+                return replace(self._ask_buckets(), replies=search.replies)
+            raise NotFoundError(error.message, self._advice_with_no_target()) from None
+        except InconclusiveError as error:
+            alone = "".join(f" Or go by `--bucket {one.name}` alone." for one in self.buckets[:1])
+            raise InconclusiveError(error.message, error.hint + alone) from None
+        self._stack.enter_context(closing(target.history))
+        try:
+            later = self._ask_buckets() if self.buckets else target
+        except IcatError as error:
+            return replace(target, absences=[*target.absences, error.message])
+        if later.token != target.token and later.history.extends(target.token):
+            return replace(target, history=later.history, supporters={}, buckets=later.buckets)
+        return target
+
+    def _ask_buckets(self) -> Target:
+        folder = self._folder / "records" / "buckets"
+        search = BucketSearch(self._home, self.buckets, self._open_old()[0], folder)
+        target = search.find(self._chosen)
+        self._stack.enter_context(closing(target.history))
+        return target
+
+    def _reach(self, source: BucketSource) -> int:
+        """How far a bucket seems able to supply the history."""
+        if source.has_snapshots and self._target.buckets:
+            return self._target.token.number
+        return (load_state(self._home, source.enrolled).restorable or 0) if source.enrolled else 0
 
     def _advice_with_no_target(self) -> str:
         """The peers may just have left a fork, and a backup would then undo sound snapshots."""
@@ -265,6 +349,8 @@ class _Recoverer:
         try:
             if not self.old.history.extends(target):
                 return "The catalog is not the one that was witnessed, or stops short of it."
+            if self._chosen and self.old.token != target:
+                return "The catalog goes on past the token that was chosen."
             for token, text in unacknowledged_losses(self.old.history, self._roster).items():
                 if token.number > target.number:
                     return f"{text} No administrator agreed to that."
@@ -286,11 +372,12 @@ class _Recoverer:
     def _sources(self) -> list[ChangeSource]:
         sources: list[ChangeSource] = [OldCatalog(self.old)] if self.old else []
         for peer in self._copies():
+            assert self._client
             spool = ChangeSetFolder(
                 self._home.files, self._folder / stored.file_name_for(peer.name)
             )
             sources.append(RemotePreserver(self._client, peer, spool))
-        return sources
+        return [*sources, *(source for source in self.buckets if source.has_snapshots)]
 
     def _record_loss(self, pad: Pad, reason: str) -> Token:
         history = self._target.history
@@ -300,7 +387,7 @@ class _Recoverer:
         )
         for record in history.records(pad.token.number + 1):
             pad.replay(record, None)
-        return pad.seal(self._client.clock(), [LossNote(resume_from, reason)])
+        return pad.seal(self._clock(), [LossNote(resume_from, reason)])
 
     def _unrecoverable(self, error: NoSourceError, hint: str) -> IcatError:
         replies = self._target.replies
@@ -315,9 +402,11 @@ class _Recoverer:
         return TamperedError(error.message, f"Nothing was changed. {hint}")
 
     def _why_not(self) -> Iterator[str]:
-        yield "The catalog is sound, and extends what the verifiers hold. It is left alone."
+        holders = "buckets" if self._target.buckets else "verifiers"
+        yield f"The catalog is sound, and extends what the {holders} hold. It is left alone."
         yield from self._target.absences
-        assert self.old
+        if not (self.old and self._client):
+            return
         peer_round = Round(self._home, self.old, self._roster, self._client, self._target.replies)
         if (
             peer_round.contradictions()
@@ -330,9 +419,10 @@ class _Recoverer:
         target = self._target
         record = target.history.record(target.token.number)
         sealed = format_minute(record.time).replace(" ", " at ")
-        verb = "agree on" if len(target.supporters) > 1 else "holds"
+        holders = target.buckets or [peer.name for peer in target.supporters]
+        verb = "agree on" if len(holders) > 1 else "holds"
         yield (
-            f"{', '.join(peer.name for peer in target.supporters)} {verb} snapshot "
+            f"{', '.join(holders)} {verb} snapshot "
             f"{record.number}, sealed on {sealed} UTC with "
             f"{counted(record.count, 'entry', 'entries')}."
         )

@@ -20,12 +20,16 @@ from icat_plugin.treappad import History, Record, Token
 
 @dataclass(frozen=True)
 class Target:
-    """The history to recover, the peers that support it, and a sentence on each that does not."""
+    """The history to recover, the peers that support it, and a sentence on each that does not.
+
+    If locked `buckets` gave the history, these are their addresses.
+    """
 
     history: History
     replies: Mapping[Peer, PeerReply | NoReply]
     supporters: Mapping[Peer, PeerReply]
     absences: list[str]
+    buckets: tuple[str, ...] = ()
 
     @property
     def token(self) -> Token:
@@ -43,8 +47,8 @@ class TargetSearch:
         self._home, self._roster, self._client, self._folder = home, roster, client, folder
         self._site = client.signer.card
         self._policy = choose_policy(client.settings, len(roster.voters))
-        self._replies = client.ask(roster.peers)
-        self._rules = RecoveryRules(self._site, roster, self._replies, self._policy)
+        self.replies = client.ask(roster.peers)
+        self._rules = RecoveryRules(self._site, roster, self.replies, self._policy)
 
     def find(self) -> Target:
         """The history to recover. Raises NotFoundError or InconclusiveError if there is none."""
@@ -57,7 +61,7 @@ class TargetSearch:
             try:
                 if self._fetch_if_supported(peer, signed, history):
                     supporters = rules.supporters(history)
-                    return Target(history, self._replies, supporters, self._absences(supporters))
+                    return Target(history, self.replies, supporters, self._absences(supporters))
             except (TamperedError, UsageError) as error:
                 # Whatever is wrong with one peer's records, the next may have them right.
                 faults[peer] = f" {error.message}"
@@ -105,7 +109,7 @@ class TargetSearch:
     def _absences(self, agreeing: Collection[Peer]) -> list[str]:
         return [
             f"The {peer.role} {peer.name} {self._why_absent(peer)}."
-            for peer in self._replies
+            for peer in self.replies
             if peer not in agreeing
         ]
 

@@ -144,7 +144,8 @@ def _not_held_outside(facts: SiteFacts) -> Iterator[Concern]:
             "notice",
             "No other site witnesses the catalog",
             "The catalog vouches only for itself, and cannot be recovered from elsewhere.",
-            "Run `icat pin`, which needs no server. Enrol a peer with `icat peer add`.",
+            "Run `icat pin`, which needs no server. Add a locked bucket with `icat bucket add`, "
+            "or enrol a peer with `icat peer add`.",
             page="/peers",
         )
     elif not any(one.is_restorable for one in held):
@@ -153,6 +154,6 @@ def _not_held_outside(facts: SiteFacts) -> Iterator[Concern]:
             "notice",
             "Nothing outside this site holds a copy of the catalog",
             "It can be recovered only from a backup.",
-            "Enrol a preserver with `icat peer add CARD --role preserver`.",
+            "Enrol a preserver: give `--role preserver` to `icat peer add` or `icat bucket add`.",
             page="/peers",
         )

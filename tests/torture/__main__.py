@@ -9,7 +9,7 @@ import traceback
 # In the order in which they run. Each module has `long_form(options)`, which yields its counts.
 PARTS = (
     *("sweep", "rot", "forger", "crowd", "kills", "planting"),
-    *("mutations", "simulation", "fuzzing", "kernel"),
+    *("mutations", "simulation", "buckets", "fuzzing", "kernel"),
 )
 
 

@@ -2,9 +2,9 @@
 
 import os
 import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from collections.abc import Callable, Generator, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import IO, TYPE_CHECKING, Any, NamedTuple, Protocol
 
 from icat_plugin.base.errors import IcatError, UsageError
 
@@ -46,13 +46,54 @@ class PeerTransport(Protocol):
         """Make all the calls at once. Give an outcome for each, in order, within the timeout."""
 
 
+class ObjectVersion(NamedTuple):
+    """One version of an object in a bucket, or a delete marker. The name is without the prefix."""
+
+    name: str
+    id: str
+    is_marker: bool = False
+
+
+class BucketStore(Protocol):
+    """A bucket, of which `parallel` requests may be made at once. One that fails raises S3Error."""
+
+    parallel: int
+
+    def versions(self, start: str, after: str = "") -> Iterator[ObjectVersion]:
+        """Every version and delete marker whose name has that start and sorts after `after`."""
+
+    def put(self, name: str, body: IO[bytes]) -> ObjectVersion:
+        """Add a version, which the bucket locks by its own rule."""
+
+    def read(self, version: ObjectVersion) -> Generator[bytes, None, None]:
+        """A version's bytes, fetched as they are asked for."""
+
+    def locked_until(self, version: ObjectVersion) -> float:
+        """When the version's COMPLIANCE lock ends, or 0 if it has none."""
+
+    def lock(self, version: ObjectVersion, until: float) -> None:
+        """Ask for a COMPLIANCE lock that ends at that time."""
+
+    def hide(self, name: str) -> ObjectVersion:
+        """Put a delete marker over a name."""
+
+    def delete(self, version: ObjectVersion) -> None:
+        """Ask for a version or a delete marker to be removed for good."""
+
+
 @dataclass(frozen=True)
 class Environment:
-    """The clock, the source of random bytes and the transport, which is HTTPS by default."""
+    """The clock, the source of random bytes, the transport and the way to a bucket by its address.
+
+    The last two are HTTPS and S3 by default. `remembered` is what this process has seen in each
+    bucket. It is never stored, since whoever can write to the home could then hide a token.
+    """
 
     clock: Callable[[], float] = time.time
     random: Callable[[int], bytes] = os.urandom
     transport: PeerTransport | None = None
+    open_bucket: Callable[[str], BucketStore] | None = None
+    remembered: dict[Any, Any] = field(default_factory=dict, compare=False)
 
 
 REAL = Environment()

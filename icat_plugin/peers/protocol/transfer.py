@@ -102,7 +102,7 @@ class ChangeSetFolder:
 def cut_into_pieces(start: Position, encoded: Iterable[bytes]) -> Iterator[Piece]:
     """Compress an encoded change set, and give what lies from `start` on."""
     offset, to_skip, buffer = start.offset, start.offset, bytearray()
-    for chunk in _deflate(encoded):
+    for chunk in deflate(encoded):
         buffer += chunk[to_skip:]
         to_skip = max(to_skip - len(chunk), 0)
         while len(buffer) > PIECE_BYTES:
@@ -154,7 +154,8 @@ def inflate(chunks: Iterable[bytes]) -> Iterator[bytes]:
         raise TamperedError("The change set is cut short.")
 
 
-def _deflate(chunks: Iterable[bytes]) -> Iterator[bytes]:
+def deflate(chunks: Iterable[bytes]) -> Iterator[bytes]:
+    """Compress an encoded change set."""
     stream = zlib.compressobj(_LEVEL)
     yield from map(stream.compress, chunks)
     yield stream.flush()

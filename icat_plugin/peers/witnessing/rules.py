@@ -1,4 +1,4 @@
-"""The rules by which the peers' replies become a verdict on the catalog.
+"""The rules by which the peers' replies, and a bucket's listing, become a verdict on the catalog.
 
 A *voter* is a peer that has caught up once. The *policy* says how many agreeing voters are a
 quorum, and how many *liars* to allow for. A history *extends* a token if it contains that snapshot.
@@ -33,6 +33,26 @@ A recovery, which cannot lean on the local catalog (`RecoveryRules`):
     extend what a quorum holds.
 14. That token must be signed with the key in the home. Failing that, more voters than may lie must
     hold it, or it must be signed with the key in force at the newest snapshot that they do hold.
+
+A locked bucket, which has a veto and no vote (`icat_plugin/buckets/rules.py`):
+
+15. The history must extend the bucket's pin. A quick check lists from the newest of that pin, the
+    site's pin, and a token that this process saw there and whose lock is still in force. A deep
+    check lists the whole series. Nothing in the home says where to start.
+16. Every version is listed. Delete markers and junk are counted, and hide nothing.
+17. Only a token that the enrolled card signed counts, whatever key the home or the history has.
+18. One such token that the history lacks means tampering, even in a listing that broke off, or if
+    it was kept from an earlier check. So does a loss record that no administrator acknowledged.
+19. A bucket agrees if its listing is whole, and the newest of its tokens has a version with a
+    COMPLIANCE lock in force. An empty bucket never agrees.
+20. A bucket replays nothing, so a verify and a seal replay all that came after the pin.
+21. A token does not show that its snapshot is there. A preserver can restore only what this site
+    put there or has read back, and a deep verify reads back all.
+22. Unless the peers' policy can bear a liar, a bucket that does not agree makes a verify or a seal
+    inconclusive. A bucket never counts towards a quorum, or as a preserver's confirmation.
+23. A recovery takes the buckets' newest token if all their tokens are of its history, leaving out
+    whole histories that lack a pin. Otherwise only an administrator can choose.
+24. Beside peers, a recovery takes the buckets' history only if it extends the peers' own.
 
 This module does no I/O, beyond reading the `History` that it is handed. `round.py` and
 `recovery/target.py` ask the peers, keep what was learnt, and put the verdict into words.

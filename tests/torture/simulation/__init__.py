@@ -10,12 +10,12 @@ from tests.torture.simulation.memos import memoised
 from tests.torture.simulation.story import Story
 
 
-def long_form(options):
+def long_form(options, kind=Story):
     seeds = range(options.first_seed, options.first_seed + options.seeds)
     counts, failures = defaultdict(Counter), []
     with memoised():
         for seed in seeds:
-            story = Story(seed, print if options.trace else None)
+            story = kind(seed, print if options.trace else None)
             try:
                 story.play()
             except KeyboardInterrupt:

@@ -276,7 +276,8 @@ def check_evidence(data: dict[str, bytes]) -> Json:
     now = read_proof(unread.pop("proofs/package-now.bin"), root, prefix, prefix + b"f")
     events, versions = read_events(now, prefix)
     version = versions[claim["version"]]
-    sealed = records[first := version["snapshot"]]
+    first = version["snapshot"]
+    sealed = records[first]
     losses = [note for note in notes if note["kind"] == "loss"]
     need(not any(loss["resume_from"] < first < loss["in"] for loss in losses), "it was lost")
     proof = unread.pop("proofs/package-when-sealed.bin")

@@ -3,8 +3,9 @@
     python -m benchmarks.object_store FOLDER [large small huge many] [--scale 0.1] [--rounds 3]
 
 The server is SeaweedFS on loopback, which keeps its data in FOLDER until the run ends. It shares
-the processors with the client, and its time is not counted. rclone compares the bucket with a copy
-on disk that is in the page cache, which is the least work that the command can do.
+the processors with the client, and its time is not counted. rclone runs in two ways. One compares
+the bucket with a cached copy on disk, and computes no digest. The other checks it against the
+manifest, as an audit does.
 """
 
 import argparse
@@ -50,19 +51,21 @@ def measure(folder: Path, name: str, count: float, size: float, rounds: int) -> 
     registration.show("icat register")
     commands = {"icat audit": icat(home, "audit")}
     if rounds:
-        commands["rclone check --download"] = rclone("check", "--download", bag, remote)
+        manifest = ("--one-way", "--checkfile=sha256", bag / "manifest-sha256.txt")
+        commands["rclone, with a copy"] = rclone("check", "--download", bag, remote)
+        commands["rclone, with the manifest"] = rclone("check", "--download", *manifest, remote)
     costs = [{who: run(one) for who, one in commands.items()} for _ in range(max(rounds, 1))]
     best = {who: min(one[who] for one in costs) for who in commands}
     for who, cost in best.items():
         cost.show(who)
     peak = max(registration.peak_mib, *(one["icat audit"].peak_mib for one in costs))
     judge("MiB in the largest process", peak, at_most=MOST_MIB)
-    if rounds:
-        ratio = best["rclone check --download"].seconds / best["icat audit"].seconds
+    for rival in list(commands)[1:]:
+        what, ratio = f"{rival}, over ICAT", best[rival].seconds / best["icat audit"].seconds
         if name == "large":
-            judge("rclone's time over ICAT's", ratio, at_least=1)
+            judge(what, ratio, at_least=1)
         else:
-            print(f"  rclone's time over ICAT's: {ratio:.2f}")
+            print(f"  {what}: {ratio:.2f}")
     shutil.rmtree(bag)
     sys.stdout.flush()
 

@@ -28,14 +28,14 @@ class Irregularities:
 
 def add_peer(home: Home, card: Card, role: Role) -> Roster:
     """Enrol another site as a verifier or preserver of this one. Returns the new roster."""
-    _check_is_another_site(home, card)
+    check_is_another_site(home, card)
     is_witnessed = load_known(home).witnessed is not None
     return change_roster(home, lambda was: was.with_peer(card, role, is_witnessed=is_witnessed))
 
 
 def accept_origin(home: Home, card: Card, role: Role) -> Roster:
     """Agree to serve another site in that role. Returns the new roster."""
-    _check_is_another_site(home, card)
+    check_is_another_site(home, card)
     return change_roster(home, lambda was: was.with_origin(card, role))
 
 
@@ -75,7 +75,8 @@ def acknowledge(home: Home, found: Irregularities) -> None:
     )
 
 
-def _check_is_another_site(home: Home, card: Card) -> None:
+def check_is_another_site(home: Home, card: Card) -> None:
+    """Raise UsageError if the card has this site's own name or key."""
     set_up_site(home)
     own = Signer.load(home).card
     if card.public_key == own.public_key or card.name == own.name:

@@ -68,10 +68,24 @@ CREATE TABLE files (
 );
 DELETE FROM indexed;
 """
+# The stores that a package has left, and the order of the lists, with all that their filters need.
+_LISTS = """
+CREATE TABLE former_stores (
+    id BLOB NOT NULL, store BLOB NOT NULL, PRIMARY KEY (id, store)
+) WITHOUT ROWID;
+CREATE INDEX former_stores_by_name ON former_stores (store);
+CREATE INDEX copies_worst_first ON copies (
+    CASE result WHEN 'damaged' THEN 0 WHEN 'missing' THEN 1 WHEN 'review' THEN 2
+    WHEN 'unchecked' THEN 3 WHEN 'withdrawn' THEN 5 ELSE 4 END,
+    id, place, result, store, checked, recorded
+);
+DELETE FROM indexed;
+"""
 MIGRATIONS = (
     _FIRST_SCHEMA,
     _LANES,
     _PACKAGES_AND_FILES,
+    _LISTS,
 )
 
 T = TypeVar("T")

@@ -4,7 +4,7 @@ import json
 import sqlite3
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from itertools import islice
 from typing import Any, Self
 
@@ -18,6 +18,7 @@ from bagit_hooks.audit_log.words import fold, package_names, package_places
 from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.package import Copy, Package
 from bagit_hooks.packages.records import Mark
+from bagit_hooks.packages.verdict import FAULTS
 from bagit_hooks.packages.volumes import split_volume
 from bagit_hooks.reading.results import decode_path, encode_path
 from bagit_hooks.stores.settings import Stores
@@ -29,7 +30,21 @@ _BATCH = 500
 _HELD = "result != 'withdrawn'"
 _COPY_COLUMNS = """id, place, store, files, bytes, recorded, marks, result, checked, {overdue},
     ifnull((SELECT name FROM packages WHERE packages.id = copies.id), id),
-    iif(holds = CAST(version AS INTEGER), 0, holds)"""
+    iif(holds = CAST(version AS INTEGER), 0, holds), CAST(version AS INTEGER),
+    ifnull((SELECT good FROM packages WHERE packages.id = copies.id), 0)"""
+# The filters that are more than one result. Each copy that is held passes just one of the first
+# four. A unary plus makes SQLite take the index that is in the order of the lists.
+_FILTERS = {
+    "intact": "+result = 'ok' AND NOT {overdue}",
+    "faulty": f"result IN {FAULTS}",
+    "unknown": f"+result NOT IN {(*FAULTS, 'ok', 'withdrawn')} "
+    "AND NOT (+result = 'never' AND {overdue})",
+    "late": "+result IN ('ok', 'never') AND {overdue}",
+    "ok": "+result = 'ok'",
+    "never": "+result = 'never'",
+    "overdue": "{overdue}",
+    "marked": "marks != '[]'",
+}
 _WORST_FIRST = """CASE result WHEN 'damaged' THEN 0 WHEN 'missing' THEN 1 WHEN 'review' THEN 2
     WHEN 'unchecked' THEN 3 WHEN 'withdrawn' THEN 5 ELSE 4 END, id, place"""
 # A result belongs to the version that it was checked against.
@@ -57,14 +72,15 @@ ON CONFLICT (id, number) DO UPDATE SET files = excluded.files, bytes = excluded.
 WHERE (files, bytes, algorithms, list_digest) !=
     (excluded.files, excluded.bytes, excluded.algorithms, excluded.list_digest)
     OR listed NOT IN ('', ?)"""
-_TABLES = ("copies", "packages", "versions", "files")
+_TABLES = ("copies", "packages", "versions", "files", "former_stores")
 
 
 class CopyRow(msgspec.Struct, frozen=True):
     """One copy as the index has it, with its latest result.
 
     `result` is a verdict's, "never" or "withdrawn". `checked` is None for never.
-    `earlier_version` is the version last read there, if that is not the current one.
+    `earlier_version` is the version last read there, if that is not the current one. `good_copies`
+    is how many the package has.
     """
 
     id: str
@@ -79,6 +95,8 @@ class CopyRow(msgspec.Struct, frozen=True):
     is_overdue: bool
     name: str = ""
     earlier_version: int = 0
+    version: int = 0
+    good_copies: int = 0
 
 
 class Page(msgspec.Struct, frozen=True):
@@ -129,9 +147,12 @@ class PackageIndex:
         self.warnings = self._database.warnings
         self.policy = Policy(self._database, self._stores, clock)
 
-    def search(self, origin: Origin) -> Search:
-        """The means to search this catalog. `list_all_files` first makes its answers whole."""
-        return Search(self._database, Holdings(origin))
+    def search(self, origin: Origin, among: Container[str] | None = None) -> Search:
+        """The means to search this catalog, or the packages with some ids.
+
+        `list_all_files` first makes its answers whole.
+        """
+        return Search(self._database, Holdings(origin), among)
 
     def list_all_files(self, origin: Origin, before: Callable[[int], object] = int) -> None:
         """Add the files that the index lacks, as after an upgrade.
@@ -197,6 +218,24 @@ class PackageIndex:
         query = f"SELECT DISTINCT store FROM copies WHERE {_HELD} ORDER BY 1"
         return self._all(query, make=decode_path)
 
+    def former_stores(self, package_id: str | None = None) -> list[str]:
+        """The names of the stores that this package, or any, has had a copy in and left."""
+        which = [] if package_id is None else [encode_path(package_id)]
+        query = f"SELECT DISTINCT store FROM former_stores {'WHERE id = ?' * len(which)} ORDER BY 1"
+        return self._all(query, which, decode_path)
+
+    def name_of(self, package_id: str) -> str:
+        """A package's name, or its id if the index lacks it."""
+        query = "SELECT name FROM packages WHERE id = ?"
+        return next(iter(self._all(query, [encode_path(package_id)], decode_path)), package_id)
+
+    def called(self, package_id: str) -> str:
+        """A package for a sentence: its id, after its name if that says more."""
+        name = self.name_of(package_id)
+        return (
+            package_id if visible(package_id).endswith(visible(name)) else f"{name} ({package_id})"
+        )
+
     def copies(
         self,
         search: str = "",
@@ -208,22 +247,11 @@ class PackageIndex:
         """One page of the copies that match.
 
         Every word of `search` must be in the id, name, identifiers or place. Those that match by
-        name come first, and then the worst. See CopyRow for `result`, which may also be "overdue",
-        "marked" or "short".
+        name come first, and then the worst. See CopyRow for `result`, which may also be "short" or
+        one of `_FILTERS`.
         """
         words = fold(search).split()
-        tests: list[tuple[str, object]] = [("instr(words, ?)", word) for word in words]
-        if result == "short":
-            short = "id IN (SELECT id FROM packages WHERE good < ? AND content IS NOT NULL)"
-            tests.append((short, self.policy.minimum))
-        elif result:
-            special = {"overdue": self._overdue, "marked": "marks != '[]'"}
-            test = f"{special[result]} AND ? != ''" if result in special else "result = ?"
-            tests.append((test, visible(result)))
-        if store is not None:
-            tests.append(("store = ?", encode_path(store)))
-        where = " AND ".join(test for test, _ in tests) or "1"
-        values = [value for _, value in tests]
+        where, values = self._filter(result, store, words)
         [(total,)] = self._all(f"SELECT count(*) FROM copies WHERE {where}", values)
         # The names end at the first tab.
         order = "".join(
@@ -235,11 +263,9 @@ class PackageIndex:
         return Page(total, self._copies(f"rowid IN ({page})", values, order))
 
     def ids_with(self, result: str | None = None, store: str | None = None) -> set[str]:
-        """The packages with a copy that matches. `result` is as for `copies`, except "short"."""
-        special = {"overdue": self._overdue, "marked": "marks != '[]'", None: "1"}
-        tests = f"{special.get(result, 'result = :result')} AND (:store IS NULL OR store = :store)"
-        values = {"result": result, "store": store and encode_path(store)}
-        query = f"SELECT id FROM copies WHERE {tests}"
+        """The packages with a copy that matches. `result` is as for `copies`."""
+        where, values = self._filter(result, store, [])
+        query = f"SELECT id FROM copies WHERE {where}"
         return self._database.run(lambda db: {decode_path(i) for [i] in db.execute(query, values)})
 
     def copies_of(self, package_id: str) -> list[CopyRow]:
@@ -293,6 +319,24 @@ class PackageIndex:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def _filter(
+        self, result: str | None, store: str | None, words: list[str]
+    ) -> tuple[str, list[object]]:
+        tests, values = ["instr(words, ?)"] * len(words), list[object](words)
+        if result in _FILTERS:
+            tests.append(_FILTERS[result].format(overdue=self._overdue))
+        elif result == "short":
+            tests.append("id IN (SELECT id FROM packages WHERE good < ? AND content IS NOT NULL)")
+            values.append(self.policy.minimum)
+        elif result:
+            tests.append("result = ?")
+            values.append(visible(result))
+        if store is not None:
+            left = "id IN (SELECT id FROM former_stores WHERE store = ?)"
+            tests.append(left if result == "withdrawn" else "store = ?")
+            values.append(encode_path(store))
+        return " AND ".join(tests) or "1", values
+
     def _copies(self, where: str, values: list[object], order: str = _WORST_FIRST) -> list[CopyRow]:
         columns = _COPY_COLUMNS.format(overdue=self._overdue)
         query = f"SELECT {columns} FROM copies WHERE {where} ORDER BY {order}"
@@ -303,7 +347,7 @@ class PackageIndex:
         names = (decode_path(package_id), decode_path(place), decode_path(store))
         marks = msgspec.convert(json.loads(marks), list[Mark])
         checked = checked if 0 < checked <= self._clock() else None
-        further = (bool(overdue), decode_path(row[10]), int(row[11]))
+        further = (bool(overdue), decode_path(row[10]), int(row[11]), int(row[12]), int(row[13]))
         return CopyRow(*names, files, size, recorded, marks, result, checked, *further)
 
     def _index(self, database: sqlite3.Connection, packages: list[Package]) -> None:
@@ -320,6 +364,14 @@ class PackageIndex:
             database.execute(_INDEX_PACKAGE, _package_row(package, names))
             database.executemany(_INDEX_VERSION, _version_rows(package))
             recount(database, encode_path(package.id))
+            self._index_former_stores(database, package)
+
+    def _index_former_stores(self, database: sqlite3.Connection, package: Package) -> None:
+        package_id = encode_path(package.id)
+        left = [one for one in package.events if one.place and not package.copy_at(one.place)]
+        rows = {(package_id, encode_path(self._stores.of(e.place, e.root).name)) for e in left}
+        database.execute("DELETE FROM former_stores WHERE id = ?", [package_id])
+        database.executemany("INSERT INTO former_stores VALUES (?, ?)", rows)
 
     def _row(self, package: Package, copy: Copy, names: str) -> tuple[object, ...]:
         version = package.version

@@ -152,6 +152,18 @@ class AuditLog(PackageIndex):
         """The check that stands for each of the package's copies."""
         return self._latest("copies.id = ?", [encode_path(package_id)])
 
+    def last_verdict(self, package_id: str, place: str = "") -> Check | None:
+        """The newest check that read this copy, or any copy, whichever version it was held to."""
+        query = """SELECT line FROM checks WHERE id = ? AND result != 'unchecked'
+            ORDER BY number DESC"""
+
+        def find(database: sqlite3.Connection) -> Check | None:
+            checks = (_decode_check(line) for [line] in database.execute(query, [wanted]))
+            return next((check for check in checks if place in ("", check.place)), None)
+
+        wanted = encode_path(package_id)
+        return self._database.run(find)
+
     def faults(self) -> list[Check]:
         """The latest check of every copy that is not known to be intact."""
         return self._latest("copies.result != 'ok'", [])

@@ -4,7 +4,8 @@ The index lies in the home, so it only says where to look. Every match is read f
 """
 
 import re
-from collections.abc import Callable, Iterable, Iterator
+import sqlite3
+from collections.abc import Callable, Container, Iterable, Iterator
 from itertools import islice
 from typing import Any, Literal
 
@@ -55,8 +56,10 @@ class Match(msgspec.Struct, frozen=True):
 class Search:
     """Searches over one catalog. `AuditLog.search` makes one."""
 
-    def __init__(self, database: Database, holdings: Holdings) -> None:
-        self._database, self._holdings = database, holdings
+    def __init__(
+        self, database: Database, holdings: Holdings, among: Container[str] | None = None
+    ) -> None:
+        self._database, self._holdings, self._among = database, holdings, among
 
     def find(self, text: str) -> Iterator[Match]:
         """The matches, best first, in the order of `MatchKind`. Each is made when it is asked for.
@@ -123,7 +126,11 @@ class Search:
             after = some[-1].key[start:]
 
     def _matches(self, text: str, words: list[str]) -> Iterator[Match]:
-        if package := self._holdings.find(text) if _is_encodable(text) else None:
+        if (
+            package := self._holdings.find(text)
+            if _is_encodable(text) and self._wants(text)
+            else None
+        ):
             yield _match(package, "name")
         yield from self._packages("names", package_names, words, "name")
         if len(words) == 1 and (digest := _DIGEST.fullmatch(words[0])):
@@ -135,8 +142,9 @@ class Search:
         def is_named(path: str) -> bool:
             return has_words(path.rpartition("/")[2])
 
-        rows = self._file_rows(_all_in("paths", words), words)
+        rows = self._rows_with_names(words)
         yield from self._by_path(rows, "file", is_named)
+        rows = self._file_rows(_all_in("paths", words), words)
         yield from self._by_path(rows, "path", lambda path: has_words(path) and not is_named(path))
         yield from self._packages("names || ' ' || places", _names_and_places, words, "place")
 
@@ -167,12 +175,25 @@ class Search:
         likely = (row for row in rows if any(map(test, self._paths_in(row))))
         return self._files(likely, kind, lambda file: test(fold(file.path)))
 
+    def _rows_with_names(self, words: list[str]) -> list[tuple[str, int, str]]:
+        """The rows with each word in a file's name. A folder's name may be in every row."""
+        if any("/" in word for word in words):
+            return []
+        in_names = [re.compile(rf"(?m){re.escape(word)}[^/\n]*+$").search for word in words]
+
+        def add_function(database: sqlite3.Connection) -> None:
+            database.create_function("named", 1, lambda paths: all(f(paths) for f in in_names))
+
+        self._database.run(add_function)
+        return self._file_rows(f"{_all_in('paths', words)} AND named(paths)", words)
+
     def _file_rows(self, test: str, values: Iterable[object]) -> list[tuple[str, int, str]]:
         # The unary plus keeps SQLite from reading the whole table in the order of its index.
         query = f"SELECT id, version, after FROM files WHERE {test} ORDER BY +id, version DESC, 3"
-        return self._database.all(
+        rows = self._database.all(
             query, values, lambda one, n, after: (decode_path(one), int(n), decode_path(after))
         )
+        return [row for row in rows if self._wants(row[0])]
 
     def _paths_in(self, row: tuple[str, int, str]) -> list[str]:
         query = "SELECT paths FROM files WHERE id = ? AND version = ? AND after = ?"
@@ -196,7 +217,10 @@ class Search:
                 yield match
 
     def _ids(self, query: str, values: Iterable[Any]) -> list[str]:
-        return self._database.all(query, values, decode_path)
+        return list(filter(self._wants, self._database.all(query, values, decode_path)))
+
+    def _wants(self, package_id: str) -> bool:
+        return self._among is None or package_id in self._among
 
 
 def _match(package: Package, kind: MatchKind, path: str = "", number: int = 0) -> Match:

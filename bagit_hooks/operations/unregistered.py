@@ -1,8 +1,10 @@
 """The bags that lie in known stores and are not in the catalog. What is found is kept."""
 
+from collections import Counter
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
+from typing import NamedTuple
 
 from bagit_hooks.audit_log.log import AuditLog
 from bagit_hooks.packages.holdings import Holdings
@@ -28,6 +30,14 @@ class _Places(Notes, frozen=True):
     """Some of the places under each name, and their number. JSON cannot hold every name as text."""
 
     places: tuple[tuple[bytes, tuple[bytes, ...], int], ...] = ()
+
+
+class Unregistered(NamedTuple):
+    """How many bags in one store are not registered, and the places of the first of them."""
+
+    store: Store
+    places: list[str]
+    bags: int
 
 
 class KnownPlaces:
@@ -120,13 +130,23 @@ def unregistered_bags(home: Home, origin: Origin) -> list[str]:
 
 def still_unregistered(origin: Origin) -> tuple[list[str], int]:
     """Some of the bags that searches found and nobody has registered since, and their number."""
-    holdings, places, unlisted = Holdings(origin), set[str](), 0
-    for _, listed, count in load_notes(origin.home, _UNREGISTERED, _Places).places:
+    stores = unregistered_by_store(origin)
+    return sorted(place for one in stores for place in one.places), sum(one.bags for one in stores)
+
+
+def unregistered_by_store(origin: Origin) -> list[Unregistered]:
+    """The same, for each store that has any."""
+    holdings, stores = Holdings(origin), Stores(origin.home)
+    places, unlisted = dict[Store, set[str]](), Counter[Store]()
+    for key, listed, count in load_notes(origin.home, _UNREGISTERED, _Places).places:
+        root = decode_path(key)
         left = [place for place in map(decode_path, listed) if not holdings.at_place(place)]
-        places.update(left)
+        for place in left:
+            places.setdefault(stores.of(place, root), set()).add(place)
         # With none of the listed left, the store was registered, and the next audit looks again.
-        unlisted += count - len(listed) if left else 0
-    return sorted(places), len(places) + unlisted
+        if left:
+            unlisted[stores.of(left[-1], root)] += count - len(listed)
+    return [Unregistered(one, sorted(at), len(at) + unlisted[one]) for one, at in places.items()]
 
 
 def keep_dropped(origin: Origin, known_before: Mapping[str, list[str]]) -> list[str]:

@@ -10,6 +10,7 @@ from typing import IO, NamedTuple
 from bagit_hooks.archivematica.records import SERVICE_STORE
 from bagit_hooks.audit_log.log import AuditLog
 from bagit_hooks.audit_log.schedule import is_overdue
+from bagit_hooks.operations.unregistered import unregistered_by_store
 from bagit_hooks.packages import keys
 from bagit_hooks.packages.additions import catalog_additions
 from bagit_hooks.packages.counting import CopyState, good_copies
@@ -118,6 +119,8 @@ def _add_packages(report: Report, origin: Origin, stores: Stores) -> list[CopyAt
             if not wanted or copy.store == wanted:
                 report.copies.append(copy)
                 report.intervals[copy.store] = stores.interval_of(copy.store)
+    found = unregistered_by_store(origin)
+    report.unregistered = [one for one in found if wanted in ("", one.store.name)]
     if wanted and wanted not in names:
         known = ", ".join(sorted(names)[:20]) or "none"
         raise NotFoundError(f"No store is called {report.scope.store}.", f"There are: {known}.")

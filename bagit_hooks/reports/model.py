@@ -7,6 +7,7 @@ from functools import cached_property
 
 from bagit_hooks.audit_log.results import Check
 from bagit_hooks.causes import AWAY
+from bagit_hooks.operations.unregistered import Unregistered
 from bagit_hooks.packages.additions import Addition, package_additions
 from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.records import Version
@@ -15,6 +16,7 @@ from bagit_hooks.reports.incidents import Incident
 from bagit_hooks.reports.log import CheckedLog, Logged
 from bagit_hooks.reports.scope import Scope
 from icat_plugin.base.text import counted
+from icat_plugin.base.times import format_date
 from icat_plugin.origin import Verification
 from icat_plugin.peers.witnessing.known import PeerState
 from icat_plugin.treappad import Record, Token
@@ -43,6 +45,23 @@ class CopyAtEnd:
     checked: float = 0
     attempted: float = 0
     is_overdue: bool = False
+    # The last check that read it while an earlier version was the current one.
+    earlier: Check | None = None
+
+    @property
+    def last_read(self) -> float:
+        """When it last had a verdict, against any version. Zero for never."""
+        return self.checked or (self.earlier.time if self.earlier else 0)
+
+    @property
+    def history(self) -> str:
+        """How an earlier version fared here, if no audit has read the current one."""
+        if self.checked or not (last := self.earlier):
+            return ""
+        return (
+            f"Version {self.version.number} is not yet audited. Against version {last.version}, "
+            f"this copy was {RESULT_WORDS[last.result]} on {format_date(last.time)}."
+        )
 
     @property
     def is_intact(self) -> bool:
@@ -51,6 +70,9 @@ class CopyAtEnd:
 
     def take(self, check: Check) -> None:
         """Update the state from an audit result, unless that is older or of another version."""
+        is_earlier = check.version < self.version.number and check.result != "unchecked"
+        if is_earlier and check.time >= (self.earlier.time if self.earlier else 0):
+            self.earlier = check
         is_news = check.time >= max(self.recorded, self.attempted)
         if check.version != self.version.number or not is_news:
             return
@@ -69,7 +91,7 @@ class CopyAtEnd:
 class Totals:
     """The sums for one store, or for all.
 
-    `audited` counts the copies that had a verdict in the period.
+    `audited` counts the copies that had a verdict in the period, against any version.
     """
 
     copies: int = 0
@@ -108,6 +130,8 @@ class Report:
     minimum: int = 1
     # The number of good copies of each package that has too few, counting those in every store.
     short: dict[str, int] = field(default_factory=dict)
+    # As audits last found them, whatever the period.
+    unregistered: list[Unregistered] = field(default_factory=list)
 
     @property
     def site(self) -> str:
@@ -199,9 +223,12 @@ class Report:
             faults = (f"{totals.states[f]:,} {_FAULT_WORDS[f]}" for f in FAULTS if totals.states[f])
             return f"{', '.join(faults)}, out of {copies}."
         if self.result == "ok":
-            return "Every copy was audited in this period, and was intact when last checked."
+            every = "Every registered copy" if self.unregistered else "Every copy"
+            return f"{every} was audited in this period, and was intact when last checked."
         if totals.audited < totals.copies:
             return f"No damage is known, but audits reached only {totals.audited:,} of {copies}."
+        if totals.states["never"]:
+            return "No damage is known, but the newest version of some copies is not yet audited."
         return "No damage is known, but some copies are overdue or could not be checked."
 
     @property
@@ -212,6 +239,17 @@ class Report:
             return f"Each package should have {wanted}, and none is short of that."
         short = counted(len(self.short), "is", "are")
         return f"Each package should have {wanted}, and {short} short of that."
+
+    @property
+    def unregistered_count(self) -> int:
+        """How many bags lie in the stores, and are not in the catalog."""
+        return sum(one.bags for one in self.unregistered)
+
+    @property
+    def unregistered_sentence(self) -> str:
+        """Those bags in words, or nothing if none is known."""
+        bags = counted(self.unregistered_count, "bag is", "bags are")
+        return f"{bags} not registered, and so not protected or audited." * bool(self.unregistered)
 
     @property
     def catalog_sentence(self) -> str:
@@ -245,7 +283,7 @@ class Report:
         return Totals(
             len(copies),
             sum(copy.version.bytes for copy in copies),
-            sum(copy.checked > 0 and copy.checked in self.scope for copy in copies),
+            sum(copy.last_read > 0 and copy.last_read in self.scope for copy in copies),
             sum(copy.is_overdue for copy in copies),
             Counter(copy.state for copy in copies),
         )

@@ -47,6 +47,7 @@ def write_html(report: Report, out: IO[bytes]) -> None:
             bars=_bars(report),
             intact=_intact_copies(report),
             states=STATES,
+            names={one.id: one.name for one in report.packages if not one.id.endswith(one.name)},
             listed=max(MAX_LISTED_COPIES, report.totals.faults),
             release=release_of("icat"),
         )

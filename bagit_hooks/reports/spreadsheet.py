@@ -3,7 +3,8 @@
 import csv
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import chain
 from typing import IO
 
 from bagit_hooks.packages.records import FIRST_ALGORITHM, FileState
@@ -28,13 +29,16 @@ _FORMULA_START = re.compile(r"(?:^|(?<=;))(?=[\s\"]*[-=+@\uff0d\uff1d\uff0b\uff2
 
 def write_csv(report: Report, out: IO[bytes]) -> None:
     """Write the report as one table, in UTF-8 with a byte order mark for spreadsheets."""
+    rows = ([row.get(name) for name in COLUMNS] for row in _rows(report))
+    write_table(chain([COLUMNS], rows), out)
+
+
+def write_table(rows: Iterable[Iterable[object]], out: IO[bytes]) -> None:
+    """Write any rows as CSV, with each cell made safe for a spreadsheet."""
     # Without the byte order mark, Excel reads UTF-8 as the local code page.
     text = io.TextIOWrapper(out, encoding="utf-8-sig", newline="")
     try:
-        writer = csv.DictWriter(text, COLUMNS)
-        writer.writeheader()
-        for row in _rows(report):
-            writer.writerow({name: as_cell(value) for name, value in row.items()})
+        csv.writer(text).writerows(map(as_cell, row) for row in rows)
     finally:
         text.detach()
 
@@ -44,10 +48,15 @@ def as_cell(value: object) -> object:
     return _FORMULA_START.sub("'", visible(value)) if isinstance(value, str) else value
 
 
+def as_time(moment: float | None) -> str:
+    """A moment in UTC. With no T and no Z, spreadsheets take it for a date."""
+    return "" if moment is None else format_utc(moment, "%Y-%m-%d %H:%M:%S")
+
+
 def _rows(report: Report) -> Iterator[Row]:
     yield from _summary(report)
     for copy in report.copies:
-        detail = f"{'Overdue. ' if copy.is_overdue else ''}{copy.detail}".rstrip()
+        detail = " ".join(filter(None, ["Overdue." * copy.is_overdue, copy.detail, copy.history]))
         yield _row("copy", copy.checked or None, package=copy.id, result=copy.state) | {
             "detail": detail,
             "place": copy.place,
@@ -59,6 +68,9 @@ def _rows(report: Report) -> Iterator[Row]:
     for package_id, good in report.short.items():
         detail = f"Good copies: {good} of {report.minimum}."
         yield _row("short", None, package=package_id, result="short", detail=detail)
+    for store, places, _ in report.unregistered:
+        for place in places:
+            yield _row("unregistered", None, result="unregistered", place=place, store=store.name)
     for logged in report.checks():
         yield from _check_rows(logged)
     changes = {"addition": report.additions, "mark": report.marks, "notice": report.notes}
@@ -75,7 +87,7 @@ def _summary(report: Report) -> Iterator[Row]:
     log, made = report.log, report.made
     period = f"{format_utc(report.start)} to {format_utc(report.end)}"
     about = f"Fixity report of {report.site}, {period}. {report.headline}"
-    about += f" {report.policy_sentence}"
+    about += f" {report.policy_sentence} {report.unregistered_sentence}".rstrip()
     yield _row("report", made, result=report.result, detail=about, who=report.who) | {
         "store": report.scope.store,
         "version": formats.SPREADSHEET.choose(),
@@ -114,6 +126,4 @@ def _state_cells(prefix: str, state: FileState | None) -> Row:
 
 
 def _row(record: str, moment: float | None, **cells: object) -> Row:
-    # With no T and no Z, spreadsheets take it for a date.
-    when = "" if moment is None else format_utc(moment).replace("T", " ").rstrip("Z")
-    return {"record": record, "time_utc": when, **cells}
+    return {"record": record, "time_utc": as_time(moment), **cells}

@@ -58,6 +58,7 @@ def command(
         "packages": len(report.held),
         "copies": report.totals.copies,
         "short_of_copies": len(report.short),
+        "unregistered": report.unregistered_count,
         "audited": report.totals.audited,
         "checks": report.check_count,
         "log": {
@@ -70,6 +71,7 @@ def command(
         f"Wrote {output}.",
         report.headline,
         report.policy_sentence,
+        *filter(None, [report.unregistered_sentence]),
         report.catalog_sentence,
         *log.sentences(),
     ]

@@ -1,12 +1,18 @@
-"""The overview and the peers: how the site stands."""
+"""The overview: how the site stands."""
 
+from collections import Counter
 from contextlib import suppress
 from datetime import UTC, datetime
 
 from starlette.responses import Response
 
 from bagit_hooks.audit_log.index import Coverage, StoreCoverage
+from bagit_hooks.operations.unregistered import unregistered_by_store
+from bagit_hooks.packages.verdict import FAULTS
 from icat_admin.web.pages import charts
+from icat_admin.web.pages.advice import advice_for
+from icat_admin.web.pages.lists import registrable_stores
+from icat_admin.web.pages.setup.steps import steps_of
 from icat_admin.web.pages.survey import PageFacts, page_facts
 from icat_admin.web.pages.visit import Needs, View, Visit
 from icat_plugin.base.errors import IcatError
@@ -19,34 +25,23 @@ def overview(visit: Visit) -> Response:
     """The front page: the site's standing, its concerns and its figures."""
     with Look(visit.home) as look:
         standing, facts = look.standing, page_facts(look)
-        coverage = figures = None
-        # An audit log that cannot be read is among the concerns.
+        coverage = figures = steps = None
+        # An audit log or a setting that cannot be read is among the concerns.
         with suppress(IcatError, OSError):
             coverage = look.coverage
             figures = _figures(look) if coverage.copies else None
+            steps = steps_of(look)
     return visit.page(
         "overview.html",
         facts=facts,
         catalog=facts.catalog,
         coverage=coverage,
         standing=standing,
+        concerns=[(concern, advice_for(concern)) for concern in standing.concerns],
         headline=_headline(standing, facts, coverage),
         figures=figures,
+        steps=steps,
     )
-
-
-def peers(visit: Visit) -> Response:
-    """The page of this site's peers, and of the origins that it serves."""
-    with Look(visit.home) as look:
-        facts, concerns = page_facts(look), look.standing.concerns
-    # A preserver that has only just fallen behind is shown as copying.
-    troubles = {
-        one.subject: one.detail
-        for one in concerns
-        if one.code == "peer_failing" or (one.code, one.level) == ("preserver_behind", "warning")
-    }
-    listed = [(peer, troubles.get(peer.name, "")) for peer in facts.peers]
-    return visit.page("peers.html", facts=facts, catalog=facts.catalog, peers=listed)
 
 
 def _headline(standing: Standing, facts: PageFacts, coverage: Coverage | None) -> str:
@@ -63,23 +58,32 @@ def _figures(look: Look) -> dict[str, object]:
     today = datetime.fromtimestamp(look.now, UTC).date()
     checks = audit_log.checks_by_day(look.now - charts.ACTIVITY_DAYS * DAY)
     stores = [(store, charts.by_tone(_up_to_date(store))) for store in coverage.stores]
+    states = sum(map(_up_to_date, coverage.stores), Counter())
+    tiles = {
+        "intact": states["ok"],
+        "faulty": sum(states[fault] for fault in FAULTS),
+        "late": states["overdue"],
+    }
+    is_sound = look.facts.of("catalog").state == "sound"
     return {
-        "intact": sum(tones["good"] for _, tones in stores),
-        "faulty": sum(tones["bad"] for _, tones in stores),
+        "tiles": tiles | {"unknown": coverage.copies - sum(tiles.values())},
+        "states": states,
         "stores": [(store, tones, charts.stacked(tones)) for store, tones in stores],
+        "unregistered": unregistered_by_store(look.origin) if look.origin and is_sound else [],
+        "allowed": registrable_stores(look.home),
         "activity": charts.activity(checks, today),
         "growth": charts.growth(audit_log.growth(), today),
     }
 
 
-def _up_to_date(store: StoreCoverage) -> dict[str, int]:
+def _up_to_date(store: StoreCoverage) -> Counter[str]:
     """The store's results, with each overdue pass counted as overdue and not as intact."""
-    results = dict(store.results)
+    results = Counter(store.results)
     for result in ("ok", "never"):
         late = store.overdue_results.get(result, 0)
-        results[result] = results.get(result, 0) - late
-        results["overdue"] = results.get("overdue", 0) + late
+        results[result] -= late
+        results["overdue"] += late
     return results
 
 
-VIEWS = [View("GET", "/", overview, Needs.LOGIN), View("GET", "/peers", peers, Needs.LOGIN)]
+VIEWS = [View("GET", "/", overview, Needs.LOGIN)]

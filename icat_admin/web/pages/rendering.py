@@ -2,7 +2,9 @@
 
 import base64
 import hashlib
+import re
 import time
+from datetime import date
 from importlib.resources import files
 from urllib.parse import urlencode
 
@@ -18,6 +20,7 @@ from icat_plugin.base.units import format_duration, format_size
 # Both are inlined and allowed by their hashes, so nothing else can run, and no route is open.
 _STYLE = files(__package__).joinpath("style.css").read_text(encoding="utf-8")
 _SCRIPT = files(__package__).joinpath("live.js").read_text(encoding="utf-8")
+_TOKEN = re.compile(r"\b([0-9]+:[0-9a-f]{8})[0-9a-f]{56}\b")
 
 
 def _source(text: str) -> str:
@@ -61,12 +64,27 @@ def _ago(seconds: float) -> str:
 
 
 def _sentence(text: str) -> Markup:
-    """Set the `commands` in one of ICAT's messages as code."""
+    """Set the `commands` in one of ICAT's messages as code, and shorten its other tokens."""
     parts = visible(text).split("`")
     if len(parts) % 2 == 0:
-        return Markup.escape(visible(text))
-    forms = (Markup("{}"), Markup("<code>{}</code>"))
-    return Markup().join(forms[number % 2].format(part) for number, part in enumerate(parts))
+        return _with_short_tokens(visible(text))
+    forms = (_with_short_tokens, Markup("<code>{}</code>").format)
+    return Markup().join(forms[number % 2](part) for number, part in enumerate(parts))
+
+
+def _with_short_tokens(text: str) -> Markup:
+    def shorten(token: re.Match[str]) -> str:
+        return f'<abbr title="{token[0]}">{token[1]}…</abbr>'
+
+    return Markup(_TOKEN.sub(shorten, Markup.escape(text)))
+
+
+def _is_day(text: str) -> bool:
+    """Whether a field for a date can hold the text. It would silently drop anything else."""
+    try:
+        return not text or date.fromisoformat(text).isoformat() == text
+    except ValueError:
+        return False
 
 
 def _printable(value: object) -> object:
@@ -85,6 +103,7 @@ _TEMPLATES = jinja2.Environment(
 _TEMPLATES.globals.update(link=link, words=words, style=Markup(_STYLE), script=Markup(_SCRIPT))
 _TEMPLATES.globals.update(new_ticket=forms.new_ticket, fingerprint=forms.fingerprint)
 _TEMPLATES.globals.update(packed=forms.packed)
+_TEMPLATES.tests.update(day=_is_day)
 _TEMPLATES.filters.update(
     ago=_ago,
     counted=counted,
@@ -94,4 +113,5 @@ _TEMPLATES.filters.update(
     number="{:,}".format,
     sentence=_sentence,
     size=format_size,
+    visible=visible,
 )

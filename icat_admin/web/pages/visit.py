@@ -26,6 +26,7 @@ from icat_admin.web.bodies import body_of
 from icat_admin.web.guessing import TooManyGuessesError
 from icat_admin.web.pages import forms
 from icat_admin.web.pages.rendering import HEADERS, link, render
+from icat_admin.web.pages.survey import package_names
 from icat_admin.web.tokens import unauthorized
 from icat_plugin.base.errors import (
     IcatError,
@@ -127,7 +128,8 @@ class Visit:
     def page(self, template: str, status: int = 200, **values: object) -> Response:
         """Render a template for this visitor."""
         site = _site_name(self.home) if self.admitted else ""
-        return render(template, status, visitor=self.admitted, site=site, **values)
+        with package_names(self.home) as names:
+            return render(template, status, visitor=self.admitted, site=site, names=names, **values)
 
 
 class View(NamedTuple):

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 from msgspec.structs import replace
 
 from bagit_hooks.packages.records import Mark, is_as_found
-from bagit_hooks.packages.verdict import RESULT_WORDS, Verdict
+from bagit_hooks.packages.verdict import FAULTS, RESULT_WORDS, Verdict
+from icat_plugin.base.text import visible
 from icat_plugin.jobs.table import DISMISSED, MENDED, Job
 from icat_plugin.peers.serving.origins import ServedOrigin
 from icat_plugin.peers.witnessing.known import PeerState
@@ -24,6 +25,9 @@ _PAGE_LINKS = {
     "/packages": "Show the packages",
     "/peers": "See the peers",
     "/jobs": "See the jobs",
+    "/volumes": "Show the volumes",
+    "/unregistered": "Show the bags",
+    "/setup": "Go to the set-up",
 }
 
 
@@ -44,6 +48,31 @@ RESULTS = {
     "withdrawn": Label("Withdrawn", "quiet"),
     "marked": Label("With a mark", "quiet"),
     "short": Label("Short of copies", "warn"),
+}
+# The overview's tiles. Each copy that is held counts in exactly one.
+TILES = {
+    "intact": Label("Intact", "good"),
+    "faulty": Label("Damaged", "bad"),
+    "unknown": Label("Unchecked", "warn"),
+    "late": RESULTS["overdue"],
+}
+FILTERS = {
+    "intact": "Intact",
+    "faulty": "Damaged, missing or awaiting review",
+    **{name: RESULTS[name].text for name in FAULTS},
+    "unknown": "Unchecked, for any reason",
+    **{name: RESULTS[name].text for name in ("unchecked", "never")},
+    "late": "Overdue",
+    **{name: RESULTS[name].text for name in ("short", "marked", "withdrawn")},
+}
+# Only links lead to these, since each is much like one of the others.
+FURTHER_FILTERS = {"ok": "Intact when last checked", "overdue": "Overdue, whatever was last found"}
+MATCHES = {
+    "name": "Name or identifier",
+    "digest": "Digest",
+    "file": "File name",
+    "path": "Folder name",
+    "place": "Place",
 }
 DIFFERENCES = {
     "changed": Label("Changed", "bad"),
@@ -137,6 +166,16 @@ def result_label(
     if result == "ok" and not is_on_record:
         return Label("Last seen intact", "quiet")
     return RESULTS.get(result, Label(result, "warn"))
+
+
+def worst(labels: Iterable[Label]) -> Label:
+    """The badge of a package, from those of its copies. With none, nothing is known of it."""
+    return min(labels, key=lambda one: WORST_FIRST.index(one.tone), default=RESULTS["unchecked"])
+
+
+def title_of(package_id: str, name: str) -> str:
+    """What a list calls a package: its name, unless its id already ends with that."""
+    return package_id if f"/{visible(package_id)}".endswith(f"/{visible(name)}") else name
 
 
 def page_link(page: str) -> str:

@@ -5,31 +5,27 @@ from collections.abc import Iterator
 from starlette.routing import BaseRoute
 
 from icat_admin.web.logins import load_logins
-from icat_admin.web.pages import downloads, overview, package, packages
+from icat_admin.web.pages import downloads, exports, lists, overview, package, packages, peers
 from icat_admin.web.pages.actions import accounts, decisions, jobs, recovery, repair, selection
+from icat_admin.web.pages.setup import outside, settings, steps
 from icat_admin.web.settings import TokenSettings
 from icat_admin.web.tokens import admin_token_file
 from icat_plugin.base.errors import IcatError
 from icat_plugin.base.home import Home
 from icat_plugin.base.settings import load_section
 
-_SUBJECTS = (
-    accounts,
-    overview,
-    packages,
-    package,
-    decisions,
-    jobs,
-    recovery,
-    repair,
-    selection,
-    downloads,
-)
+_SHOWING = (overview, packages, package, lists, peers, downloads, exports)
+_ACTING = (accounts, decisions, jobs, recovery, repair, selection)
+_SETTING_UP = (steps, settings, outside)
 
 
 def routes(home: Home) -> list[BaseRoute]:
     """One route for each page and action."""
-    return [view.route(home) for subject in _SUBJECTS for view in subject.VIEWS]
+    return [
+        view.route(home)
+        for subject in (*_SHOWING, *_ACTING, *_SETTING_UP)
+        for view in subject.VIEWS
+    ]
 
 
 def greeting(home: Home, url: str) -> Iterator[str]:

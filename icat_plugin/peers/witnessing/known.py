@@ -37,6 +37,12 @@ class LastReply(msgspec.Struct, frozen=True):
     problem_since: float | None = None
     contradicts: bool = False
     refusal: str = ""
+    agreed: bool | None = None
+
+    @property
+    def is_agreeing(self) -> bool:
+        """Whether it answered the last round in agreement. Release 0.1 did not store that."""
+        return bool(self.heard_at and not self.problem) if self.agreed is None else self.agreed
 
 
 class KnownReplies(stored.Versioned, frozen=True):

@@ -118,6 +118,7 @@ class Round:
                 (before.problem_since or now) if concern else None,
                 vote.objection is Objection.CONTRADICTION,
                 before.refusal if refusals is None else refusals.get(peer, ""),
+                vote.agrees,
             )
         failing = None if self.tally.has_quorum else self._before.no_quorum_since or now
         replies = known.KnownReplies(heard, verdict.last_witnessed, verdict.preserved, failing)

@@ -1,6 +1,6 @@
 """The copies: packages that are short of them, volumes that are due, and one package twice."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from bagit_hooks.audit_log.policy import Volume
@@ -25,6 +25,7 @@ class CopyFacts:
     volumes_due: list[Volume]
     twin_groups: int
     twins: list[list[str]]
+    short_names: Sequence[str] = ()
 
 
 def gather(look: Look) -> CopyFacts:
@@ -37,6 +38,7 @@ def gather(look: Look) -> CopyFacts:
         bool(look.coverage.results.keys() - {"ok", "never"}),
         [volume for volume in policy.volumes() if volume.is_due],
         *policy.twins(_MOST_NAMED),
+        list(map(look.audit_log.called, policy.short(_MOST_NAMED))),
     )
 
 
@@ -44,7 +46,7 @@ def concerns(facts: CopyFacts, now: float) -> Iterator[Concern]:
     """A concern for each of the three."""
     if facts.short and (facts.minimum > 1 or not facts.has_bad_results):
         wanted = counted(facts.minimum, "good copy", "good copies")
-        named = some_of(facts.short_ids[:_MOST_NAMED], facts.short)
+        named = some_of(facts.short_names or facts.short_ids, facts.short)
         yield Concern(
             "short_of_copies",
             "warning",

@@ -83,7 +83,9 @@ def gather(look: Look) -> PackageFacts:
     shelved = sum(one.results.get("never", 0) for one in coverage.stores if one.name in offline)
     counts["never"] = counts.get("never", 0) - shelved
     named = {
-        result: [row.id for row in audit_log.copies(result=result, limit=_MOST_NAMED).rows]
+        result: [
+            audit_log.called(row.id) for row in audit_log.copies("", result, limit=_MOST_NAMED).rows
+        ]
         for result in (*FAULTS, "unchecked")
         if counts.get(result)
     }

@@ -43,11 +43,14 @@ def test_search_filter_and_paging(site, monkeypatch):
     (site.store / "map-3/data/letter.txt").write_text("Rot.")
     site.audit()
     reader = site.person("Reader", "read-only")
-    first = reader.get("/packages?search=MAP-")
-    assert listed(first) == ["map-3", "map-1"]
-    assert listed(reader.follow(first, "Next")) == ["map-2"]
-    assert listed(reader.get("/packages?search=map-&page=99")) == ["map-2"]
-    assert listed(reader.get("/packages?search=cafe\u0301")) == ["café"]
+    first = reader.get(link("/packages", store=site.store))
+    assert listed(first) == ["map-3", "café"]
+    assert listed(reader.follow(first, "Next")) == ["map-1", "map-2"]
+    assert listed(reader.get("/packages?page=99")) == ["map-2"]
+    found = reader.get("/packages?search=MAP-")
+    assert listed(found) == ["map-1", "map-2"]
+    assert listed(reader.follow(found, "Next"))[0] == "map-3"
+    assert listed(reader.get("/packages?search=cafe\u0301"))[0] == "café"
     assert listed(reader.get("/packages?result=damaged")) == ["map-3"]
     assert listed(reader.get(link("/packages", store=site.store.with_name("vault")))) == ["film"]
     assert "Nothing matches" in reader.get("/packages?search=%25").text

@@ -189,11 +189,12 @@ def test_one_damaged_package_among_a_million_shows_in_a_bar():
 
 def test_damage_that_only_a_page_runs_into_changes_the_verdict(site, monkeypatch):
     site.register("letters")
+    marta = site.person()
+    marta.get("/")  # The first look reads all that is new, in search of later additions.
     monkeypatch.setattr("icat_plugin.origin.check_recent", lambda pad: None)
     for file in site.home.catalog.rglob("*"):
         if file.is_file():
             file.write_bytes(file.read_bytes().replace(b"coast.tif", b"toast.tif"))
-    marta = site.person()
     assert marta.get("/").headline == "Waiting for the first audit"
     page = marta.get("/package?id=letters")
     assert (page.status, "toast" in page.text) == (200, False)

@@ -26,6 +26,7 @@ class PolicyState(NamedTuple):
     label: Label
     answers: str
     rule: str = ""
+    needs_buckets: bool = True
 
 
 class BucketLine(NamedTuple):
@@ -79,21 +80,21 @@ def _policy_state(home: Home) -> PolicyState:
     try:
         voters, known, settings = load_roster(home).voters, load_known(home), peer_settings(home)
         policy = choose_policy(settings, len(voters))
-        quorum, rule = policy.quorum, policy.in_words()
+        quorum, rule = policy.quorum, (policy.in_words(), not policy.bearable_liars)
     except (IcatError, OSError) as error:
         return PolicyState(Label("The policy cannot be applied", "warn"), str(as_icat_error(error)))
     replies = [known.peers.get(peer.name, LastReply()) for peer in voters]
     if all(reply == LastReply() for reply in replies):
         must = f"{quorum} of {len(voters)} must answer."
-        return PolicyState(Label("The peers have not been asked yet", "quiet"), must, rule)
+        return PolicyState(Label("The peers have not been asked yet", "quiet"), must, *rule)
     agreeing = sum(reply.is_agreeing for reply in replies)
     answers = f"{agreeing} of {len(voters)} answered, and {quorum} must."
     if against := sum(reply.contradicts for reply in replies):
         answers = f"{agreeing} of {len(voters)} agreed, and {quorum} must. {against} contradicted."
-        return PolicyState(Label("The catalog is contradicted", "bad"), answers, rule)
+        return PolicyState(Label("The catalog is contradicted", "bad"), answers, *rule)
     if agreeing < quorum or known.no_quorum_since is not None:
-        return PolicyState(Label("The policy is not met", "warn"), answers, rule)
-    return PolicyState(Label("The policy is met", "good"), answers, rule)
+        return PolicyState(Label("The policy is not met", "warn"), answers, *rule)
+    return PolicyState(Label("The policy is met", "good"), answers, *rule)
 
 
 VIEWS = [View("GET", "/peers", peers, Needs.LOGIN)]

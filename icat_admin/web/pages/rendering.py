@@ -2,7 +2,6 @@
 
 import base64
 import hashlib
-import re
 import time
 from datetime import date
 from importlib.resources import files
@@ -20,7 +19,6 @@ from icat_plugin.base.units import format_duration, format_size
 # Both are inlined and allowed by their hashes, so nothing else can run, and no route is open.
 _STYLE = files(__package__).joinpath("style.css").read_text(encoding="utf-8")
 _SCRIPT = files(__package__).joinpath("live.js").read_text(encoding="utf-8")
-_TOKEN = re.compile(r"\b([0-9]+:[0-9a-f]{8})[0-9a-f]{56}\b")
 
 
 def _source(text: str) -> str:
@@ -67,16 +65,9 @@ def _sentence(text: str) -> Markup:
     """Set the `commands` in one of ICAT's messages as code, and shorten its other tokens."""
     parts = visible(text).split("`")
     if len(parts) % 2 == 0:
-        return _with_short_tokens(visible(text))
-    forms = (_with_short_tokens, Markup("<code>{}</code>").format)
+        return Markup.escape(words.short_tokens(visible(text)))
+    forms = (words.short_tokens, Markup("<code>{}</code>").format)
     return Markup().join(forms[number % 2](part) for number, part in enumerate(parts))
-
-
-def _with_short_tokens(text: str) -> Markup:
-    def shorten(token: re.Match[str]) -> str:
-        return f'<abbr title="{token[0]}">{token[1]}…</abbr>'
-
-    return Markup(_TOKEN.sub(shorten, Markup.escape(text)))
 
 
 def _is_day(text: str) -> bool:

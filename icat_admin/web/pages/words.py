@@ -74,6 +74,13 @@ MATCHES = {
     "path": "Folder name",
     "place": "Place",
 }
+REGISTRATIONS = {
+    "registered": "Registered",
+    "copy": "Added as a copy",
+    "unchanged": "Registered already",
+    "refused": "Refused",
+    "unchecked": "Could not be read",
+}
 DIFFERENCES = {
     "changed": Label("Changed", "bad"),
     "missing": Label("Missing", "bad"),

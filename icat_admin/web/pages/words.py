@@ -210,6 +210,8 @@ def job_label(job: Job) -> Label:
         return _CLOSED[job.cause]
     if (job.result or {}).get("is_needed"):
         return Label("Plan ready", "quiet")
+    if (job.result or {}).get("totals", {}).get("refused"):
+        return Label("Some were refused", "warn")
     return JOB_OUTCOMES.get(str((job.result or {}).get("result")), JOB_STATES[job.state])
 
 

@@ -102,7 +102,7 @@ class Sample(Site):
         network = Network(self.folder / "network", {})
         network.origin, network.now = self.home, time.time()
         bucket = MemoryBucket(time.time)
-        network.environment = replace(network.environment, bucket=lambda _: bucket)
+        network.environment = replace(network.environment, open_bucket=lambda _: bucket)
         for name, role in ROLES.items():
             network.peers[name] = network.new_home(name)
             enrol(self.home, {network.peers[name]: (url, role)})

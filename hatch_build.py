@@ -5,6 +5,7 @@ in a checkout, and fails if it cannot.
 """
 
 import os
+import runpy
 import shlex
 import subprocess
 import sys
@@ -31,11 +32,13 @@ def compile_kernel(root: Path, target: Path, flags: Sequence[str] = ()) -> None:
     given = [shlex.split(os.environ.get(name, "")) for name in ("CPPFLAGS", "CFLAGS", "LDFLAGS")]
     # Never leave the kernel of older sources, or write into one that a process has loaded.
     target.unlink(missing_ok=True)
+    digest = runpy.run_path(str(root / FOLDER / "sources.py"))["digest_of_sources"](root / FOLDER)
     with tempfile.TemporaryDirectory() as scratch:
         source = Path(scratch, "compiled.c")
         cython = [sys.executable, "-m", "cython", "--module-name", _MODULE]
         subprocess.run([*cython, FOLDER / "compiled.pyx", "-o", source], cwd=root, check=True)
         options = [*_FLAGS, *_HARDENING, *_LINK, f"-I{sysconfig.get_path('include')}"]
+        options.append(f'-DICAT_SOURCES="{digest}"')
         options += [flag for group in (*given, flags) for flag in group]
         subprocess.run([*compiler, *options, source, "-o", target, "-lcrypto"], check=True)
 

@@ -22,7 +22,7 @@ each = max(1, int(25_000 * options.scale))
 
 with tempfile.TemporaryDirectory(prefix="icat-bench-") as scratch:
     run("releases", scratch, "--each", each)
-    folders = [Path(scratch, name) for name in ("kernel", "plain", "release-0.1")]
+    folders = [Path(scratch, name) for name in ("kernel", "partitioned", "plain", "release-0.1")]
     run("operations", folders[0], "--each", each)
     for folder in folders:
         shutil.rmtree(folder / "home")

@@ -1,8 +1,10 @@
 """Grow a catalog on the paper's workload, timing inserts, seals and lookups at each snapshot.
 
     python -m benchmarks.growth FOLDER [--skip N] [--each 25000] [--snapshots 365] [--lookups N]
+                                       [--partitions K]
 
 Run again on the same folder, it goes on from where it stopped. The paper's size is --each 250000.
+With partitions, it looks up by `get_many`.
 It uses only the public `Catalog`, so that `benchmarks.releases` can run it on release 0.1 too.
 """
 
@@ -10,7 +12,8 @@ import argparse
 import json
 import random
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 from statistics import fmean, median
 from typing import Any
@@ -19,22 +22,33 @@ from benchmarks.workload import folder_size, hash_time, peak_memory_mib, url_ent
 from icat_plugin import Catalog, treappad
 
 Row = dict[str, Any]
+LookUp = Callable[[list[str]], Iterable[object]]
 _HASHES = 40_000
 
 
-def grow(folder: Path, skip: int, each: int, snapshots: int, lookups: int) -> list[Row]:
+def grow(
+    folder: Path, skip: int, each: int, snapshots: int, lookups: int, partitions: int
+) -> list[Row]:
     home, log = folder / "home", folder / "growth.jsonl"
     code = treappad.describe_kernel() if hasattr(treappad, "describe_kernel") else "release 0.1"
+    if "out of date" in code:
+        raise SystemExit("The kernel is out of date. Run `make kernel` first.")
+    # Release 0.1 knows neither partitions nor `get_many`.
+    shape = {"skip": skip} | ({"partitions": partitions} if partitions > 1 else {})
+    code += f", {partitions} partitions" if partitions > 1 else ""
     run = {"code": code, "skip": skip, "each": each}
     rows = read_rows(folder) if log.exists() else []
     if rows and (began := {name: rows[0].get(name) for name in run}) != run:
         raise SystemExit(f"{folder} was begun with {began}, so it cannot go on with {run}.")
     if rows and not home.exists():
         raise SystemExit(f"The catalog of {folder} was deleted, so it cannot go on.")
-    with Catalog.open(home) if home.exists() else Catalog.create(home, skip=skip) as catalog:
+    with Catalog.open(home) if home.exists() else Catalog.create(home, **shape) as catalog:
+        look_up = catalog.get_many if partitions > 1 else partial(map, catalog.get)
         # The seal closes a batch that an interrupted run left open.
         for done in range(catalog.seal().number, snapshots):
-            row = run | measure_snapshot(catalog, done, each, lookups or max(1, each * 2 // 5))
+            row = run | measure_snapshot(
+                catalog, look_up, done, each, lookups or max(1, each * 2 // 5)
+            )
             rows.append(row | {"bytes": folder_size(home / "catalog") / row["entries"]})
             # Whole or not at all, so that an interruption leaves no half line.
             draft = log.with_suffix(".new")
@@ -43,7 +57,7 @@ def grow(folder: Path, skip: int, each: int, snapshots: int, lookups: int) -> li
     return rows
 
 
-def measure_snapshot(catalog: Catalog, done: int, each: int, lookups: int) -> Row:
+def measure_snapshot(catalog: Catalog, look_up: LookUp, done: int, each: int, lookups: int) -> Row:
     total = (done + 1) * each
     entries, units = url_entries(done * each, total), [hash_time(_HASHES)]
     row = _timed("insert", each, lambda: (catalog.put_many(entries), catalog.seal()))
@@ -52,14 +66,14 @@ def measure_snapshot(catalog: Catalog, done: int, each: int, lookups: int) -> Ro
     units.append(hash_time(_HASHES))
     chooser = random.Random(done)
     keys = [url_key(chooser.randrange(total)) for _ in range(lookups)]
-    row |= _timed("lookup", lookups, lambda: _look_up(catalog, keys))
+    row |= _timed("lookup", lookups, lambda: _require_all(look_up(keys)))
     # The median, so that a slow moment of the machine does not flatter the figures in H.
     unit = median([*units, hash_time(_HASHES)])
     return {"entries": total, "h": unit, **row, "memory": peak_memory_mib()}
 
 
-def _look_up(catalog: Catalog, keys: list[str]) -> None:
-    if not all(map(catalog.get, keys)):
+def _require_all(entries: Iterable[object]) -> None:
+    if not all(entries):
         raise SystemExit("A key that was put is absent.")
 
 
@@ -110,6 +124,7 @@ def add_sizes(parser: argparse.ArgumentParser) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     add_sizes(parser)
+    parser.add_argument("--partitions", type=int, default=1)
     parser.add_argument("--plain", action="store_true", help="do without the compiled kernel")
     options = vars(parser.parse_args())
     if options.pop("plain"):

@@ -35,7 +35,7 @@ def plot(output: Path, folders: list[Path]) -> None:
         axes.set(**{"ylim": (0, None)} if field == "bytes" else {"yscale": "log"})
         axes.yaxis.set_major_formatter("{x:,.0f}")
         axes.grid(alpha=0.3, which="both")
-    figure.legend(*axes.get_legend_handles_labels(), ncols=5, loc="outside lower center")
+    figure.legend(*axes.get_legend_handles_labels(), ncols=3, loc="outside lower center")
     figure.savefig(output, dpi=110)
 
 

@@ -1,4 +1,4 @@
-"""Run `benchmarks.growth` on release 0.1, on the kernel and on the plain tree, and compare them.
+"""Run `benchmarks.growth` on release 0.1, the kernel, eight partitions and the plain tree.
 
     python -m benchmarks.releases FOLDER [--skip N] [--each 25000] [--snapshots 365] [--no-plain]
 
@@ -19,11 +19,13 @@ from tests.release import first_release
 
 def compare(folder: Path, no_plain: bool, no_verify: bool, **sizes: int) -> None:
     if not has_kernel():
-        raise SystemExit("The kernel is not compiled. Run `make kernel` first.")
+        raise SystemExit("The kernel is missing or out of date. Run `make kernel` first.")
     old = first_release.install(folder / "installed")
     growth = ["-m", "benchmarks.growth", *(f"--{name}={size}" for name, size in sizes.items())]
     first_release.python(old, *growth, folder / "release-0.1")
-    ours = {"kernel": []} | ({} if no_plain else {"plain": ["--plain"]})
+    ours = {"kernel": [], "partitioned": ["--partitions=8"]} | (
+        {} if no_plain else {"plain": ["--plain"]}
+    )
     for name, flags in ours.items():
         run([sys.executable, *growth, folder / name, *flags], check=True)
 

@@ -14,8 +14,9 @@ from icat_plugin.base.errors import (
 )
 from icat_plugin.base.home import Home, HomeLike
 from icat_plugin.origin import Origin
-from icat_plugin.treappad import Token, Tree, prefix_end
+from icat_plugin.treappad import Forest, Token, prefix_end
 from icat_plugin.treappad.format.layout import DEFAULT_SKIP
+from icat_plugin.treappad.format.partitions import check_partitions
 
 _KeyT = TypeVar("_KeyT", str, bytes)
 
@@ -49,9 +50,15 @@ class Catalog:
 
     @classmethod
     @naming_storage_failures
-    def create(cls, home: HomeLike = None, *, skip: int = DEFAULT_SKIP) -> Self:
-        """Start a catalog. A higher `skip`, from 0 to 6, makes it smaller and slower."""
-        return cls(Origin.create(Home.find(home), skip))
+    def create(
+        cls, home: HomeLike = None, *, skip: int = DEFAULT_SKIP, partitions: int = 1
+    ) -> Self:
+        """Start a catalog. A higher `skip`, from 0 to 6, makes it smaller and slower.
+
+        With more `partitions`, up to 64, it has so many trees and works on them in parallel.
+        Release 0.1 cannot read such a catalog, or be its peer.
+        """
+        return cls(Origin.create(Home.find(home), skip, partitions=check_partitions(partitions)))
 
     @classmethod
     @naming_storage_failures
@@ -132,6 +139,28 @@ class Catalog:
         entry = self._tree(snapshot).get(_key_bytes(key))
         return Entry(key, entry.value) if entry else None
 
+    @overload
+    def get_many(
+        self, keys: Iterable[str], snapshot: int | None = None
+    ) -> list[Entry[str] | None]: ...
+    @overload
+    def get_many(
+        self, keys: Iterable[bytes], snapshot: int | None = None
+    ) -> list[Entry[bytes] | None]: ...
+    @naming_storage_failures
+    def get_many(
+        self, keys: Iterable[_KeyT], snapshot: int | None = None
+    ) -> list[Entry[_KeyT] | None]:
+        """What `get` gives for each key, in the order asked. Partitions are searched at once."""
+        if isinstance(keys, str | bytes):
+            raise UsageError("`get_many` takes a list of keys.", "For one key, use `get`.")
+        asked = list(keys)
+        values = self._tree(snapshot).values(list(map(_key_bytes, asked)))
+        return [
+            None if value is None else Entry(key, value)
+            for key, value in zip(asked, values, strict=True)
+        ]
+
     @naming_storage_failures
     def history(self, key: str | bytes) -> list[Part]:
         """The entry's parts, oldest first. Empty for a key proved absent."""
@@ -172,14 +201,14 @@ class Catalog:
             raise UsageError("The catalog is closed.", "Open it again.")
         return self._origin
 
-    def _tree(self, snapshot: int | None) -> Tree:
+    def _tree(self, snapshot: int | None) -> Forest:
         pad, verified = self._live.pad, self._verified
         if not verified or verified.number < max(pad.token.number, snapshot or 0):
             verified = self.verify()
         return pad.tree(verified.number if snapshot is None else snapshot)
 
 
-def _entries(tree: Tree, prefix: bytes, as_text: bool) -> Iterator[Entry[str] | Entry[bytes]]:
+def _entries(tree: Forest, prefix: bytes, as_text: bool) -> Iterator[Entry[str] | Entry[bytes]]:
     try:
         for batch in tree.batches(prefix, prefix_end(prefix)):
             if as_text:

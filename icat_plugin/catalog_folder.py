@@ -17,7 +17,7 @@ _RECOVERED = "catalog.recovered"
 _INCOMING = "catalog.incoming"
 _OUTGOING = "catalog.outgoing"
 _REPLACED = "catalog.replaced"
-_CATALOG_FILE = re.compile(r"head(\.new)?|records|index|roots|(tree|pending)-\d+")
+_CATALOG_FILE = re.compile(r"head(\.new)?|records|index|roots|(tree(-\d+)?|pending)-\d+")
 
 
 def writing(home: Home) -> AbstractContextManager[None]:

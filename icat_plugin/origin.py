@@ -73,13 +73,22 @@ class Origin:
                 home.files.sync_folder(home.path)
 
     @classmethod
-    def create(cls, home: Home, skip: int = DEFAULT_SKIP, environment: Environment = REAL) -> Self:
-        """Start the home's catalog and open it. Raises `CatalogExistsError` if it has one."""
+    def create(
+        cls,
+        home: Home,
+        skip: int = DEFAULT_SKIP,
+        environment: Environment = REAL,
+        partitions: int | None = None,
+    ) -> Self:
+        """Start the home's catalog and open it. Raises `CatalogExistsError` if it has one.
+
+        By default it has as many partitions as `icat init` was told.
+        """
         if not _has_catalog(home):
             salt = environment.random(SALT_SIZE)
-            first = first_record(
-                set_up_site(home, random=environment.random).name, salt, environment.clock()
-            )
+            site = set_up_site(home, random=environment.random)
+            trees = site.partitions if partitions is None else partitions
+            first = first_record(site.name, salt, environment.clock(), partitions=trees)
             with suppress(FileExistsError):
                 start_catalog(home, first, salt, skip)
                 return cls.open(home, environment)

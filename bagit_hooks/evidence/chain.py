@@ -65,6 +65,8 @@ def check_chain(data: bytes, token: Token) -> Chain:
         raise cursor.invalid(f"it does not lead to the token {token}")
     # Only now, so that a forged record cannot pass for one of a later release.
     records = {number: Record.decode(data) for number, data in opened.items()}
+    if len({record.partitions for record in records.values()}) > 1:
+        raise cursor.invalid("its records differ in their number of trees")
     return Chain(authenticators, records, _noted(cursor, records, token.number))
 
 

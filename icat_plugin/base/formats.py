@@ -47,8 +47,8 @@ class Format:
 
 
 # The catalog.
-HEAD = Format("catalog head")
-RECORD = Format("snapshot record")
+HEAD = Format("catalog head", readable=(1, 2))
+RECORD = Format("snapshot record", readable=(1, 2))
 CHANGE_SET = Format("change set")
 TREE_PROOF = Format("tree proof")
 LIST_PROOF = Format("skip-list proof")

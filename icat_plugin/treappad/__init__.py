@@ -15,17 +15,17 @@ from icat_plugin.treappad.format.entries import (
 from icat_plugin.treappad.format.records import Record, Token
 from icat_plugin.treappad.history import History
 from icat_plugin.treappad.pad import Pad
+from icat_plugin.treappad.tree.forest import Forest
 from icat_plugin.treappad.tree.kernel import describe_kernel, has_kernel
-from icat_plugin.treappad.tree.reading import Tree
 
 __all__ = [
     "AFTER_ALL_KEYS",
     "Change",
+    "Forest",
     "History",
     "Pad",
     "Record",
     "Token",
-    "Tree",
     "TreeEntry",
     "TreePart",
     "describe_kernel",

@@ -24,14 +24,15 @@ def check_recent(pad: Pad) -> None:
     if pad.head.journal.size <= _RECENT_BYTES // 64:
         pad.check_journal()
     newest = pad.token.number
-    end = pad.placement(newest).end
-    for segment in range(1, (end - 1 >> SEGMENT_BITS) + 1):
-        pad.segments.read(segment << SEGMENT_BITS, 1)
-    if end & OFFSET_MASK and not pad.segments.read(end - 1, 1):
-        raise damaged("the tree's file is cut short")
+    ends = [placement.end for placement in pad.placements(newest)]
+    for segments, end in zip(pad.segments, ends, strict=True):
+        for segment in range(1, (end - 1 >> SEGMENT_BITS) + 1):
+            segments.read(segment << SEGMENT_BITS, 1)
+        if end & OFFSET_MASK and not segments.read(end - 1, 1):
+            raise damaged("the tree's file is cut short")
     for number in range(newest, max(-1, newest - _RECENT_SNAPSHOTS), -1):
         pad.history.record(number)
-        if end - pad.placement(number).start <= _RECENT_BYTES:
+        if sum(ends) - sum(one.start for one in pad.placements(number)) <= _RECENT_BYTES:
             _check_bytes(pad, number)
 
 
@@ -76,12 +77,16 @@ def check_growth(pad: Pad, after: int, progress: SnapshotProgress | None = None)
 
 def check_deep(pad: Pad, progress: SnapshotProgress | None = None) -> None:
     """Read every byte, replay every snapshot, and read every entry of the newest."""
-    pad.nodes.forget()
+    pad.forget()
     _evict(pad)
     pad.check_journal()
     pad.check_pending()
     for number in range(pad.token.number + 1):
         _check_bytes(pad, number)
+        for tree in pad.tree(number).trees if pad.has_tree(number) else ():
+            tree.check_address()
+    # A node in memory would hide a wrong address on the way to it.
+    pad.forget()
     check_growth(pad, 0, progress)
     if sum(1 for _ in pad.tree().scan()) != pad.tree().count:
         raise damaged("the newest tree does not hold as many entries as its record says")
@@ -96,8 +101,9 @@ def _evict(pad: Pad) -> None:
 
 
 def _check_bytes(pad: Pad, number: int) -> None:
-    placement, checksum = pad.placement(number), sha256()
-    for block in pad.segments.between(placement.start, placement.end):
-        checksum.update(block)
-    if checksum.digest() != placement.checksum:
-        raise damaged(f"the bytes of snapshot {number} do not match their checksum")
+    for segments, placement in zip(pad.segments, pad.placements(number), strict=True):
+        checksum = sha256()
+        for block in segments.between(placement.start, placement.end):
+            checksum.update(block)
+        if checksum.digest() != placement.checksum:
+            raise damaged(f"the bytes of snapshot {number} do not match their checksum")

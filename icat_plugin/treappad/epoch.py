@@ -1,15 +1,19 @@
 """The open epoch: parts that wait for the next seal, and the journal that holds them on disk.
 
 The journal makes them durable. Their order lives in a private, temporary SQLite database, which
-spills to disk when it outgrows its cache, so an epoch of any size takes bounded memory.
+spills to disk when it outgrows its cache, so an epoch of any size takes bounded memory. That
+database costs as much as the merge, so an epoch does without it while it only takes puts, fits in
+memory and is not scanned.
 """
 
 import sqlite3
+import threading
 import weakref
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from itertools import count, groupby
+from functools import cached_property
+from itertools import chain, count, groupby, repeat
 from operator import itemgetter
 from pathlib import Path
 
@@ -30,7 +34,8 @@ from icat_plugin.treappad.format.entries import (
 )
 from icat_plugin.treappad.format.hashing import damaged
 from icat_plugin.treappad.head import JournalEnd
-from icat_plugin.treappad.tree.reading import Tree
+from icat_plugin.treappad.tree.forest import Forest, by_partition
+from icat_plugin.treappad.tree.kernel import partitions_of
 from icat_plugin.treappad.tree.segments import BUFFER_SIZE, open_stored, open_to_append
 
 PREFIX = "pending-"
@@ -108,12 +113,15 @@ class Journal:
 
 
 _BATCH_BYTES = 8 << 20
+_MEMORY_BYTES = 64 << 20
 _BYTES_PER_CHANGE = 160
 _LARGEST_PAGE = 256
 # `turn` is 0 for a put, and counts upwards for amendments.
 _SCHEMA = """
     PRAGMA cache_size = -16384;
-    CREATE TABLE parts (key BLOB, value BLOB, turn INTEGER, PRIMARY KEY (key, turn)) WITHOUT ROWID
+    CREATE TABLE parts (
+        key BLOB, value BLOB, turn INTEGER, tree INTEGER, PRIMARY KEY (key, turn)
+    ) WITHOUT ROWID
 """
 _PAGE = """
     SELECT key, value, turn FROM parts
@@ -125,29 +133,30 @@ _PAGE = """
 class Epoch:
     """The parts that snapshot number `snapshot` will hold."""
 
-    def __init__(self, journal: Journal, snapshot: int) -> None:
+    def __init__(self, journal: Journal, snapshot: int, partitions: int) -> None:
         self.journal = journal
         self.snapshot = snapshot
+        self._partitions = partitions
         self._turns = count(1)
-        self._index = sqlite.scratch(_SCHEMA)
-        # A connection is part of a cycle, so its cache would stay until a full garbage collection.
-        # It is not closed at the seal, since a scan may still be reading it.
-        weakref.finalize(self, self._index.close)
+        # Every part, until the index takes over and this becomes None.
+        self._puts: dict[bytes, bytes] | None = {}
+        self._reading = threading.Lock()
 
     def catch_up(self, committed: JournalEnd) -> None:
         """Take in what other processes have committed."""
         if committed.size > self.journal.end.size:
             with self._all_or_nothing():
                 for batch in _batches(self.journal.read_to(committed)):
-                    if self._insert(batch) is not None:
+                    if self._insert(batch, committed) is not None:
                         raise damaged("the entries that wait for a seal put one key twice")
 
-    def add(self, changes: Iterable[ChangeFields], tree: Tree) -> None:
-        """Add all the changes or none, each checked against the sealed tree and this epoch."""
+    def add(self, changes: Iterable[ChangeFields], tree: Forest) -> None:
+        """Add all the changes or none, each checked against the sealed trees and this epoch."""
         with self._all_or_nothing():
             for batch in _batches(changes):
                 batch.sort(key=itemgetter(0))
-                present = self._insert(batch) or tree.first_present(
+                self.journal.add(batch)
+                present = self._insert(batch, self.journal.end) or tree.first_present(
                     [key for key, _, is_amend in batch if not is_amend]
                 )
                 if present is not None:
@@ -155,12 +164,23 @@ class Epoch:
                         f"The key {show_key(present)} is in the catalog already.",
                         "Nothing is ever overwritten. Amend it, or use another key.",
                     )
-                self._check_amendments(batch, tree)
-                self.journal.add(batch)
+                if self._puts is None:
+                    self._check_amendments(batch, tree)
+
+    def runs(self) -> list[Iterator[ChangeFields]]:
+        """Each tree's pending parts: in key order, each put before its amendments.
+
+        Threads may read a run each.
+        """
+        if self._puts is None:
+            return [chain.from_iterable(self._rows(tree)) for tree in range(self._partitions)]
+        value_of = self._puts.__getitem__
+        shares = by_partition(sorted(self._puts), self._partitions)
+        return [zip(keys, map(value_of, keys), repeat(False)) for keys in shares]
 
     def changes(self) -> Iterator[ChangeFields]:
-        """The pending parts as a change set: in key order, each put before its amendments."""
-        return self._index.execute("SELECT key, value, turn > 0 FROM parts ORDER BY key, turn")
+        """The pending parts as a change set."""
+        return chain.from_iterable(self.runs())
 
     def scan(self, low: bytes, high: bytes) -> Iterator[tuple[TreeEntry, bool]]:
         """Each key's pending parts, and whether they amend a sealed entry.
@@ -168,7 +188,7 @@ class Epoch:
         Reads by pages, so that writing may go on meanwhile.
         """
         page = 4
-        while rows := self._index.execute(_PAGE, (low, high, page)).fetchall():
+        while rows := self._page(low, high, page):
             for key, group in groupby(rows, key=itemgetter(0)):
                 _, values, turns = zip(*group, strict=True)
                 yield (
@@ -177,21 +197,69 @@ class Epoch:
                 )
             low, page = key_after(rows[-1][0]), min(4 * page, _LARGEST_PAGE)
 
-    def _insert(self, batch: list[ChangeFields]) -> bytes | None:
-        """Index a batch, up to the first key that it puts a second time."""
+    @cached_property
+    def _index(self) -> sqlite3.Connection:
+        index = sqlite.scratch(_SCHEMA)
+        # A connection is part of a cycle, so its cache would stay until a full garbage collection.
+        # It is not closed at the seal, since a scan may still be reading it.
+        weakref.finalize(self, index.close)
+        return index
+
+    def _page(self, low: bytes, high: bytes, keys: int) -> list[tuple[bytes, bytes, int]]:
+        if self._puts is not None:
+            with self._all_or_nothing():
+                self._begin_index()
+        return self._index.execute(_PAGE, (low, high, keys)).fetchall()
+
+    def _rows(self, tree: int) -> Iterator[list[ChangeFields]]:
+        query = "SELECT key, value, turn > 0 FROM parts WHERE tree = ? ORDER BY key, turn"
+        with self._reading:
+            cursor = self._index.execute(query, (tree,))
+        while True:
+            with self._reading:
+                rows = cursor.fetchmany(_LARGEST_PAGE)
+            if not rows:
+                return
+            yield rows
+
+    def _insert(self, batch: list[ChangeFields], end: JournalEnd) -> bytes | None:
+        """Take in a batch, up to the first key that it puts a second time.
+
+        `end` is how far the journal reaches with it.
+        """
+        if self._puts is not None:
+            if end.size + end.parts * _BYTES_PER_CHANGE <= _MEMORY_BYTES:
+                new = {key: value for key, value, is_amend in batch if not is_amend}
+                if len(new) == len(batch) and self._puts.keys().isdisjoint(new.keys()):
+                    self._puts.update(new)
+                    return None
+            self._begin_index()
+        return self._add_to_index(batch)
+
+    def _begin_index(self) -> None:
+        puts, self._puts = self._puts or {}, None
+        # A scan in the middle of a write that then failed may have left rows here.
+        self._index.execute("DELETE FROM parts")
+        for batch in _batches((key, puts[key], False) for key in sorted(puts)):
+            self._add_to_index(batch)
+
+    def _add_to_index(self, batch: list[ChangeFields]) -> bytes | None:
+        trees = partitions_of([change[0] for change in batch], self._partitions)
         # Python's sqlite3 looks for an adapter for each bytes or bool, but not for these types.
         rows = (
-            (bytearray(key), bytearray(value), next(self._turns) if is_amend else 0)
-            for key, value, is_amend in batch
+            (bytearray(key), bytearray(value), next(self._turns) if is_amend else 0, tree)
+            for (key, value, is_amend), tree in zip(batch, trees, strict=True)
         )
+        if not self._index.in_transaction:
+            self._index.execute("BEGIN")
         before = self._index.total_changes
         try:
-            self._index.executemany("INSERT INTO parts VALUES (?, ?, ?)", rows)
+            self._index.executemany("INSERT INTO parts VALUES (?, ?, ?, ?)", rows)
         except sqlite3.IntegrityError:
             return batch[self._index.total_changes - before][0]
         return None
 
-    def _check_amendments(self, batch: list[ChangeFields], tree: Tree) -> None:
+    def _check_amendments(self, batch: list[ChangeFields], tree: Forest) -> None:
         for key in dict.fromkeys([key for key, _, is_amend in batch if is_amend]):
             query = "SELECT count(*), min(turn) FROM parts WHERE key = ?"
             pending, first_turn = self._index.execute(query, (key,)).fetchone()
@@ -203,14 +271,18 @@ class Epoch:
 
     @contextmanager
     def _all_or_nothing(self) -> Iterator[None]:
-        end = self.journal.end
-        self._index.execute("BEGIN")
+        end, puts, held = self.journal.end, self._puts, len(self._puts or ())
         try:
             yield
-            self._index.execute("COMMIT")
+            if self._puts is None:
+                self._index.commit()
         except BaseException as error:
             self.journal.rewind(end)
-            self._index.rollback()
+            was_indexed, self._puts = self._puts is None, puts
+            while puts and len(puts) > held:
+                puts.popitem()
+            if was_indexed:
+                self._index.rollback()
             if isinstance(error, sqlite3.OperationalError):
                 raise InconclusiveError(
                     f"The new entries cannot be sorted in the temporary folder: {error}.",

@@ -218,5 +218,6 @@ class History:
 
 def _check_follows(before: Record | None, record: Record) -> None:
     expected = (before.number + 1, before.latest_noted) if before else (0, 0)
-    if (record.number, record.last_noted) != expected:
+    is_repartitioned = before is not None and record.partitions != before.partitions
+    if (record.number, record.last_noted) != expected or is_repartitioned:
         raise TamperedError(f"The record of snapshot {record.number} does not follow the last.")

@@ -14,13 +14,14 @@ from icat_plugin.treappad.epoch import Epoch
 from icat_plugin.treappad.format.entries import AFTER_ALL_KEYS, ChangeFields, TreeEntry, key_after
 from icat_plugin.treappad.format.hashing import EMPTY_TREE, HASH_SUITE, damaged, salt_hash
 from icat_plugin.treappad.format.layout import DEFAULT_SKIP, MAX_SKIP
+from icat_plugin.treappad.format.partitions import check_partitions, format_version
 from icat_plugin.treappad.format.records import Note, Record, SiteNote, Token, base_snapshot
 from icat_plugin.treappad.head import Head, JournalEnd, write_head
 from icat_plugin.treappad.history import History
 from icat_plugin.treappad.snapshots import (
     Placement,
     Snapshots,
-    append_placement,
+    append_placements,
     check_outcome,
     check_salt,
 )
@@ -31,10 +32,14 @@ def _lock_beside(folder: Path) -> Path:
     return folder.with_name(folder.name + ".lock")
 
 
-def first_record(site: str, salt: bytes, time: float, notes: Sequence[Note] = ()) -> Record:
-    """The record of snapshot 0, which names the site and has an empty tree."""
+def first_record(
+    site: str, salt: bytes, time: float, notes: Sequence[Note] = (), partitions: int = 1
+) -> Record:
+    """The record of snapshot 0, which names the site and has an empty tree for each partition."""
     site_note = SiteNote(site, HASH_SUITE, salt_hash(salt))
-    return Record.build(None, time, EMPTY_TREE, 0, [site_note, *notes])
+    return Record.build(
+        None, time, EMPTY_TREE * check_partitions(partitions), 0, [site_note, *notes]
+    )
 
 
 class Pad(Snapshots):
@@ -67,9 +72,10 @@ class Pad(Snapshots):
             files.ensure_folder(draft)
             with closing(History(files, draft, None)) as history:
                 history.append([first])
-            append_placement(files, draft, 0, Placement.without_bytes(has_tree=True))
+            append_placements(files, draft, 0, [Placement.without_bytes(True)] * first.partitions)
             assert history.newest
-            write_head(files, draft, Head(skip, salt, history.newest))
+            version = format_version(first.partitions)
+            write_head(files, draft, Head(skip, salt, history.newest, version=version))
             files.rename(draft, folder)
             files.sync_folder(folder.parent)
         return cls(files, folder)
@@ -125,8 +131,9 @@ class Pad(Snapshots):
                 newest = self.history.record(self.token.number)
                 self._append(
                     self.tree(base_snapshot(newest.number + 1, notes)),
-                    self._open_epoch().changes(),
+                    self._open_epoch().runs(),
                     lambda tree: Record.build(newest, time, tree.root, tree.count, notes),
+                    keys=self.pending,
                 )
             return self.token
 
@@ -140,9 +147,12 @@ class Pad(Snapshots):
                 raise UsageError("A catalog with unsealed entries cannot replay a snapshot.")
             self.history.token_after([record])
             if changes is None:
-                self._commit(record, Placement.without_bytes(False, self._checked_end()))
+                ends = self._checked_ends()
+                self._commit(record, [Placement.without_bytes(False, end) for end in ends])
             else:
-                self._append(self.tree(record.base), changes, lambda t: check_outcome(record, t))
+                base = self.tree(record.base)
+                runs = base.runs(changes, record.number)
+                self._append(base, runs, lambda tree: check_outcome(record, tree))
             return self.token
 
     def current(self, key: bytes) -> TreeEntry | None:
@@ -150,7 +160,7 @@ class Pad(Snapshots):
         return next(self.scan_current(key, key_after(key)), None)
 
     def scan_current(self, low: bytes = b"", high: bytes = AFTER_ALL_KEYS) -> Iterator[TreeEntry]:
-        """Like `Tree.scan`, with pending parts too. Those have a snapshot past `token.number`."""
+        """Like `Forest.scan`, with pending parts too. Their snapshot is past `token.number`."""
         if not self.pending:
             return self.tree().scan(low, high)
         # The epoch first, since opening it may move on to a newer snapshot.
@@ -188,13 +198,14 @@ class Pad(Snapshots):
         finally:
             self._drop_epoch()
             self.close_files()
-            self.nodes.forget()
+            self.forget()
 
     def _open_epoch(self) -> Epoch:
         while True:
             number = self.token.number + 1
             if not self._epoch:
-                self._epoch = Epoch(journal.Journal(self.files, self.folder, number), number)
+                waiting = journal.Journal(self.files, self.folder, number)
+                self._epoch = Epoch(waiting, number, self.partitions)
             try:
                 self._epoch.catch_up(self.head.journal)
                 return self._epoch
@@ -237,9 +248,9 @@ class Pad(Snapshots):
             lock, self._lock = self._lock, None
             lock.close()
 
-    def _commit(self, record: Record, placement: Placement) -> None:
+    def _commit(self, record: Record, placements: Sequence[Placement]) -> None:
         try:
-            super()._commit(record, placement)
+            super()._commit(record, placements)
         except BaseException:
             self._is_settled = False
             raise

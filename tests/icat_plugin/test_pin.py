@@ -106,7 +106,7 @@ def test_an_appended_snapshot_that_drops_pinned_entries_is_caught(home, backup, 
         pad, newest = origin.pad, origin.history.record(2)
         pad._append(
             pad.tree(1),
-            [(b"third", b"", False)],
+            [[(b"third", b"", False)]],
             lambda tree: Record.build(newest, 0, tree.root, tree.count, []),
         )
     assert icat(home, command).code == 1

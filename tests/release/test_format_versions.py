@@ -117,7 +117,7 @@ def test_a_writer_chooses_among_the_readable_versions(monkeypatch):
 
 @pytest.mark.parametrize(
     "make_newer",
-    [lambda data: b"\x02" + data[1:], lambda data: data.replace(b'"fork"', b'"moon"')],
+    [lambda data: b"\x03" + data[1:], lambda data: data.replace(b'"fork"', b'"moon"')],
     ids=["version", "kind of note"],
 )
 def test_a_newer_record_means_upgrade_only_if_its_token_covers_it(tmp_path, make_newer):

@@ -3,6 +3,7 @@
 from icat_plugin.base.files import File, Files
 from icat_plugin.treappad import Pad, Record
 from icat_plugin.treappad.format.layout import DEFAULT_SKIP
+from icat_plugin.treappad.format.partitions import partition_of
 from icat_plugin.treappad.pad import first_record
 
 SALT = bytes(range(32))
@@ -29,8 +30,9 @@ class UnsyncedFiles(Files):
 FAST = UnsyncedFiles()
 
 
-def new_pad(folder, skip=DEFAULT_SKIP, salt=SALT):
-    return Pad.create(FAST, folder, first_record("Example", salt, TIME), salt, skip)
+def new_pad(folder, skip=DEFAULT_SKIP, salt=SALT, partitions=1):
+    first = first_record("Example", salt, TIME, partitions=partitions)
+    return Pad.create(FAST, folder, first, salt, skip)
 
 
 def sealed(pad, *changes, notes=()):
@@ -46,13 +48,21 @@ def as_dict(entries):
 
 def append_forgery(pad, changes):
     """Append a well-formed snapshot that holds only `changes`, whatever the tree held before."""
+    return append_runs(pad, 0, by_tree(changes, pad.partitions))
+
+
+def append_runs(pad, base, runs):
+    """Append a well-formed snapshot, giving each tree of snapshot `base` any changes at all."""
     with pad.lock():
         newest = pad.history.record(pad.token.number)
-        empty = pad.tree(0)
         pad._append(
-            empty, changes, lambda tree: Record.build(newest, TIME, tree.root, tree.count, ())
+            pad.tree(base), runs, lambda tree: Record.build(newest, TIME, tree.root, tree.count, ())
         )
     return pad.token
+
+
+def by_tree(changes, partitions):
+    return [[c for c in changes if partition_of(c[0], partitions) == n] for n in range(partitions)]
 
 
 def flips(data):

@@ -10,7 +10,7 @@ from icat_plugin.treappad.tree.plain.verified import PlainNodes
 
 TREES = {"plain": PlainNodes} | ({"kernel": kernel.implementation} if has_kernel() else {})
 needs_kernel = pytest.mark.skipif(
-    "kernel" not in TREES, reason="the kernel is not compiled; run `make kernel`"
+    "kernel" not in TREES, reason="the kernel is missing or out of date; run `make kernel`"
 )
 
 

@@ -126,9 +126,9 @@ def _fuzz_catalog(folder, seed, counts):
                 top = Subtree(b"\x01" * 32, start + chance.randrange(len(sound[name]) + 9))
                 counts["reads at any address"] += 2
                 with suppress(TamperedError):
-                    pad.nodes.node(top)
+                    pad.nodes[0].node(top)
                 with suppress(TamperedError):
-                    pad.nodes.scan(top, b"", AFTER_ALL_KEYS, 100)
+                    pad.nodes[0].scan(top, b"", AFTER_ALL_KEYS, 100)
         if chance.random() < 0.2:
             copy = shutil.copytree(folder, folder.with_name("sealed again"))
             with suppress(TamperedError), closing(Pad(FAST, copy)) as pad:

@@ -98,8 +98,8 @@ class _AmongPeers:
 class Seal(_AmongPeers):
     """Write three changes, and lodge them with the peers. The fault is at one of the sites."""
 
-    def __init__(self, victim, is_first=False):
-        super().__init__(_enrolled() if is_first else established(), victim)
+    def __init__(self, victim, is_first=False, partitions=None):
+        super().__init__((_enrolled if is_first else established)(partitions), victim)
         self._before = {} if is_first else BEFORE
         self._new = NEW[1:] if is_first else NEW
         self._after = self._before | {k: self._before.get(k, b"") + v for k, v, _ in self._new}
@@ -168,11 +168,11 @@ class Mend(_AmongPeers):
 class Recover(_AmongPeers):
     """Of a catalog that has rotted, or is gone, or is gone with a snapshot that nobody kept."""
 
-    def __init__(self, damage):
-        super().__init__(_unpreserved() if damage == "loss" else established(), "origin")
+    def __init__(self, damage, partitions=None):
+        super().__init__((_unpreserved if damage == "loss" else established)(partitions), "origin")
         self._catalog, self._accepts_loss = self.sites.origin.catalog, damage == "loss"
         if damage == "rot":
-            self.disk.put(self._catalog / "tree-0001", b"rot")
+            self.disk.put(_last_tree(self.disk, self._catalog), b"rot")
         else:
             self.sites.lose_catalog()
         self._old = self.disk.contents(self._catalog)
@@ -197,11 +197,11 @@ class Recover(_AmongPeers):
 class RecoverMoved(_AmongPeers):
     """Of a rotted catalog in the folder that `paths.catalog` names, where files move one by one."""
 
-    def __init__(self):
-        super().__init__(established(), "origin")
+    def __init__(self, partitions=None):
+        super().__init__(established(partitions), "origin")
         unmoved = self.sites.origin
         home = self.sites.origin = MovedHome(unmoved.path, self.disk)
-        self.disk.put(unmoved.catalog / "tree-0001", b"rot")
+        self.disk.put(_last_tree(self.disk, unmoved.catalog), b"rot")
         self.disk.rename(unmoved.catalog, home.catalog)
         self.disk.sync_folder(home.path)
         self.disk.sync_folder(ROOT)
@@ -228,6 +228,10 @@ class RecoverMoved(_AmongPeers):
         return {path.name: data for path, data in contents.items() if path.parent == folder}
 
 
+def _last_tree(disk, folder):
+    return max(path for path in disk.contents(folder) if path.name.startswith("tree-"))
+
+
 def _check_recovers_from(sites, preserver, entries):
     sites.lose_catalog()
     with sites.without(*{"anna", "boris"} - {preserver}):
@@ -236,13 +240,13 @@ def _check_recovers_from(sites, preserver, entries):
 
 
 @cache
-def _enrolled():
-    return Sites()
+def _enrolled(partitions):
+    return Sites(partitions=partitions)
 
 
 @cache
-def _unpreserved():
-    sites = established().copy()
+def _unpreserved(partitions):
+    sites = established(partitions).copy()
     with sites.without("anna"):
         sites.seal(b"elder", work=False)
     disk = sites.peers["boris"].files
@@ -266,5 +270,11 @@ OPERATIONS = {
     "recover-missing": lambda _: Recover("gone"),
     "recover-with-loss": lambda _: Recover("loss"),
     "recover-moved": lambda _: RecoverMoved(),
+    "first-seal-partitioned": lambda _: Seal("origin", is_first=True, partitions=3),
+    "seal-partitioned": lambda _: SealAcrossSegments("origin", partitions=3),
+    "preserve-partitioned": lambda _: Seal("anna", partitions=3),
+    "recover-partitioned": lambda _: Recover("rot", partitions=3),
+    "recover-partitioned-with-loss": lambda _: Recover("loss", partitions=3),
+    "recover-partitioned-moved": lambda _: RecoverMoved(partitions=3),
     **REPAIRS,
 }

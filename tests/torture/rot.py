@@ -64,9 +64,9 @@ def try_damage(name, path, bad):
 class Catalog:
     """Two snapshots and a pending entry, and perhaps all that a third seal wrote before it died."""
 
-    def __init__(self, skip, has_crashed=False):
+    def __init__(self, skip, has_crashed=False, partitions=1):
         self._home = home = Home(ROOT / "home", Disk())
-        with Origin.create(home, skip, Sites({}).environment) as origin:
+        with Origin.create(home, skip, Sites({}).environment, partitions) as origin:
             sealed(origin.pad, *FIRST)
             self._token = sealed(origin.pad, *_LATER)
             origin.pad.write([(b"elder", b"ELDER", False)])
@@ -105,6 +105,8 @@ class Catalog:
             for number, truth in ((1, FIRST), (2, SECOND)):
                 with suppress(TamperedError):
                     assert values(pad.tree(number).scan()) == truth
+                with suppress(TamperedError):
+                    assert pad.tree(number).values(list(SECOND)) == list(map(truth.get, SECOND))
                 for key in (b"absent", *SECOND):
                     with suppress(TamperedError):
                         entry = pad.tree(number).get(key)
@@ -124,8 +126,8 @@ def _seal(home):
 class Held:
     """All that the origin's only peer holds, so that no other can make up for it."""
 
-    def __init__(self, role):
-        self._sites = sites = Sites({"anna": role})
+    def __init__(self, role, partitions=None):
+        self._sites = sites = Sites({"anna": role}, partitions)
         self._is_preserver = role == "preserver"
         sites.seal(*FIRST)
         self._rival = copied(sites.origin)
@@ -195,6 +197,8 @@ class Held:
 STORES = {
     **{f"catalog-skip-{skip}": partial(Catalog, skip) for skip in (0, 1, 6)},
     "crashed-catalog": partial(Catalog, 1, has_crashed=True),
+    "partitioned-catalog": partial(Catalog, 1, has_crashed=True, partitions=3),
+    "partitioned-preserver": partial(Held, "preserver", partitions=3),
     "verifier": partial(Held, "verifier"),
     "preserver": partial(Held, "preserver"),
 }

@@ -43,9 +43,10 @@ def values(entries):
 class Sites(Network):
     """It overhears every token that is sent to a peer, and every standing that a peer gives."""
 
-    def __init__(self, roles=ROLES):
+    def __init__(self, roles=ROLES, partitions=None):
         self.signed, self.standings = [], []
         super().__init__(ROOT, roles, files=None)
+        set_up_site(self.origin, partitions=partitions)
 
     def new_home(self, folder, name=None):
         home = Home(ROOT / folder, Disk())
@@ -94,9 +95,9 @@ class Sites(Network):
 
 
 @cache
-def established():
+def established(partitions=None):
     """Four peers that hold two snapshots. Work on a copy."""
-    sites = Sites()
+    sites = Sites(partitions=partitions)
     sites.seal(b"apple", b"birch", b"cedar")
     sites.seal(b"damson", (b"birch", b"+", True))
     return sites

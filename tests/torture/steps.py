@@ -126,7 +126,13 @@ DECISIONS = {
         "(position, checksum) != (committed.size, committed.checksum)": False,
         "parts != committed.parts": False,
     },
-    "icat_plugin/treappad/format/proofs.py": {"digest != root": False},
+    "icat_plugin/treappad/format/proofs.py": {
+        "digest != root": False,
+        "partition_of(entry.key, len(trees)) != number": False,
+    },
+    "icat_plugin/treappad/tree/forest.py": {
+        "partition_of(change.key, len(self.trees)) != number": False,
+    },
     "icat_plugin/treappad/format/skiplist.py": {
         "_check_hops(cursor, record_hops(token.number, number), known) != record_hash(data)": False,
         "known.setdefault(older.number, older.authenticator) == older.authenticator": True,
@@ -142,6 +148,7 @@ DECISIONS = {
         "found == stored == self._verified[number]": True,
         "self._verified.setdefault(link, value) != value": False,
         "(record.number, record.last_noted) != expected": False,
+        "record.partitions != before.partitions": False,
     },
     "icat_plugin/treappad/pad.py": {"is_amend != is_sealed": False},
     "icat_plugin/treappad/snapshots.py": {
@@ -151,6 +158,8 @@ DECISIONS = {
         "history.extends(self.token)": True,
         "self.history.uncommitted() > 1": False,
         "site.salt_hash != salt_hash(salt)": False,
+        "self.head.version != format_version(self.partitions)": False,
+        "record.partitions != self.partitions": False,
         "(tree.root, tree.count) != (record.root, record.count)": False,
     },
     "icat_plugin/treappad/format/layout.py": {"max(to_entry, to_left, to_right) >= address": False},

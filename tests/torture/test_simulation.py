@@ -36,6 +36,7 @@ def test_the_promises_hold_through_every_kind_of_fault():
     expected = {
         "wire": WIRE_FAULTS,
         "lies": LIES,
+        "partitions": ("1", "3"),
         "seal": ("witnessed", "kept local", "tampered", "crashed"),
         "verify": ("ok", "inconclusive", "tampered"),
         "recover": ("whole", "with a loss", "not needed", "inconclusive"),

@@ -81,10 +81,16 @@ def read_history(data: bytes, token: str) -> tuple[list[str], dict[int, Json], l
     tokens = [f"{number}:{value.hex()}" for number, value in enumerate(hashes)]
     need(tokens[-1] == token, "the history does not lead to the token")
     for number, raw in opened.items():
-        known(raw[0])
-        claimed, seconds, root, _, last, size = struct.unpack(">IQ32sQII", raw[1:61])
-        need(claimed == number and size == len(raw) - 61 and last < max(1, number), "a bad record")
-        notes = json.loads(raw[61:] or "[]")
+        known(raw[0], 2)
+        record = io.BytesIO(raw[1:])
+        claimed, seconds = take(record, "IQ")
+        trees = take(record, "B")[0] if raw[0] == 2 else 1
+        root, _, last, size = take(record, f"{32 * trees}sQII")
+        body = record.read()
+        need(claimed == number and size == len(body) and last < max(1, number), "a bad record")
+        need(raw[0] == 1 or 2 <= trees <= 64, "a bad record")
+        need(not number or len(root) == len(records[0]["root"]), "the number of trees changes")
+        notes = json.loads(body or "[]")
         if not {note["kind"] for note in notes} <= {"site", "key", "peers", "fork", "loss"}:
             raise NoAnswerError("a record has a note of a later release")
         records[number] = {"n": number, "time": seconds, "root": root, "last": last, "notes": notes}
@@ -96,7 +102,7 @@ def read_history(data: bytes, token: str) -> tuple[list[str], dict[int, Json], l
 
 def read_proof(data: bytes, root: bytes, low: bytes, high: bytes) -> Entries:
     """4: the entries that a proof shows, which must all lie from `low` up to `high`."""
-    stream, entries = io.BytesIO(data), Entries()
+    stream, entries, trees = io.BytesIO(data), Entries(), len(root) // 32
 
     def subtree(depth: int) -> Any:
         tag = stream.read(1)
@@ -112,6 +118,8 @@ def read_proof(data: bytes, root: bytes, low: bytes, high: bytes) -> Entries:
         (key,), hashed = take(stream, f"{size}s"), b""
         need(tag == b"\4" and count and key > next(reversed(entries), b""), "a proof is malformed")
         need(low <= key < high, "a proof is about something else")
+        picked = int.from_bytes(digest(b"\7", key.partition(b"\0")[0])[:4], "big") % trees
+        need(picked == len(found) // 32, "a proof shows a key in the wrong tree")
         for later in range(count):
             snapshot, length = take(stream, "IH")
             (value,) = take(stream, f"{length}s")
@@ -121,7 +129,10 @@ def read_proof(data: bytes, root: bytes, low: bytes, high: bytes) -> Entries:
         return hashed
 
     known(*take(stream, "B"))
-    need(subtree(0) == root and not stream.read() and entries, "a proof does not lead to its root")
+    found = b""
+    for _ in range(trees):
+        found += subtree(0)
+    need(found == root and not stream.read() and entries, "a proof does not lead to its root")
     return entries
 
 

@@ -3,12 +3,13 @@
 import os
 import re
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 from urllib.parse import urlsplit
 
-from msgspec import Meta
+from msgspec import UNSET, Meta, UnsetType
 
 from icat_plugin.base import formats, stored
 from icat_plugin.base.errors import NotFoundError, TamperedError, UsageError
@@ -17,6 +18,8 @@ from icat_plugin.base.network import is_loopback, is_plain_address
 from icat_plugin.base.settings import decode_typed_text, load_section, odd_character
 from icat_plugin.catalog_folder import holds_catalog
 from icat_plugin.peers.identity.settings import SiteSettings
+from icat_plugin.treappad import Pad
+from icat_plugin.treappad.format.partitions import MAX_PARTITIONS, check_partitions
 from icat_plugin.treappad.format.records import fingerprint
 
 MAX_NAME_LENGTH = 100
@@ -32,6 +35,7 @@ class _Identity(stored.Versioned, frozen=True):
 
     name: str
     url: str | None = None
+    partitions: Annotated[int, Meta(ge=1, le=MAX_PARTITIONS)] | UnsetType = UNSET
 
 
 class _KeyFile(stored.Versioned, frozen=True):
@@ -42,10 +46,14 @@ class _KeyFile(stored.Versioned, frozen=True):
 
 @dataclass(frozen=True)
 class Site:
-    """This site's name, and the address at which other sites can reach it, if it has one."""
+    """This site's name, and the address at which other sites can reach it, if it has one.
+
+    `partitions` is for a catalog that is yet to start. After that, its first record decides.
+    """
 
     name: str
     url: str | None
+    partitions: int = 1
 
 
 class Card(stored.Versioned, frozen=True):
@@ -73,11 +81,14 @@ def set_up_site(
     name: str | None = None,
     url: str | None = None,
     *,
+    partitions: int | None = None,
     random: Callable[[int], bytes] = os.urandom,
 ) -> Site:
     """Give a home its name and key. Repeating it changes only what is given anew."""
-    if name is None and url is None and is_set_up(home):
+    if name is None and url is None and partitions is None and is_set_up(home):
         return load_site(home)
+    if partitions is not None:
+        _refuse_other_partitions(home, check_partitions(partitions))
     settings = load_section(home, "site", SiteSettings)
     name = _agreed("name", None if name is None else check_name(name), settings.name)
     url = _agreed("url", None if url is None else check_url(url), settings.url)
@@ -92,7 +103,8 @@ def set_up_site(
         if before is None and not home.files.exists(key_file(home)):
             _write_key(home, random)
         name = name or (before.name if before else _default_name(random))
-        identity = _Identity(check_name(name), url or (before.url if before else None))
+        trees = partitions or (before.partitions if before else UNSET)
+        identity = _Identity(check_name(name), url or (before.url if before else None), trees)
         stored.save(home.files, _identity_file(home), identity)
     return load_site(home)
 
@@ -104,7 +116,8 @@ def load_site(home: Home) -> Site:
         raise NotFoundError(f"{home.path} is not set up.", "Run `icat init --name NAME`.")
     settings = load_section(home, "site", SiteSettings)
     url = settings.url or identity.url
-    return Site(check_name(settings.name or identity.name), check_url(url) if url else None)
+    name = check_name(settings.name or identity.name)
+    return Site(name, check_url(url) if url else None, identity.partitions or 1)
 
 
 def key_file(home: Home) -> Path:
@@ -223,6 +236,16 @@ def _agreed(setting: str, given: str | None, configured: str | None) -> str | No
             "Change the setting, or leave the option out.",
         )
     return given or configured
+
+
+def _refuse_other_partitions(home: Home, partitions: int) -> None:
+    if holds_catalog(home):
+        with closing(Pad(home.files, home.catalog, home.catalog_lock)) as pad:
+            if pad.partitions != partitions:
+                raise UsageError(
+                    f"The catalog has begun, and its number of partitions is {pad.partitions}.",
+                    "That cannot change. Leave the option out, or set up another home.",
+                )
 
 
 def _default_name(random: Callable[[int], bytes]) -> str:

@@ -18,6 +18,7 @@ PRIORITY = b"\x03"
 SALT = b"\x04"
 RECORD = b"\x05"
 AUTHENTICATOR = b"\x06"
+PARTITION = b"\x07"
 
 EMPTY_TREE = bytes(HASH_SIZE)
 

@@ -1,12 +1,13 @@
-"""Check proofs about a tree, given only its root. `Tree` makes them.
+"""Check proofs about a snapshot, given only its root. `Forest` makes them.
 
-A proof is the tree in key order with the parts of no interest replaced by their hashes:
+A proof has each of the trees in key order, with the parts of no interest replaced by their hashes:
 
     subtree = EMPTY | PRUNED hash | OPENED subtree entry subtree
     entry   = HIDDEN hash | SHOWN key parts
 """
 
 import struct
+from operator import attrgetter
 
 from icat_plugin.base import formats
 from icat_plugin.treappad.format.entries import TreeEntry, TreePart, hash_entry, key_after, show_key
@@ -17,6 +18,7 @@ from icat_plugin.treappad.format.hashing import (
     node_hash,
 )
 from icat_plugin.treappad.format.layout import MAX_DEPTH
+from icat_plugin.treappad.format.partitions import partition_of, partitions_for, split_root
 
 EMPTY, PRUNED, OPENED, HIDDEN, SHOWN = (bytes([tag]) for tag in range(5))
 
@@ -43,18 +45,34 @@ def encode_shown(entry: TreeEntry) -> bytes:
 
 def check_members(proof: bytes, root: bytes) -> list[TreeEntry]:
     """Check a proof of membership, and return the entries shown. Others may lie between them."""
-    return [entry for entry in _contents(Cursor(proof, "The proof"), root) if entry]
+    trees = _trees(Cursor(proof, "The proof"), root)
+    return sorted([entry for tree in trees for entry in tree if entry], key=attrgetter("key"))
 
 
 def check_range(proof: bytes, root: bytes, low: bytes, high: bytes) -> list[TreeEntry]:
     """Check the paper's range proof, and return all the entries with low <= key < high.
 
-    Raises if the proof could be hiding one. `Tree.prove_range` makes it.
+    Raises if the proof could be hiding one. The range, and never the proof, says which trees count.
     """
     cursor = Cursor(proof, "The proof")
+    trees, entries = _trees(cursor, root), []
+    for number in partitions_for(low, high, len(trees)):
+        entries += _whole_range(cursor, trees[number], low, high)
+    return sorted(entries, key=attrgetter("key"))
+
+
+def check_key(proof: bytes, root: bytes, key: bytes) -> TreeEntry | None:
+    """Check the paper's proof that a key is present or absent. Returns its entry, or None."""
+    entries = check_range(proof, root, key, key_after(key))
+    return entries[0] if entries else None
+
+
+def _whole_range(
+    cursor: Cursor, contents: list[TreeEntry | None], low: bytes, high: bytes
+) -> list[TreeEntry]:
     entries = []
     may_hide = False  # whether something was left out that may be `low` or greater
-    for entry in _contents(cursor, root):
+    for entry in contents:
         if entry is None:
             may_hide = True
         elif entry.key <= low:
@@ -68,15 +86,19 @@ def check_range(proof: bytes, root: bytes, low: bytes, high: bytes) -> list[Tree
     return entries
 
 
-def check_key(proof: bytes, root: bytes, key: bytes) -> TreeEntry | None:
-    """Check the paper's proof that a key is present or absent. Returns its entry, or None."""
-    entries = check_range(proof, root, key, key_after(key))
-    return entries[0] if entries else None
+def _trees(cursor: Cursor, root: bytes) -> list[list[TreeEntry | None]]:
+    """What the proof shows of each tree."""
+    cursor.take_version(formats.TREE_PROOF)
+    trees = [_contents(cursor, tree_hash) for tree_hash in split_root(root)]
+    cursor.finish()
+    for number, contents in enumerate(trees):
+        if any(partition_of(entry.key, len(trees)) != number for entry in contents if entry):
+            raise cursor.invalid("it shows a key in the wrong tree")
+    return trees
 
 
 def _contents(cursor: Cursor, root: bytes) -> list[TreeEntry | None]:
-    """What the proof shows, in key order, with None wherever it leaves something out."""
-    cursor.take_version(formats.TREE_PROOF)
+    """What the proof shows of one tree, in key order, with None wherever it leaves some out."""
     contents: list[TreeEntry | None] = []
     # For each opened node: nothing yet, or its left hash and entry hash.
     opened: list[tuple[bytes, bytes] | None] = []
@@ -92,7 +114,6 @@ def _contents(cursor: Cursor, root: bytes) -> list[TreeEntry | None]:
         if not opened:
             break
         opened[-1] = (digest, _take_entry(cursor, contents))
-    cursor.finish()
     if digest != root:
         raise cursor.invalid("it does not lead to the snapshot's root")
     keys = [entry.key for entry in contents if entry]

@@ -12,12 +12,13 @@ import msgspec
 from icat_plugin.base import formats
 from icat_plugin.base.errors import UpgradeNeededError, UsageError
 from icat_plugin.treappad.format.hashing import (
-    EMPTY_TREE,
+    HASH_SIZE,
     HASH_SUITE,
     RECORD,
     Cursor,
     version_byte,
 )
+from icat_plugin.treappad.format.partitions import MAX_PARTITIONS, format_version
 
 
 class _Note(msgspec.Struct, frozen=True, forbid_unknown_fields=True, tag_field="kind"):
@@ -98,8 +99,9 @@ def fingerprint(public_key: bytes) -> str:
 MAX_RECORD = 1 << 20
 _LAST_TIME = 253_402_214_400  # the last day that every calendar library can show
 
-# After the version: number, time, root, entry count, last noted record, body length.
-_HEADER = struct.Struct(">IQ32sQII")
+# Between these two stands the root, and in version 2 the number of trees before that.
+_BEFORE_ROOT = struct.Struct(">IQ")  # number, time
+_AFTER_ROOT = struct.Struct(">QII")  # entry count, last noted record, body length
 _NOTE_KINDS = {kind.__struct_config__.tag for kind in get_args(Note)}
 _decode_note = msgspec.json.Decoder(Note).decode
 
@@ -146,8 +148,9 @@ class Token:
 
 @dataclass(frozen=True)
 class Record:
-    """What a snapshot commits to: its time, its tree's root and size, and its notes.
+    """What a snapshot commits to: its time, its root and number of entries, and its notes.
 
+    `root` is the hash of each of the catalog's trees, end to end.
     `last_noted` is the latest earlier record with notes, so that none can be passed over.
     """
 
@@ -168,13 +171,19 @@ class Record:
         root: bytes,
         count: int,
         notes: Sequence[Note],
-        version: int | None = None,
     ) -> "Record":
         """The record that follows `before`, or with None the first record."""
         body = msgspec.json.encode(notes) if notes else b""
         number, last_noted = (before.number + 1, before.latest_noted) if before else (0, 0)
-        header = _HEADER.pack(number, max(0, int(time)), root, count, last_noted, len(body))
-        return cls.decode(version_byte(formats.RECORD, version) + header + body)
+        partitions = len(root) // HASH_SIZE
+        return cls.decode(
+            version_byte(formats.RECORD, format_version(partitions))
+            + _BEFORE_ROOT.pack(number, max(0, int(time)))
+            + (bytes([partitions]) if partitions > 1 else b"")
+            + root
+            + _AFTER_ROOT.pack(count, last_noted, len(body))
+            + body
+        )
 
     @classmethod
     def decode(cls, data: bytes) -> "Record":
@@ -183,8 +192,13 @@ class Record:
         Check the hash of `data` first where you can, so that a forgery cannot pass for newer.
         """
         cursor = Cursor(data, "A snapshot record")
-        cursor.take_version(formats.RECORD)
-        number, time, root, count, last_noted, body_size = cursor.unpack(_HEADER)
+        version = cursor.take_version(formats.RECORD)
+        number, time = cursor.unpack(_BEFORE_ROOT)
+        partitions = 1 if version == 1 else cursor.take(1)[0]
+        if not 1 <= partitions <= MAX_PARTITIONS or version != format_version(partitions):
+            raise cursor.invalid("its number of trees is impossible")
+        root = cursor.take(partitions * HASH_SIZE)
+        count, last_noted, body_size = cursor.unpack(_AFTER_ROOT)
         body = cursor.take(body_size)
         cursor.finish()
         if len(data) > MAX_RECORD or time > _LAST_TIME:
@@ -213,6 +227,11 @@ class Record:
         return record_hash(self.data)
 
     @property
+    def partitions(self) -> int:
+        """The number of trees, which must be that of the first record."""
+        return len(self.root) // HASH_SIZE
+
+    @property
     def latest_noted(self) -> int:
         """The number of the newest record with notes, which may be this one."""
         return self.number if self.notes else self.last_noted
@@ -227,11 +246,11 @@ class Record:
         losses = [note for note in self.notes if isinstance(note, LossNote)]
         if len(sites) != (self.number == 0) or (sites and sites[0] is not self.notes[0]):
             return "the first record, and no other, begins by naming the site"
-        if sites and (sites[0].hash_suite != HASH_SUITE or self.root != EMPTY_TREE):
+        if sites and (sites[0].hash_suite != HASH_SUITE or any(self.root)):
             return "the hash suite is unknown, or the first tree is not empty"
         if len(losses) > 1 or (losses and self.base >= self.number):
             return "a loss must name one earlier snapshot"
-        if self.last_noted >= max(1, self.number) or (self.root == EMPTY_TREE) != (not self.count):
+        if self.last_noted >= max(1, self.number) or any(self.root) != bool(self.count):
             return "its numbers contradict each other"
         return ""
 

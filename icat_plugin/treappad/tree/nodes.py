@@ -14,7 +14,7 @@ from icat_plugin.treappad.format.hashing import EMPTY_TREE, damaged
 from icat_plugin.treappad.format.layout import MAX_DEPTH
 from icat_plugin.treappad.tree.segments import Appender
 
-# The memory in which one tree may keep verified nodes.
+# The memory in which one catalog's trees may keep verified nodes.
 CACHE_BYTES = 272 << 20
 # A scan counts a large entry once more for each so many bytes, which bounds a batch's memory.
 USUAL_ENTRY = 384
@@ -60,6 +60,9 @@ class Nodes(Protocol):
 
     def get(self, top: Subtree, key: bytes) -> TreeEntry | None:
         """The key's entry, or None if there is none."""
+
+    def values(self, top: Subtree, keys: Iterable[bytes]) -> list[bytes | None]:
+        """Each key's value, or None if there is none."""
 
     def first_present(self, top: Subtree, keys: Iterable[bytes]) -> bytes | None:
         """The first of the keys that exists. The paths to them are kept for the next merge."""

@@ -1,8 +1,7 @@
 """One snapshot's tree. Every answer, "absent" included, is verified against its root."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
-from icat_plugin.base import formats
 from icat_plugin.treappad.format import proofs
 from icat_plugin.treappad.format.entries import (
     AFTER_ALL_KEYS,
@@ -22,7 +21,10 @@ _LARGEST_BATCH = 8192
 
 
 class Tree:
-    """One snapshot's treap. All that is read from it is verified against `root`."""
+    """One snapshot's treap. All that is read from it is verified against `root`.
+
+    `count` sizes the cache and grows by each new key. It need be no more than an estimate.
+    """
 
     def __init__(self, nodes: Nodes, root: bytes, address: int, count: int) -> None:
         if (root == EMPTY_TREE) != (address == 0):
@@ -35,9 +37,13 @@ class Tree:
         """The key's entry, or None if the verified path shows that there is none."""
         return self._nodes.get(self._top, key)
 
-    def first_present(self, keys: Iterable[bytes]) -> bytes | None:
+    def values(self, keys: Sequence[bytes]) -> list[bytes | None]:
+        """Each key's value, or None if the verified path shows that there is none."""
+        return self._nodes.values(self._top, keys)
+
+    def first_present(self, keys: Sequence[bytes]) -> bytes | None:
         """The first of the keys that exists. It is quickest if they are sorted."""
-        return self._nodes.first_present(self._top, keys)
+        return self._nodes.first_present(self._top, keys) if keys else None
 
     def scan(self, low: bytes = b"", high: bytes = AFTER_ALL_KEYS) -> Iterator[TreeEntry]:
         """Every entry with low <= key < high, in order."""
@@ -65,6 +71,10 @@ class Tree:
         top, new_keys = self._nodes.merge(self._top, changes, snapshot, out)
         return Tree(self._nodes, top.digest, top.address, self.count + new_keys)
 
+    def check_address(self) -> None:
+        """Raise unless the top node lies at `address`. Other reads may take it from memory."""
+        self._nodes.scan(self._top, b"", b"", 1)
+
     def changes(self, snapshot: int, start: int) -> Iterator[Change]:
         """The parts that `snapshot` added, whose bytes begin at the address `start`."""
         top, previous = self._top, b""
@@ -83,10 +93,9 @@ class Tree:
                         yield Change(node.key, part.value, number > 0)
             top, previous = node.right, node.key
 
-    def prove_members(self, low: bytes, high: bytes | None = None) -> bytes:
-        """A proof of the entries in a range, or of the one key `low`. It shows no other key."""
-        high = key_after(low) if high is None else high
-        proof = bytearray([formats.TREE_PROOF.choose()])
+    def prove(self, low: bytes, high: bytes) -> bytes:
+        """This tree's part of a proof. It shows the entries in a range, and no other key."""
+        proof = bytearray()
 
         def add(top: Subtree, depth: int, is_wanted: bool) -> None:
             if not (top.address and is_wanted):
@@ -105,14 +114,9 @@ class Tree:
         add(self._top, 1, True)
         return bytes(proof)
 
-    def prove_range(self, low: bytes, high: bytes | None = None) -> bytes:
-        """The paper's proof of all that a range holds, or of whether the one key `low` exists.
-
-        It shows the neighbour on each side too, since only they can prove that nothing is left out.
-        """
-        high = key_after(low) if high is None else high
-        before, after = self._neighbours(low)[0], self._neighbours(high)[1]
-        return self.prove_members(before, key_after(after))
+    def with_neighbours(self, low: bytes, high: bytes) -> tuple[bytes, bytes]:
+        """A range, widened to take in the nearest key on each side."""
+        return self._neighbours(low)[0], key_after(self._neighbours(high)[1])
 
     def _top_of_range(self, low: bytes, high: bytes) -> Subtree:
         """The least subtree that holds a whole range."""

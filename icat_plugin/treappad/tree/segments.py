@@ -55,15 +55,16 @@ class Segments:
     `descriptors` has, by segment number, the descriptor that the kernel may read, or else -1.
     """
 
-    def __init__(self, files: Files, folder: Path) -> None:
+    def __init__(self, files: Files, folder: Path, partition: int | None = None) -> None:
         self.files = files
         self.descriptors = array("i", [-1]) * (LAST_SEGMENT + 1)
         self._folder = folder
+        self._prefix = "tree-" if partition is None else f"tree-{partition:02d}-"
         self._open: dict[int, File] = {}
 
     def path(self, number: int) -> Path:
         """The file that holds a segment."""
-        return self._folder / f"tree-{number:04d}"
+        return self._folder / f"{self._prefix}{number:04d}"
 
     def file(self, number: int) -> File:
         """A segment's open file."""

@@ -5,6 +5,7 @@ import hashlib
 import json
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 from bagit_hooks.evidence import contents, export
 from bagit_hooks.packages import keys, records
@@ -15,8 +16,12 @@ from icat_plugin.peers.identity.keys import Signer
 from icat_plugin.peers.identity.site import card_bytes, set_up_site
 from icat_plugin.peers.protocol.environment import Environment
 from icat_plugin.peers.protocol.statements import sign_receipt
+from icat_plugin.treappad.format import partitions, proofs
+from icat_plugin.treappad.format.partitions import partition_of
 from icat_plugin.treappad.format.records import LossNote, NotedPeer, PeersNote
+from icat_plugin.treappad.tree import forest
 from tests.bagit_hooks.evidence.forging import files_in
+from tests.support.trees import using
 
 PUBLISHED = Path(__file__).parents[3] / "docs/evidence-vectors.json"
 TIME, ID = 1_700_000_000, "kort-\u00f8"
@@ -80,6 +85,33 @@ def _honest(folder):
         return first, second, [str(origin.history.token(number)) for number in range(7)]
 
 
+def _partitioned(folder, shift):
+    """Evidence from three trees, and its token. With a `shift`, every key is in the wrong one."""
+    home = Home(folder / "home")
+    set_up_site(home, "Example")
+    environment = Environment(lambda: TIME, lambda size: bytes(range(size)))
+
+    def tree_of(key, trees):
+        return (partition_of(key, trees) + shift) % trees
+
+    with (
+        mock.patch.object(partitions, "partition_of", tree_of),
+        mock.patch.object(proofs, "partition_of", tree_of),
+        mock.patch.object(forest, "partition_of", tree_of),
+        using("plain"),
+        Origin.create(home, environment=environment, partitions=3) as origin,
+    ):
+        origin.write([*_registration(), *((b"%d" % n, b"", False) for n in range(6))])
+        token = origin.pad.seal(TIME)
+        return _evidence(origin, folder / "evidence", []), str(token)
+
+
+def _partitioned_cases(honest, token, misplaced, its_token):
+    yield "three trees", "three trees", {}, {"token": token}, 0
+    changes = {path: data for path, data in misplaced.items() if data != honest[path]}
+    yield "a package in the wrong tree", "three trees", changes, {"token": its_token}, 1
+
+
 def _cases(first, second, tokens):
     def edit(path, old, new, files=first):
         assert old in files[path]
@@ -121,11 +153,14 @@ def _encoded(files):
 def make():
     with tempfile.TemporaryDirectory() as folder:
         first, second, tokens = _honest(Path(folder))
+        third, token = _partitioned(Path(folder, "honest"), 0)
+        of_trees = _partitioned_cases(third, token, *_partitioned(Path(folder, "misplaced"), 1))
     cases = [
         {"name": name, "evidence": base, "changes": _encoded(changes), **given, "exit": code}
-        for name, base, changes, given, code in _cases(first, second, tokens)
+        for name, base, changes, given, code in [*_cases(first, second, tokens), *of_trees]
     ]
     evidence = {"format 1": _encoded(first), "format 2": _encoded(second)}
+    evidence["three trees"] = _encoded(third)
     return json.dumps({"evidence": evidence, "cases": cases}, indent=1) + "\n"
 
 

@@ -11,12 +11,13 @@ from icat_plugin.base import formats
 from icat_plugin.base.errors import InconclusiveError, UsageError
 from icat_plugin.peers.identity.keys import Signer
 from icat_plugin.peers.identity.roster import roster_file
-from icat_plugin.peers.identity.site import card_bytes, parse_card
+from icat_plugin.peers.identity.site import card_bytes, parse_card, set_up_site
 from icat_plugin.peers.protocol.messages import Records
 from icat_plugin.peers.protocol.statements import sign_token
 from icat_plugin.peers.serving.origins import scrub, served_origins
 from icat_plugin.peers.witnessing import known, sealing
 from tests.icat_plugin.peers.acts import contents, held_folder, said
+from tests.support.network import Network
 from tests.support.sites import ROLES, card_of
 
 NEWER = "has format version 2, but this release reads only up to version 1"
@@ -83,13 +84,15 @@ def test_a_newer_statement_in_a_reply(network, part):
 
 
 def test_a_newer_record_that_does_not_lead_to_the_token_is_a_fork(network, monkeypatch):
-    monkeypatch.setattr(sealing, "next_records", lambda *_: [b"\x02"])
+    monkeypatch.setattr(sealing, "next_records", lambda *_: [b"\x03"])
     heard = said(network.seal(b"d"))
     assert "contradicts the history" in heard
     assert "upgrade" not in heard
 
 
-def test_a_verifier_that_is_sent_newer_records_asks_for_an_upgrade(network, monkeypatch):
+def test_a_verifier_that_is_sent_newer_records_asks_for_an_upgrade(tmp_path, monkeypatch):
+    network = Network(tmp_path)
+    set_up_site(network.origin, partitions=2)
     exchange = network.exchange
 
     def with_older_peers(calls, timeout):
@@ -97,13 +100,11 @@ def test_a_verifier_that_is_sent_newer_records_asks_for_an_upgrade(network, monk
             return exchange(calls, timeout)
 
     monkeypatch.setattr(network, "exchange", with_older_peers)
-    monkeypatch.setattr(formats.RECORD, "readable", (1, 2))
-    monkeypatch.setattr(formats.RECORD, "default", 2)
     assert f"{NEWER}. Its administrator must upgrade ICAT" in said(network.seal(b"d"))
 
 
 def test_a_recovery_that_is_sent_newer_records_says_so(network):
     for name in ROLES:
-        network.lies[name] = lambda action, r: Records([b"\x02"]) if action == "records" else r
-    with pytest.raises(InconclusiveError, match=NEWER):
+        network.lies[name] = lambda action, r: Records([b"\x03"]) if action == "records" else r
+    with pytest.raises(InconclusiveError, match="has format version 3, but this release"):
         network.recover()

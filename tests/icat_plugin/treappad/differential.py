@@ -69,6 +69,7 @@ def answers(folder, keys):
         tree, newest = pad.tree(), pad.token.number
         for ask in (
             *(partial(tree.get, key) for key in [*keys, *changes]),
+            lambda: tree.values([*keys, *changes]),
             lambda: tree.first_present([*changes, high]),
             lambda: list(tree.scan()),
             lambda: list(pad.tree(1).scan(low, high)),
@@ -77,7 +78,7 @@ def answers(folder, keys):
             lambda: tree.merge([(key, b"", False) for key in changes], newest + 1).root,
             lambda: tree.merge([(key, b"", True) for key in sorted(keys)], newest + 1).root,
         ):
-            pad.nodes.forget()
+            pad.forget()
             try:
                 found.append(ask())
             except TamperedError as error:

@@ -31,6 +31,16 @@ def root(salt, entries):
     return sha256(b"\x02" + left + entry_hash(top, entries[top]) + right).digest()
 
 
+def tree_of(key, trees):
+    stem = key[: key.index(0)] if 0 in key else key
+    return int.from_bytes(sha256(b"\x07" + stem).digest()[:4]) % trees
+
+
+def roots(salt, entries, trees):
+    shares = [{k: v for k, v in entries.items() if tree_of(k, trees) == n} for n in range(trees)]
+    return b"".join(root(salt, share) for share in shares)
+
+
 def authenticators(records):
     chain = []
     for number, record in enumerate(records):

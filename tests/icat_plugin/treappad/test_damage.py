@@ -182,9 +182,9 @@ def test_an_old_head_does_not_make_a_seal_discard_later_snapshots(pad):
 
 def test_a_newer_format_is_refused_as_such(pad):
     body = bytearray((pad.folder / "head").read_bytes()[:-32])
-    body[8] = 2
+    body[8] = 3
     (pad.folder / "head").write_bytes(body + sha256(body).digest())
-    with pytest.raises(UsageError, match="format version 2"):
+    with pytest.raises(UsageError, match="format version 3"):
         reopened(pad)
 
 

@@ -10,7 +10,7 @@ import pytest
 
 from icat_plugin import TamperedError
 from icat_plugin.base.files import DISK
-from icat_plugin.treappad import Pad
+from icat_plugin.treappad import Forest, Pad
 from icat_plugin.treappad.format.entries import MAX_KEY, MAX_PARTS, MAX_VALUE
 from tests.icat_plugin.treappad.differential import (
     answers,
@@ -114,18 +114,19 @@ def test_trees_in_threads_of_their_own_do_not_disturb_each_other(tmp_path):
         assert list(threads.map(work, folders)) == [work(pad.folder)] * 4
 
 
-def test_a_tree_that_is_not_in_the_page_cache_gives_the_same_first_key(tmp_path):
+def test_a_tree_that_is_not_in_the_page_cache_gives_the_same_answers(tmp_path):
     keys = [b"%05d" % number for number in range(6000)]
     new_pad(tmp_path / "catalog", skip=3).close()
     with closing(Pad(DISK, tmp_path / "catalog")) as pad:
-        sealed(pad, *((key, bytes(300)) for key in keys[::2]))
+        sealed(pad, *((key, key * 60) for key in keys[::2]))
 
-    def first(asked):
+    def first(asked, ask=Forest.first_present):
         with closing(Pad(FAST, pad.folder)) as cold:
-            cold.segments.file(1).expect_random_reads()
-            cold.segments.file(1).evict()
-            return cold.tree().first_present(sorted(asked))
+            cold.segments[0].file(1).expect_random_reads()
+            cold.segments[0].file(1).evict()
+            return ask(cold.tree(), sorted(asked))
 
+    assert first(keys, Forest.values) == [None if int(key) % 2 else key * 60 for key in keys]
     assert on_each(lambda _: first(keys[1::2])) is None
     for present in (0, 2, 510, 512, 514, 4000, 5998):
         assert first({*keys[1::2], keys[present], keys[5998]}) == keys[present]

@@ -143,7 +143,7 @@ def test_the_cache_lets_go_of_what_it_has_no_room_for(tmp_path, monkeypatch):
     with closing(new_pad(tmp_path / "catalog")) as pad:
         sealed(pad, *keys)
         tree, held = pad.tree(), 0
-        assert tree.first_present(key + b"+" for key in keys) is None
+        assert tree.first_present([key + b"+" for key in keys]) is None
         (tmp_path / "catalog" / "tree-0001").write_bytes(b"")
         for key in keys:
             with suppress(TamperedError):

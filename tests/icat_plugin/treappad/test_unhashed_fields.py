@@ -12,7 +12,7 @@ from icat_plugin.treappad.checks import check_deep
 from icat_plugin.treappad.format import changesets
 from icat_plugin.treappad.format.layout import HASH_STORED
 from icat_plugin.treappad.head import JournalEnd, write_head
-from icat_plugin.treappad.snapshots import append_placement
+from icat_plugin.treappad.snapshots import append_placements
 from icat_plugin.treappad.tree.nodes import Subtree
 from icat_plugin.treappad.tree.segments import END_OF_ADDRESSES
 from tests.support.pads import FAST, TIME, new_pad, sealed
@@ -52,8 +52,8 @@ def forge_journal(pad, changes, parts):
     ids=["get", "first_present", "scan", "prove", "put"],
 )
 def test_a_child_at_address_0_does_not_make_its_keys_absent(pad, use):
-    tree, place = pad.tree(), pad.placement(1)
-    top = pad.nodes.node(Subtree(tree.root, tree.address))
+    tree, place = pad.tree().trees[0], pad.placements(1)[0]
+    top = pad.nodes[0].node(Subtree(tree.root, tree.address))
     assert KEYS[0] < top.key < KEYS[-1]
     (pad.folder / "tree-0000").write_bytes(bytes([HASH_STORED]) + top.left.digest)
     targets = (top.entry_address, 0, top.right.address)
@@ -61,7 +61,8 @@ def test_a_child_at_address_0_does_not_make_its_keys_absent(pad, use):
     root = bytes([HASH_STORED + FIVE_BYTE_DISTANCES]) + b"".join(distances) + tree.root
     with (pad.folder / "tree-0001").open("ab") as file:
         file.write(root)
-    append_placement(FAST, pad.folder, 1, place._replace(root=place.end, end=place.end + len(root)))
+    moved = place._replace(root=place.end, end=place.end + len(root))
+    append_placements(FAST, pad.folder, 1, [moved])
 
     with reopened(pad) as forged, pytest.raises(TamperedError, match="outside the tree's files"):
         use(forged)
@@ -78,8 +79,8 @@ def test_a_child_at_address_0_does_not_make_its_keys_absent(pad, use):
     ids=["start at 0", "start after the end", "end past the last segment", "end before the root"],
 )
 def test_a_snapshot_in_an_impossible_place_is_refused(pad, edit):
-    place = pad.placement(1)
-    append_placement(FAST, pad.folder, 1, place._replace(**edit(place)))
+    [place] = pad.placements(1)
+    append_placements(FAST, pad.folder, 1, [place._replace(**edit(place))])
     with pytest.raises(TamperedError, match="is impossible"):
         Pad(FAST, pad.folder)
 

@@ -36,4 +36,18 @@ def test_the_published_vectors(tmp_path):
             found[f"root-{number}"] = reference.root(SALT, states[number])
             found[f"record-{number}"] = pad.history.record(number).encode()
             found[f"token-{number}"] = pad.history.token(number).authenticator
-    assert found == published()
+    assert found | with_three_trees(tmp_path / "three", states[2]) == published()
+
+
+def with_three_trees(folder, entries):
+    with closing(new_pad(folder, partitions=3)) as pad:
+        sealed(pad, (b"a", b"1"), (b"b", b"2"), (b"c", b"3"))
+        token = sealed(pad, (b"b", b"+", True), (b"d", b"4"))
+        assert pad.tree().root == reference.roots(SALT, entries, 3)
+        return {
+            "t3-of-a-b-c-d": bytes(reference.tree_of(key, 3) for key in sorted(entries)),
+            "t3-record-2": pad.history.record(2).encode(),
+            "t3-token-2": token.authenticator,
+            "t3-changes-1": b"".join(encode_changes(pad.changes(1))),
+            "t3-absent-bb": pad.tree().prove_range(b"bb"),
+        }

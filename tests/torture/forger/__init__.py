@@ -19,6 +19,9 @@ TARGETS = {
     "tree-proofs": TreeProofs,
     "list-proofs": ListProofs,
     "change-sets": ChangeSets,
+    "partitioned-catalog": partial(Catalogs, 1, partitions=3),
+    "partitioned-tree-proofs": partial(TreeProofs, partitions=3),
+    "partitioned-change-sets": partial(ChangeSets, partitions=3),
     "evidence": Evidence,
 }
 

@@ -9,7 +9,7 @@ from icat_plugin.treappad.checks import check_expected
 from icat_plugin.treappad.format import proofs
 from icat_plugin.treappad.format.records import LossNote
 from tests.icat_plugin.treappad import reference
-from tests.support.pads import SALT, TIME, append_forgery, as_dict
+from tests.support.pads import SALT, TIME, append_forgery, append_runs, as_dict
 from tests.torture.forger import stored, truth
 from tests.torture.forger.fields import field_edits
 from tests.torture.forger.stored import SEGMENT
@@ -22,8 +22,8 @@ _NEWEST = len(EPOCHS)
 class Catalogs:
     """A catalog of four snapshots, with two changes that wait for a seal."""
 
-    def __init__(self, skip):
-        self._skip = skip
+    def __init__(self, skip, partitions=1):
+        self._skip, self._first = skip, truth.first(partitions)
         files, self._token = self._made(EPOCHS)
         self._layout = stored.Layout(files)
         self.honest = self._layout.files
@@ -43,7 +43,7 @@ class Catalogs:
         waiting = stored.waiting(files)
         after = None if waiting is None else truth.applied(SNAPSHOTS[-1], waiting, _NEWEST + 1)
         # A handle for each, since what one read leaves in the cache can hide a fault from the next.
-        for read in (_get, _scan, _first_present, _prove, _replay, _put_again):
+        for read in (_get, _values, _scan, _first_present, _prove, _replay, _put_again):
             with or_error(counts), pad_of(_home_with(files)) as pad:
                 check_expected(pad, self._token)
                 read(pad, counts)
@@ -63,7 +63,7 @@ class Catalogs:
 
     def _made(self, epochs, then=lambda pad: None):
         home = truth.new_home()
-        with closing(Pad.create(home.files, home.catalog, truth.FIRST, SALT, self._skip)) as pad:
+        with closing(Pad.create(home.files, home.catalog, self._first, SALT, self._skip)) as pad:
             truth.grow(pad, epochs)
             then(pad)
             truth.write(pad, truth.WAITING[: 2 if pad.tree().get(b"oak") else 1])
@@ -75,11 +75,12 @@ class Catalogs:
 
         Where there is room, what it pointed at is also copied to the new address.
         """
-        files, items = self.honest, self._layout.items
+        tree = field.file[:-4] if field.file.startswith("tree-") else self._layout.trees[-1]
+        files, items = self.honest, self._layout.items[tree]
         is_distance = field.kind == "distance"
         number = int.from_bytes(field.read(files), "little" if is_distance else "big")
         old = (number and field.base - number) if is_distance else number
-        end = SEGMENT + len(files[stored.TREE])
+        end = SEGMENT + len(files[f"{tree}0001"])
         free = [-SEGMENT, 0, 1, end, 2 * SEGMENT, 1024 * SEGMENT]
         near = sorted(items, key=lambda address: abs(address - (old or field.base)))[:3]
         for new in dict.fromkeys(
@@ -92,7 +93,7 @@ class Catalogs:
                 yield f"{field} leads to {new}", forged
                 if new in free:
                     # Where there was nothing: a node that claims the hash of nothing.
-                    copy = stored.planted(forged, new, items.get(old, b"\x80" + bytes(32)))
+                    copy = stored.planted(forged, tree, new, items.get(old, b"\x80" + bytes(32)))
                     yield f"{field} leads to a copy at {new}", copy
 
     def _journals(self):
@@ -112,6 +113,8 @@ class Catalogs:
             ),
             "a catalog with a loss": self._made(EPOCHS, lambda p: p.seal(TIME, [LossNote(1)])),
         }
+        if self._first.partitions > 1:
+            others["a catalog with a key in the wrong tree"] = self._made(EPOCHS, _misplace)
         for what, (files, _) in others.items():
             files = stored.Layout(files).files
             yield what, files
@@ -119,6 +122,12 @@ class Catalogs:
                 yield f"{name} is from {what}", self.honest | {name: data}
                 if name in self.honest:
                     yield f"all but {name} is from {what}", files | {name: self.honest[name]}
+
+
+def _misplace(pad):
+    wrong = (reference.tree_of(b"zz", pad.partitions) + 1) % pad.partitions
+    runs = [[(b"zz", b"forged", False)] * (tree == wrong) for tree in range(pad.partitions)]
+    append_runs(pad, pad.token.number, runs)
 
 
 def _home_with(files):
@@ -136,6 +145,11 @@ def _get(pad, counts):
                 entry = pad.tree(number).get(key)
                 expected = truth.within(SNAPSHOTS[number], key, key + b"\0")
                 assert as_dict([entry] if entry else []) == expected, f"get is wrong for {key}"
+
+
+def _values(pad, _counts):
+    true = [b"".join(v for _, v in SNAPSHOTS[-1][k]) if k in SNAPSHOTS[-1] else None for k in KEYS]
+    assert pad.tree(_NEWEST).values(KEYS) == true, "many lookups are wrong"
 
 
 def _scan(pad, counts):
@@ -164,7 +178,7 @@ def _prove(pad, counts):
 def _replay(pad, _counts):
     """As a preserver does with what the catalog sends it."""
     home = truth.new_home()
-    with closing(Pad.create(home.files, home.catalog, truth.FIRST, SALT)) as copy:
+    with closing(Pad.create(home.files, home.catalog, pad.history.record(0), SALT)) as copy:
         for number in range(1, _NEWEST + 1):
             copy.replay(pad.history.record(number), pad.changes(number))
         assert as_dict(copy.tree().scan()) == SNAPSHOTS[-1], "a replay is wrong"
@@ -188,7 +202,8 @@ def _seal(pad, after):
     pad.seal(TIME)
     record = pad.history.record(pad.token.number)
     assert after is not None, "a seal passes changes that break the rules"
-    assert (record.root, record.count) == (reference.root(SALT, after), len(after)), "a wrong seal"
+    root = reference.roots(SALT, after, pad.partitions)
+    assert (record.root, record.count) == (root, len(after)), "a wrong seal"
 
 
 def _assert_whole(files):

@@ -44,9 +44,11 @@ class Reader:
         return int.from_bytes(self.take(name, size, kind))
 
     def record(self):
-        for name, size in (("version", 1), ("number", 4), ("time", 8)):
+        version = self.number("a record's version", 1)
+        for name, size in (("number", 4), ("time", 8)):
             self.number(f"a record's {name}", size)
-        self.take("a record's root", 32, "hash")
+        for _ in range(self.number("a record's trees", 1) if version == 2 else 1):
+            self.take("a record's root", 32, "hash")
         self.number("a record's count", 8)
         self.number("a record's last noted", 4)
         self.take("a record's notes", self.number("a record's body length", 4))

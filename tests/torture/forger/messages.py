@@ -43,7 +43,8 @@ def tree_proof_edits(files, name):
         return digest
 
     reader.number("the version", 1)
-    subtree()
+    while reader.has_more:
+        subtree()
     yield from field_edits(files, reader.fields)
     for start, end, short in cuts:
         if reader.data[start:end] != short:
@@ -51,9 +52,9 @@ def tree_proof_edits(files, name):
             yield f"bytes {start} to {end} of {name} are {short.hex()[:8]}", files | {name: forged}
 
 
-def _grown(epochs):
+def _grown(epochs, partitions=1):
     home = truth.new_home()
-    with closing(Pad.create(home.files, home.catalog, truth.FIRST, SALT)) as pad:
+    with closing(Pad.create(home.files, home.catalog, truth.first(partitions), SALT)) as pad:
         truth.grow(pad, epochs)
     return home
 
@@ -61,8 +62,8 @@ def _grown(epochs):
 class TreeProofs:
     """Proofs of membership, of a range and of absence."""
 
-    def __init__(self):
-        with pad_of(_grown(EPOCHS)) as pad:
+    def __init__(self, partitions=1):
+        with pad_of(_grown(EPOCHS, partitions)) as pad:
             tree = pad.tree()
             self._root, self._proofs = tree.root, [tree.prove_range(*r) for r in _RANGES]
         self.honest = {"proof": self._proofs[0]}
@@ -130,9 +131,9 @@ class ListProofs:
 class ChangeSets:
     """Each snapshot's change set, replayed as a preserver does."""
 
-    def __init__(self):
-        self._before = [_grown(EPOCHS[:number]) for number in range(len(EPOCHS))]
-        with pad_of(_grown(EPOCHS)) as pad:
+    def __init__(self, partitions=1):
+        self._before = [_grown(EPOCHS[:number], partitions) for number in range(len(EPOCHS))]
+        with pad_of(_grown(EPOCHS, partitions)) as pad:
             self._records = list(pad.history.records(1))
             self._sets = [b"".join(encode_changes(pad.changes(r.number))) for r in self._records]
         self.honest = {"changes": self._sets[-1]}

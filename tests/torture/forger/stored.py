@@ -1,13 +1,14 @@
 """A catalog's files as docs/format.md defines them. It shares no code with ICAT."""
 
+import re
 import struct
 import zlib
 from hashlib import sha256
+from itertools import cycle
 
 from tests.torture.forger.fields import Reader
 
 SEGMENT = 1 << 30
-TREE = "tree-0001"
 _WIDTHS = (0, 1, 3, 4, 5)
 _WIDEST = 124
 _SLOT = struct.Struct(">BQQQ32sI")
@@ -15,8 +16,10 @@ _SLOT = struct.Struct(">BQQQ32sI")
 _JOURNAL, _JOURNAL_AT = struct.Struct(">QQI"), 78
 
 
-def segment_name(address):
-    return f"tree-{address // SEGMENT:04d}"
+def trees_of(files):
+    """How the names of each tree's files begin. A forged record may name any number of trees."""
+    count = files["records"][13] if files["records"][0] == 2 else 1
+    return [f"tree-{number:02d}-" for number in range(count)] if count > 1 else ["tree-"]
 
 
 def journal_name(files):
@@ -26,17 +29,20 @@ def journal_name(files):
 class Layout:
     """A catalog written anew with every distance at its widest, so that any value fits in place.
 
-    `items` has the bytes of each part and node, by address.
+    `items` has the bytes of each part and node, by tree and then by address.
     """
 
     def __init__(self, files):
-        self.items, self.fields = {}, []
-        self._old, self._moved, self._tree = files[TREE], {0: 0}, b""
-        roots = b""
-        for has_tree, root, *_ in _SLOT.iter_unpack(files["roots"]):
-            start = self._end
-            roots += _SLOT.pack(has_tree, self._node(root), start, self._end, b"", 0)
-        self.files = mended(files | {TREE: self._tree, "roots": roots})
+        self.trees, self.items, self.fields = trees_of(files), {}, []
+        slots, written = list(_SLOT.iter_unpack(files["roots"])), {}
+        for number, tree in enumerate(self.trees):
+            self._name, self._items = f"{tree}0001", self.items.setdefault(tree, {})
+            self._old, self._moved, self._tree = files.get(self._name), {0: 0}, b""
+            for place in range(number, len(slots), len(self.trees)):
+                (has_tree, root, *_), start = slots[place], self._end
+                slots[place] = _SLOT.pack(has_tree, self._node(root), start, self._end, b"", 0)
+            written[self._name] = self._tree
+        self.files = mended(files | written | {"roots": b"".join(slots)})
         for name, take in _READERS.items():
             name = name or journal_name(files)
             reader = Reader(name, self.files[name])
@@ -50,9 +56,9 @@ class Layout:
 
     def _add(self, old_address, data):
         address = self._moved[old_address] = self._end
-        self.items[address] = data
+        self._items[address] = data
         self._tree += data
-        reader = Reader(TREE, self._tree)
+        reader = Reader(self._name, self._tree)
         reader.at, reader.fields = address - SEGMENT, self.fields
         return reader
 
@@ -129,8 +135,8 @@ _READERS = {
 def mended(files):
     """With every checksum made to match."""
     roots = b""
-    for *fields, _, _ in _SLOT.iter_unpack(files["roots"]):
-        checksum = sha256(_between(files, *fields[2:])).digest()
+    for (*fields, _, _), tree in zip(_SLOT.iter_unpack(files["roots"]), cycle(trees_of(files))):
+        checksum = sha256(_between(files, tree, *fields[2:])).digest()
         slot = _SLOT.pack(*fields, checksum, 0)[:-4]
         roots += slot + zlib.crc32(slot).to_bytes(4)
     size, count, _ = _JOURNAL.unpack_from(files["head"], _JOURNAL_AT)
@@ -155,13 +161,16 @@ def waiting(files):
     return changes if reader.at == len(reader.data) == size and len(changes) == count else None
 
 
-def planted(files, address, data):
+def planted(files, tree, address, data):
     """With `data` at an address, in a new segment if need be."""
-    name, at = segment_name(address), address % SEGMENT
+    name, at = f"{tree}{address // SEGMENT:04d}", address % SEGMENT
     old = files.get(name, b"").ljust(at, b"\0")
     return files | {name: old[:at] + data + old[at + len(data) :]}
 
 
-def _between(files, start, end):
-    segments = sorted((int(name[5:]) * SEGMENT, name) for name in files if name[:5] == "tree-")
+def _between(files, tree, start, end):
+    numbers = {name: re.fullmatch(rf"{tree}(-?\d+)", name) for name in files}
+    segments = sorted(
+        (int(number[1]) * SEGMENT, name) for name, number in numbers.items() if number
+    )
     return b"".join(files[name][max(0, start - at) : max(0, end - at)] for at, name in segments)

@@ -20,7 +20,10 @@ EPOCHS = [
 ]
 WAITING = [(PUT, b"hazel", b"H"), (AMEND, b"oak", b"+")]
 ABSENT = [b"a", b"f", b"zz"]
-FIRST = first_record("Example", SALT, TIME)
+
+
+def first(partitions=1):
+    return first_record("Example", SALT, TIME, partitions=partitions)
 
 
 def applied(entries, changes, snapshot):

@@ -44,6 +44,7 @@ _SMALL_MESSAGES = (
 class Story:
     def __init__(self, seed, trace=None):
         self._chance, self.log = random.Random(seed), Log(trace)
+        self._partitions = 3 if seed % 4 == 2 else 1
 
     def play(self):
         chance = self._chance
@@ -51,7 +52,9 @@ class Story:
         enough = MAY_LIE[peers] + 1
         preservers = chance.choice([enough, enough, chance.randint(0, min(peers, 4))])
         self.log.note("sizes", f"with {peers}", f"peers, {preservers} of them preservers")
-        self._world = World((peers, preservers, chance.random() < 0.9), chance, self.log)
+        self.log.note("partitions", str(self._partitions))
+        founding = (peers, preservers, chance.random() < 0.9, self._partitions)
+        self._world = World(founding, chance, self.log)
         self._model = Model()
         self._commands = Commands(self._world, self._model)
         self._events = Events(self._commands)

@@ -63,9 +63,10 @@ class _InMemory(Network):
 
 
 @cache
-def _founded(peers, preservers, is_sealed):
+def _founded(peers, preservers, is_sealed, partitions):
     roles = {NAMES[n]: "preserver" if n < preservers else "verifier" for n in range(peers)}
     network = _InMemory(_ROOT, roles)
+    set_up_site(network.origin, partitions=partitions)
     network.open().close()
     if is_sealed:
         network.seal(*FIRST_ENTRIES.items())

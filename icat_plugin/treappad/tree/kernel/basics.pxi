@@ -16,6 +16,8 @@ cdef enum:
     LATER_PART = 1
     NODE = 2
     PRIORITY = 3
+    PARTITION = 7
+    MAX_PARTITIONS = 64
     PART_HEADER = 9
     PREVIOUS_PART = 8
     MAX_KEY = 16384
@@ -177,6 +179,14 @@ cdef Key key_from(bytes key) except *:
     view.size = len(key)
     view.data = key
     return view
+
+
+cdef Buffer keys_from(tuple keys):
+    """A `Key` for each of the bytes, which the caller must keep alive."""
+    cdef Buffer views = Buffer()
+    for key in keys:
+        (<Key*>views.extend(sizeof(Key)))[0] = key_from(key)
+    return views
 
 
 cdef int copy_hash(uint8_t* target, bytes digest) except -1:

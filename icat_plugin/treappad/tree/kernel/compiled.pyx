@@ -13,7 +13,7 @@ cimport cython
 from cpython.bytes cimport PyBytes_FromStringAndSize
 from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free, malloc, realloc
-from libc.string cimport memcmp, memcpy, memset
+from libc.string cimport memchr, memcmp, memcpy, memset
 from posix.unistd cimport pread
 
 from threading import RLock
@@ -29,6 +29,31 @@ include "pool.pxi"
 include "cache.pxi"
 include "verified.pxi"
 include "merge.pxi"
+
+# The build defines this: see `sources.py`.
+cdef extern from *:
+    const char* ICAT_SOURCES
+
+SOURCES = ICAT_SOURCES.decode()
+
+
+def partitions_of(keys, int partitions):
+    """The number of each key's tree, as `format/partitions.py` defines it."""
+    cdef uint8_t prefix = PARTITION
+    cdef uint8_t[HASH_SIZE] digest
+    cdef const uint8_t* zero
+    cdef Key stem
+    cdef Buffer numbers = Buffer()
+    if not 1 <= partitions <= MAX_PARTITIONS:
+        raise ValueError("The number of trees is impossible.")
+    for key in keys:
+        stem = key_from(key)
+        zero = <const uint8_t*>memchr(stem.data, 0, stem.size)
+        if zero != NULL:
+            stem.size = zero - stem.data
+        hash_two(&prefix, 1, stem.data, stem.size, digest)
+        numbers.extend(1)[0] = get_big_endian(digest, 4) % partitions
+    return as_bytes(numbers.data, numbers.size)
 
 
 @cython.final
@@ -84,13 +109,19 @@ cdef class CompiledNodes:
                     self.verified.entry(node.entry_address, node.entry_hash)
             return None if node == NULL else self.verified.stored.as_entry(0)
 
+    def values(self, top, keys):
+        cdef Subtree subtree = subtree_from(top)
+        cdef tuple held = tuple(keys)
+        cdef Buffer wanted = keys_from(held)
+        with self.lock:
+            self.verified.begin()
+            return Lookups(self.verified).run(subtree, <Key*>wanted.data, len(held))
+
     def first_present(self, top, keys):
         cdef Subtree subtree = subtree_from(top)
         cdef tuple held = tuple(keys)
-        cdef Buffer wanted = Buffer()
+        cdef Buffer wanted = keys_from(held)
         cdef size_t count = len(held), first
-        for key in held:
-            (<Key*>wanted.extend(sizeof(Key)))[0] = key_from(key)
         with self.lock:
             self.verified.begin()
             first = self.verified.first_present(subtree, <Key*>wanted.data, count)

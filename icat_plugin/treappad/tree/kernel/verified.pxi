@@ -90,20 +90,21 @@ cdef class Verified:
                 return number
             except WouldWait:
                 end = min(count, number + KEYS_IN_FLIGHT)
-            self.fetch_paths(top, keys + number, end - number)
+            self.fetch_paths(top, keys + number, end - number, True)
             self.stored.blocks.may_wait = True
             with nogil:
                 self.pass_absent(top, keys, &number, end)
             if number < end:
                 return number
 
-    cdef int fetch_paths(self, Subtree top, const Key* keys, size_t count) except -1:
+    cdef int fetch_paths(self, Subtree top, const Key* keys, size_t count, bint on_path) except -1:
         """Bring the paths to some keys into the page cache, with the disk at work on all at once.
 
         Each descent goes as far as it can without waiting, which starts its next read.
         """
         cdef list waiting = list(range(count)), asked
         cdef size_t number
+        cdef const Node* node
         for _ in range(MOST_ROUNDS):
             asked, waiting = waiting, []
             for number in asked:
@@ -112,11 +113,13 @@ cdef class Verified:
                 self.stored.blocks.may_wait = number == asked[0]
                 try:
                     with nogil:
-                        self.descend(top, keys[number], True)
+                        node = self.descend(top, keys[number], on_path)
+                        if node != NULL:
+                            self.entry(node.entry_address, node.entry_hash)
                 except WouldWait:
                     waiting.append(number)
                 except TamperedError:
-                    # `pass_absent` meets it again, unless an earlier key exists.
+                    # The caller meets it again, unless it stops at an earlier key.
                     return 0
         return 0
 
@@ -125,6 +128,68 @@ cdef class Verified:
         cdef Key greater
         greater.data, greater.size = self.greater.data, self.greater.size
         return compare(absent, key) <= 0 and (not greater.size or compare(key, greater) < 0)
+
+
+@cython.final
+cdef class Lookups:
+    """Looks up many keys without the GIL, and overlaps the reads that have to wait for the disk."""
+
+    cdef Verified verified
+    # The values so far, end to end, and for each key its value's size, or -1 if it is absent.
+    cdef Buffer values, sizes
+    cdef size_t done
+
+    def __cinit__(self, Verified verified not None):
+        self.verified, self.values, self.sizes = verified, Buffer(), Buffer()
+
+    cdef list run(self, Subtree top, const Key* keys, size_t count):
+        """Each key's value or None. Only `collect` decides them."""
+        cdef size_t end
+        while self.done < count:
+            try:
+                self.verified.stored.blocks.may_wait = False
+                with nogil:
+                    self.collect(top, keys, count)
+                break
+            except WouldWait:
+                end = min(count, self.done + KEYS_IN_FLIGHT)
+            self.verified.fetch_paths(top, keys + self.done, end - self.done, False)
+            self.verified.stored.blocks.may_wait = True
+            with nogil:
+                self.collect(top, keys, end)
+        return self.as_list()
+
+    cdef int collect(self, Subtree top, const Key* keys, size_t end) except -1 nogil:
+        cdef const Node* node
+        cdef const uint8_t* part
+        cdef size_t start, skipped, size
+        cdef int parts
+        while self.done < end:
+            start = self.values.size
+            node = self.verified.descend(top, keys[self.done], False)
+            if node != NULL:
+                parts = self.verified.entry(node.entry_address, node.entry_hash)
+                part = self.verified.stored.parts.data
+                for _ in range(parts):
+                    skipped = PART_HEADER + key_size_of(part)
+                    size = size_of(part) - skipped
+                    memcpy(self.values.extend(size), part + skipped, size)
+                    part += skipped + size
+            (<ssize_t*>self.sizes.extend(sizeof(ssize_t)))[0] = (
+                -1 if node == NULL else <ssize_t>(self.values.size - start)
+            )
+            self.done += 1
+        return 0
+
+    cdef list as_list(self):
+        cdef const ssize_t* sizes = <ssize_t*>self.sizes.data
+        cdef size_t number, start = 0
+        cdef list found = [None] * self.done
+        for number in range(self.done):
+            if sizes[number] >= 0:
+                found[number] = as_bytes(self.values.data + start, sizes[number])
+                start += sizes[number]
+        return found
 
 
 @cython.final

@@ -35,6 +35,10 @@ class PlainNodes:
         node = self._first_from(top, key, on_path=False)
         return self.entry(node) if node and node.key == key else None
 
+    def values(self, top: Subtree, keys: Iterable[bytes]) -> list[bytes | None]:
+        """Each key's value, or None if there is none."""
+        return [entry.value if (entry := self.get(top, key)) else None for key in keys]
+
     def first_present(self, top: Subtree, keys: Iterable[bytes]) -> bytes | None:
         """The first of the keys that exists. The paths to them are kept for the next merge."""
         # The tree has no key from `low` up to `high`. A bag's keys all fall into one such gap.

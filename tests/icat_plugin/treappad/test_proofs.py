@@ -6,7 +6,7 @@ from contextlib import closing
 import pytest
 
 from icat_plugin import IcatError, TamperedError
-from icat_plugin.treappad import Token
+from icat_plugin.treappad import Forest, Token
 from icat_plugin.treappad.format.proofs import check_key, check_members, check_range
 from icat_plugin.treappad.format.skiplist import authenticator, check_extension, check_record
 from tests.icat_plugin.treappad import reference
@@ -125,3 +125,13 @@ def test_a_link_that_passes_over_the_older_token_into_another_history_is_refused
     proof = b"\x01" + bytes(32) + b"".join(linked) + history.prove_extension(7, 7)[1:]
     with pytest.raises(TamperedError, match="another history"):
         check_extension(proof, history.token(7), forged)
+
+
+def test_a_proof_may_show_a_key_only_in_its_own_tree(tmp_path):
+    with closing(new_pad(tmp_path / "catalog", partitions=2)) as pad:
+        sealed(pad, b"key")
+        honest = pad.tree()
+        swapped = Forest(honest.trees[::-1], 1)
+        assert check_members(honest.prove_members(b"", b"z"), honest.root)
+        with pytest.raises(TamperedError, match="in the wrong tree"):
+            check_members(swapped.prove_members(b"", b"z"), swapped.root)

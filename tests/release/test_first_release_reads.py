@@ -12,7 +12,7 @@ from icat_plugin.treappad.tree import segments
 from tests.bagit_hooks.evidence.forging import prove
 from tests.release import first_release
 from tests.support.bags import make_bag, write_bag
-from tests.support.command import icat, icat_here
+from tests.support.command import icat
 from tests.support.offices import Office
 from tests.support.servers import Server
 from tests.support.sites import enrol
@@ -55,11 +55,11 @@ def test_release_0_1_asks_for_an_upgrade_when_it_meets_partitions(installed, tmp
     enrol(office.home, {peer: (server.url, "preserver")})
     bag = write_bag(office.store, "maps", make_bag())
     with server:
-        for arguments in (["register", bag], ["verify"], ["seal"]):
-            done = icat_here(office.home.path, *arguments)
-            assert done.code == 3, done
+        for arguments in (["register", bag], ["seal"]):
+            done = office.run(*arguments, code=3)
+            assert "must upgrade ICAT" in done.out + done.err
             assert "tamper" not in (done.out + done.err).lower()
-        assert "must upgrade ICAT" in done.out + done.err
+        assert "No quorum has yet witnessed" in office.run("verify").out
     held = Verifier(Home(peer), "origin").state()
     assert (held.token, held.rival) == (None, None)
 

@@ -68,7 +68,7 @@ def utc(seconds: int) -> str:
 
 def read_history(data: bytes, token: str) -> tuple[list[str], dict[int, Json], list[Json]]:
     """3: every snapshot's token, the opened records, and those with notes, oldest first."""
-    stream, hashes, opened, records = io.BytesIO(data), list[bytes](), {}, {}
+    stream, hashes, opened, records = io.BytesIO(data), list[bytes](), {}, dict[int, Json]()
     known(*take(stream, "B"))
     while tag := stream.read(1):
         number = len(hashes)

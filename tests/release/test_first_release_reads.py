@@ -49,6 +49,12 @@ def test_release_0_1_asks_for_an_upgrade_when_it_meets_partitions(installed, tmp
     office, peer = Office(tmp_path), tmp_path / "peer"
     # `-P` keeps the working folder off the path, so this is what `-m icat_admin` finds.
     old = {"PYTHONPATH": str(installed)}
+
+    def declines(*arguments):
+        done = icat(office.home.path, *arguments, env=old)
+        assert done.code == 2, done
+        assert "Upgrade ICAT" in done.err
+
     assert "partitions" not in icat(peer, "init", "--help", env=old).out
     office.run("init", "--partitions", 2)
     server = Server(peer, "--no-worker", env=old)
@@ -60,13 +66,12 @@ def test_release_0_1_asks_for_an_upgrade_when_it_meets_partitions(installed, tmp
             assert "must upgrade ICAT" in done.out + done.err
             assert "tamper" not in (done.out + done.err).lower()
         assert "No quorum has yet witnessed" in office.run("verify").out
+        declines("recover")
     held = Verifier(Home(peer), "origin").state()
     assert (held.token, held.rival) == (None, None)
 
     office.run("peer", "remove", "peer")
     evidence = prove(office, "maps")
-    for arguments in (["verify"], ["recover"], ["check-proof", evidence]):
-        done = icat(office.home.path, *arguments, env=old)
-        assert done.code == 2, done
-        assert "Upgrade ICAT" in done.err
+    declines("verify")
+    declines("check-proof", evidence)
     office.run("verify", "--deep")

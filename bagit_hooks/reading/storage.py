@@ -71,7 +71,8 @@ def fingerprint(status: os.stat_result) -> tuple[int, int, int]:
 def list_folder(base: int, path: str) -> Generator[tuple[str, int], None, None]:
     """Each name with its file type, one at a time, since a folder may hold millions."""
     try:
-        folder = open_folder(base, encode_path(path)) if path else os.dup(base)
+        # Opened anew: a duplicate would share its place in the folder with any other listing.
+        folder = open_folder(base, encode_path(path))
         try:
             with os.scandir(folder) as entries:
                 for entry in entries:

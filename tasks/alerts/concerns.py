@@ -11,6 +11,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from icat_plugin.base.home import Home
+from icat_plugin.base.retrying import BackOff
 from icat_plugin.base.text import visible
 from icat_plugin.concerns import Concern, Notes, concerns_folder, load_notes, save_notes
 from tasks.alerts.announce import send_message
@@ -20,6 +21,7 @@ log = logging.getLogger(__name__)
 
 _NAME = "announced"
 _MOST_ITEMS = 200
+_UNTIL_UNLOCKED, _LOCK_ATTEMPTS = BackOff(first=0.01, longest=0.25), 120
 _unsaved: dict[Path, frozenset[str]] = {}
 
 
@@ -36,8 +38,7 @@ def announce_concerns(
     with ExitStack() as held:
         # The look is taken under the lock, or an older view could undo what a newer one announced.
         with suppress(OSError):
-            home.files.ensure_folder(concerns_folder(home))
-            held.enter_context(home.files.lock(concerns_folder(home) / "announce.lock"))
+            _lock_if_possible(home, held)
         look = held.enter_context(Look(home, now, is_thorough=is_thorough, is_for_alerts=True))
         saved = load_notes(home, _NAME, _Announced).marks
         known = _unsaved.get(home.path, saved)
@@ -57,6 +58,17 @@ def announce_concerns(
 def forget_announced(home: Home) -> None:
     """Have every open concern announced again, since its message may have been lost."""
     _remember(home, frozenset(), load_notes(home, _NAME, _Announced).marks)
+
+
+def _lock_if_possible(home: Home, held: ExitStack) -> None:
+    """Wait only so long, since the holder may be frozen. At worst an alert is then repeated."""
+    folder = concerns_folder(home)
+    home.files.ensure_folder(folder)
+    for _ in _UNTIL_UNLOCKED.attempts(_LOCK_ATTEMPTS):
+        with suppress(BlockingIOError):
+            held.enter_context(home.files.lock(folder / "announce.lock", wait=False))
+            return
+    log.warning("Another process has held %s for a long time.", folder / "announce.lock")
 
 
 def _remember(home: Home, marks: frozenset[str], saved: frozenset[str]) -> None:

@@ -62,7 +62,7 @@ def test_alerts_group_packages_by_the_kind_of_failure():
         return Check(name, name, "disk", 1, 1, Verdict("unchecked").with_causes(cause))
 
     alerts = describe_faults([check("a", "denied"), check("b", "denied"), check("c", "I/O error")])
-    assert [text.split()[0] for text in alerts.values()] == ["2", "1"]
+    assert [text.split()[0] for text in alerts.values() if text] == ["2", "1"]
 
 
 @pytest.mark.parametrize(

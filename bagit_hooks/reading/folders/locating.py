@@ -54,8 +54,7 @@ class Tree:
 
     def names(self, folder: str) -> Iterable[str]:
         """The names in a folder."""
-        # As "." the top is opened anew, so this does not take entries from a `paths` under way.
-        return (name for name, _ in list_folder(self._base, folder or "."))
+        return (name for name, _ in list_folder(self._base, folder))
 
     def find(self, path: str) -> str | None:
         """The path as it is stored: this one, or the only one in another case or Unicode form."""

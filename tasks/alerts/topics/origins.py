@@ -1,22 +1,31 @@
 """The sites that rely on this one."""
 
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 from icat_plugin.base.units import format_size
 from icat_plugin.concerns import Concern
-from icat_plugin.peers.serving.origins import ServedOrigin, served_origins
+from icat_plugin.peers.identity.roster import load_roster
 from tasks.alerts.look import Look
+
+if TYPE_CHECKING:
+    from icat_plugin.peers.serving.origins import ServedOrigin
 
 _DAMAGE = ("fork", "replay", "damage")
 _HINT = "See `icat peer list`."
 
 
-def gather(look: Look) -> list[ServedOrigin]:
+def gather(look: Look) -> list["ServedOrigin"]:
     """Read what is held for each origin."""
+    if not load_roster(look.home).origins:
+        return []
+    # Imported late, so that a site that serves nobody never loads cryptography.
+    from icat_plugin.peers.serving.origins import served_origins
+
     return served_origins(look.home, look.now)
 
 
-def concerns(facts: list[ServedOrigin], now: float) -> Iterator[Concern]:
+def concerns(facts: list["ServedOrigin"], now: float) -> Iterator[Concern]:
     """What is wrong with an origin, or with this site's copy of its catalog."""
     for held in facts:
         for fault in held.problems:

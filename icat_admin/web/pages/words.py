@@ -113,11 +113,12 @@ EVENTS = {
     "repaired": "A copy was repaired",
     "explained": "A mark was explained",
 }
+# Each step of a repair, before and after it is done.
 REPAIR_STEPS = {
-    "replace": "Replace",
-    "restore": "Restore",
-    "set-aside": "Set aside",
-    "make-folder": "Make the folder",
+    "replace": ("Replace", "Replaced"),
+    "restore": ("Restore", "Restored"),
+    "set-aside": ("Set aside", "Set aside"),
+    "make-folder": ("Make the folder", "Made the folder"),
 }
 JOB_KINDS = {
     "accept": "Accept a change",
@@ -138,6 +139,13 @@ JOB_KINDS = {
     "watch-peers": "Look for changes to replay",
     "keep-watch": "Keep watch",
     "withdraw": "Withdraw",
+}
+_FORMS = {
+    "/package/accept": "Accept a change",
+    "/package/withdraw": "Withdraw",
+    "/recovery/start": "Start the recovery",
+    "/repair/confirm": "Carry out the repair",
+    "/selection/accept": "Accept the ticked changes",
 }
 _JOB_HEADLINES = {
     "queued": "Waiting for its turn",
@@ -191,8 +199,9 @@ def page_link(page: str) -> str:
 
 
 def form_title(address: str) -> str:
-    """What the form that is sent to this address does, as in "Package: accept"."""
-    return address.partition("?")[0].strip("/").replace("/", ": ").capitalize()
+    """What the form that is sent to this address does."""
+    path = address.partition("?")[0]
+    return _FORMS.get(path) or path.strip("/").replace("/", ": ").capitalize()
 
 
 def job_title(kind: str) -> str:
@@ -242,7 +251,7 @@ def page_to_start_anew(job: Job) -> tuple[str, dict[str, object]] | None:
     return ("/packages", {"result": "damaged"}) if job.kind == "accept-several" else None
 
 
-def repair_label(outcome: "Repaired", needs_review: bool) -> Label:
+def repair_label(outcome: "Repaired", needs_review: bool, marks: Iterable[Mark]) -> Label:
     """The badge for one copy in a repair's plan or result."""
     if needs_review:
         return Label("Needs a review", "warn")
@@ -250,7 +259,9 @@ def repair_label(outcome: "Repaired", needs_review: bool) -> Label:
         return Label("To do by hand", "warn") if outcome.plan.by_hand else Label("To mend", "quiet")
     if outcome.result == "refused":
         return Label("Mended in part" if outcome.was_written else "Not repaired", "bad")
-    return Label("Repaired", "good") if outcome.result == "repaired" else RESULTS["ok"]
+    if outcome.result == "repaired":
+        return Label("Repaired", "good")
+    return result_label("ok", marks=marks)
 
 
 def short_tokens(text: str) -> str:

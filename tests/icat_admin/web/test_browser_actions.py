@@ -22,11 +22,10 @@ from icat_plugin.peers.serving.origins import served_origins
 from tasks.alerts.announce import job_faults
 from tasks.engine.queueing import enqueue, queue_registration
 from tests.icat_admin.web.site import HOSTILE_NAMES, PASSWORD, Site
+from tests.icat_admin.web.test_browser import FIND_FLAWS, FLAGS, PATIENCE, UNSCHEDULED
 from tests.support.bags import bag_called, make_bag, payload, random_bytes, write_bag
 from tests.support.servers import Server, Worker, run_jobs, running, wait_for
 from tests.support.sites import enrol
-
-from tests.icat_admin.web.test_browser import FIND_FLAWS, FLAGS, PATIENCE, UNSCHEDULED
 
 SCRIPT = HOSTILE_NAMES[0]
 # The first click of two, whose answer the browser never shows.
@@ -120,7 +119,9 @@ def log_in(page, name):
 
 def control(page, name):
     main, exactly = page.get_by_role("main"), re.compile(f"^{re.escape(name)}")
-    return main.get_by_role("button", name=exactly).or_(main.get_by_role("link", name=exactly)).first
+    return (
+        main.get_by_role("button", name=exactly).or_(main.get_by_role("link", name=exactly)).first
+    )
 
 
 def press(page, name):
@@ -245,7 +246,10 @@ def test_the_alert_for_a_refused_bag_is_dismissed_once(archive, marta, jonas, tm
 
     rot(write_bag(tmp_path / "delivery", "<i>torn"))
     deliver()
-    jonas.route("**/jobs", lambda one: one.continue_() if one.request.is_navigation_request() else one.abort())
+    jonas.route(
+        "**/jobs",
+        lambda one: one.continue_() if one.request.is_navigation_request() else one.abort(),
+    )
     for page in (marta, jonas):
         page.goto("/jobs")
         shows(page, "<i>torn was refused")
@@ -324,7 +328,8 @@ def test_accepting_rot_is_warned_of_and_the_good_copy_is_never_overwritten(archi
     assert control(marta, "Plan a repair").count() == 0
     select(marta, "ledgers")
     press(marta, "Repair")
-    shows(marta, "This plan needs a review on the server")
+    shows(marta, "a repair would undo that")
+    shows(marta, "Unchanged, as found")
     assert control(marta, "Repair 1").count() == 0
     assert (spare / "data/letter.txt").read_bytes() == good
 

@@ -35,3 +35,27 @@ def test_an_uploaded_file_is_a_field():
     )
     assert form_fields(body, "multipart/form-data; boundary=x") == [("card", "café\n\udcff")]
     assert form_fields(body, "multipart/form-data") == []
+
+
+def test_a_form_from_an_earlier_session_is_offered_again_only_if_our_page_sent_it(site):
+    site.register("letters")
+    marta = site.person()
+    [form] = marta.get("/package/withdraw?id=letters").document.xpath("//form[.//textarea]")
+    typed = dict(form.form_values()) | {"reason": "Returned"}
+    marta.log_in("Marta")
+
+    def send(sent_by):
+        return marta.send("POST", form.action, data=typed, headers={"Sec-Fetch-Site": sent_by})
+
+    assert "Returned" not in send("cross-site").text
+    kept = send("same-origin")
+    assert not Jobs(site.home).recent()
+    assert "The withdrawal is on record" in marta.outcome(marta.press(kept, "Send it now")).text
+
+
+def test_a_password_is_never_kept(site):
+    typed = {"form_key": "old", "name": "Jo", "password": PASSWORD, "again": PASSWORD}
+    headers = {"Sec-Fetch-Site": "same-origin"}
+    page = site.stranger().send("POST", "/logins/add", data=typed, headers=headers)
+    assert "Your session had ended, so nothing was done." in page.text
+    assert "unrelated" not in page.response.text

@@ -10,6 +10,7 @@ from icat_admin.web.pages.actions.repairing import repairs_of
 from icat_admin.web.pages.forms import fingerprint
 from icat_admin.web.pages.visit import Needs, OutdatedError, View, Visit, go_to
 from icat_plugin.base.errors import NotFoundError
+from icat_plugin.base.text import counted
 from icat_plugin.jobs.actions import recent_actions
 from icat_plugin.jobs.kind import SCHEDULE
 from icat_plugin.jobs.presence import has_worker
@@ -129,7 +130,9 @@ def start_job(visit: Visit, kind: str, arguments: dict[str, object]) -> Response
         if twin := _under_way(visit, kind, encode_arguments(arguments)):
             return go_to("/job", id=twin.id, joined=1)
         job = enqueue(visit.home, kind, arguments, asked_by=visit.visitor.name)
-    visit.record(f"Asked for: {words.job_title(kind)}", job.id)
+    ids = job.arguments.get("ids", ())
+    about = f" · {ids[0] if len(ids) == 1 else counted(len(ids), 'package')}" if ids else ""
+    visit.record(f"Asked for: {words.job_title(kind)}{about}", job.id)
     return go_to("/job", id=job.id)
 
 

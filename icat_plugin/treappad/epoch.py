@@ -140,6 +140,8 @@ class Epoch:
         self._turns = count(1)
         # Every part, until the index takes over and this becomes None.
         self._puts: dict[bytes, bytes] | None = {}
+        # The keys of `_puts`, with each batch in order, so that the seal has little left to sort.
+        self._keys: list[bytes] = []
         self._reading = threading.Lock()
 
     def catch_up(self, committed: JournalEnd) -> None:
@@ -147,18 +149,16 @@ class Epoch:
         if committed.size > self.journal.end.size:
             with self._all_or_nothing():
                 for batch in _batches(self.journal.read_to(committed)):
-                    if self._insert(batch, committed) is not None:
+                    if self._insert(batch, _sorted_puts(batch), committed) is not None:
                         raise damaged("the entries that wait for a seal put one key twice")
 
     def add(self, changes: Iterable[ChangeFields], tree: Forest) -> None:
         """Add all the changes or none, each checked against the sealed trees and this epoch."""
         with self._all_or_nothing():
             for batch in _batches(changes):
-                batch.sort(key=itemgetter(0))
                 self.journal.add(batch)
-                present = self._insert(batch, self.journal.end) or tree.first_present(
-                    [key for key, _, is_amend in batch if not is_amend]
-                )
+                keys = _sorted_puts(batch)
+                present = self._insert(batch, keys, self.journal.end) or tree.first_present(keys)
                 if present is not None:
                     raise KeyExistsError(
                         f"The key {show_key(present)} is in the catalog already.",
@@ -175,7 +175,7 @@ class Epoch:
         if self._puts is None:
             return [chain.from_iterable(self._rows(tree)) for tree in range(self._partitions)]
         value_of = self._puts.__getitem__
-        shares = by_partition(sorted(self._puts), self._partitions)
+        shares = by_partition(sorted(self._keys), self._partitions)
         return [zip(keys, map(value_of, keys), repeat(False)) for keys in shares]
 
     def changes(self) -> Iterator[ChangeFields]:
@@ -222,25 +222,28 @@ class Epoch:
                 return
             yield rows
 
-    def _insert(self, batch: list[ChangeFields], end: JournalEnd) -> bytes | None:
+    def _insert(
+        self, batch: list[ChangeFields], keys: list[bytes], end: JournalEnd
+    ) -> bytes | None:
         """Take in a batch, up to the first key that it puts a second time.
 
-        `end` is how far the journal reaches with it.
+        `keys` are those that it puts, and `end` is how far the journal reaches with it.
         """
         if self._puts is not None:
             if end.size + end.parts * _BYTES_PER_CHANGE <= _MEMORY_BYTES:
                 new = {key: value for key, value, is_amend in batch if not is_amend}
                 if len(new) == len(batch) and self._puts.keys().isdisjoint(new.keys()):
                     self._puts.update(new)
+                    self._keys += keys
                     return None
             self._begin_index()
-        return self._add_to_index(batch)
+        return self._add_to_index(sorted(batch, key=itemgetter(0)))
 
     def _begin_index(self) -> None:
-        puts, self._puts = self._puts or {}, None
+        puts, keys, self._puts, self._keys = self._puts or {}, self._keys, None, []
         # A scan in the middle of a write that then failed may have left rows here.
         self._index.execute("DELETE FROM parts")
-        for batch in _batches((key, puts[key], False) for key in sorted(puts)):
+        for batch in _batches((key, puts[key], False) for key in sorted(keys)):
             self._add_to_index(batch)
 
     def _add_to_index(self, batch: list[ChangeFields]) -> bytes | None:
@@ -271,14 +274,15 @@ class Epoch:
 
     @contextmanager
     def _all_or_nothing(self) -> Iterator[None]:
-        end, puts, held = self.journal.end, self._puts, len(self._puts or ())
+        end, puts, keys, held = self.journal.end, self._puts, self._keys, len(self._keys)
         try:
             yield
             if self._puts is None:
                 self._index.commit()
         except BaseException as error:
             self.journal.rewind(end)
-            was_indexed, self._puts = self._puts is None, puts
+            was_indexed, self._puts, self._keys = self._puts is None, puts, keys
+            del keys[held:]
             while puts and len(puts) > held:
                 puts.popitem()
             if was_indexed:
@@ -289,6 +293,10 @@ class Epoch:
                     "Free some space there, or point TMPDIR elsewhere.",
                 ) from error
             raise
+
+
+def _sorted_puts(batch: list[ChangeFields]) -> list[bytes]:
+    return sorted([key for key, _, is_amend in batch if not is_amend])
 
 
 def _batches(changes: Iterable[ChangeFields]) -> Iterator[list[ChangeFields]]:

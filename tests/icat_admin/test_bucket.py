@@ -93,7 +93,9 @@ def test_forgery_rollback_and_deletion_are_found_and_undone_despite_vandalism(si
     assert "letter.txt" in site.run("audit", code=1).out
 
 
-def test_a_new_machine_needs_only_the_bucket_and_the_card(site):
+@pytest.mark.parametrize("partitions", [1, 4])
+def test_a_new_machine_needs_only_the_bucket_and_the_card(site, partitions):
+    site.run("init", "--partitions", partitions)
     site.add("--yes")
     token = site.register("one", "first")
     card = site.folder / "card.txt"

@@ -139,14 +139,14 @@ def store_as_thief(store, bucket, signer, pad, *, snapshots=True, lock_seconds=N
 class LoneSite:
     """A site on a disk in memory, with a bucket and no peer. Its files `icat.*` are trusted."""
 
-    def __init__(self, role="preserver", seed=0):
+    def __init__(self, role="preserver", seed=0, partitions=None):
         self.now, self.chance = float(TIME), random.Random(seed)
         self.store = MemoryBucket(lambda: self.now)
         self.environment = Environment(
             lambda: self.now, self.chance.randbytes, None, lambda address: self.store
         )
         self.home = self.new_home()
-        set_up_site(self.home, "origin", random=self.environment.random)
+        set_up_site(self.home, "origin", partitions=partitions, random=self.environment.random)
         self.signer = Signer.load(self.home)
         if role:
             self.add(role)

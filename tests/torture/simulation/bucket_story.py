@@ -36,7 +36,7 @@ from tests.torture.sites import values
 class BucketStory:
     def __init__(self, seed, trace=None):
         self.log, self.model = Log(trace), Model()
-        self.site = LoneSite(None, seed)
+        self.site = LoneSite(None, seed, partitions=3 if seed % 4 == 2 else 1)
         self._chance = self.site.chance
         self._role = self._chance.choice(["preserver"] * 4 + ["verifier"])
         self._fault_rate, self._is_disturbed = 0, False

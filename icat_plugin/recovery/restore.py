@@ -352,7 +352,8 @@ class _Recoverer:
             if self._chosen and self.old.token != target:
                 return "The catalog goes on past the token that was chosen."
             for token, text in unacknowledged_losses(self.old.history, self._roster).items():
-                if token.number > target.number:
+                # Whoever holds the key can put the token of a loss in a bucket.
+                if token.number > target.number or self._target.buckets:
                     return f"{text} No administrator agreed to that."
             check_deep(self.old)
         except (TamperedError, OSError) as error:

@@ -3,11 +3,15 @@
 import errno
 import random
 import shutil
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from pathlib import Path
 
 import pytest
 
+import icat_plugin
 from icat_plugin import TamperedError
 from icat_plugin.base.files import DISK
 from icat_plugin.treappad import Forest, Pad
@@ -130,3 +134,14 @@ def test_a_tree_that_is_not_in_the_page_cache_gives_the_same_answers(tmp_path):
     assert on_each(lambda _: first(keys[1::2])) is None
     for present in (0, 2, 510, 512, 514, 4000, 5998):
         assert first({*keys[1::2], keys[present], keys[5998]}) == keys[present]
+
+
+def test_a_kernel_of_other_sources_is_not_used_and_says_so(tmp_path):
+    package = Path(icat_plugin.__file__).parent
+    copy = shutil.copytree(package, tmp_path / "icat_plugin")
+    ask = [sys.executable, "-c", "import icat_plugin.treappad as t; print(t.describe_kernel())"]
+    assert subprocess.check_output(ask, cwd=tmp_path) == b"compiled kernel\n"
+    with (copy / "treappad/tree/kernel/merge.pxi").open("a") as source:
+        source.write("# A later edit.\n")
+    said = subprocess.check_output(ask, cwd=tmp_path)
+    assert said == b"plain Python tree, as the compiled kernel is out of date\n"

@@ -36,4 +36,5 @@ with tempfile.TemporaryDirectory(prefix="icat-bench-") as scratch:
     run("copies", "--packages", max(2, int(100_000 * options.scale)))
     run("pages", "--packages", max(1, int(100_000 * options.scale)))
     run("standing", "--packages", max(1, int(100_000 * options.scale)))
+    run("buckets", "--snapshots", max(10, int(10_000 * options.scale)))
     run("sync", "--records", max(1, int(100_000 * options.scale)))

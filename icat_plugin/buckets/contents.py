@@ -179,8 +179,13 @@ class Contents:
 
 def versions_of(store: BucketStore, token: Token) -> Iterator[ObjectVersion]:
     """The versions that claim to hold a snapshot. Junk under other names costs nothing."""
-    name = layout.snapshot_name(token)
-    return (one for one in store.versions(name) if one.name == name and not one.is_marker)
+    name, has_any = layout.snapshot_name(token), False
+    for version in store.versions(name):
+        if version.name == name and not version.is_marker:
+            has_any = True
+            yield version
+        elif has_any and version.name != name:
+            return
 
 
 def _some_of(versions: Sequence[ObjectVersion]) -> Sequence[ObjectVersion]:

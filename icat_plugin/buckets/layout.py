@@ -4,8 +4,9 @@
     s/<snapshot>-<authenticator>                         a snapshot, in a preserver only
     probe/<random>                                       left by the test of the lock
 
-The snapshot has ten digits, and the rest is hex. All of a token is in its name, so a listing shows
-it whatever has since been written over it.
+The snapshot has ten digits, with a slash before the last two, since some servers read a whole
+folder to list any part of it. The rest is hex. All of a token is in its name, so a listing shows it
+whatever has since been written over it.
 
 A snapshot's object is a version byte, the salt, the record's length in four bytes, the record, the
 authenticators that it links to, and the change set in zlib. A lost snapshot has no change set.
@@ -28,7 +29,10 @@ from icat_plugin.treappad.format.hashing import SALT_SIZE
 from icat_plugin.treappad.format.records import MAX_RECORD, record_hash
 
 ALL_SERIES = "t/"
-_TOKEN = re.compile(r"t/[0-9a-f]{16}/([0-9]{10})-([0-9a-f]{64})-([0-9a-f]{128})")
+_TOKEN = re.compile(r"t/[0-9a-f]{16}/([0-9]{8}/[0-9]{2})-([0-9a-f]{64})-([0-9a-f]{128})")
+_OTHER = re.compile(
+    r"s/[0-9]{8}/[0-9]{2}-[0-9a-f]{64}|t/[0-9a-f]{16}/[0-9]{8}/?|probe/[0-9a-f]{32}"
+)
 _START = struct.Struct(f">B{SALT_SIZE}sI")
 _LINK_SIZE = 32
 
@@ -48,7 +52,7 @@ def series_folder(series: str) -> str:
 
 def before_tokens_of(series: str, snapshot: int) -> str:
     """A name that sorts just before every token for that snapshot."""
-    return f"{series_folder(series)}{snapshot:010}"
+    return f"{series_folder(series)}{_numbered(snapshot)}"
 
 
 def token_name(series: str, signed: SignedToken) -> str:
@@ -62,12 +66,18 @@ def parse_token_name(name: str, card: Card) -> SignedToken | None:
     if not (match := _TOKEN.fullmatch(name)):
         return None
     authenticator, signature = bytes.fromhex(match[2]), bytes.fromhex(match[3])
-    return SignedToken(card.name, int(match[1]), authenticator, card.public_key, signature)
+    number = int(match[1].replace("/", ""))
+    return SignedToken(card.name, number, authenticator, card.public_key, signature)
+
+
+def is_well_formed(name: str) -> bool:
+    """Whether ICAT could have made an object or a folder of tokens with that name."""
+    return bool(_TOKEN.fullmatch(name) or _OTHER.fullmatch(name))
 
 
 def snapshot_name(token: Token) -> str:
     """The name of the object that holds a snapshot."""
-    return f"s/{token.number:010}-{token.authenticator.hex()}"
+    return f"s/{_numbered(token.number)}-{token.authenticator.hex()}"
 
 
 def encode_start(history: History, salt: bytes, number: int) -> bytes:
@@ -101,3 +111,7 @@ def split_object(token: Token, chunks: Iterator[bytes]) -> tuple[SnapshotStart, 
         raise TamperedError("The object holds another snapshot than its name says.")
     previous = Token(token.number - 1, links[token.number - 1]) if token.number else None
     return SnapshotStart(salt, record, previous), chain([bytes(buffer)], chunks)
+
+
+def _numbered(snapshot: int) -> str:
+    return f"{snapshot // 100:08}/{snapshot % 100:02}"

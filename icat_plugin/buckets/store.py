@@ -12,6 +12,7 @@ from typing import IO, TYPE_CHECKING, Any
 from icat_plugin.base.errors import InconclusiveError
 from icat_plugin.base.s3 import Failure, S3Error, naming_failures, s3_client, split_address
 from icat_plugin.base.times import MINUTE
+from icat_plugin.buckets.layout import is_well_formed
 from icat_plugin.buckets.settings import Location
 from icat_plugin.peers.protocol.environment import BucketStore, Environment, ObjectVersion
 
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 MOST_LISTED = 1_000_000
 LISTING_SECONDS = 15 * MINUTE
+_MOST_REQUESTS = MOST_LISTED // 100
 _REQUEST_SECONDS = 60
 _ATTEMPTS = 3
 _CHUNK = 1 << 16
@@ -60,25 +62,21 @@ class S3Bucket:
 
     def versions(self, start: str, after: str = "") -> Iterator[ObjectVersion]:
         """Every version and delete marker whose name has that start and sorts after `after`."""
-        markers: dict[str, Any] = {"KeyMarker": self._prefix + after} if after else {}
-        seen = []
-        while True:
-            with self._failures():
-                page = self._client.list_object_versions(
-                    Bucket=self._bucket, Prefix=self._prefix + start, **markers
-                )
-            for item in page.get("Versions", ()):
-                yield self._version(item, is_marker=False)
-            for marker in page.get("DeleteMarkers", ()):
-                yield self._version(marker, is_marker=True)
-            if page.get("IsTruncated") is False:
-                return
-            seen.append(markers)
-            markers = {"KeyMarker": page.get("NextKeyMarker")}
-            if page.get("NextVersionIdMarker"):
-                markers["VersionIdMarker"] = page["NextVersionIdMarker"]
-            if not markers["KeyMarker"] or markers in seen or len(seen) > MOST_LISTED // 100:
-                raise S3Error(self._subject, Failure.OTHER, "its listing does not come to an end")
+        if not after:
+            yield from self._listed(start)
+            return
+        # Some servers walk through all that lies before a marker, so the folders are listed apart.
+        first = after[: after.rfind("/") + 1]
+        yield from self._listed(first, KeyMarker=self._prefix + after)
+        folders: set[str] = set()
+        for page in self._pages(start, Delimiter="/"):
+            yield from (one for one in self._entries(page) if one.name > after)
+            folders.update(one["Prefix"] for one in page.get("CommonPrefixes", ()))
+        later = sorted(one for one in folders if one > self._prefix + first)
+        if len(later) > _MOST_REQUESTS:
+            raise S3Error(self._subject, Failure.OTHER, "it has too many folders")
+        for folder in later:
+            yield from self._listed(folder.removeprefix(self._prefix))
 
     def put(self, name: str, body: IO[bytes]) -> ObjectVersion:
         """Add a version, which the bucket locks by its own rule."""
@@ -135,6 +133,36 @@ class S3Bucket:
         with self._failures():
             self._client.delete_object(**self._of(version))
 
+    def _listed(self, start: str, **options: str) -> Iterator[ObjectVersion]:
+        for page in self._pages(start, **options):
+            yield from self._entries(page)
+
+    def _entries(self, page: Any) -> Iterator[ObjectVersion]:
+        for kind, is_marker in (("Versions", False), ("DeleteMarkers", True)):
+            for item in page.get(kind, ()):
+                name = item.get("Key", "").removeprefix(self._prefix)
+                yield ObjectVersion(name, item.get("VersionId") or "null", is_marker)
+
+    def _pages(self, start: str, **options: Any) -> Iterator[Any]:
+        seen: set[tuple[str, str]] = set()
+        while True:
+            with self._failures():
+                page = self._client.list_object_versions(
+                    Bucket=self._bucket, Prefix=self._prefix + start, **options
+                )
+            yield page
+            if page.get("IsTruncated") is False:
+                return
+            key, version = marker = page.get("NextKeyMarker"), page.get("NextVersionIdMarker")
+            if not key or marker in seen or len(seen) > _MOST_REQUESTS:
+                raise S3Error(self._subject, Failure.OTHER, "its listing does not come to an end")
+            # Some servers sort odd names in two ways, and would skip a token on going on from one.
+            if not is_well_formed(key.removeprefix(self._prefix)):
+                raise S3Error(self._subject, Failure.OTHER, "junk keeps it from being listed whole")
+            seen.add(marker)
+            options.pop("VersionIdMarker", None)
+            options |= {"KeyMarker": key} | ({"VersionIdMarker": version} if version else {})
+
     @cached_property
     def _client(self) -> "S3Client":
         location = self._location
@@ -156,7 +184,3 @@ class S3Bucket:
 
     def _of(self, version: ObjectVersion) -> dict[str, Any]:
         return {"Bucket": self._bucket, "Key": self._prefix + version.name, "VersionId": version.id}
-
-    def _version(self, item: Any, *, is_marker: bool) -> ObjectVersion:
-        name = item.get("Key", "").removeprefix(self._prefix)
-        return ObjectVersion(name, item.get("VersionId") or "null", is_marker)

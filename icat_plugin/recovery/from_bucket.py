@@ -70,8 +70,12 @@ class BucketSource:
         """Its tokens. With only a card to go by, those of every series, as a thief can add one."""
         listing, enrolled = rules.Listing(), self.enrolled
         folder = layout.series_folder(enrolled.series) if enrolled else layout.ALL_SERIES
-        for version in within_limits(self._store.versions(folder), self._clock):
-            listing.add(version, self.card)
+        try:
+            for version in within_limits(self._store.versions(folder), self._clock):
+                listing.add(version, self.card)
+        except InconclusiveError as error:
+            hint = f"{error.hint} With --token TOKEN, a recovery needs no list of tokens."
+            raise InconclusiveError(error.message, hint.lstrip()) from None
         return listing
 
     def start_of(self, token: Token) -> layout.SnapshotStart:

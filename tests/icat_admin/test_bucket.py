@@ -8,13 +8,16 @@ import time
 import pytest
 
 from icat_admin.cli import main
-from icat_plugin.base.home import Home
+from icat_plugin.base.s3 import S3Error
 from icat_plugin.base.times import DAY
-from icat_plugin.buckets.settings import load_buckets
+from icat_plugin.buckets.settings import Location
 from icat_plugin.buckets.store import S3Bucket
 from icat_plugin.peers.protocol.environment import REAL
 from tests.support.command import Run
+from tests.support.mail import Mailbox
 from tests.support.s3 import READER_KEY, SeaweedFS, use_dummy_environment
+from tests.support.standing import get
+from tests.tasks.standing.test_cases import Archive
 
 
 class Site:
@@ -150,23 +153,43 @@ def test_extending_renews_every_lock_that_the_catalog_needs(site):
         assert lock["RetainUntilDate"].timestamp() > time.time() + 29 * DAY
 
 
-def test_junk_of_any_name_hides_no_token_from_a_listing_in_pages(site):
-    site.add("--yes")
-    older = shutil.copytree(site.home, site.folder / "older")
-    tokens = [site.register(name, name) for name in ("one", "two")]
-    [bucket] = load_buckets(Home(site.home))
-    folder = f"icat/t/{bucket.series}/"
-    for name in ("0/a/b", "0000000001", "0000000001-/x", "0000000001\x01", "0000000002/x", "z/y"):
-        site.server.client.put_object(Bucket=site.name, Key=folder + name, Body=b"")
-    store = S3Bucket(bucket.location)
-    store._client.meta.events.register(
-        "provide-client-params.s3.ListObjectVersions", lambda params, **_: params.update(MaxKeys=2)
-    )
-    names = " ".join(version.name for version in store.versions(f"t/{bucket.series}/"))
-    assert all(token.partition(":")[2] in names for token in tokens)
-    shutil.rmtree(site.home)
-    shutil.copytree(older, site.home)
-    site.run("verify", code=1)
+def test_a_listing_is_whole_or_fails_whatever_junk_and_delete_markers_there_are(site):
+    folder, rest = f"t/{'a' * 16}/", f"-{'b' * 64}-{'c' * 128}"
+    names = {f"{folder}0000000{n}/{m}{rest}" for n in range(4) for m in ("07", "50")}
+
+    def plant(planted):
+        for name in planted:
+            site.server.client.put_object(Bucket=site.name, Key=f"icat/{name}", Body=b"")
+            site.server.client.delete_object(Bucket=site.name, Key=f"icat/{name}")
+
+    def assert_whole(page):
+        store = S3Bucket(Location(site.address, site.server.endpoint))
+        event = "provide-client-params.s3.ListObjectVersions"
+        store._client.meta.events.register(event, lambda params, **_: params.update(MaxKeys=page))
+        for after in ("", f"{folder}00000001/50"):
+            listed = {one.name for one in store.versions(folder, after) if not one.is_marker}
+            assert listed & names == {name for name in names if name > after}
+
+    plant(names)
+    assert_whole(page=3)
+    plant(folder + name for name in ("00000002/07/x", "00000002/07/y", "00000002.x", "z/y"))
+    assert_whole(page=1000)
+    with pytest.raises(S3Error, match="junk"):
+        assert_whole(page=2)
+
+
+def test_a_healthy_site_with_no_peer_is_well(site, monkeypatch):
+    with Mailbox() as mailbox:
+        for name, value in mailbox.env.items():
+            monkeypatch.setenv(name, str(value))
+        archive = Archive(site.folder, mailbox)
+        site.home = archive.home.path
+        archive.begin()
+        site.add("--yes")
+        with archive.serving():
+            archive.await_well()
+            assert "All is well" in site.run("status").out
+        assert f"<bdi>{site.address}</bdi>" in get(archive.home, "/recovery").text
 
 
 def test_with_the_server_stopped_nothing_passes_and_nothing_is_lost(tmp_path, monkeypatch):

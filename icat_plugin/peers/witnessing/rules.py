@@ -39,7 +39,8 @@ A locked bucket, which has a veto and no vote (`icat_plugin/buckets/rules.py`):
 15. The history must extend the bucket's pin. A quick check lists from the newest of that pin, the
     site's pin, and a token that this process saw there and whose lock is still in force. A deep
     check lists the whole series. Nothing in the home says where to start.
-16. Every version is listed. Delete markers and junk are counted, and hide nothing.
+16. Every version is listed. Delete markers and junk are counted, and hide nothing. A listing
+    is not whole if one of its pages ends in junk.
 17. Only a token that the enrolled card signed counts, whatever key the home or the history has.
 18. One such token that the history lacks means tampering, even in a listing that broke off, or if
     it was kept from an earlier check. So does a loss record that no administrator acknowledged.

@@ -21,7 +21,7 @@ from icat_plugin.treappad import Pad, Token
 from icat_plugin.treappad.checks import SnapshotProgress
 from icat_plugin.treappad.format.changesets import encode_changes
 
-_MOST_VERSIONS = 16  # Of one name. If none of these will do, a seal stores it again.
+_MOST_VERSIONS = 256  # Of one name. If none of these will do, a seal stores it again.
 _BATCH = 32
 _IN_MEMORY = 1 << 20
 

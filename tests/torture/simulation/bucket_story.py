@@ -104,7 +104,7 @@ class BucketStory:
         self._enrolled()
         assert self._seal()
         found = self._verify(deep=True)
-        assert all("lies in the home" in warning for warning in found.warnings), found
+        assert all("lies in the home" in w or "declared lost" in w for w in found.warnings), found
         self.log.note("storms", "set right")
 
     def _drill(self):

@@ -13,6 +13,9 @@ from icat_plugin.treappad.tree.kernel.sources import digest_of_sources
 from icat_plugin.treappad.tree.plain.verified import PlainNodes
 from icat_plugin.treappad.tree.segments import Segments
 
+# What each of several trees takes beside its cache: buffers, and memory that is rounded up.
+_TREE_BYTES = 4 << 20
+
 implementation: Callable[[Segments, bytes, int, int], nodes.Nodes] = PlainNodes
 try:
     # By name, since tools that read the source cannot see a compiled module.
@@ -27,7 +30,10 @@ else:
 
 def open_nodes(segments: Segments, salt: bytes, skip: int, trees: int = 1) -> nodes.Nodes:
     """One tree's nodes, through the kernel if there is one. So many `trees` share the memory."""
-    return implementation(segments, salt, skip, nodes.CACHE_BYTES // trees)
+    share = nodes.CACHE_BYTES // trees
+    if trees > 1:
+        share = max(share - _TREE_BYTES, share // 2)
+    return implementation(segments, salt, skip, share)
 
 
 def partitions_of(keys: Sequence[bytes], trees: int) -> bytes:

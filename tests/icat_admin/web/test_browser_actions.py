@@ -72,6 +72,7 @@ def archive(tmp_path_factory):
     for name in ("Marta", "Jonas"):
         add_login(archive.home, name, "administrator", PASSWORD)
     with running(archive.server, archive.peer):
+        archive.register("first")
         yield archive
         assert "Traceback" not in archive.server.log
 
@@ -216,7 +217,8 @@ def test_a_scheduled_job_can_be_followed_to_its_end(archive, marta):
     shows(marta, f"Job {routine.id} is over")
 
 
-def test_an_audit_whose_worker_died_says_so_and_goes_on_where_it_was(archive, marta):
+def test_an_audit_whose_worker_died_says_so_and_goes_on_where_it_was(archive, marta, request):
+    request.addfinalizer(archive.configure)
     archive.register("reel-notes")
     archive.register("reel", make_bag({"data/reel": random_bytes(20_000_000)}), archive.vault)
     archive.configure(vault='rate = "20 kB"')

@@ -22,6 +22,15 @@ def _no_outside_settings(monkeypatch, tmp_path_factory):
     monkeypatch.setenv("XDG_DATA_HOME", str(tmp_path_factory.getbasetemp() / "user-data"))
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _fork_as_a_command_does():
+    """Overlook the idle thread of pytest-xdist, which would make every reader start Python anew."""
+    if os.path.isdir(threads := "/proc/self/task") and "PYTEST_XDIST_WORKER" in os.environ:
+        from bagit_hooks.stores import apart
+
+        apart._is_alone = lambda: len(os.listdir(threads)) <= 2
+
+
 @pytest.fixture(scope="session")
 def reference_data():
     """Third-party samples, which their licences keep out of this repository."""

@@ -78,6 +78,8 @@ class Repair:
         with (
             mock.patch.object(local.BACKEND, "fetch", self._fetch),
             mock.patch.object(local.BACKEND, "is_present", self._is_present),
+            # Another process would see neither these patches nor the disk.
+            mock.patch.object(local.BACKEND, "is_read_apart", return_value=False),
             mock.patch.object(settings, "load_stores", return_value=stores),
         ):
             plan = repair.make_plan(self._home, ["maps"], who="test")

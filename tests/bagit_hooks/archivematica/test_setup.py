@@ -53,6 +53,8 @@ def test_a_site_without_archivematica_imports_none_of_its_libraries(tmp_path):
     script = """
 import sys
 from icat_admin.cli import main
+from bagit_hooks.stores.backends.local import LocalBackend
+LocalBackend.is_read_apart = lambda *_: False  # So that what a reader imports shows here.
 home, bag, aip = sys.argv[1:]
 assert main(["--home", home, "register", bag]) == main(["--home", home, "audit"]) == 0
 import icat_admin.web.routes.archivematica, icat_admin.checks.archivematica

@@ -5,6 +5,7 @@ import shutil
 import pytest
 
 from bagit_hooks.reading.archives import zip_names
+from bagit_hooks.stores.backends.local import LocalBackend
 from tests.bagit_hooks.helpers import by_place, only, results
 from tests.support.bags import (
     make_aip,
@@ -79,6 +80,7 @@ def test_a_zip_that_was_taken_as_found_with_misread_names_stays_intact(icat, sto
     write_tree(store, {"a.zip": zip_in_code_page(under("a", make_bag(payload("Øy"))), "cp850")})
     with monkeypatch.context() as patch:
         patch.setattr(zip_names, "_CODE_PAGES", ())
+        patch.setattr(LocalBackend, "is_read_apart", lambda *_: False)
         icat("register", store, "--as-found", "--reason", "Odd names")
     assert "misread" in only(icat("audit", "--deep"))["warnings"][0]
     assert results(icat("accept", "a", "--reason", "Right names")) == {"a": "accepted"}

@@ -40,8 +40,10 @@ _ADVICE = {
     "package_missing": _MEND,
     "package_review": Advice("Look at the change, and accept it if it was meant."),
     "package_unchecked": Advice("Check the mount and the permissions, then audit again."),
-    "package_overdue": Advice("", button=_AUDIT_DUE),
-    "package_not_audited": Advice("The schedule will come to them.", button=_AUDIT_DUE),
+    "package_overdue": Advice(
+        "A copy in an offline store waits for its volume.", button=_AUDIT_DUE
+    ),
+    "package_not_audited": Advice("", button=_AUDIT_DUE),
     "results_lost": Advice("Put back the newest audit log, or audit again.", button=_AUDIT_ALL),
     "results_unknown": Advice("", button=_AUDIT_ALL),
     "short_of_copies": Advice("Register a further copy, or repair a bad one."),
@@ -51,6 +53,10 @@ _ADVICE = {
     "preserver_behind": Advice("If a seal does not help, tell its administrator.", button=_SEAL),
     "bucket_behind": Advice("", "/peers", _SEAL),
     "bucket_incomplete": Advice("A seal stores what it lacks.", "/peers", _SEAL),
+    "later_addition": Advice(
+        "Check that each was meant: a forged one looks like an honest one.",
+        "/reports",
+    ),
     "job_failed": Advice("Mend the cause, and then try again or dismiss it."),
     "alert_undelivered": Advice(
         "ICAT keeps trying. Check the settings, and send a test.", "/setup#alerts"

@@ -25,6 +25,7 @@ _PAGE_LINKS = {
     "/packages": "Show the packages",
     "/peers": "See the peers",
     "/jobs": "See the jobs",
+    "/reports": "Make a report",
     "/volumes": "Show the volumes",
     "/unregistered": "Show the bags",
     "/setup": "Go to the set-up",

@@ -101,7 +101,7 @@ class Sample(Site):
         """
         network = Network(self.folder / "network", {})
         network.origin, network.now = self.home, time.time()
-        bucket = MemoryBucket(time.time)
+        bucket = network.bucket = MemoryBucket(time.time)
         network.environment = replace(network.environment, open_bucket=lambda _: bucket)
         for name, role in ROLES.items():
             network.peers[name] = network.new_home(name)

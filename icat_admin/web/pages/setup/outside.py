@@ -77,10 +77,10 @@ def _check_bucket(home: Home, given: dict[str, str]) -> Checked:
 
 
 def _check_peer(home: Home, given: dict[str, str]) -> Checked:
-    if given.get("upload"):
-        # It stays in the form, so that a mistake elsewhere does not lose it.
-        given["card"] = given["upload"]
-    theirs = parse_card(given.get("card", "").encode(errors="surrogateescape"))
+    sent = given.get("upload") or given.get("card", "")
+    theirs = parse_card(sent.encode(errors="surrogateescape"))
+    # An upload stays in the form, so that a mistake elsewhere does not lose it.
+    given["card"] = card_bytes(theirs).decode()
     check_is_another_site(home, theirs)
     role, roster, is_origin = _role(given), load_roster(home), given.get("relation") == "origin"
     if is_origin:

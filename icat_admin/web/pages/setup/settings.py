@@ -47,6 +47,7 @@ def checking_page(
     Nothing is changed, so it may be sent any number of times.
     """
     given = {name: text.strip() for name, text in (visit.query | visit.form).items()}
+    given["upload"] = visit.form.get("upload", "")  # Any byte of a file may matter.
     checked, refusal = None, ""
     if visit.request.method == "POST":
         try:

@@ -82,7 +82,7 @@ def test_the_lines_for_alerts_deliver_a_test_message(site):
     form = marta.get("/setup/alerts")
     assert "Nobody would be told" in marta.press(form, CHECK).text
     assert marta.press(form, CHECK, webhook_url="ftp://example.org").status == 400
-    with Mailbox() as mailbox:
+    with Mailbox(security="none") as mailbox:
         port = str(mailbox.env["ICAT_ALERTS_SMTP_PORT"])
         typed = {"smtp_host": "127.0.0.1", "smtp_port": port, "smtp_security": "none"}
         page = marta.press(form, CHECK, to="marta@example.org", **typed)

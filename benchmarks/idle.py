@@ -11,7 +11,7 @@ import time
 from pathlib import Path
 
 from benchmarks.audits import judge
-from benchmarks.pages import add_results, fill
+from benchmarks.standing import add_results, fill
 from icat_plugin.base.home import Home
 from icat_plugin.jobs.adding import AuditArguments
 from icat_plugin.jobs.kind import SCHEDULE, Attempt

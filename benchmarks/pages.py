@@ -1,8 +1,8 @@
-"""Time the web pages of a large site: python -m benchmarks.pages
+"""Time the web pages and the searches of a large site: python -m benchmarks.pages
 
-One small bag is recorded under many ids, in a real catalog and ledger. The ledger is given a
-result for each, made up and spread over a month. Each page is then asked for in this process, so
-the times leave out the network and the browser.
+The site is that of `benchmarks.copies`: packages of 20 different files, nearly all in two copies.
+Each copy has a made-up result, spread over a month. Each page is asked for in this process, so the
+times leave out the network and the browser. One that misses its aim is marked.
 """
 
 import argparse
@@ -10,81 +10,97 @@ import asyncio
 import statistics
 import tempfile
 import time
-import uuid
+from itertools import islice
 from pathlib import Path
 
 import httpx
 
 from bagit_hooks.audit_log.log import AuditLog
 from bagit_hooks.audit_log.results import Check
-from bagit_hooks.operations.session import open_session
 from bagit_hooks.packages import records
-from bagit_hooks.packages.records import Event
 from bagit_hooks.packages.verdict import Verdict
-from bagit_hooks.stores.reading import ReadOrder, read_place
+from benchmarks.copies import digest, fill
+from benchmarks.standing import MONTH, ROUNDS, seal_the_audit
 from icat_admin.web.app import create_app
+from icat_admin.web.pages.packages import PAGE_SIZE
 from icat_admin.web.tokens import admin_token
 from icat_plugin.base.home import Home
 
-SAMPLE = Path(__file__).parents[1] / "fixtures" / "allotment-society"
+PAGE_SECONDS, SEARCH_SECONDS = 0.5, 2
 BATCH = 1000
-ROUNDS = 5
-MONTH = 30 * 86400
-
-
-def package_id(number: int) -> str:
-    return str(uuid.uuid5(uuid.NAMESPACE_OID, str(number)))
-
-
-def fill(home: Home, packages: int) -> None:
-    with (
-        open_session(home, "benchmark", may_create=True) as session,
-        read_place(home, ReadOrder(str(SAMPLE), ("sha256",)), lambda _: None) as reading,
-    ):
-        for first in range(0, packages, BATCH):
-            with session.writing():
-                for number in range(first, min(first + BATCH, packages)):
-                    root, name = f"/srv/store-{number % 4}", package_id(number)
-                    event = Event("registered", place=f"{root}/{name}", root=root)
-                    session.record_version(session.holdings.load(name), event, reading)
-        session.finish()
 
 
 def add_results(home: Home, packages: int) -> None:
     now = time.time()
+
+    def check(number: int, root: str) -> Check:
+        name, moment = f"box-{number:06}", now - MONTH * (1 - number / packages)
+        verdict = Verdict("missing" if (number % 1000, root) == (1, "/srv/a") else "ok")
+        return Check(name, f"{root}/{name}", root, moment, 1, verdict)
+
+    roots = ("/srv/a", "/srv/b")
+    checks = (check(n, root) for n in range(packages) for root in roots[: 2 if n % 100 else 1])
     with AuditLog(home) as audit_log:
-        for number in range(packages):
-            root, name = f"/srv/store-{number % 4}", package_id(number)
-            verdict = Verdict("ok" if number % 1000 else "missing")
-            moment = now - MONTH * (1 - number / packages)
-            check = Check(name, f"{root}/{name}", root, moment, 1, verdict)
-            audit_log.save("benchmark", check, records.encode(check))
+        while some := list(islice(checks, BATCH)):
+            audit_log.save_all("benchmark", [(one, records.encode(one)) for one in some])
+
+
+def pages_of(packages: int) -> dict[str, str]:
+    """Each address, with some text that its page must have."""
+    last, far = f"box-{packages - 1:06}", 2 * packages // PAGE_SIZE
+    return {
+        "/": "Audit coverage",
+        "/packages": "box-000001",
+        f"/packages?page={far // 2}": "box-",
+        f"/packages?page={far}": last,
+        "/packages?store=/srv/b": "box-000002",
+        f"/packages?result=intact&page={far}": last,
+        "/packages?result=faulty": "box-000001",
+        "/packages?result=late": "Nothing matches",
+        "/packages?result=short": "box-000000",
+        "/packages?result=short&store=/srv/a": "box-000000",
+        f"/package?id={last}": last,
+        f"/package/files?id={last}": "scan-",
+        "/package/withdraw?id=box-000001": "box-000001",
+        **dict.fromkeys(("/volumes", "/unregistered", "/peers", "/jobs", "/reports"), "<h1>"),
+        **dict.fromkeys(("/recovery", "/actions", "/logins", "/setup", "/setup/pin"), "<h1>"),
+    }
+
+
+def searches_of(packages: int) -> dict[str, str]:
+    last = packages - 1
+    return {
+        f"box-{last:06}": "Name or identifier",
+        "box": "Name or identifier",
+        "box&result=intact": "Name or identifier",
+        f"scan-{last:06}-07": "File name",
+        "tif": "File name",
+        "objects": "Folder name",
+        "srv/b": "Place",
+        digest(last, 7).hex(): "<small>Digest",
+        "nowhere": "Nothing matches",
+    }
 
 
 async def measure(home: Home, packages: int) -> None:
-    pages = {
-        "Packages, first page": "/packages",
-        "Packages, last page": f"/packages?page={-(-packages // 50)}",
-        "Search": f"/packages?search={package_id(0)[:8]}",
-        "Filter by store": "/packages?store=/srv/store-1",
-        "Filter: overdue": "/packages?result=overdue",
-        "One package": f"/package?id={package_id(0)}",
-        "Overview": "/",
-    }
+    searches = {f"/packages?search={one}": text for one, text in searches_of(packages).items()}
     async with httpx.AsyncClient(
         transport=httpx.ASGITransport(create_app(home)),
         base_url="http://localhost",
         headers={"Authorization": f"Bearer {admin_token(home)}"},
     ) as client:
-        for title, path in pages.items():
+        for path, text in (pages_of(packages) | searches).items():
             clock, processor = [], []
             for _ in range(ROUNDS):
                 started, used = time.perf_counter(), time.process_time()
-                (await client.get(path)).raise_for_status()
+                if text not in (await client.get(path)).raise_for_status().text:
+                    raise SystemExit(f"{path} gave a wrong answer.")
                 clock.append(time.perf_counter() - started)
                 processor.append(time.process_time() - used)
-            clock_ms, processor_ms = (1000 * statistics.median(one) for one in (clock, processor))
-            print(f"{title:<22}{clock_ms:>7.0f} ms{processor_ms:>7.0f} ms of CPU", flush=True)
+            seconds, of_cpu = statistics.median(clock), statistics.median(processor)
+            is_slow = seconds > (SEARCH_SECONDS if path in searches else PAGE_SECONDS)
+            figures = f"{1000 * seconds:>7.0f} ms{1000 * of_cpu:>7.0f} ms of CPU"
+            print(f"{path[:40]:<40}{figures}{'  too slow' * is_slow}", flush=True)
 
 
 def main() -> None:
@@ -92,12 +108,14 @@ def main() -> None:
     parser.add_argument("--packages", type=int, default=100_000)
     parser.add_argument("--home", type=Path, help="keep the site here, and fill it only once")
     options = parser.parse_args()
+    packages = max(options.packages, 3)
     with tempfile.TemporaryDirectory() as scratch:
         home = Home.find(options.home or scratch)
         if not home.catalog.exists():
-            fill(home, options.packages)
-            add_results(home, options.packages)
-        asyncio.run(measure(home, options.packages))
+            fill(home, packages)
+            add_results(home, packages)
+            seal_the_audit(home)
+        asyncio.run(measure(home, packages))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,8 @@
 """Time `status` and the overview, and weigh an idle `serve`: python -m benchmarks.standing
 
-The site is that of `benchmarks.pages`, with the digest of one audit of every package. Its stores do
-not exist, so scheduled audits are switched off while `serve` runs. The memory is read from /proc.
+One small bag is registered under many ids. Each has a made-up result, and the catalog has the
+digest of that audit. The stores do not exist, so scheduled audits are switched off while `serve`
+runs. The memory is read from /proc.
 """
 
 import argparse
@@ -15,6 +16,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import uuid
 from collections.abc import Callable
 from pathlib import Path
 
@@ -22,13 +24,51 @@ import httpx
 
 from bagit_hooks.audit_log import runs
 from bagit_hooks.audit_log.log import AuditLog
-from bagit_hooks.audit_log.results import RunDigest
-from benchmarks.pages import MONTH, ROUNDS, add_results, fill
+from bagit_hooks.audit_log.results import Check, RunDigest
+from bagit_hooks.operations.session import open_session
+from bagit_hooks.packages import records
+from bagit_hooks.packages.records import Event
+from bagit_hooks.packages.verdict import Verdict
+from bagit_hooks.stores.reading import ReadOrder, read_place
 from icat_admin.cli import main as icat
 from icat_admin.web.app import create_app
 from icat_admin.web.tokens import admin_token
 from icat_plugin.base.home import Home
 from icat_plugin.origin import Origin
+
+SAMPLE = Path(__file__).parents[1] / "fixtures" / "allotment-society"
+BATCH = 1000
+ROUNDS = 5
+MONTH = 30 * 86400
+
+
+def package_id(number: int) -> str:
+    return str(uuid.uuid5(uuid.NAMESPACE_OID, str(number)))
+
+
+def fill(home: Home, packages: int) -> None:
+    with (
+        open_session(home, "benchmark", may_create=True) as session,
+        read_place(home, ReadOrder(str(SAMPLE), ("sha256",)), lambda _: None) as reading,
+    ):
+        for first in range(0, packages, BATCH):
+            with session.writing():
+                for number in range(first, min(first + BATCH, packages)):
+                    root, name = f"/srv/store-{number % 4}", package_id(number)
+                    event = Event("registered", place=f"{root}/{name}", root=root)
+                    session.record_version(session.holdings.load(name), event, reading)
+        session.finish()
+
+
+def add_results(home: Home, packages: int) -> None:
+    now = time.time()
+    with AuditLog(home) as audit_log:
+        for number in range(packages):
+            root, name = f"/srv/store-{number % 4}", package_id(number)
+            verdict = Verdict("ok" if number % 1000 else "missing")
+            moment = now - MONTH * (1 - number / packages)
+            check = Check(name, f"{root}/{name}", root, moment, 1, verdict)
+            audit_log.save("benchmark", check, records.encode(check))
 
 
 def seal_the_audit(home: Home) -> None:

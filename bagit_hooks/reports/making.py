@@ -33,6 +33,8 @@ from icat_plugin.origin import Origin
 from icat_plugin.peers.witnessing.known import peer_states
 from icat_plugin.treappad import Token
 
+_ARRIVALS = ("registered", "copy", "accepted", "moved")
+
 
 class Format(NamedTuple):
     """One form of the report: its media type, its file suffix and its writer."""
@@ -146,10 +148,13 @@ def _as_at(origin: Origin, package: Package, until: float) -> Package:
 
 def _copies(package: Package, stores: Stores) -> Iterator[CopyAtEnd]:
     recorded = {event.place: event.time for event in package.events}
+    # A repair follows its own check, and must not set that aside.
+    arrived = {event.place: event.time for event in package.events if event.kind in _ARRIVALS}
     for copy in package.copies:
         store = stores.of(copy.place, copy.root).name
         yield CopyAtEnd(
             *(package.id, copy.place, store, package.version, recorded[copy.place]),
+            arrived=arrived[copy.place],
             is_marked=bool(package.marks),
             is_as_found=package.is_as_found,
             is_in_doubt=is_in_doubt(package.marks),

@@ -27,13 +27,17 @@ STATES = {state: words.capitalize() for state, words in RESULT_WORDS.items()}
 
 @dataclass(slots=True)
 class CopyAtEnd:
-    """One copy at the period's end. `checked` is when it last had a verdict, or zero."""
+    """One copy at the period's end. `checked` is when it last had a verdict, or zero.
+
+    `recorded` is the time of its last event, and `arrived` that of the one that put it there.
+    """
 
     id: str
     place: str
     store: str
     version: Version
     recorded: float
+    arrived: float
     is_marked: bool
     is_as_found: bool
     is_in_doubt: bool
@@ -73,7 +77,7 @@ class CopyAtEnd:
         is_earlier = check.version < self.version.number and check.result != "unchecked"
         if is_earlier and check.time >= (self.earlier.time if self.earlier else 0):
             self.earlier = check
-        is_news = check.time >= max(self.recorded, self.attempted)
+        is_news = check.time >= max(self.arrived, self.attempted)
         if check.version != self.version.number or not is_news:
             return
         if self.is_offline and check.verdict.has_cause(AWAY):

@@ -285,3 +285,14 @@ def test_a_failure_keeps_the_older_report(damaged):
     assert "catalog is gone" in damaged.summary(code=1)["error"]
     assert path.read_bytes() == before
     assert not list(damaged.folder.glob(".*"))
+
+
+def test_a_repaired_copy_has_the_result_of_the_check_that_ended_its_repair(office):
+    office.home.path.mkdir(exist_ok=True)
+    office.home.settings_file.write_text(f'[[stores]]\npath = "{office.store}"\nrepair = true\n')
+    bag = office.add("letters")
+    office.run("register", shutil.copytree(bag, office.folder / "mirror/letters"))
+    (bag / "data/letters.txt").write_text("Rot.")
+    office.run("audit", code=1)
+    office.run("repair", "--yes")
+    assert [row["result"] for row in office.rows("copy")] == ["ok", "ok"]

@@ -34,5 +34,5 @@ def test_no_page_has_a_serious_violation_or_scrolls_sideways(tmp_path):
         page = browser.new_page()
         page.set_content("<p style='color: #eee'>Too pale to read.</p>")
         assert any(one.startswith("color-contrast") for one in serious_violations(page))
-    assert flaws == []
+    assert not flaws, "\n".join(flaws)
     assert {one.path for one in routes(sample.home) if "GET" in one.methods} - visited == DOWNLOADS

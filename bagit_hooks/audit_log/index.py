@@ -347,8 +347,21 @@ class PackageIndex:
         names = (decode_path(package_id), decode_path(place), decode_path(store))
         marks = msgspec.convert(json.loads(marks), list[Mark])
         checked = checked if 0 < checked <= self._clock() else None
-        further = (bool(overdue), decode_path(row[10]), int(row[11]), int(row[12]), int(row[13]))
-        return CopyRow(*names, files, size, recorded, marks, result, checked, *further)
+        earlier, version, good = map(int, row[11:])
+        return CopyRow(
+            *names,
+            files=files,
+            bytes=size,
+            recorded=recorded,
+            marks=marks,
+            result=result,
+            checked=checked,
+            is_overdue=bool(overdue),
+            name=decode_path(row[10]),
+            earlier_version=earlier,
+            version=version,
+            good_copies=good,
+        )
 
     def _index(self, database: sqlite3.Connection, packages: list[Package]) -> None:
         for package in packages:

@@ -81,11 +81,19 @@ CREATE INDEX copies_worst_first ON copies (
 );
 DELETE FROM indexed;
 """
+# The day on which each package was registered, for the chart of growth.
+_DAYS = """
+ALTER TABLE packages ADD COLUMN day TEXT;
+UPDATE packages
+    SET day = (SELECT date(registered, 'unixepoch') FROM copies WHERE copies.id = packages.id);
+CREATE INDEX packages_by_day ON packages (day, bytes, content) WHERE content IS NOT NULL;
+"""
 MIGRATIONS = (
     _FIRST_SCHEMA,
     _LANES,
     _PACKAGES_AND_FILES,
     _LISTS,
+    _DAYS,
 )
 
 T = TypeVar("T")

@@ -43,7 +43,7 @@ _FILTERS = {
     "ok": "+result = 'ok'",
     "never": "+result = 'never'",
     "overdue": "{overdue}",
-    "marked": "marks != '[]'",
+    "marked": "rowid IN (SELECT rowid FROM copies WHERE marks != '[]')",
 }
 _WORST_FIRST = """CASE result WHEN 'damaged' THEN 0 WHEN 'missing' THEN 1 WHEN 'review' THEN 2
     WHEN 'unchecked' THEN 3 WHEN 'withdrawn' THEN 5 ELSE 4 END, id, place"""
@@ -57,13 +57,14 @@ ON CONFLICT (id, place) DO UPDATE SET store = excluded.store, words = excluded.w
     holds = iif(checked, holds, excluded.holds),
     shares_with = iif(checked, shares_with, excluded.shares_with)"""
 _INDEX_PACKAGE = """
-INSERT INTO packages (id, name, names, places, archives, content, files, bytes)
-VALUES (?, ?, ?, ?, ?, ?, ?, ?)
+INSERT INTO packages (id, name, names, places, archives, content, files, bytes, day)
+VALUES (?, ?, ?, ?, ?, ?, ?, ?, date(?, 'unixepoch'))
 ON CONFLICT (id) DO UPDATE SET name = excluded.name, names = excluded.names,
     places = excluded.places, archives = excluded.archives, content = excluded.content,
-    files = excluded.files, bytes = excluded.bytes
-WHERE (name, names, places, archives, content, files, bytes) IS NOT (excluded.name, excluded.names,
-    excluded.places, excluded.archives, excluded.content, excluded.files, excluded.bytes)"""
+    files = excluded.files, bytes = excluded.bytes, day = excluded.day
+WHERE (name, names, places, archives, content, files, bytes, day) IS NOT (excluded.name,
+    excluded.names, excluded.places, excluded.archives, excluded.content, excluded.files,
+    excluded.bytes, excluded.day)"""
 # After a rehash or a loss, the files are to be listed again.
 _INDEX_VERSION = """
 INSERT INTO versions (id, number, files, bytes, algorithms, list_digest) VALUES (?, ?, ?, ?, ?, ?)
@@ -305,8 +306,8 @@ class PackageIndex:
     def growth(self) -> list[tuple[str, int, int]]:
         """For each UTC day, the packages registered on it that are still held, and their bytes."""
         return self._all(
-            f"""SELECT date(registered, 'unixepoch'), count(*), CAST(total(bytes) AS INTEGER)
-            FROM (SELECT registered, bytes FROM copies WHERE {_HELD} GROUP BY id) GROUP BY 1"""
+            """SELECT day, count(*), CAST(total(bytes) AS INTEGER)
+            FROM packages INDEXED BY packages_by_day WHERE content IS NOT NULL GROUP BY day"""
         )
 
     def close(self) -> None:
@@ -423,7 +424,7 @@ def _package_row(package: Package, names: str) -> tuple[object, ...]:
     content = None if package.is_withdrawn else visible(package.version.list_digest)
     archives = fold(" ".join(package.archive_digests))
     name = encode_path(visible(package.name))
-    totals = package.version.files, package.version.bytes
+    totals = package.version.files, package.version.bytes, package.events[0].time
     return encode_path(package.id), name, names, package_places(package), archives, content, *totals
 
 

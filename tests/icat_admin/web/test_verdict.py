@@ -192,6 +192,8 @@ def test_damage_that_only_a_page_runs_into_changes_the_verdict(site, monkeypatch
     marta = site.person()
     marta.get("/")  # The first look reads all that is new, in search of later additions.
     monkeypatch.setattr("icat_plugin.origin.check_recent", lambda pad: None)
+    # The salt decides whether the way to the audit runs leads through the damage.
+    monkeypatch.setattr("bagit_hooks.audit_log.runs.newest_runs", lambda *_: [])
     for file in site.home.catalog.rglob("*"):
         if file.is_file():
             file.write_bytes(file.read_bytes().replace(b"coast.tif", b"toast.tif"))

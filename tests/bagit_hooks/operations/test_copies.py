@@ -176,7 +176,7 @@ def test_the_policy_follows_audits_and_shows_in_reports(
     assert short(icat) == ["a", "c"]
     assert icat("status")["short_of_copies"] == 2
     assert "icat_short_of_copies 2.0" in get(home, "/metrics").text
-    assert get(home, "/packages?result=short").text.count("/package?id=") == 3
+    assert get(home, "/packages?result=short").text.count("/package?id=") == 2
     for name in ("r.html", "r.csv"):
         assert icat("report", "--output", tmp_path / name, "--store", store)["short_of_copies"] == 2
         assert "2 good copies, and 2 are short" in (tmp_path / name).read_text()

@@ -26,7 +26,7 @@ _MOST_NAMED = 3
 Level = Literal["ok", "notice", "warning", "damage"]
 LEVELS: tuple[Level, ...] = ("ok", "notice", "warning", "damage")
 # The names of the time limits, which are the settings under [patience].
-Patience = Literal["worker", "policy", "store", "alert", "peer"]
+Patience = Literal["worker", "policy", "store", "alert", "peer", "overdue"]
 
 
 class Concern(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -41,6 +41,9 @@ class Concern(msgspec.Struct, frozen=True, omit_defaults=True):
     An alert announces it when it first is a warning or damage, and again when `items` gains a key.
     The items' texts, which may have several lines, make up that alert. `alert` overrides this: true
     announces even a notice, and false leaves the alert to other code.
+
+    A concern that a stop of the site would cause has `alert_patience`. Its alert then waits for
+    that time limit from when it is first seen, so that a site that has just started can end it.
     """
 
     code: str
@@ -54,6 +57,7 @@ class Concern(msgspec.Struct, frozen=True, omit_defaults=True):
     page: Annotated[str, msgspec.Meta(pattern=r"^(/[a-z][^\\]*)?$")] = ""
     items: dict[str, str] = {}
     alert: bool | None = None
+    alert_patience: Patience | None = None
 
     @property
     def message(self) -> str:

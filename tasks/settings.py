@@ -66,6 +66,7 @@ class PatienceSettings(Section, frozen=True):
     store: Duration = Duration.parse("1h")
     alert: Duration = Duration.parse("1h")
     peer: Duration = Duration.parse("1d")
+    overdue: Duration = Duration.parse("1d")
 
 
 class AlertSettings(Section, frozen=True):

@@ -6,13 +6,14 @@ remembered only after the message is queued, so a crash may repeat an alert but 
 
 import hashlib
 import logging
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from icat_plugin.base.home import Home
 from icat_plugin.base.retrying import BackOff
 from icat_plugin.base.text import visible
+from icat_plugin.base.times import MINUTE
 from icat_plugin.concerns import Concern, Notes, concerns_folder, load_notes, save_notes
 from tasks.alerts.announce import send_message
 from tasks.alerts.look import Look
@@ -22,13 +23,19 @@ log = logging.getLogger(__name__)
 _NAME = "announced"
 _MOST_ITEMS = 200
 _UNTIL_UNLOCKED, _LOCK_ATTEMPTS = BackOff(first=0.01, longest=0.25), 120
-_unsaved: dict[Path, frozenset[str]] = {}
 
 
 class _Announced(Notes, frozen=True):
-    """A mark for each concern, and each item of one, that was announced and has not ended."""
+    """A mark for each concern, and each item of one, that was announced and has not ended.
+
+    `first_seen` dates each concern whose alert has a time limit of its own.
+    """
 
     marks: frozenset[str] = frozenset()
+    first_seen: dict[str, float] = {}
+
+
+_unsaved: dict[Path, _Announced] = {}
 
 
 def announce_concerns(
@@ -40,10 +47,15 @@ def announce_concerns(
         with suppress(OSError):
             _lock_if_possible(home, held)
         look = held.enter_context(Look(home, now, is_thorough=is_thorough, is_for_alerts=True))
-        saved = load_notes(home, _NAME, _Announced).marks
-        known = _unsaved.get(home.path, saved)
-        concerns = look.standing.concerns
-        due = [one for one in concerns if _is_for_an_alert(one)]
+        saved = load_notes(home, _NAME, _Announced)
+        before = _unsaved.get(home.path, saved)
+        known, concerns = before.marks, look.standing.concerns
+        first_seen = _first_seen(look, before.first_seen)
+        due = [
+            one
+            for one in concerns
+            if _is_for_an_alert(one) and not _is_waiting(one, look, first_seen)
+        ]
         new = [one for one in due if not known.issuperset(_marks(one))]
         if new:
             _send(home, new, known, len(due) - len(new))
@@ -51,13 +63,14 @@ def announce_concerns(
         # A concern has not ended if it is still a notice, or if it could not be looked at.
         lasting = {mark for one in concerns for mark in _marks(one)}
         marks |= known if look.facts.unreadable else known & lasting
-        _remember(home, frozenset(marks), saved)
+        _remember(home, _Announced(frozenset(marks), first_seen), saved)
     return new
 
 
 def forget_announced(home: Home) -> None:
     """Have every open concern announced again, since its message may have been lost."""
-    _remember(home, frozenset(), load_notes(home, _NAME, _Announced).marks)
+    saved = load_notes(home, _NAME, _Announced)
+    _remember(home, _Announced(first_seen=saved.first_seen), saved)
 
 
 def _lock_if_possible(home: Home, held: ExitStack) -> None:
@@ -71,13 +84,32 @@ def _lock_if_possible(home: Home, held: ExitStack) -> None:
     log.warning("Another process has held %s for a long time.", folder / "announce.lock")
 
 
-def _remember(home: Home, marks: frozenset[str], saved: frozenset[str]) -> None:
+def _remember(home: Home, notes: _Announced, saved: _Announced) -> None:
     """If the disk is full, this process remembers, so that an alert does not come at every look."""
     _unsaved.pop(home.path, None)
-    if marks != saved:
-        save_notes(home, _NAME, _Announced(marks))
-        if load_notes(home, _NAME, _Announced).marks != marks:
-            _unsaved[home.path] = marks
+    if notes != saved:
+        save_notes(home, _NAME, notes)
+        if load_notes(home, _NAME, _Announced) != notes:
+            _unsaved[home.path] = notes
+
+
+def _first_seen(look: Look, before: dict[str, float]) -> dict[str, float]:
+    keys = [_spell(one) for one in look.standing.concerns if one.alert_patience]
+    seen = {key: before.get(key, look.now) for key in keys}
+    return before | seen if look.facts.unreadable else seen
+
+
+def _is_waiting(concern: Concern, look: Look, first_seen: Mapping[str, float]) -> bool:
+    """One that was first seen in the future, as after a wrong clock, does not wait."""
+    if not concern.alert_patience:
+        return False
+    limit: float = getattr(look.facts.patience, concern.alert_patience)
+    return limit > 0 and -MINUTE < look.now - first_seen[_spell(concern)] < limit
+
+
+def _spell(concern: Concern) -> str:
+    """A concern that has begun again between two looks waits again."""
+    return _mark(concern, str(concern.since))
 
 
 def _is_for_an_alert(concern: Concern) -> bool:

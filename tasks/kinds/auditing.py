@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 # A run that is still going this long after it first found damage sends an early summary.
 EARLY_ALERT_SECONDS = 300
 _AUDIT_LOG_ALERT = "audit ledger"  # Under which release 0.1 announced unsaved results.
+_SCHEDULES_KEY = "{}"  # A job's key is its arguments, and the schedule gives none.
 _BUSY_SECONDS = 30
 _REGISTERING_KINDS = ("register", "arrival")
 _REGISTERING_SECONDS = 10
@@ -151,11 +152,21 @@ class _Meanwhile:
             announce_results(run.home, self._found)
         if self._interval and now >= self._next_audit:
             self._next_audit = now + self._interval
-            # The schedule queues no audit while its own runs, so that one has to.
-            if not Jobs(run.home).recent(["queued"], AUDIT.name, limit=1):
+            if _holds_up_the_schedule(run.home):
                 key = f"beside {uuid.uuid4().hex}"
                 beside = queue_job(run.home, AUDIT, {}, asked_by=SCHEDULE, key=key)
                 wake(run.home, [beside])
+
+
+def _holds_up_the_schedule(home: Home) -> bool:
+    """Whether the schedule's own audit runs, so that it queues no other, and none is waiting.
+
+    At any other time it is left to the schedule, or each audit could queue the next without end.
+    """
+    jobs = Jobs(home)
+    if not schedule_settings(home).enabled or jobs.recent(["queued"], AUDIT.name, limit=1):
+        return False
+    return any(job.key == _SCHEDULES_KEY for job in jobs.recent(["running"], AUDIT.name))
 
 
 def _audit_interval(home: Home) -> float | None:

@@ -57,7 +57,7 @@ def test_damage_brings_one_email_that_names_the_file(site, transport, mailbox, t
         wait_for(lambda: times_audited(site, "maps") >= seen + 2, "two more audits")
     (mail,) = mailbox.messages
     assert len(site.messages()) == 1
-    assert "1 package damaged" in mail["Subject"]
+    assert "1 package is damaged" in mail["Subject"]
     assert "changed: data/maps.txt" in mail.get_content()
     assert "letters" not in mail.get_content()
 

@@ -1,6 +1,8 @@
 """The packages: the latest audit result of each copy."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -8,10 +10,12 @@ from bagit_hooks.audit_log.index import Coverage
 from bagit_hooks.packages.verdict import FAULTS
 from bagit_hooks.stores.looking import ABSENT
 from bagit_hooks.stores.settings import load_stores
+from icat_plugin.base.errors import UsageError
 from icat_plugin.base.text import counted, visible
 from icat_plugin.concerns import Concern, Level, kept_concerns, some_of
 from tasks.alerts.audit_messages import describe_faults
 from tasks.alerts.look import Look
+from tasks.settings import schedule_settings
 
 _MOST_NAMED = 3
 
@@ -65,6 +69,7 @@ class PackageFacts:
     """For each result: how many copies have it, a few of their ids, and the texts for an alert.
 
     `absent_since` is set if every copy that could not be checked lies in a store that is absent.
+    `may_catch_up` tells that the schedule will come to the copies that are overdue.
     """
 
     coverage: Coverage
@@ -72,6 +77,7 @@ class PackageFacts:
     named: Mapping[str, Sequence[str]] = field(default_factory=dict)
     texts: Mapping[str, dict[str, str]] = field(default_factory=dict)
     absent_since: float | None = None
+    may_catch_up: bool = False
 
 
 def gather(look: Look) -> PackageFacts:
@@ -90,6 +96,8 @@ def gather(look: Look) -> PackageFacts:
         if counts.get(result)
     }
     checks = audit_log.faults() if named and look.is_for_alerts else []
+    # An audit may have saved more since the count, and an alert's number must match its items.
+    counts |= Counter(check.result for check in checks if check.result in named)
     texts = {
         result: describe_faults([check for check in checks if check.result == result])
         for result in named
@@ -97,7 +105,15 @@ def gather(look: Look) -> PackageFacts:
     absent = {one.subject: one.since for one in kept_concerns(look.home, ABSENT)}
     times = [absent.get(visible(s.name)) for s in coverage.stores if s.results.get("unchecked")]
     since = min(filter(None, times)) if times and all(times) else None
-    return PackageFacts(coverage, counts, named, texts, since)
+    return PackageFacts(coverage, counts, named, texts, since, _has_scheduled_audits(look))
+
+
+def _has_scheduled_audits(look: Look) -> bool:
+    """A mistake in the settings is a concern of its own, and must not hide the packages'."""
+    with suppress(UsageError):
+        schedule = schedule_settings(look.home)
+        return schedule.enabled and schedule.audit > 0
+    return False
 
 
 def concerns(facts: PackageFacts, now: float) -> Iterator[Concern]:
@@ -119,6 +135,7 @@ def concerns(facts: PackageFacts, now: float) -> Iterator[Concern]:
                 patience="store" if since else None,
                 page=f"/packages?result={result}",
                 items=facts.texts.get(result, {}),
+                alert_patience="overdue" if result == "overdue" and facts.may_catch_up else None,
             )
     if coverage.results.keys() - {"ok", *_RESULTS}:
         detail = "The audit log holds results that no audit gives."

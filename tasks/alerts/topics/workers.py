@@ -49,6 +49,6 @@ def concerns(facts: Sequence[SignOfLife], now: float) -> Iterator[Concern]:
             since=since,
             patience="worker",
             page="/jobs",
-            # Whatever could send one is just starting, and its workers are about to.
-            alert=False,
+            # Whatever sees this may be just starting, and its workers about to.
+            alert_patience="worker",
         )

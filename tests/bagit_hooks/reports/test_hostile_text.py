@@ -89,6 +89,10 @@ def test_terminal(office):
     assert f"data/{ESCAPE}" in [json.loads(line)["path"] for line in listed.splitlines()]
 
 
+def has_come(box, words):
+    return any(words in f"{one['Subject']}\n{one.get_content()}" for one in box.messages)
+
+
 def test_mail_and_log(office):
     refused = write_bag(office.folder, ESCAPE, make_bag() | payload(*NAMES))
     with (
@@ -102,8 +106,9 @@ def test_mail_and_log(office):
         ]
         for job in jobs:
             finished(office.home.path, job.id)
-        # The damage, the additions, the job that failed, and the refusal.
-        wait_for(lambda: len(box.messages) >= 4, "the alerts")
+        # Concerns that are found together share a message.
+        for words in ("is damaged", "recorded in the catalog", "audit job failed", "bag refused"):
+            wait_for(lambda words=words: has_come(box, words), f"an alert with {words!r}")
         log = site.log
     assert_harmless(log, SHOWN)
     for message in box.messages:

@@ -15,7 +15,7 @@ from bagit_hooks.packages.additions import additions
 from bagit_hooks.packages.recent import RecentAdditions
 from icat_plugin.base.home import Home
 from icat_plugin.base.times import WEEK
-from icat_plugin.concerns import save_notes
+from icat_plugin.concerns import concerns_folder, save_notes
 from icat_plugin.jobs.database import writing
 from icat_plugin.origin import Origin
 from icat_plugin.peers.identity.roster import roster_file
@@ -241,7 +241,9 @@ def test_the_number_that_could_not_be_checked_follows_the_facts(archive):
         for name in names:
             shutil.rmtree(archive.store / name)
             (archive.store / name).symlink_to(name)
-        archive.run("audit", code=3)
+        # A look in mid-audit could announce 4, and the next alert would then wait for 8.
+        with archive.home.files.lock(concerns_folder(archive.home) / "announce.lock"):
+            archive.run("audit", code=3)
 
     with archive.serving(ICAT_SCHEDULE_AUDIT=0) as server:
         make_unreadable("ab")

@@ -269,6 +269,24 @@ def test_a_healthy_site_stays_quiet_through_a_long_stop_and_a_peers_short_absenc
     assert site.mailbox.messages == []
 
 
+def test_copies_that_stay_overdue_and_workers_that_stay_away_are_announced(site):
+    def subjects_after(seconds):
+        site.work(seconds)
+        site.work(2 * MINUTE)
+        return [message["Subject"] for message in site.mailbox.messages]
+
+    def is_announced(words):
+        return any(words in message.get_content() for message in site.mailbox.messages)
+
+    worker_dies(site)
+    assert subjects_after(4 * DAY) == []
+    assert "package_overdue" in [one.code for one in site_standing(site.home).concerns]
+    [subject] = subjects_after(15 * MINUTE)
+    assert "The workers have stopped" in subject
+    subjects_after(DAY)
+    assert is_announced("2 packages are overdue")
+
+
 def test_a_later_addition_is_announced_once_and_is_a_notice_for_a_week(site):
     site.ask("register", paths=[str(site.add_bag("a", folder=site.inbox))])
     for seconds in (5 * MINUTE, WEEK - HOUR):

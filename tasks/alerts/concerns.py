@@ -10,6 +10,8 @@ from collections.abc import Collection, Iterator, Mapping
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
+import msgspec
+
 from icat_plugin.base.home import Home
 from icat_plugin.base.retrying import BackOff
 from icat_plugin.base.text import visible
@@ -32,16 +34,19 @@ class _Announced(Notes, frozen=True):
     """
 
     marks: frozenset[str] = frozenset()
-    first_seen: dict[str, float] = {}
+    first_seen: dict[str, float] = msgspec.field(default_factory=dict)
 
 
 _unsaved: dict[Path, _Announced] = {}
 
 
 def announce_concerns(
-    home: Home, now: float | None = None, *, is_thorough: bool = False
+    home: Home, now: float | None = None, *, is_thorough: bool = False, leave: Collection[str] = ()
 ) -> list[Concern]:
-    """Look at the site, and announce in one message what is new. Returns those concerns."""
+    """Look at the site, and announce in one message what is new. Returns those concerns.
+
+    The concerns of the topics in `leave` are left to a later look.
+    """
     with ExitStack() as held:
         # The look is taken under the lock, or an older view could undo what a newer one announced.
         with suppress(OSError):
@@ -51,11 +56,9 @@ def announce_concerns(
         before = _unsaved.get(home.path, saved)
         known, concerns = before.marks, look.standing.concerns
         first_seen = _first_seen(look, before.first_seen)
-        due = [
-            one
-            for one in concerns
-            if _is_for_an_alert(one) and not _is_waiting(one, look, first_seen)
-        ]
+        left = _codes_of(look, leave)
+        due = [one for one in concerns if _is_for_an_alert(one) and one.code not in left]
+        due = [one for one in due if not _is_waiting(one, look, first_seen)]
         new = [one for one in due if not known.issuperset(_marks(one))]
         if new:
             _send(home, new, known, len(due) - len(new))
@@ -91,6 +94,11 @@ def _remember(home: Home, notes: _Announced, saved: _Announced) -> None:
         save_notes(home, _NAME, notes)
         if load_notes(home, _NAME, _Announced) != notes:
             _unsaved[home.path] = notes
+
+
+def _codes_of(look: Look, names: Collection[str]) -> set[str]:
+    topics = [topic for topic in look.facts.topics if topic.name in names]
+    return {one.code for topic in topics for one in topic.rule(topic.facts, look.now)}
 
 
 def _first_seen(look: Look, before: dict[str, float]) -> dict[str, float]:

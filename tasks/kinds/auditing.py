@@ -117,7 +117,10 @@ def announce_results(home: Home, found_now: list[Check]) -> None:
             clear_alert(home, _AUDIT_LOG_ALERT)
         except InconclusiveError as error:
             keep_concern(home, unsaved_concern(error, found_now))
-    announce_concerns(home)
+    # After a stop, what is known of peers and buckets is stale until the watch has asked them.
+    schedule = schedule_settings(home)
+    is_watched = schedule.enabled and schedule.watch
+    announce_concerns(home, leave=("peers", "buckets") if is_watched else ())
 
 
 class _Meanwhile:

@@ -35,6 +35,8 @@ def concerns(facts: list["ServedOrigin"], now: float) -> Iterator[Concern]:
                 f"What is held for {held.name} needs a look",
                 *(fault.text, _HINT, held.name),
                 page="/peers",
+                # It may be this site that was away, and the other then seals within minutes.
+                alert_patience="policy" if fault.kind == "silent" else None,
             )
         if held.behind_since is not None:
             reached = f"snapshot {held.preserved:,}" if held.preserved else "no snapshot"

@@ -45,4 +45,5 @@ def concerns(facts: TimestampFacts, now: float) -> Iterator[Concern]:
             "Run `icat timestamp`, and keep `icat serve` running.",
             since=facts.unstamped_since + DAY,
             patience="peer",
+            alert_patience="policy",
         )

@@ -111,7 +111,8 @@ def test_a_peers_administrator_is_alerted_and_shown_what_is_wrong(icat, network)
     enqueue(anna, "watch-peers", asked_by="test")
     run_jobs(anna)
     # The network's clock is years behind the real one.
-    assert set(alerted(anna)) == {"origin_replay", "origin_silent", "origin_behind"}
+    assert set(alerted(anna)) == {"origin_replay", "origin_behind"}
+    assert alerted(anna, time.time() + 20 * 60) == ["origin_silent"]
     listed = icat(anna, "peer", "list").out
     assert "witnessed snapshot 3, preserved snapshot 2 (1 behind)" in listed
     assert "Snapshot 3 of origin failed its replay" in listed

@@ -62,6 +62,9 @@ class Running(Site):
 
     def work(self, seconds=5 * MINUTE):
         """Let the time pass, and do all that has fallen due."""
+        # The peers do not wait until the time has passed to replay what they were last sent.
+        if self.are_preservers_working:
+            self.network.work()
         self._clock.shift(seconds)
         self.network.now = time.time()
         schedule.tick(self.home, time.time())

@@ -9,7 +9,7 @@ from icat_plugin.base.home import Home
 from icat_plugin.base.text import counted
 
 if TYPE_CHECKING:
-    from icat_plugin.recovery.restore import Plan
+    from icat_plugin.recovery.recoverer import Plan
     from icat_plugin.treappad import Token
 
 

@@ -20,7 +20,7 @@ from tasks.kinds.catalog import SEAL
 from tasks.settings import schedule_settings
 
 if TYPE_CHECKING:
-    from icat_plugin.recovery.restore import Recovery
+    from icat_plugin.recovery.recoverer import Plan, Recovery
 
 _WATCH_SECONDS = 60
 
@@ -109,7 +109,7 @@ def recover(run: Attempt[RecoverArguments]) -> RecoverResult:
 
     asked, progress = run.arguments, partial(run.progress, unit="snapshots")
 
-    def approve(plan: restore.Plan) -> None:
+    def approve(plan: "Plan") -> None:
         if asked.is_planned and plan.loss not in (None, asked.loss):
             raise UsageError(
                 "What would be lost is no longer what the plan showed.",

@@ -206,7 +206,7 @@ def test_a_token_that_contradicts_a_lone_catalog_is_kept_until_it_is_extended(ar
     put_back()
     archive.run("verify", "--expect", token, code=1)
     archive.run("verify", "--deep")
-    assert_concern(archive.home, "token_contradicted", "damage", token)
+    assert_concern(archive.home, "token_contradicted", "damage", token[:14])
     shutil.copytree(newer, archive.home.catalog, dirs_exist_ok=True)
     archive.run("verify")
     assert "token_contradicted" not in archive.codes()

@@ -26,7 +26,7 @@ from tests.support.bags import make_bag, payload, random_bytes, write_bag
 from tests.support.command import icat
 from tests.support.servers import Server, running, wait_for
 from tests.support.sites import enrol
-from tests.support.standing import assert_concern, assert_standing
+from tests.support.standing import assert_concern
 from tests.tasks.sites import Site
 
 ROLES = {"anna": "preserver", "boris": "verifier", "clara": "verifier", "dmitri": "verifier"}
@@ -207,6 +207,10 @@ def test_a_token_that_contradicts_a_lone_catalog_is_kept_until_it_is_extended(ar
     archive.run("verify", "--expect", token, code=1)
     archive.run("verify", "--deep")
     assert_concern(archive.home, "token_contradicted", "damage", token[:14])
+    # The overview shortens a token, and the other places that use words give it whole.
+    places = standing.five_places(archive.home, None)
+    whole = {name for name, place in places if token in place.text}
+    assert whole >= {"status", "doctor", "summary"}
     shutil.copytree(newer, archive.home.catalog, dirs_exist_ok=True)
     archive.run("verify")
     assert "token_contradicted" not in archive.codes()
@@ -303,7 +307,14 @@ def test_peers_that_are_down_are_noticed_and_so_is_their_return(archive, peers, 
     archive.begin(peers)
     with archive.serving() as server:
         archive.await_well()
-        assert_standing(archive.home, "ok", server)
+
+        def is_well_everywhere():
+            return all(
+                one.standing == "ok" for _, one in standing.five_places(archive.home, server)
+            )
+
+        # The first scheduled seal may come at any moment, and is a notice until it is preserved.
+        wait_for(is_well_everywhere, "all five places to be well", 120)
         with down(peers["clara"], peers["dmitri"]):
             archive.await_level("too_few_verifiers", "notice")
             assert standing.get(archive.home, "/peers", server).text.count("Needs a look") == 2

@@ -96,7 +96,7 @@ def test_find_damage_accept_it_and_recover_a_deleted_catalog(browser, tmp_path):
         shows(page, "Damage was found")
         choose(page, "Go to the overview")
         shows(page, "1 package is damaged")
-        choose(page, "Show it")
+        choose(page, "Show the packages")
         choose(page, "letters")
         for name in HOSTILE_AS_SHOWN:
             row = page.locator(".compared tr", has_text=f"data/{name}")
@@ -163,8 +163,11 @@ def test_on_a_phone_with_live_progress(browser, tmp_path):
         choose(page, "Audit now")
         choose(page, "All jobs")
         shows(page, "Under way")
-        page.get_by_role("button", name="Cancel").focus()
+        # The alert about the damage is listed too, since it waits for a channel.
+        audit = page.get_by_role("row").filter(has=page.get_by_role("link", name="Audit"))
+        audit.get_by_role("button", name="Cancel").focus()
         bar = page.locator("progress[value]")
         expect(bar).not_to_have_attribute("value", bar.get_attribute("value"))
         page.keyboard.press("Enter")
+        shows(page, "It was cancelled")
         expect(page.locator(".badge")).to_have_text("Cancelled")

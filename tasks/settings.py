@@ -20,8 +20,13 @@ class BrokerSettings(Section, frozen=True):
     """The table `[broker]`: which Redis to use, if any."""
 
     url: Secret | None = None
+    """The Redis that wakes the workers: `redis://…` or `rediss://…`. Only hash-only workers and
+    Celery's monitors need one. Default: a folder in the home."""
     ca_file: Path | None = None
+    """A PEM file with the authority that signed the certificate of a `rediss://` server. ICAT
+    always checks that certificate. Default: the system's authorities."""
     site: str = ""
+    """On a hash-only worker, the site code that `icat doctor` shows on the catalog's host."""
 
     def __post_init__(self) -> None:
         if self.url and not _is_url(self.url, "redis", "rediss"):
@@ -37,9 +42,14 @@ class JobSettings(Section, frozen=True):
     """The table `[jobs]`: how workers run jobs."""
 
     sweep: Duration = Duration.parse("1s")
+    """How often a worker looks for waiting jobs."""
     retry_after: Duration = Duration.parse("5s")
+    """The wait before the first retry of a job."""
     keep: Duration = Duration.parse("30d")
+    """How long finished jobs stay listed."""
     parallel: Annotated[int, Meta(ge=1, le=256)] | None = None
+    """How many packages an audit or a bulk registration reads at once in each store, and how many a
+    hash-only worker reads. Default: ICAT chooses, and a hash-only worker reads 2."""
 
     def __post_init__(self) -> None:
         if not self.sweep or not self.retry_after:
@@ -50,38 +60,68 @@ class ScheduleSettings(Section, frozen=True):
     """How often each job runs. 0 means never."""
 
     enabled: bool = True
+    """`false` stops all scheduled jobs, including those of watched stores. Only `watch` goes on."""
     seal: Duration = Duration.parse("1h")
+    """How often to seal what is pending. This also brings the peers up to date, and shows them that
+    the site is alive."""
     seal_delay: Duration = Duration.parse("1s")
+    """How long the seal after a registration waits for more bags."""
     audit: Duration = Duration.parse("30m")
+    """How often to verify the catalog and audit what is due. It runs more often if a store's
+    interval is shorter."""
     deep_verify: Duration = Duration.parse("1w")
+    """How often to read and check the whole catalog, as `icat verify --deep` does."""
     summary: Duration = Duration.parse("1w")
+    """How often to send a summary: the standing, how much was audited, the later additions and the
+    token to keep."""
     watch: Duration = Duration.parse("5m")
+    """How often to ask the peers, work out the standing and raise alerts. This also happens when
+    `icat serve` starts."""
 
 
 class PatienceSettings(Section, frozen=True):
     """The table `[patience]`: how long each kind of failure is a notice before it is a warning."""
 
     worker: Duration = Duration.parse("15m")
+    """How long a worker may be silent."""
     policy: Duration = Duration.parse("15m")
+    """How long too few verifiers may answer, or may have witnessed the newest snapshot."""
     store: Duration = Duration.parse("1h")
+    """How long a store may be absent."""
     alert: Duration = Duration.parse("1h")
+    """How long an alert may stay undelivered."""
     peer: Duration = Duration.parse("1d")
+    """How long one peer may be absent, or a preserver may lag behind."""
     overdue: Duration = Duration.parse("1d")
+    """How long the schedule may take to catch up with overdue copies."""
 
 
 class AlertSettings(Section, frozen=True):
     """The table `[alerts]`: where messages go."""
 
     to: tuple[str, ...] = ()
+    """Who gets alerts by e-mail, such as `kim@example.org` or `"Lee, Kim" <kim@example.org>`.
+    Commas or semicolons separate several. With none, ICAT sends no e-mail."""
     sender: str = ""
+    """The address that the e-mail comes from. Default: the first recipient."""
     smtp_host: str = "localhost"
+    """The mail server."""
     smtp_port: Annotated[int, Meta(ge=0, le=65535)] = 0
+    """The mail server's port. Default: 587, 465 or 25, to suit `smtp_security`."""
     smtp_security: Literal["starttls", "tls", "none"] = "starttls"
+    """How the connection is encrypted: `starttls`, `tls` or `none`. ICAT never falls back on plain
+    text."""
     smtp_user: str = ""
+    """The user name at the mail server, if it needs one."""
     smtp_password: Secret | None = None
+    """That user's password. Letters outside ASCII are sent as UTF-8."""
     webhook_url: Secret | None = None
+    """An address that receives each alert as a POST."""
     heartbeat_url: Secret | None = None
+    """The address of an outside monitor, which receives the heartbeat."""
     ca_file: Path | None = None
+    """A PEM file of further certificate authorities to trust for mail, the webhook and the
+    heartbeat."""
 
     def __post_init__(self) -> None:
         if self.to and not self.recipients:

@@ -37,16 +37,29 @@ class ArchivematicaSettings(Section, frozen=True):
     """How to reach the Storage Service and its stores, and how often to sync."""
 
     url: str = ""
+    """The address of the Storage Service."""
     user: str = ""
+    """An account at the service. It needs only to read."""
     api_key: Secret | None = None
+    """That account's API key."""
     ca_file: Path | None = None
+    """A PEM file of further certificate authorities to trust for the service."""
     mounts: tuple[str, ...] = ()
+    """The service's folders that are mounted on this machine, each as `/path` or `/theirs =
+    /ours`."""
     download: bool = True
+    """Whether ICAT may download the packages that it cannot read from a mount."""
     spool: Path | None = None
+    """The folder that holds a downloaded 7z, decrypted, while ICAT reads it. It needs room for the
+    largest package, times the reads that run at once. Default: the system's temporary folder."""
     timeout: Duration = _AN_HOUR
+    """How long a download may be silent. Other calls get at most two minutes."""
     sync_interval: Duration = _AN_HOUR
+    """The time between scheduled syncs. 0 turns them off."""
     recent: Duration = _SIX_HOURS
+    """For this long after a package's audit, a report from the `fixity` command starts no other."""
     stuck_after: Duration = _A_DAY
+    """How long a package may stay half stored, moved or recovered before that is a concern."""
 
     def __post_init__(self) -> None:
         if self.url and not is_plain_address(self.url):

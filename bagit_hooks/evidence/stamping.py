@@ -34,7 +34,9 @@ class TimestampSettings(Section, frozen=True):
     """`[timestamps]`: an RFC 3161 authority, and the root certificate that its replies lead to."""
 
     url: str = ""
+    """The address of an RFC 3161 timestamp authority. With none, ICAT gets no timestamps."""
     ca_file: Path | None = None
+    """That authority's root certificate, as a PEM file. ICAT checks each reply against it."""
 
     def __post_init__(self) -> None:
         if self.url and not network.is_plain_address(self.url):

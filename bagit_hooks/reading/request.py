@@ -27,19 +27,28 @@ class Limits(Section, frozen=True):
     """The `[limits]` settings: how large a bag and its parts may be."""
 
     files: _Positive = 20_000_000
+    """The most files in a bag, and also the most folders."""
     path_length: Annotated[int, Meta(ge=1, le=_LONGEST_PATH)] = 4096
+    """The most bytes in a path. In an archive, the folder that holds the bag counts too. The
+    setting cannot exceed 12,288."""
     manifest_line: Size = Size.parse("1 MiB")
+    """The most characters in one line of a manifest, `fetch.txt` or `bag-info.txt`."""
     tag_file_size: Size = Size.parse("8 GiB")
-    # An archive may unpack to `expansion` times its size, or to `unpacked_size` if that is more.
+    """The largest manifest, `fetch.txt` or `bag-info.txt`."""
     expansion: _Positive = 1000
+    """An archive may unpack to this many times its own size."""
     unpacked_size: Size = Size.parse("32 GiB")
+    """Any archive may unpack to this size, whatever `expansion` says."""
 
 
 class ReadingSettings(Section, frozen=True):
     """The `[reading]` settings: how many workers hash, and whether to use the 7z program."""
 
     workers: Annotated[int, Meta(ge=0, le=256)] = 0
+    """How many files of a folder are read at once. 0 means one for each core, up to 8. Try 1 for a
+    single spinning disk."""
     use_7z: bool = True
+    """Whether to use the `7z` program, if it is installed."""
 
 
 @dataclass(frozen=True)

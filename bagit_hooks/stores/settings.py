@@ -24,16 +24,19 @@ _DEFAULT_INTERVAL = Duration.parse("90 days")
 
 
 class AuditSettings(Section, frozen=True):
-    """The [audit] table.
-
-    The three `max_` settings are the budget of each run that checks what is due.
-    """
+    """The [audit] table. The three `max_` settings are the budget of an audit of what is due."""
 
     interval: Duration = _DEFAULT_INTERVAL
+    """How often each copy is due for an audit."""
     max_packages: Annotated[int, msgspec.Meta(gt=0)] | None = None
+    """The most packages that one audit of what is due takes. Default: no limit."""
     max_bytes: Size | None = None
+    """The most bytes that such an audit reads. It always takes at least one package. Default: no
+    limit."""
     max_time: Duration | None = None
+    """How long such an audit goes on starting packages. Default: no limit."""
     spot_checks: Annotated[int, msgspec.Meta(ge=0)] = 3
+    """How many copies that are not due the schedule picks at random and audits each day."""
 
     def __post_init__(self) -> None:
         if 0 in (self.interval, self.max_bytes, self.max_time):
@@ -49,6 +52,7 @@ class CopySettings(Section, frozen=True):
     """The [copies] table: how many good copies each package should have."""
 
     minimum: Annotated[int, msgspec.Meta(gt=0, le=1000)] = 1
+    """How many good copies each package should have."""
 
 
 def minimum_copies(home: Home) -> int:
@@ -63,27 +67,41 @@ _DEFAULT_TIMEOUT = Duration(600)
 
 
 class Store(Section, frozen=True):
-    """One of the [[stores]]: a folder or other place that holds packages, and when to read it.
-
-    `interval` falls back on the one in [audit]; `hours` are in local time. `parallel` is the most
-    reads that run at once, and `timeout` is how long one may make no progress.
-    """
+    """One of the [[stores]]: a folder or other place that holds packages, and when to read it."""
 
     name: str = ""
+    """What commands and reports call the store. The name `archivematica`, with no path, stands for
+    all that ICAT reads through the Storage Service. Default: the path."""
     path: str | None = None
+    """The store's folder, or `s3://bucket/prefix`. A copy belongs to the innermost store that holds
+    it."""
     interval: Duration | None = None
+    """How often each copy here is due for an audit. Default: `audit.interval`."""
     hours: str = ""
+    """When an audit of what is due, or a bulk registration, may start a package: `22:00-06:00`, in
+    local time. Commas separate several spans. Default: always."""
     rate: Size | None = None
+    """The most bytes a second that each audit or bulk registration reads. Default: no limit."""
     watch: bool = False
+    """Whether `icat serve` registers each new package that appears here."""
     settle: Duration = _DEFAULT_SETTLE
+    """How long a new package in a watched store must stay unchanged before ICAT registers it."""
     folders: bool = False
+    """Whether each folder directly under the store is a package, even if it is no bag."""
     ignore: tuple[str, ...] = ()
+    """Patterns of names that are no part of a plain folder's package, such as `Thumbs.db`."""
     repair: bool = False
+    """Whether `icat repair` may write here."""
     offline: bool = False
+    """Whether the store is tape or shelved disks, which ICAT audits only when someone asks."""
     parallel: Annotated[int, msgspec.Meta(ge=1, le=1024)] = 64
+    """The most reads that run at once. ICAT chooses a number up to this."""
     timeout: Duration = _DEFAULT_TIMEOUT
+    """How long a read may make no progress before ICAT gives it up."""
     endpoint: str = ""
+    """The address of the S3 server. Default: Amazon."""
     profile: str = ""
+    """The AWS profile that has the credentials for S3. Default: the usual AWS credentials."""
 
     def __post_init__(self) -> None:
         if self.path is None and self.name != SERVICE_STORE:

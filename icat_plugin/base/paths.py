@@ -13,7 +13,9 @@ class PathSettings(Section, frozen=True):
     """The table `[paths]`: other folders for the catalog and the audit log."""
 
     catalog: Path | None = None
+    """The folder of the catalog's files. Default: `catalog` in the home."""
     audit_log: Path | None = None
+    """The folder of the audit log. Default: `audit` in the home."""
 
 
 def find_folders(home: Path, files: Files, configured: Configured) -> tuple[Path, Path]:

@@ -68,7 +68,11 @@ class Configured(Protocol):
 
 
 class Section(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """One table of settings. Fields may be `Duration`, `Size`, `Path` or `Secret` too."""
+    """One table of settings. Fields may be `Duration`, `Size`, `Path` or `Secret` too.
+
+    The string under each field is its row in docs/settings.md. It ends with "Default: …" if the
+    field's own default only stands for another value.
+    """
 
 
 class Secret:

@@ -1,7 +1,8 @@
 """Check ICAT evidence, of format 1 or 2, with Python's standard library alone.
 
-If this file came with the evidence, read it or fetch it separately before you trust it. The numbers
-in comments are sections of SPECIFICATION.txt. Exit codes: 0 it holds, 1 it does not, 3 no answer.
+If this file came with the evidence, read it or fetch it separately before you trust it. Start at
+`main` and `check_evidence`. A number before a colon, as in "3:", is a section of SPECIFICATION.txt.
+Exit codes: 0 it holds, 1 it does not, 3 no answer.
 """
 
 import sys
@@ -18,8 +19,9 @@ import struct
 import time
 from base64 import b64decode, b64encode
 from contextlib import suppress
+from itertools import takewhile
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 Json = dict[str, Any]
 Entries = dict[bytes, list[tuple[int, bytes]]]  # Each key's parts, as (snapshot, value).
@@ -30,6 +32,8 @@ FIRST_KINDS = ("registered", "copy", "accepted", "moved", "withdrawn", "rehashed
 SHOWN = ("who", "reason", "version", "place", "old_place", "algorithm", "explains", "marks")
 EVENT: Json = {**dict.fromkeys(("kind", "root", *SHOWN), ""), "version": 0, "marks": []}
 VERSION: Json = {"files": -1, "bytes": -1, "algorithms": [], "list_digest": "", "ignore": []}
+RECEIPT = ("origin", "snapshot", "authenticator", "kind", "signer", "time", "signature", "version")
+LOSSLESS = "surrogateescape"  # 1: names as text, with no byte lost.
 P, ORDER = 2**255 - 19, 2**252 + 27742317777372353535851937790883648493
 D = -121665 * pow(121666, -1, P) % P
 
@@ -200,23 +204,17 @@ def read_files(entries: Entries, start: int, version: Json) -> list[Json]:
     """7: the version's files, which must give the digest that its own entry holds."""
     files, listed = [], hashlib.sha256(b"icat file list 1\n")
     sizes = {name: hashlib.new(name, usedforsecurity=False).digest_size for name in ALGORITHMS}
+    layout = ">Q" + "".join(f"{sizes[name]}s" for name in version["algorithms"])
+    width = 8 + sum(sizes[name] for name in version["listed"])
     for key, parts in entries.items():
         path, value = key[start:], b"".join(value for _, value in parts)
-        size, *hashes = struct.unpack(
-            ">Q" + "".join(f"{sizes[name]}s" for name in version["algorithms"]), value
-        )
+        size, *hashes = struct.unpack(layout, value)
         need(parts[0][0] == version["snapshot"], "a file was added after its version")
-        width = 8 + sum(sizes[name] for name in version["listed"])
         listed.update(struct.pack(">I", len(path)) + path + value[:width])
         digests = {name: hashes[at].hex() for at, name in enumerate(version["algorithms"])}
-        files.append({"path": as_text(path), "size": size, "digests": digests})
+        files.append({"path": path.decode(errors=LOSSLESS), "size": size, "digests": digests})
     need(listed.hexdigest() == version["list_digest"], "the files are not the version's list")
     return files
-
-
-def as_text(name: bytes) -> str:
-    """1: a name as text, with no byte lost."""
-    return name.decode("utf-8", "surrogateescape")
 
 
 def is_signed(key: bytes, message: bytes, signature: bytes) -> bool:
@@ -264,10 +262,9 @@ def read_receipts(data: bytes, tokens: list[str], first: int, peers: list[Json])
         keys = {b64decode(peer["public_key"]) for peer in peers if peer["name"] == signer}
         keys = {key for key in keys if is_signed(key, message, signature)}
         need(keys, f"the signature on the receipt from {signer} is not valid")
-        names = ("origin", "snapshot", "authenticator", "kind", "signer", "time", "signature")
-        values = (origin, number, b64encode(hashed).decode(), kind, signer, one["time"])
-        fresh = dict(zip(names, (*values, b64encode(signature).decode())))  # noqa: B905
-        written.append({**fresh, "version": 1})
+        one["authenticator"] = b64encode(hashed).decode()  # Base64 has one right spelling.
+        one["signature"] = b64encode(signature).decode()
+        written.append({name: one[name] for name in RECEIPT})
         receipts.append({**one, "keys": keys})
     text = json.dumps({"receipts": written, "version": 1}, indent=2, ensure_ascii=False) + "\n"
     need(text.encode() == data, "receipts.json holds more than receipts")
@@ -282,23 +279,21 @@ def check_evidence(data: dict[str, bytes]) -> Json:
     need(type(claim["version"]) is int, "package.json names no version")
     tokens, records, noted = read_history(unread.pop("proofs/history.bin"), claim["token"])
     notes = [{**note, "in": record["n"]} for record in noted for note in record["notes"]]
-    name, root = claim["id"].encode("utf-8", "surrogateescape"), noted[-1]["root"]
+    name, root = claim["id"].encode(errors=LOSSLESS), noted[-1]["root"]
     prefix = b"\xffP" + name.replace(b"\1", b"\1\2").replace(b"\0", b"\1\1") + b"\0"
     now = read_proof(unread.pop("proofs/package-now.bin"), root, prefix, prefix + b"f")
     events, versions = read_events(now, prefix)
     version = versions[claim["version"]]
-    first = version["snapshot"]
-    sealed = records[first]
+    first, sealed = version["snapshot"], records[version["snapshot"]]
     losses = [note for note in notes if note["kind"] == "loss"]
     need(not any(loss["resume_from"] < first < loss["in"] for loss in losses), "it was lost")
     proof = unread.pop("proofs/package-when-sealed.bin")
-    then: Entries = {}
-    for key, parts in now.items():
-        count = next((at for at, part in enumerate(parts) if part[0] > first), len(parts))
-        then |= {key: parts[:count]} if count else {}
+    cut = {key: list(takewhile(lambda part: part[0] <= first, now[key])) for key in now}
+    then = {key: parts for key, parts in cut.items() if parts}
     need(read_proof(proof, sealed["root"], prefix, prefix + b"f") == then, "it was sealed later")
 
-    plain = [event for event in events if event["event"] in FIRST_KINDS]  # 6
+    # 6: write package.json anew.
+    plain = [event for event in events if event["event"] in FIRST_KINDS]
     chosen = 1 if plain == events else claim["format"]
     fresh = {"format": chosen, "id": claim["id"], "version": claim["version"]}
     fresh |= {"site": noted[0]["notes"][0]["name"], "token": tokens[-1], "snapshot": first}
@@ -323,17 +318,16 @@ def check_evidence(data: dict[str, bytes]) -> Json:
 
 
 def files_under(folder: Path) -> dict[str, Path]:
-    """Everything in a folder but folders, by its relative path."""
-
-    def fail(error: OSError) -> NoReturn:
-        raise error
-
-    walk = os.walk(folder, onerror=fail)
-    paths = [Path(top, name) for top, folders, files in walk for name in folders + files]
-    paths = [path for path in paths if path.is_symlink() or not path.is_dir()]
-    if odd := [path for path in paths if not path.is_file()]:
-        raise NoAnswerError(f"{odd[0]} is not an ordinary file")
-    return {as_text(os.fsencode(path.relative_to(folder).as_posix())): path for path in paths}
+    """Every file in a folder, by its relative path. No link is followed."""
+    files, paths = {}, list(folder.iterdir())
+    for path in paths:
+        if path.is_symlink() or not (path.is_file() or path.is_dir()):
+            raise NoAnswerError(f"{path} is not an ordinary file")
+        if path.is_dir():
+            paths += path.iterdir()
+        else:
+            files[os.fsencode(path.relative_to(folder).as_posix()).decode(errors=LOSSLESS)] = path
+    return files
 
 
 def check_copy(found: Json, folder: Path) -> None:
@@ -353,8 +347,8 @@ def check_copy(found: Json, folder: Path) -> None:
     need(not paths, f"the copy also has {sorted(paths)}")
 
 
-def vouched_by(found: Json, token: str, cards: list[Json]) -> list[str]:
-    """9: what a token and cards from elsewhere confirm. A contradiction comes before no answer."""
+def vouched_by(found: Json, token: str, cards: list[Json]) -> tuple[list[str], list[str]]:
+    """9: what a token and cards from elsewhere confirm, and what they leave unanswered."""
     shown, unanswered, tokens = [], [], found["tokens"]
     if token:
         number = int(token.partition(":")[0])
@@ -368,9 +362,7 @@ def vouched_by(found: Json, token: str, cards: list[Json]) -> list[str]:
         need(signed or not named, f"the receipts from {name} are not signed with your card's key")
         unanswered += [] if named else [f"it has no receipt from {name}"]
         shown += [f"{name} held snapshot {r['snapshot']} by {utc(r['time'])}." for r in signed]
-    if unanswered:
-        raise NoAnswerError(unanswered[0])
-    return shown
+    return shown, unanswered
 
 
 def main(arguments: list[str]) -> int:
@@ -401,11 +393,11 @@ def main(arguments: list[str]) -> int:
     try:
         paths = files_under(given.evidence / "data")
         found = check_evidence({name: path.read_bytes() for name, path in paths.items()})
-        try:
-            shown = vouched_by(found, given.expect, given.card)
-        finally:
-            if given.bag:
-                check_copy(found, given.bag)
+        shown, unanswered = vouched_by(found, given.expect, given.card)
+        if given.bag:
+            check_copy(found, given.bag)
+        if unanswered:
+            raise NoAnswerError(unanswered[0])
     except (NoAnswerError, OSError) as error:
         return say(3, f"NO ANSWER: {error}.")
     except Exception as error:  # noqa: BLE001 (whatever is malformed must fail)

@@ -130,6 +130,19 @@ def test_real_evidence_of_format_2_and_of_each_version(office, capsys):
     assert run(evidence) == 1
 
 
+def test_a_copy_that_cannot_be_read_hides_no_contradiction(office):
+    office.add("maps")
+    evidence, other = prove(office, "maps"), f"1:{'0' * 64}"
+    assert run(evidence, "--bag", office.folder / "nowhere", "--expect", other) == 1
+
+
+def test_a_link_does_not_pass_for_the_file_that_it_leads_to(office):
+    bag = office.add("maps", "a.txt")
+    evidence = prove(office, "maps")
+    (bag / "data/a.txt").symlink_to((bag / "data/a.txt").rename(office.folder / "a.txt"))
+    assert run(evidence, "--bag", bag) == 3
+
+
 def test_both_count_the_same_of_random_events(office):
     office.add("maps")
     chance, places = random.Random(1), ["", "/a", "/b", str(office.store / "maps")]

@@ -72,9 +72,13 @@ def routes():
             yield from (f"{method} {route.path}" for method in sorted(route.methods - {"HEAD"}))
 
 
-def settings():
+def sections():
     kinds = {name: pkgutil.resolve_name(kind) for name, kind in SECTION_TYPES.items()}
-    for section, kind in (kinds | {"stores": Store}).items():
+    return kinds | {"stores": Store}
+
+
+def settings():
+    for section, kind in sections().items():
         yield from (f"{section}.{field.name}" for field in msgspec.structs.fields(kind))
 
 

@@ -16,7 +16,7 @@ How to add a concern. Take the first way that fits:
 
 Give a failure that may pass by itself `since` and `patience`. Never raise the alert yourself:
 `tasks.alerts.concerns.announce_concerns` does it, and a job may call that to have it done at once.
-List the code in docs/standing.md, and test it with `tests.support.standing.assert_concern`.
+List the code in docs/alerts.md, and test it with `tests.support.standing.assert_concern`.
 
 A topic can also say that the catalog is held outside the site, as a locked bucket does: give its
 `Facts` a field `held_outside` of the type `HeldOutside`.

@@ -17,6 +17,7 @@ from icat_plugin.base.errors import (
     UsageError,
     storage_failure,
 )
+from icat_plugin.base.release import VERSION
 
 _EXIT_INTERRUPTED = 130
 
@@ -37,11 +38,9 @@ class _Commands(click.Group):
 
 def _show_version(context: click.Context, _: click.Parameter, is_asked: bool) -> None:
     if is_asked and not context.resilient_parsing:
-        from importlib.metadata import version
-
         from icat_plugin.treappad import describe_kernel
 
-        click.echo(f"{context.find_root().info_name}, version {version('icat')}")
+        click.echo(f"{context.find_root().info_name}, version {VERSION}")
         # Not on standard output, where a script may take the last word for the version.
         click.echo(f"The catalog uses the {describe_kernel()}.", err=True)
         context.exit()

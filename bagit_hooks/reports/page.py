@@ -2,7 +2,6 @@
 
 from collections import Counter
 from dataclasses import dataclass
-from importlib.metadata import version as release_of
 from typing import IO
 
 import jinja2
@@ -10,6 +9,7 @@ from markupsafe import Markup
 
 from bagit_hooks.packages.verdict import FAULTS
 from bagit_hooks.reports.model import STATES, CopyAtEnd, Report
+from icat_plugin.base.release import VERSION
 from icat_plugin.base.text import counted, visible
 from icat_plugin.base.times import DAY, format_date, format_long_date, format_minute, format_period
 from icat_plugin.base.units import format_duration, format_size
@@ -49,7 +49,7 @@ def write_html(report: Report, out: IO[bytes]) -> None:
             states=STATES,
             names={one.id: one.name for one in report.packages if not one.id.endswith(one.name)},
             listed=max(MAX_LISTED_COPIES, report.totals.faults),
-            release=release_of("icat"),
+            release=VERSION,
         )
     )
     out.writelines(piece.encode() for piece in pieces)

@@ -3,7 +3,6 @@
 import uuid
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from importlib.metadata import version as release_of
 from typing import IO
 
 from lxml import etree
@@ -14,6 +13,7 @@ from bagit_hooks.packages.records import Event, FileState
 from bagit_hooks.packages.verdict import Difference
 from bagit_hooks.reports.log import Logged
 from bagit_hooks.reports.model import Report
+from icat_plugin.base.release import VERSION
 from icat_plugin.base.text import visible
 from icat_plugin.base.times import format_utc
 
@@ -81,7 +81,7 @@ def _elements(report: Report) -> Iterator[_Element]:
         people.add(event.who)
         yield _event_element(event, uuid.uuid5(namespace, ascii(event.identity)))
     software = _agent(_SOFTWARE, "software")
-    _add(software, "agentVersion", release_of("icat"))
+    _add(software, "agentVersion", VERSION)
     yield software
     yield from (_agent(_user(who)) for who in sorted(filter(None, people)))
 

@@ -12,7 +12,7 @@ WORDS = {"plain": "plain Python tree", "kernel": "compiled kernel"}
 def test_version_names_the_tree_and_keeps_its_own_line(on_both_trees, capsys):  # noqa: F811
     assert main(["--version"]) == 0
     printed = capsys.readouterr()
-    assert printed.out == f"icat, version {version('icat')}\n"
+    assert printed.out == f"icat, version {version('icat-plugin')}\n"
     assert printed.err == f"The catalog uses the {WORDS[on_both_trees]}.\n"
 
 

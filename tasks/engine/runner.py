@@ -54,8 +54,7 @@ class Runner:
         """Run due jobs until none is left. With every slot taken, their holders will do so."""
         # With no good settings to go by, jobs wait rather than fail.
         check_settings(self.home.for_operation())
-        for number in range(SLOTS[queue]):
-            lease = f"{queue}-{number}"
+        for lease in _slots_of(queue):
             with self._leased(queue, lease) as is_held:
                 if is_held:
                     while not self.stopping.is_set() and (job := self.jobs.claim(queue, lease)):
@@ -73,6 +72,12 @@ class Runner:
         for lease in self.jobs.leases(queue):
             with self._leased(queue, lease):
                 pass
+
+    @contextmanager
+    def holding_every_slot(self, queue: Queue) -> Iterator[bool]:
+        """Gives whether no job of the queue is running. If none is, none can start in the block."""
+        with ExitStack() as held:
+            yield all(held.enter_context(self._leased(queue, lease)) for lease in _slots_of(queue))
 
     @contextmanager
     def _leased(self, queue: Queue, lease: str) -> Iterator[bool]:
@@ -152,6 +157,10 @@ class _ProgressSaver:
 def back_off(first: float, attempts: int) -> float:
     """The seconds to wait before a job that has failed this often is tried again."""
     return BackOff(first, _LONGEST_BACK_OFF).pause_after(attempts)
+
+
+def _slots_of(queue: Queue) -> list[str]:
+    return [f"{queue}-{number}" for number in range(SLOTS[queue])]
 
 
 def _arguments_of(job: Job, kind: JobKind[ArgumentsT]) -> ArgumentsT:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+import pickle
 import time
 import uuid
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -98,8 +100,23 @@ def audit_and_alert(run: Attempt[AuditArguments]) -> AuditJobResult | None:
     return AuditJobResult(report.result, report.totals, report.left, faults, warnings)
 
 
+def pack_lulls() -> str:
+    """When this worker knows the next audits to be due, as one line for the worker after it."""
+    return pickle.dumps(_lulls).hex()
+
+
+def unpack_lulls(packed: str) -> None:
+    """Take over an earlier worker's lulls. Pass only what came from `serve`, never a file."""
+    # They may be cut short, or of another release. Without them, an audit walks the catalog.
+    with suppress(Exception):
+        _lulls.update(pickle.loads(bytes.fromhex(packed)))
+
+
 def announce_results(home: Home, found_now: list[Check]) -> None:
-    """Works from the saved results, so it also tells of a killed run and of audits run by hand."""
+    """Announce what audits have found.
+
+    It works from the saved results, so it also tells of a killed run and of audits run by hand.
+    """
     from bagit_hooks.audit_log.log import AuditLog
     from tasks.alerts.audit_messages import unsaved_concern
     from tasks.alerts.concerns import announce_concerns

@@ -67,6 +67,11 @@ def children_of(pid):
     return {child: _read(Path(f"/proc/{child}/cmdline")) for child in ids}
 
 
+def workers_of(server, queue=""):
+    """The ids of a server's workers, without the readers that it starts to look at stores."""
+    return [pid for pid, line in children_of(server.pid).items() if f"--queue={queue}" in line]
+
+
 def is_alive(pid):
     return bool(_read(Path(f"/proc/{pid}/cmdline")))
 

@@ -4,9 +4,11 @@ import base64
 import os
 import signal
 import socket
+import sqlite3
 import ssl
 import stat
 import time
+from contextlib import closing
 
 import httpx
 import pytest
@@ -14,16 +16,20 @@ import trustme
 from prometheus_client.parser import text_string_to_metric_families
 from starlette.requests import HTTPConnection
 
+from bagit_hooks.audit_log.log import AuditLog
 from icat_admin.web.metrics import exposition
 from icat_admin.web.server import serve
 from icat_admin.web.settings import WebSettings
 from icat_admin.web.tokens import admin_token, admin_token_file, has_hook_token
 from icat_plugin.base.errors import UsageError
+from icat_plugin.jobs.kind import Queue
 from icat_plugin.jobs.presence import has_worker
+from tasks.alerts.look import site_standing
 from tasks.engine.queueing import enqueue
+from tasks.engine.runner import Runner
 from tests.support.command import icat
 from tests.support.servers import Server, finished, run_jobs, wait_for
-from tests.tasks.sites import children_of, is_alive
+from tests.tasks.sites import children_of, is_alive, workers_of
 
 
 def samples(text):
@@ -40,10 +46,10 @@ def test_serve_ignores_a_stray_tasks_py_and_rotten_messages_and_ends_its_childre
     rotten.parent.mkdir(parents=True)
     rotten.write_text('{"body": "half a mess')
     with Server(site.home, cwd=tmp_path) as server:
-        (worker,) = wait_for(lambda: children_of(server.pid), "the worker")
+        (worker,) = wait_for(lambda: workers_of(server), "the worker")
         wait_for(lambda: not rotten.exists(), "the rotten message to be dropped")
         assert finished(site.home, enqueue(site.home, "tidy", asked_by="ada").id).state == "done"
-        assert list(children_of(server.pid)) == [worker], "an idle site needs one worker"
+        assert workers_of(server) == [worker], "an idle site needs one worker"
 
         os.kill(server.pid, signal.SIGTERM)
         wait_for(lambda: not is_alive(server.pid), "the server to end")
@@ -57,6 +63,52 @@ def test_a_worker_does_not_outlive_a_killed_server(site):
         wait_for(lambda: has_worker(site.home), "the worker")
         os.kill(server.pid, signal.SIGKILL)
         wait_for(lambda: not has_worker(site.home), "the worker to end")
+
+
+def test_the_bulk_worker_ends_when_idle_and_the_next_goes_on_from_what_it_knew(site, settings):
+    settings(ICAT_JOBS_SWEEP="30ms", ICAT_SCHEDULE_ENABLED="false", ICAT_AUDIT_SPOT_CHECKS=0)
+    site.add_bag("maps")
+    site.register_store()
+    assert icat(site.home.path, "audit").code == 0
+
+    def has_walked_the_catalog():
+        """Whether a scheduled audit, in a worker of its own, brings the index up to date."""
+        with closing(sqlite3.connect(site.home.audit_log / "ledger.sqlite", 60)) as log, log:
+            log.execute("UPDATE packages SET name = CAST('stale' AS BLOB)")
+        enqueue(site.home, "audit", asked_by="schedule")
+        wait_for(lambda: not site.jobs.recent(["queued", "running"], "audit"), "the audit")
+        wait_for(lambda: not workers_of(server, "bulk"), "the idle worker to end")
+        with AuditLog(site.home) as audit_log:
+            return audit_log.name_of("maps") != "stale"
+
+    with Server(site.home) as server:
+        first = wait_for(lambda: workers_of(server, "seals"), "the worker for seals")
+        assert [has_walked_the_catalog(), has_walked_the_catalog()] == [True, False]
+        done = finished(site.home, enqueue(site.home, "audit", {"all": True}, asked_by="ada").id)
+        assert (done.state, done.attempts) == ("done", 1)
+        wait_for(lambda: not workers_of(server, "bulk"), "the idle worker to end")
+        assert workers_of(server) == first
+        # The sign of life that it has left behind never counts against the site.
+        later = site_standing(site.home, time.time() + 3600).concerns
+        assert not [one for one in later if one.code.startswith("worker") and "bulk" in one.detail]
+    assert site.messages() == []
+    assert "A worker ended" not in server.log
+    assert "Traceback" not in server.log
+
+
+def test_no_job_runs_or_starts_while_an_idle_worker_is_being_ended(site):
+    runner, job = Runner(site.home), enqueue(site.home, "scrub", asked_by="ada")
+    with runner.holding_every_slot(Queue.BULK) as is_idle:
+        runner.drain(Queue.BULK)
+        assert (is_idle, site.jobs.get(job.id).state) == (True, "queued")
+
+    def try_meanwhile():
+        with runner.holding_every_slot(Queue.BULK) as is_idle:
+            assert not is_idle
+
+    runner.run_chosen(Queue.BULK, "bulk-3", try_meanwhile)
+    runner.drain(Queue.BULK)
+    assert site.jobs.get(job.id).state == "done"
 
 
 def test_over_tls_health_is_open_and_metrics_need_the_token(site, tmp_path):

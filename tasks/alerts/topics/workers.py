@@ -17,10 +17,11 @@ def gather(look: Look) -> list[SignOfLife]:
     home = look.home
     grace = min(MINUTE, patience_settings(home).worker)
     since = look.now - max(grace, _MISSED_SWEEPS * job_settings(home).sweep)
-    # The worker for bulk jobs runs only once there are some.
+    # The worker for bulk jobs runs only while there are some.
     expected = {Queue.SEALS, Queue.INGEST} if schedule_settings(home).enabled else set()
-    signs = signs_of_life(home, before=since)
-    return [sign for sign in signs if sign.is_there or sign.queue in expected]
+    signs = [one for one in signs_of_life(home, since) if one.is_there or one.queue in expected]
+    # Again, since a new worker may have started between the reading of a time and of its lock.
+    return [one for one in signs_of_life(home, since) if one in signs] if signs else []
 
 
 def concerns(facts: Sequence[SignOfLife], now: float) -> Iterator[Concern]:

@@ -62,9 +62,12 @@ def _show_version(context: click.Context, _: click.Parameter, is_asked: bool) ->
 def icat(home: str | None) -> None:
     """Tamper-evident fixity for BagIt and Archivematica.
 
+    ICAT records the checksums of your packages in a catalog, and checks your copies against it.
+    Start with `icat register FOLDER` and then `icat audit`, or watch `icat demo`.
+
     \b
     Exit codes:
-      0  all is well
+      0  done, and nothing wrong was found
       1  damage or tampering, a change awaits review, or a bag was refused
       2  wrong usage or settings
       3  could not check
@@ -88,7 +91,7 @@ def main(arguments: list[str] | None = None) -> int:
         hint = f"See `{context.command_path if context else 'icat'} --help`."
         return report_failure(UsageError(error.format_message(), hint), as_json)
     except click.Abort:
-        report_failure(IcatError("Interrupted.", "Run it again to go on."), as_json)
+        report_failure(IcatError("Interrupted.", "Run the command again to continue."), as_json)
         return _EXIT_INTERRUPTED
     except IcatError as error:
         return report_failure(error, as_json)

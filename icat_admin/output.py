@@ -21,7 +21,7 @@ home_option = click.option(
     "--home",
     metavar="FOLDER",
     type=click.Path(readable=False),
-    help="The site's home. Default: ICAT_HOME, else the user's data folder.",
+    help="The folder with the site's catalog. Default: ICAT_HOME, else your data folder.",
 )
 
 
@@ -102,9 +102,19 @@ def _json_pieces(data: dict[str, Any]) -> Iterator[str]:
     yield "}\n"
 
 
+def wants_json() -> bool:
+    """Whether the running command was given `--json`."""
+    return bool(click.get_current_context().params["as_json"])
+
+
 def tell(line: str) -> None:
     """Write one line of progress or warning to standard error."""
     click.echo(visible(line), err=True)
+
+
+def error_fields(error: IcatError) -> dict[str, str]:
+    """The JSON fields that describe a failure."""
+    return {"error": error.message, "hint": error.hint}
 
 
 def tampering(error: TamperedError, **data: Any) -> Outcome:
@@ -113,13 +123,13 @@ def tampering(error: TamperedError, **data: Any) -> Outcome:
     It gives the error beside the command's usual fields.
     """
     lines = filter(None, (f"TAMPERED: {error.message}", error.hint))
-    return Outcome(data | {"error": error.message, "hint": error.hint}, lines, error.exit_code)
+    return Outcome(data | error_fields(error), lines, error.exit_code)
 
 
 def report_failure(error: IcatError, as_json: bool) -> int:
     """Print an error with its hint, and return its exit code."""
     if as_json:
-        click.echo(json.dumps({"error": error.message, "hint": error.hint}))
+        click.echo(json.dumps(error_fields(error)))
     tell(f"Error: {error.message}")
     if error.hint:
         tell(error.hint)

@@ -14,14 +14,24 @@ if TYPE_CHECKING:
     from icat_plugin.treappad import Token
 
 yes_option = click.option("--yes", is_flag=True, help="Do not ask before going on.")
+reason_option = click.option(
+    "--reason", required=True, metavar="TEXT", help="Why. It stays in the package's history."
+)
+role_option = click.option(
+    "--role",
+    required=True,
+    type=click.Choice(["verifier", "preserver"]),
+    help="A verifier keeps the catalog's newest token. A preserver also keeps a copy of the "
+    "catalog, which shows your file names.",
+)
 
 
 def bucket_options(command: Callable[..., Any]) -> Callable[..., Any]:
     """Add the options that say how to reach a bucket."""
     for name, metavar, text in (
-        ("--ca-file", "PEM", "The certificate authorities of the bucket's server."),
+        ("--ca-file", "PEM", "The authorities that signed the certificate of the bucket's server."),
         ("--profile", "NAME", "The AWS profile that has the bucket's credentials."),
-        ("--endpoint", "URL", "The bucket's server, if it is not Amazon."),
+        ("--endpoint", "URL", "The address of the bucket's server, if it is not Amazon."),
     ):
         command = click.option(name, metavar=metavar, default="", help=text)(command)
     return command
@@ -45,11 +55,12 @@ expect_option = click.option(
     "--expect",
     metavar="TOKEN",
     callback=parse_token,
-    help="A token kept elsewhere, NUMBER:HEX, which the catalog must extend.",
+    help="Fail unless the catalog still holds the snapshot of this token, NUMBER:HEX, which "
+    "you kept elsewhere.",
 )
 
 
-def is_attended() -> bool:
+def is_on_terminal() -> bool:
     """Whether somebody at a terminal can answer a question."""
     return all(stream and stream.isatty() for stream in (sys.stdin, sys.stderr))
 

@@ -2,7 +2,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from icat_admin.commands._options import is_attended, yes_option
+from icat_admin.commands._options import is_on_terminal, yes_option
 from icat_admin.output import Outcome, reporting, tell
 from icat_plugin.base.errors import UsageError
 from icat_plugin.base.home import Home
@@ -13,14 +13,37 @@ if TYPE_CHECKING:
 
 @click.command("accept")
 @click.argument("ids", metavar="[ID]...", nargs=-1)
-@click.option("--reason", metavar="TEXT", help="Why, for the history. Needed unless --dry-run.")
-@click.option("--at", metavar="PATH", help="The copy to take it from, or the package's new place.")
-@click.option("--store", metavar="NAME", help="Read this store. With no ID, take all that changed.")
-@click.option("--tag-files-only", is_flag=True, help="Refuse a package whose payload differs.")
-@click.option("--as-found", is_flag=True, help="Accept it even if it is not a valid bag.")
-@click.option("--dry-run", is_flag=True, help="Only show each change, with a code for --reviewed.")
 @click.option(
-    "--reviewed", metavar="CODE", multiple=True, help="Accept only the changes with these codes."
+    "--reason",
+    metavar="TEXT",
+    help="Why. It stays in the package's history. Only --dry-run needs none.",
+)
+@click.option(
+    "--at", metavar="PATH", help="The copy that has the right content, or the package's new place."
+)
+@click.option(
+    "--store",
+    metavar="NAME",
+    help="Read only the copies in this store. With no ID, accept every package that has "
+    "changed there.",
+)
+@click.option(
+    "--tag-files-only",
+    is_flag=True,
+    help="Refuse a package whose payload has changed. Use it after editing many bag-info.txt "
+    "files and their tag manifests.",
+)
+@click.option(
+    "--as-found", is_flag=True, help="Accept it even if it is not a valid bag, and mark it."
+)
+@click.option(
+    "--dry-run", is_flag=True, help="Record nothing. Show each change, with a code for --reviewed."
+)
+@click.option(
+    "--reviewed",
+    metavar="CODE",
+    multiple=True,
+    help="Accept only the change with this code, without asking. Give one for each package.",
 )
 @yes_option
 @reporting
@@ -36,9 +59,9 @@ def command(
     reviewed: tuple[str, ...],
     yes: bool,
 ) -> Outcome:
-    """Record a package's present content as a new version.
+    """Record a change that was meant, as a new version.
 
-    On a terminal it shows what differs and asks first. Earlier versions stay in the catalog.
+    On a terminal it shows what differs, and asks first. Earlier versions stay in the catalog.
     """
     from bagit_hooks.operations.accept import accept
     from bagit_hooks.operations.session import local_user
@@ -46,7 +69,7 @@ def command(
     from icat_admin.summaries import amendment_outcome
 
     if not ids and store is None:
-        raise UsageError("Nothing was named.", "Give a package's id, or --store.")
+        raise UsageError("No package was named.", "Give a package's id, or --store.")
     if reason is None and not dry_run:
         raise UsageError("--reason is missing.", "Say why: it stays in the package's history.")
 
@@ -56,7 +79,7 @@ def command(
                 "This is not a change that was reviewed, so nothing was accepted.",
                 "Look at it again with --dry-run.",
             )
-        if not (reviewed or yes) and is_attended():
+        if not (reviewed or yes) and is_on_terminal():
             progress.clear()
             _ask(proposal)
 

@@ -24,26 +24,39 @@ _ADDITIONS = {
     "explained": ("explanation", ""),
     "irregular": ("irregular entry", "irregular entries"),
 }
-_VERDICTS = {
+_CONCLUSIONS = {
     "ok": "Everything that was checked is intact.",
-    "damaged": "Something is wrong. `icat repair` mends it from other copies. If a change was "
-    "meant, record it with `icat accept`, `icat move` or `icat withdraw`.",
+    "damaged": "Something is wrong. `icat repair` mends a copy from the other copies. If a change "
+    "was meant, record it with `icat accept`, `icat move` or `icat withdraw`.",
     "inconclusive": "No damage was found, but not everything could be checked.",
 }
 _DAMAGED_AS_FOUND = (
     "Something is wrong. Read the advice above before you restore anything. "
     "`icat accept ID --at PATH` records a copy that was mended or changed on purpose."
 )
-_OK_AS_FOUND = "Nothing that was checked has changed. A copy that is as found is not a valid bag."
+_OK_AS_FOUND = (
+    "Nothing that was checked has changed. A copy marked 'as found' was invalid when it was "
+    "registered, and is still not a valid bag."
+)
 
 
 @click.command("audit")
 @click.argument("ids", metavar="[ID]...", nargs=-1)
-@click.option("--due", is_flag=True, help="Only what is due, within each store's hours.")
-@click.option("--store", metavar="NAME", help="Only the copies in this store.")
-@click.option("--limit", type=click.IntRange(min=1), metavar="N", help="At most N packages.")
-@click.option("--deep", is_flag=True, help="Unpack every archive; with no ID, replay the catalog.")
-@click.option("--volume", metavar="LABEL", help="Only the copies on this tape or disk.")
+@click.option(
+    "--due",
+    is_flag=True,
+    help="Check only the copies that are due, within each store's hours and the budget in "
+    "the settings.",
+)
+@click.option("--store", metavar="NAME", help="Check only the copies in this store.")
+@click.option("--limit", type=click.IntRange(min=1), metavar="N", help="Check at most N packages.")
+@click.option(
+    "--deep",
+    is_flag=True,
+    help="Unpack even the archives that have not changed. With no ID, also verify the whole "
+    "catalog, as `icat verify --deep` does.",
+)
+@click.option("--volume", metavar="LABEL", help="Check only the copies on this tape or disk.")
 @expect_option
 @reporting
 def command(
@@ -56,9 +69,10 @@ def command(
     volume: str | None,
     expect: "Token | None",
 ) -> Outcome:
-    """Verify the catalog, then check packages against it.
+    """Check that the stored copies match the catalog.
 
-    With no ID it checks every package, longest unchecked first.
+    It verifies the catalog first. With no ID it checks every package, starting with the one that
+    was checked longest ago.
     """
     from dataclasses import replace
 
@@ -134,7 +148,7 @@ def _lines(
     elif report.result == "ok" and any(check.is_as_found for check in checks):
         yield _OK_AS_FOUND
     elif checks or report.result != "ok":
-        yield _VERDICTS[report.result]
+        yield _CONCLUSIONS[report.result]
 
 
 def _totals(checks: "list[Check]") -> Counter[str]:

@@ -1,11 +1,9 @@
-"""`icat bucket`."""
-
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from icat_admin.commands._options import bucket_options, confirm, yes_option
+from icat_admin.commands._options import bucket_options, confirm, role_option, yes_option
 from icat_admin.output import Outcome, reporting
 from icat_plugin.base.errors import UsageError
 from icat_plugin.base.home import Home
@@ -21,19 +19,22 @@ _LONGEST_DAYS = 36_500
 
 @click.group("bucket")
 def command() -> None:
-    """Protect the catalog with a bucket that has S3 Object Lock."""
+    """Protect the catalog with a locked S3 bucket.
+
+    A bucket with S3 Object Lock lets nobody change or delete what it holds, until the lock ends.
+    """
 
 
 @command.command("add")
 @click.argument("address", metavar="s3://BUCKET/PREFIX")
-@click.option(
-    "--role",
-    required=True,
-    type=click.Choice(["verifier", "preserver"]),
-    help="A verifier holds tokens. A preserver also holds a copy, with the file names.",
-)
+@role_option
 @bucket_options
-@click.option("--replace", is_flag=True, help="Stand by this catalog and key, whatever it holds.")
+@click.option(
+    "--replace",
+    is_flag=True,
+    help="Start a new series of tokens from this catalog and key. The bucket's old tokens "
+    "then no longer count.",
+)
 @yes_option
 @reporting
 def add(
@@ -46,7 +47,10 @@ def add(
     replace: bool,
     yes: bool,
 ) -> Outcome:
-    """Prove a bucket's lock, store the catalog there, and rely on it from now on."""
+    """Test a bucket's lock, and start to rely on it.
+
+    ICAT stores the catalog's token there, now and at every seal.
+    """
     from icat_admin.progress import step_progress
     from icat_admin.summaries import warning_lines
     from icat_plugin.bucket_enrolment import add_bucket, locate_for
@@ -54,7 +58,9 @@ def add(
     location = locate_for(home, address, endpoint, profile, ca_file)
     with step_progress("Checking and storing") as progress:
         enrolled = add_bucket(
-            *(home, location, role),
+            home,
+            location,
+            role,
             lambda lines: confirm(lines, "Enrol the bucket?", yes),
             is_replacing=replace,
             progress=progress,
@@ -76,7 +82,10 @@ def add(
 @command.command("list")
 @reporting
 def list_buckets(home: Home) -> Outcome:
-    """Show this site's buckets, and what each last held. Asks none of them."""
+    """Show the buckets, and what each last held.
+
+    It contacts none of them.
+    """
     from icat_plugin.buckets.settings import load_buckets
 
     buckets = [_fields(home, bucket) for bucket in load_buckets(home)]
@@ -100,12 +109,17 @@ def remove(home: Home, address: str) -> Outcome:
 @click.argument("address", metavar="[s3://BUCKET/PREFIX]", required=False)
 @click.option(
     "--days",
+    metavar="N",
     type=click.IntRange(1, _LONGEST_DAYS),
-    help="For how long from now. By default, as long as the bucket locks a new object.",
+    help="How long from now the locks should last. Default: as long as the bucket locks a "
+    "new object.",
 )
 @reporting
 def extend(home: Home, address: str | None, days: int | None) -> Outcome:
-    """Renew the locks in one bucket, or in all. A lock can never be shortened again."""
+    """Renew the locks in one bucket, or in all.
+
+    Nobody can shorten a lock afterwards.
+    """
     from icat_admin.progress import step_progress
     from icat_plugin.bucket_enrolment import extend_locks
     from icat_plugin.buckets.settings import find_bucket, load_buckets

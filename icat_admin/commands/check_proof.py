@@ -1,5 +1,3 @@
-"""`icat check-proof`."""
-
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
@@ -15,8 +13,8 @@ if TYPE_CHECKING:
     from bagit_hooks.evidence.vouching import Conclusion
     from icat_plugin.treappad import Token
 
-_VERDICTS = {
-    "ok": "The evidence holds, and what you brought from elsewhere vouches for it.",
+_CONCLUSIONS = {
+    "ok": "The evidence is valid, and what you brought from elsewhere confirms it.",
     "unwitnessed": "The evidence is consistent, but vouches only for itself.",
     "damaged": "DAMAGED: the bag is not the package that the evidence describes.",
     "inconclusive": "Inconclusive: the evidence is consistent, but cannot answer all you asked.",
@@ -38,7 +36,7 @@ _VERDICTS = {
     metavar="FILE",
     multiple=True,
     type=click.File("rb"),
-    help="A verifier's card, from the verifier itself. May be repeated.",
+    help="A verifier's card, which you got from that verifier. May be repeated.",
 )
 @click.option(
     "--timestamp-root",
@@ -57,7 +55,11 @@ def command(
     card_files: tuple[BinaryIO, ...],
     roots: tuple[Path, ...],
 ) -> Outcome:
-    """Check evidence from `icat prove`, with no home and no network."""
+    """Check evidence that `icat prove` wrote.
+
+    DIR is the evidence. The check needs no home and no network. A forger could make evidence that
+    is consistent, so also give a token or a verifier's card that you got from elsewhere.
+    """
     from bagit_hooks.evidence.inspection import check_proof
     from icat_admin.progress import byte_progress
 
@@ -109,7 +111,7 @@ def _as_json(found: "Conclusion") -> dict[str, Any]:
 def _lines(found: "Conclusion") -> Iterator[str]:
     from icat_admin.summaries import verdict_lines
 
-    yield _VERDICTS[found.result]
+    yield _CONCLUSIONS[found.result]
     if found.verdict:
         yield from verdict_lines(found.verdict)
     yield f"Token: {found.statement.token}"

@@ -1,30 +1,32 @@
-"""`icat demo`."""
-
 import os
 import signal
 from pathlib import Path
 
 import click
 
-from icat_admin.output import Outcome, reporting_unchecked
+from icat_admin.output import Outcome, reporting_unchecked, wants_json
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import visible
 
 
 @click.command("demo")
-@click.option("--alone", is_flag=True, help="Use a pin and no peers, and play a rollback as well.")
+@click.option(
+    "--alone",
+    is_flag=True,
+    help="Use a pin instead of peers. Also show an old catalog being put back.",
+)
 @reporting_unchecked
 def command(_home: Home, alone: bool) -> Outcome:
-    """Forge a bag and its catalog in a temporary folder, and watch the peers catch it.
+    """Watch ICAT catch a forgery, in a temporary folder.
 
-    It starts four sites on loopback, or none with --alone. It touches neither your home nor your
-    settings.
+    It forges a bag and its catalog. It starts four sites on this machine, or none with --alone. It
+    touches neither your home nor your settings.
     """
     import tempfile
 
     from icat_admin.demo.story import Story
 
-    as_json = click.get_current_context().params["as_json"]
+    as_json = wants_json()
 
     def say(line: str, is_heading: bool) -> None:
         click.secho("\n" * is_heading + visible(line), bold=is_heading, err=as_json)

@@ -1,5 +1,3 @@
-"""`icat doctor`."""
-
 import click
 
 from icat_admin.output import Outcome, reporting_unchecked
@@ -9,10 +7,17 @@ from icat_plugin.base.text import counted
 
 
 @click.command("doctor")
-@click.option("--send-test", is_flag=True, help="Also send a test message by each alert channel.")
+@click.option(
+    "--send-test",
+    is_flag=True,
+    help="Also send a test alert, by e-mail and webhook if they are set up.",
+)
 @reporting_unchecked
 def command(home: Home, send_test: bool) -> Outcome:
-    """Check the set-up, and say how to mend what is wrong."""
+    """Check the set-up, and say how to mend what is wrong.
+
+    It looks at the stores, and contacts the peers and services that the site uses.
+    """
     from icat_admin.checks import examine, graded
     from icat_admin.checks.alerts import send_tests
     from tasks.alerts.look import site_standing

@@ -1,7 +1,6 @@
-"""`icat explain`."""
-
 import click
 
+from icat_admin.commands._options import reason_option
 from icat_admin.output import Outcome, reporting
 from icat_plugin.base.home import Home
 
@@ -12,16 +11,15 @@ from icat_plugin.base.home import Home
     "--mark",
     required=True,
     type=click.Choice(["mets", "as-found", "after-loss"]),
-    help="The kind of mark.",
+    help="The kind of mark to explain.",
 )
-@click.option(
-    "--reason", required=True, metavar="TEXT", help="Why. It stays in the package's history."
-)
+@reason_option
 @reporting
 def command(home: Home, ids: tuple[str, ...], mark: str, reason: str) -> Outcome:
     """Record why a package's mark is harmless.
 
-    The mark stays in the package's history, and is no longer a concern.
+    A mark is a lasting note on a package, such as that it was invalid when it was registered. An
+    explained mark stays in the package's history, but is no longer a concern.
     """
     from bagit_hooks.operations.explain import explain
     from bagit_hooks.operations.session import local_user

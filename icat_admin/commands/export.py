@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import click
 
 from icat_admin.commands._options import expect_option
-from icat_admin.output import Outcome, reporting, tell
+from icat_admin.output import Outcome, reporting, tell, wants_json
 from icat_plugin.base.errors import UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import counted
@@ -22,13 +22,13 @@ if TYPE_CHECKING:
     "form",
     required=True,
     type=click.Choice(["sha256sum", "hashdeep", "csv"]),
-    help="For `sha256sum -c`, for `hashdeep -a`, or a table of all algorithms.",
+    help="A list for `sha256sum -c`, a list for `hashdeep -a`, or a table with every algorithm.",
 )
 @click.option(
     "--output",
     metavar="FILE",
     type=click.Path(readable=False, path_type=Path),
-    help="Where to write. Default: the standard output.",
+    help="The file to write. Default: standard output.",
 )
 @expect_option
 @reporting
@@ -37,23 +37,26 @@ def command(
 ) -> Outcome:
     """Write the recorded digests, for use without ICAT.
 
-    With one ID, paths are relative to that package. Otherwise each starts with its package's folder
-    in the store. With no ID it writes every package that is not withdrawn.
+    With one ID, each path is relative to that package. Otherwise each starts with its package's
+    folder in the store. With no ID it writes every package that is not withdrawn.
     """
     from dataclasses import asdict
 
     from bagit_hooks.reports.digests import export_digests
-    from icat_admin.commands._drafts import drafted
+    from icat_admin.commands._output_file import output_file
     from icat_admin.summaries import warning_lines
 
-    if output is None and click.get_current_context().params["as_json"]:
+    if output is None and wants_json():
         raise UsageError("With --json, the digests need a file.", "Name one with --output.")
-    with drafted(output) if output else nullcontext(sys.stdout.buffer) as out:
+    with output_file(output) if output else nullcontext(sys.stdout.buffer) as out:
         export = export_digests(home, ids, form, out, expect)
         out.flush()
     for line in warning_lines(export.warnings):
         tell(line)
-    done = f"Wrote {counted(export.files, 'file')} of {counted(export.packages, 'package')}"
+    done = (
+        f"Wrote the digests of {counted(export.files, 'file')} "
+        f"in {counted(export.packages, 'package')}"
+    )
     data = {"output": str(output), "format": form, **asdict(export)}
     del data["is_complete"]
     return Outcome(data, [f"{done} to {output}."] if output else [], export.exit_code)

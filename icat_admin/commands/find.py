@@ -14,7 +14,9 @@ if TYPE_CHECKING:
 
 @click.command("find")
 @click.argument("text", metavar="TEXT...", nargs=-1, required=True)
-@click.option("--limit", type=click.IntRange(min=1), metavar="N", help="Only the best N matches.")
+@click.option(
+    "--limit", type=click.IntRange(min=1), metavar="N", help="Show only the best N matches."
+)
 @reporting
 def command(home: Home, text: tuple[str, ...], limit: int | None) -> Outcome:
     """Find packages and files by name, identifier or digest.

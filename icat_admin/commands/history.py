@@ -20,9 +20,9 @@ if TYPE_CHECKING:
 @click.argument("path", required=False)
 @reporting
 def command(home: Home, package_id: str, path: str | None) -> Outcome:
-    """Show every event in a package's life: who, when and why.
+    """Show what has happened to a package, and who did it.
 
-    With PATH, as in data/objects/a.tif, it also shows that file in each version.
+    With the PATH of a file, such as data/objects/a.tif, it also shows that file in each version.
     """
     import msgspec
 
@@ -58,7 +58,6 @@ def _file_by_version(
 
 
 def _describe(event: "Event", history: "History") -> dict[str, object]:
-
     import msgspec
 
     names = ("kind", "who", "reason", "snapshot", "version", "place", "old_place", "algorithm")

@@ -5,20 +5,25 @@ from icat_plugin.base.home import Home
 
 
 @click.command("init")
-@click.option("--name", help="What peers and reports call this site.")
-@click.option("--url", help="Where other sites reach this one, if it is to serve them.")
+@click.option("--name", metavar="NAME", help="What peers and reports call this site.")
+@click.option(
+    "--url",
+    metavar="URL",
+    help="The address at which other sites reach this one, if it is to be their peer.",
+)
 @click.option(
     "--partitions",
     type=int,
     metavar="K",
     help="Split the catalog into K trees, from 1 to 64, to use several processors. With more "
-    "than 1, your peers need a release later than 0.1. It cannot change once the catalog starts.",
+    "than 1, your peers need a release later than 0.1. You cannot change K once the "
+    "catalog has started. Default: 1.",
 )
 @reporting
 def command(home: Home, name: str | None, url: str | None, partitions: int | None) -> Outcome:
-    """Set up a home: the site's name and signing key.
+    """Set up a home, with the site's name and signing key.
 
-    The first `icat register` does this too, and it alone starts the catalog.
+    This is optional: the first `icat register` does it too. Only that command starts the catalog.
     """
     from icat_plugin.peers.identity.site import set_up_site
 

@@ -1,5 +1,3 @@
-"""`icat jobs`."""
-
 import time
 from typing import TYPE_CHECKING, Any
 
@@ -29,11 +27,26 @@ def command() -> None:
 
 
 @command.command("list")
-@click.option("--state", "states", multiple=True, type=click.Choice(_STATES), help="Only these.")
-@click.option("--limit", metavar="N", type=click.IntRange(1), default=50, help="Default: 50.")
+@click.option(
+    "--state",
+    "states",
+    multiple=True,
+    type=click.Choice(_STATES),
+    help="List only the jobs in this state. May be repeated.",
+)
+@click.option(
+    "--limit",
+    metavar="N",
+    type=click.IntRange(1),
+    default=50,
+    help="List at most N jobs. Default: 50.",
+)
 @reporting
 def list_jobs(home: Home, states: tuple["State", ...], limit: int) -> Outcome:
-    """List jobs, newest first. `icat jobs` alone does the same."""
+    """List the jobs, newest first.
+
+    `icat jobs` alone does the same.
+    """
     from icat_plugin.jobs.table import Jobs
 
     table = Jobs(home)

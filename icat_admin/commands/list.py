@@ -17,14 +17,24 @@ _STATES = ("ok", "damaged", "missing", "review", "unchecked", "never")
 
 @click.command("list")
 @click.argument("package_id", metavar="[ID]", required=False)
-@click.option("--version", type=click.IntRange(min=1), metavar="N", help="An earlier version.")
-@click.option("--store", metavar="NAME", help="Only packages with a copy in this store.")
+@click.option(
+    "--version",
+    type=click.IntRange(min=1),
+    metavar="N",
+    help="With an ID, list the files of this version. Default: the current one.",
+)
+@click.option("--store", metavar="NAME", help="List only packages with a copy in this store.")
 @click.option(
     "--state",
     type=click.Choice([*_STATES, "overdue", "marked", "withdrawn"]),
-    help="Only packages with a copy in this state.",
+    help="List only packages with a copy in this state. The first five are audit results, "
+    "and `never` means never audited.",
 )
-@click.option("--short-of-copies", is_flag=True, help="Only packages below copies.minimum.")
+@click.option(
+    "--short-of-copies",
+    is_flag=True,
+    help="List only packages with fewer good copies than the setting copies.minimum.",
+)
 @reporting
 def command(
     home: Home,
@@ -42,7 +52,9 @@ def command(
     if version and package_id is None:
         raise UsageError("--version needs a package's id.")
     if package_id is not None and (store is not None or state or short_of_copies):
-        raise UsageError("Give a package's id or a filter, but not both.")
+        raise UsageError(
+            "A package's id cannot be combined with --store, --state or --short-of-copies."
+        )
     keep = click.get_current_context().with_resource
     try:
         origin = keep(Origin.open(home))

@@ -1,5 +1,3 @@
-"""`icat login`."""
-
 import sys
 from typing import TYPE_CHECKING
 
@@ -16,7 +14,7 @@ if TYPE_CHECKING:
 def command() -> None:
     """Manage the logins of the web pages.
 
-    A password is asked for on a terminal, and is otherwise the first line of standard input.
+    On a terminal, ICAT asks for the password. Otherwise it reads the first line of standard input.
     """
 
 
@@ -30,7 +28,10 @@ def command() -> None:
 )
 @reporting
 def add(home: Home, name: str, role: "Role") -> Outcome:
-    """Add a login. Its name goes into the record of whatever it does."""
+    """Add a login.
+
+    ICAT records its name with whatever it does.
+    """
     from icat_admin.web.logins import add_login, checked_name
 
     login = add_login(home, checked_name(name), role, _new_password())
@@ -53,7 +54,7 @@ def list_logins(home: Home) -> Outcome:
 @click.argument("name")
 @reporting
 def change_password(home: Home, name: str) -> Outcome:
-    """Give a login a new password, which logs it out everywhere."""
+    """Give a login a new password, and log it out everywhere."""
     from icat_admin.web.logins import set_password
 
     login = set_password(home, name, _new_password())

@@ -7,12 +7,16 @@ from icat_plugin.base.home import Home
 @click.command("move")
 @click.argument("old", type=click.Path(readable=False))
 @click.argument("new", type=click.Path(readable=False))
-@click.option("--reason", default="", metavar="TEXT", help="Why, for the history.")
+@click.option(
+    "--reason", default="", metavar="TEXT", help="Why. It stays in the package's history."
+)
 @reporting
 def command(home: Home, old: str, new: str, reason: str) -> Outcome:
-    """Record that a package or a whole store has moved.
+    """Record that a copy, or a folder of copies, has moved.
 
-    Move the files first. Each package is recorded at NEW only if it is intact there.
+    Move the files first. OLD is a copy's old place, a folder that held copies, or the id of a
+    package with one copy. ICAT checks each copy at NEW, and records the move only if it is intact
+    there.
     """
     from bagit_hooks.operations.move import move
     from bagit_hooks.operations.session import local_user

@@ -1,5 +1,3 @@
-"""`icat peer`."""
-
 import sys
 import time
 from collections.abc import Iterator
@@ -8,7 +6,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 
 import click
 
-from icat_admin.commands._options import confirm, read_card, yes_option
+from icat_admin.commands._options import confirm, read_card, role_option, yes_option
 from icat_admin.output import Outcome, reporting, tell
 from icat_plugin.base.errors import EXIT_DAMAGE, EXIT_OK
 from icat_plugin.base.home import Home
@@ -21,23 +19,21 @@ if TYPE_CHECKING:
     from icat_plugin.peers.witnessing.known import PeerState
 
 _card_argument = click.argument("card_file", type=click.File("rb"))
-_role_option = click.option(
-    "--role",
-    required=True,
-    type=click.Choice(["verifier", "preserver"]),
-    help="A verifier holds tokens. A preserver also holds a copy, with the file names.",
-)
 
 
 @click.group("peer")
 def command() -> None:
-    """Work with the sites that witness and preserve catalogs."""
+    """Work with other sites that protect each other's catalogs.
+
+    The site that owns a catalog is its origin, and the sites that protect it are its peers. Two
+    sites introduce themselves by exchanging cards.
+    """
 
 
 @command.command("card")
 @reporting
 def print_card(home: Home) -> Outcome:
-    """Print this site's card: name, URL and public key."""
+    """Print this site's card: its name, address and public key."""
     import msgspec
 
     from icat_plugin.peers.identity.keys import Signer
@@ -51,10 +47,10 @@ def print_card(home: Home) -> Outcome:
 
 @command.command("add")
 @_card_argument
-@_role_option
+@role_option
 @reporting
 def add(home: Home, card_file: BinaryIO, role: "Role") -> Outcome:
-    """At the origin: rely on the site whose card this is."""
+    """At the origin: make another site a peer, from its card."""
     from icat_plugin.enrolment import add_peer
     from icat_plugin.peers.identity.roster import load_roster
     from icat_plugin.peers.identity.settings import peer_settings
@@ -73,10 +69,13 @@ def add(home: Home, card_file: BinaryIO, role: "Role") -> Outcome:
 
 @command.command("accept")
 @_card_argument
-@_role_option
+@role_option
 @reporting
 def accept(home: Home, card_file: BinaryIO, role: "Role") -> Outcome:
-    """At the peer: serve the origin whose card this is, or take its new key."""
+    """At the peer: agree to serve an origin, from its card.
+
+    Run it again with the origin's new card if the origin replaces its key.
+    """
     from icat_plugin.enrolment import accept_origin
     from icat_plugin.peers.identity.roster import load_roster
 
@@ -90,7 +89,10 @@ def accept(home: Home, card_file: BinaryIO, role: "Role") -> Outcome:
 @command.command("list")
 @reporting
 def list_sites(home: Home) -> Outcome:
-    """Show this site's peers, and the origins that it serves. Asks nobody."""
+    """Show this site's peers, and the origins that it serves.
+
+    It contacts none of them.
+    """
     from icat_plugin.peers.serving.origins import served_origins
     from icat_plugin.peers.witnessing.known import peer_states
 
@@ -101,15 +103,22 @@ def list_sites(home: Home) -> Outcome:
     if origins:
         lines += ["This site serves:", *(line for o in origins for line in _describe_origin(o))]
     data = {"peers": [asdict(peer) for peer in peers], "origins": [asdict(o) for o in origins]}
-    return Outcome(data, lines or ["No site is enrolled. See `icat peer add` and `accept`."])
+    return Outcome(data, lines or ["No site is enrolled. See `icat peer --help`."])
 
 
 @command.command("remove")
 @click.argument("name")
-@click.option("--origin", is_flag=True, help="Stop serving it, where the two serve each other.")
+@click.option(
+    "--origin",
+    is_flag=True,
+    help="If NAME is both a peer and an origin, stop serving it and keep it as a peer.",
+)
 @reporting
 def remove(home: Home, name: str, origin: bool) -> Outcome:
-    """Stop relying on a peer, or stop serving an origin. What is held for it is kept."""
+    """Stop relying on a peer, or stop serving an origin.
+
+    What this site holds for an origin stays on disk.
+    """
     from icat_plugin.peers.identity.roster import change_roster, load_roster
     from icat_plugin.peers.serving.verifier import Verifier
 
@@ -118,7 +127,7 @@ def remove(home: Home, name: str, origin: bool) -> Outcome:
         line = f"No longer serving {name}. What was held stays in {Verifier(home, name).folder}."
     else:
         change_roster(home, lambda roster: roster.without_peer(name))
-        line = f"No longer relying on {name}. `icat doctor` says what the others can bear."
+        line = f"No longer relying on {name}. `icat doctor` shows whether enough peers remain."
     return Outcome({"name": name}, [line])
 
 
@@ -130,7 +139,7 @@ def new_key(home: Home, yes: bool) -> Outcome:
     from icat_plugin.peers.identity.keys import Signer
     from icat_plugin.peers.identity.site import replace_key
 
-    warning = "No other site will believe this one until it has enrolled the new card."
+    warning = "Each other site will refuse this one until it has the new card."
     confirm([warning], "Replace the key?", yes)
     replace_key(home)
     fingerprint = Signer.load(home).card.fingerprint
@@ -146,13 +155,17 @@ def new_key(home: Home, yes: bool) -> Outcome:
 @yes_option
 @reporting
 def acknowledge(home: Home, yes: bool) -> Outcome:
-    """At the origin: stand by this catalog, despite the fork or loss that `verify` reports."""
+    """At the origin: keep this catalog despite a fork or a loss.
+
+    Use it once you know the cause of the fork or loss that `icat verify` reports. A fork is a
+    second history of the catalog. A loss is snapshots that cannot be restored.
+    """
     from icat_plugin import enrolment
 
     found = enrolment.find_irregularities(home)
     lines = ["There is nothing to acknowledge."]
     if found.lines:
-        confirm(found.lines, "Is this explained, and this catalog the right one?", yes)
+        confirm(found.lines, "Do you know the cause, and is this catalog the right one?", yes)
         enrolment.acknowledge(home, found)
         lines = ["Acknowledged. Next: `icat seal`, which says if a peer has anything left to do."]
     data = {"forks": found.dead_branches, "losses": found.losses, "acknowledged": found.lines}
@@ -164,12 +177,15 @@ def acknowledge(home: Home, yes: bool) -> Outcome:
 @yes_option
 @reporting
 def leave_fork(home: Home, name: str, yes: bool) -> Outcome:
-    """At the peer: set aside the history held for an origin, so that it can send another."""
+    """At the peer: set aside the history held for an origin.
+
+    The origin can then send a different history. Do this only if its administrator asks you to.
+    """
     from icat_plugin.peers.serving import origins
 
     warning = (
-        f"This site will stop vouching for what {name} has sealed so far. A forger would ask for "
-        "just this, so hear it from that site's administrator by another channel."
+        f"This site will no longer confirm what {name} has sealed so far. A forger would ask for "
+        "just this, so check with that site's administrator by another channel."
     )
     confirm([warning], "Set that history aside?", yes)
     kept_at = origins.leave_fork(home, name)
@@ -180,7 +196,10 @@ def leave_fork(home: Home, name: str, yes: bool) -> Outcome:
 @command.command("scrub")
 @reporting
 def scrub(home: Home) -> Outcome:
-    """At the peer: read all that is held for others, and mend what has rotted."""
+    """At the peer: check all that is held for other sites.
+
+    It mends what is damaged, or asks for it again at the origin's next seal.
+    """
     from icat_plugin.peers.serving import origins
 
     rotted = origins.scrub(home)
@@ -206,7 +225,10 @@ def _describe_peer(peer: "PeerState") -> Iterator[str]:
     facts = [f"witnessed {_snapshot(peer.witnessed)}"]
     if peer.role == "preserver":
         facts.append(f"preserved {_snapshot(peer.preserved)}")
-    facts += [_heard(peer.heard_at), *(["no vote yet"] if peer.is_joining else [])]
+    facts += [
+        _heard(peer.heard_at),
+        *(["its answers do not count yet"] if peer.is_joining else []),
+    ]
     yield f"  {peer.name} ({peer.role}): {', '.join(facts)}"
     yield f"    {peer.url}  {peer.fingerprint}"
     if peer.problem:
@@ -230,4 +252,6 @@ def _snapshot(number: int | None) -> str:
 
 
 def _heard(at: float | None) -> str:
-    return "never heard" if at is None else f"heard {format_duration(max(time.time() - at, 0))} ago"
+    if at is None:
+        return "never heard from"
+    return f"last heard from {format_duration(max(time.time() - at, 0))} ago"

@@ -1,5 +1,3 @@
-"""`icat pin`."""
-
 import click
 
 from icat_admin.commands._options import confirm, yes_option
@@ -12,15 +10,17 @@ from icat_plugin.base.home import Home
 @click.option(
     "--replace",
     is_flag=True,
-    help="Give up the old pin, as after restoring an older backup. It asks first.",
+    help="Give up an old pin that the catalog contradicts, as after restoring an older "
+    "backup. It asks first.",
 )
 @yes_option
 @reporting
 def command(home: Home, replace: bool, yes: bool) -> Outcome:
-    """Keep the catalog's token in the configuration, to notice a forgery or a rollback.
+    """Keep the catalog's token in the configuration.
 
-    It verifies the whole catalog first. From then on, every verify, audit and seal fails unless the
-    catalog extends that token. A pin covers only what was sealed before it, so renew it often.
+    ICAT verifies the whole catalog, and writes its token beside the settings file. From then on,
+    every verify, audit and seal fails if that snapshot is forged or an older catalog is put back. A
+    pin covers only what was sealed before it, so renew it often.
     """
     from icat_admin.progress import step_progress
     from icat_admin.summaries import warning_lines
@@ -31,7 +31,7 @@ def command(home: Home, replace: bool, yes: bool) -> Outcome:
         confirm(lines, "Replace the pin?", yes)
 
     try:
-        with step_progress("Replaying") as progress:
+        with step_progress("Verifying") as progress:
             pinning = set_pin(home, approve if replace else None, progress)
     except TamperedError as error:
         return tampering(error)

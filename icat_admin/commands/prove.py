@@ -1,5 +1,3 @@
-"""`icat prove`."""
-
 from pathlib import Path
 
 import click
@@ -18,16 +16,22 @@ from icat_plugin.base.text import counted
     type=click.Path(path_type=Path),
     help="A new or empty folder, or a file name that ends in .zip.",
 )
-@click.option("--version", type=int, metavar="N", help="An earlier version. Default: the latest.")
+@click.option(
+    "--version", type=int, metavar="N", help="The version to prove. Default: the current one."
+)
 @reporting
 def command(home: Home, package_id: str, output: Path, version: int | None) -> Outcome:
-    """Write evidence for one package, which anybody can check."""
+    """Write evidence for one package, which anybody can check.
+
+    The evidence shows which digests the catalog holds for the package's files. `icat check-proof`
+    checks it.
+    """
     from bagit_hooks.evidence.export import write_folder, write_zip
-    from icat_admin.commands._drafts import drafted
+    from icat_admin.commands._output_file import output_file
     from icat_admin.summaries import warning_lines
 
     if output.suffix.lower() == ".zip":
-        with drafted(output) as out:
+        with output_file(output) as out:
             proved = write_zip(home, package_id, out, version=version)
     else:
         proved = write_folder(home, package_id, output, version=version)

@@ -15,16 +15,27 @@ if TYPE_CHECKING:
 
 @click.command("recover")
 @yes_option
-@click.option("--accept-loss", is_flag=True, help="Give up the snapshots that no source has.")
-@click.option("--queue", is_flag=True, help="Hand the recovery to the worker.")
-@click.option("--bucket", metavar="s3://BUCKET/PREFIX", help="Go by this locked bucket alone.")
-@click.option("--card", type=click.File("rb"), help="This site's own card, on a new machine.")
+@click.option(
+    "--accept-loss", is_flag=True, help="Give up the snapshots that can be restored from nowhere."
+)
+@click.option(
+    "--queue", is_flag=True, help="Leave the work to a worker, and print the job's number."
+)
+@click.option(
+    "--bucket", metavar="s3://BUCKET/PREFIX", help="Recover from this locked bucket alone."
+)
+@click.option(
+    "--card",
+    metavar="FILE",
+    type=click.File("rb"),
+    help="This site's own card, which a new machine needs to recover from a bucket.",
+)
 @bucket_options
 @click.option(
     "--token",
     metavar="TOKEN",
     callback=parse_token,
-    help="Of the histories in a bucket, take the one that ends in this token.",
+    help="If the bucket holds several histories, take the one that ends in this token.",
 )
 @reporting
 def command(
@@ -39,10 +50,10 @@ def command(
     ca_file: str,
     token: "Token | None",
 ) -> Outcome:
-    """Restore the catalog from the preservers or a locked bucket.
+    """Restore the catalog from preservers or a locked bucket.
 
-    It says what will happen first, leaves a sound catalog alone, keeps the old files, and goes on
-    where it stopped if it is interrupted.
+    It first says what it will do, and asks. It leaves a sound catalog alone, and keeps the old
+    files. If you stop it, the next run continues from there.
     """
     from msgspec.structs import asdict
 
@@ -58,17 +69,22 @@ def command(
         confirm(plan.lines, "Recover the catalog?", yes)
 
     if not bucket and (card or endpoint or profile or ca_file):
-        raise UsageError("Those options are for a bucket.", "Name it with --bucket.")
+        raise UsageError(
+            "--card, --endpoint, --profile and --ca-file are for a bucket.",
+            "Name it with --bucket.",
+        )
     choice = None
     if bucket or token:
         if queue:
-            raise UsageError("A job cannot be given a bucket or a token.", "Leave out --queue.")
+            raise UsageError("--queue cannot be combined with --bucket or --token.")
         location = locate_for(home, bucket, endpoint, profile, ca_file) if bucket else None
         choice = BucketChoice(location, read_card(card) if card else None, token)
     if queue:
         approve(plan_recovery(home))
         job = enqueue(home, "recover", {"accept_loss": accept_loss}, asked_by=local_user())
-        return Outcome({"job": job.id}, [f"Queued as job {job.id}. See `icat jobs`."])
+        return Outcome(
+            {"job": job.id}, [f"Queued as job {job.id}. `icat jobs` shows its progress."]
+        )
     with step_progress("Recovering") as progress:
         recovery = recover(home, accept_loss, progress, approve=approve, choice=choice)
     report = after_recovery(home, recovery)
@@ -79,5 +95,5 @@ def command(
         )
         lines += [f"  {path}" for path in unregistered]
     if recovery.is_changed:
-        lines.append("Next: `icat audit` checks the packages against it.")
+        lines.append("Next: `icat audit` checks the packages against the restored catalog.")
     return Outcome(asdict(report), lines)

@@ -9,15 +9,28 @@ from icat_plugin.base.home import Home
 @click.argument(
     "paths", metavar="PATH...", nargs=-1, required=True, type=click.Path(readable=False)
 )
-@click.option("--id", "package_id", metavar="ID", help="The package's id, for a single bag.")
-@click.option("--folder", is_flag=True, help="Take each path as one package, though it is no bag.")
-@click.option("--no-seal", is_flag=True, help="Leave the entries for a later seal.")
-@click.option("--queue", is_flag=True, help="Only hand the job to the worker.")
+@click.option("--id", "package_id", metavar="ID", help="The id to give a single package.")
+@click.option("--folder", is_flag=True, help="Take each PATH as one package, even if it is no bag.")
 @click.option(
-    "--as-found", is_flag=True, help="Register an invalid bag just as it is, and mark it."
+    "--no-seal",
+    is_flag=True,
+    help="Do not seal now. The packages are saved and audited, but no token covers them "
+    "until the next seal.",
 )
-@click.option("--reason", metavar="TEXT", help="Why, with --as-found.")
-@click.option("--volume", metavar="LABEL", help="The tape or disk, in an offline store.")
+@click.option(
+    "--queue", is_flag=True, help="Leave the work to a worker, and print the jobs' numbers."
+)
+@click.option(
+    "--as-found",
+    is_flag=True,
+    help="Register an invalid bag just as it is, and mark it. Needs --reason.",
+)
+@click.option("--reason", metavar="TEXT", help="Why you register it --as-found.")
+@click.option(
+    "--volume",
+    metavar="LABEL",
+    help="The label of the tape or disk that is mounted, in an offline store.",
+)
 @reporting
 def command(
     home: Home,
@@ -30,10 +43,11 @@ def command(
     reason: str | None,
     volume: str | None,
 ) -> Outcome:
-    """Validate and register bags or plain folders, then seal.
+    """Add bags or plain folders to the catalog.
 
-    PATH is a bag, as a folder or an archive, or a folder to search for bags. One bad bag does
-    not stop the rest, and repeating the command changes nothing.
+    PATH is a bag, as a folder or an archive, or a folder to search for bags. ICAT validates each
+    bag, records the digests of its files, and then seals. One bad bag does not stop the rest, and
+    repeating the command changes nothing.
     """
     from bagit_hooks.operations.admission import check_id
     from bagit_hooks.operations.register import find_candidates, on_labelled_volume, register

@@ -6,7 +6,12 @@ from icat_plugin.base.home import Home
 
 @click.command("rehash")
 @click.argument("ids", metavar="[ID]...", nargs=-1)
-@click.option("--algorithm", required=True, metavar="NAME", help="sha512, sha3-256 or blake2b.")
+@click.option(
+    "--algorithm",
+    required=True,
+    metavar="NAME",
+    help="The algorithm to add: sha512, sha3-256 or blake2b.",
+)
 @reporting
 def command(home: Home, ids: tuple[str, ...], algorithm: str) -> Outcome:
     """Add digests in another algorithm to intact packages.

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from icat_admin.commands import _options
+from icat_admin.commands._options import confirm, yes_option
 from icat_admin.output import Outcome, reporting
 from icat_plugin.base.errors import UsageError
 from icat_plugin.base.home import Home
@@ -22,22 +22,25 @@ _NOTHING_KNOWN = (
 
 @click.command("repair")
 @click.argument("ids", metavar="[ID]...", nargs=-1)
-@click.option("--dry-run", is_flag=True, help="Only show the plan.")
+@click.option(
+    "--dry-run", is_flag=True, help="Change nothing. Show the plan, with a digest for --reviewed."
+)
 @click.option(
     "--reviewed",
     metavar="DIGEST",
     multiple=True,
-    help="Carry out only the plans with these digests. Needed to replace an earlier version.",
+    help="Carry out only the plan with this digest, without asking. You need it to replace a "
+    "copy of an earlier version. May be repeated.",
 )
-@_options.yes_option
+@yes_option
 @reporting
 def command(
     home: Home, ids: tuple[str, ...], dry_run: bool, reviewed: tuple[str, ...], yes: bool
 ) -> Outcome:
-    """Mend damaged and missing copies from intact bytes.
+    """Mend damaged and missing copies from the other copies.
 
-    With no ID it takes all that are known to be damaged. It shows its plan and asks first, keeps
-    what it replaces, and writes only in stores that have `repair = true`.
+    With no ID it takes every package that is known to be damaged. It shows its plan and asks first.
+    It keeps what it replaces, and writes only in stores that have `repair = true`.
     """
     from bagit_hooks.operations import repair
     from bagit_hooks.operations.session import local_user
@@ -45,7 +48,7 @@ def command(
 
     if dry_run and reviewed:
         raise UsageError(
-            "--reviewed carries out a plan, and --dry-run only shows one.", "Give one."
+            "--dry-run cannot be combined with --reviewed.", "--reviewed carries out a plan."
         )
     with byte_progress("Checking") as progress:
         plan = repair.make_plan(
@@ -56,7 +59,7 @@ def command(
         confirmed = repair.confirm(plan, reviewed)
         ready = (one for one in plan.packages if one.package.id not in confirmed.held_back)
         if any(copy.will_write for one in ready for copy in one.copies):
-            _options.confirm(_packages(report), "Carry out this plan?", yes or bool(reviewed))
+            confirm(_packages(report), "Carry out this plan?", yes or bool(reviewed))
         with byte_progress("Repairing") as progress:
             report = repair.carry_out(home, confirmed, who=local_user(), progress=progress)
     return Outcome(_data(report), _lines(report, dry_run), report.exit_code)
@@ -112,7 +115,7 @@ def _lines(report: "RepairReport", is_dry_run: bool) -> Iterator[str]:
     else:
         yield _NOTHING_KNOWN
     if is_dry_run and any(one.plan.will_write for one in report.copies):
-        yield "Nothing was changed. Without --dry-run, this plan is carried out."
+        yield "Nothing was changed. To carry out this plan, leave out --dry-run."
     yield f"Token: {report.catalog.token}"
     yield from warning_lines(report.catalog.warnings)
 
@@ -121,7 +124,7 @@ def _packages(report: "RepairReport") -> Iterator[str]:
     for package, copies in _by_package(report):
         is_open = any(one.plan.steps and not one.was_written for one in copies)
         if package.additions and any(one.result in ("planned", "refused") for one in copies):
-            yield f"Added to the record of {package.package.id} later. Is each of these genuine?"
+            yield f"Later additions to the record of {package.package.id}. Is each of them genuine?"
             yield from (f"    {line}" for line in package.additions)
         for one in copies:
             yield from _copy(one)

@@ -1,5 +1,3 @@
-"""`icat report`."""
-
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -18,14 +16,29 @@ if TYPE_CHECKING:
     "--format",
     "format_name",
     type=click.Choice(["html", "csv", "premis"], case_sensitive=False),
-    help="Default: by the file's extension (.csv, .xml), else html.",
+    help="Default: csv for a .csv file, premis for .xml, and otherwise html.",
 )
 @click.option(
-    "--output", required=True, metavar="FILE", type=click.Path(path_type=Path), help="The file."
+    "--output",
+    required=True,
+    metavar="FILE",
+    type=click.Path(path_type=Path),
+    help="The file to write. An older one is replaced only once the report is whole.",
 )
-@click.option("--since", default="", metavar="DATE", help="The first year, month or day, in UTC.")
-@click.option("--until", default="", metavar="DATE", help="The last one, as in 2026 or 2026-03-31.")
-@click.option("--store", default="", metavar="STORE", help="Only this store: its name or folder.")
+@click.option(
+    "--since",
+    default="",
+    metavar="DATE",
+    help="The first year, month or day to cover, in UTC: 2026, 2026-03 or 2026-03-31. "
+    "Default: all time.",
+)
+@click.option("--until", default="", metavar="DATE", help="The last year, month or day to cover.")
+@click.option(
+    "--store",
+    default="",
+    metavar="STORE",
+    help="Cover only this store. Give its name or folder, even if it is now empty.",
+)
 @expect_option
 @reporting
 def command(
@@ -37,16 +50,19 @@ def command(
     store: str,
     expect: "Token | None",
 ) -> Outcome:
-    """Write the fixity report, for a period or a store."""
+    """Write a fixity report for a period or a store.
+
+    It tells what the audits found, and reads no package.
+    """
     from bagit_hooks.operations.session import local_user
     from bagit_hooks.reports.making import FORMATS, write_report
     from bagit_hooks.reports.scope import parse_scope
-    from icat_admin.commands._drafts import drafted
+    from icat_admin.commands._output_file import output_file
 
     by_suffix = {known.suffix: name for name, known in FORMATS.items()}
     chosen = format_name or by_suffix.get(output.suffix.lower(), "html")
     scope = parse_scope(since, until, store)
-    with drafted(output) as out:
+    with output_file(output) as out:
         report = write_report(home, chosen, out, scope, who=local_user(), expect=expect)
     log = report.log
     data = {

@@ -8,7 +8,11 @@ from icat_plugin.base.home import Home
 @click.command("seal")
 @reporting
 def command(home: Home) -> Outcome:
-    """Close the open epoch with a snapshot, and publish it to the peers and buckets."""
+    """Take a snapshot of what was added since the last seal.
+
+    It prints the snapshot's token, and sends it to your peers and locked buckets. With nothing new
+    it takes no snapshot, but still brings them up to date.
+    """
     from icat_admin.summaries import bucket_lines, warning_lines
     from icat_plugin.origin import Origin
 

@@ -1,5 +1,3 @@
-"""`icat serve`."""
-
 import click
 
 from icat_admin.output import chosen_home, home_option
@@ -7,9 +5,16 @@ from icat_admin.output import chosen_home, home_option
 
 @click.command("serve")
 @home_option
-@click.option("--host", metavar="ADDRESS", help="Where to listen. Default: 127.0.0.1.")
 @click.option(
-    "--port", metavar="PORT", type=click.IntRange(0, 65535), help="Default: 8470. 0 picks one."
+    "--host",
+    metavar="ADDRESS",
+    help="The address to listen on. Default: the setting web.host, else 127.0.0.1.",
+)
+@click.option(
+    "--port",
+    metavar="PORT",
+    type=click.IntRange(0, 65535),
+    help="The port to listen on; 0 picks a free one. Default: web.port, else 8470.",
 )
 @click.option("--no-worker", is_flag=True, help="Leave the jobs to `icat worker`.")
 def command(home: str | None, host: str | None, port: int | None, no_worker: bool) -> None:

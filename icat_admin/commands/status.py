@@ -3,7 +3,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from icat_admin.output import Outcome, report_failure, reporting_unchecked
+from icat_admin.output import Outcome, error_fields, report_failure, reporting_unchecked
 from icat_plugin.base.errors import EXIT_DAMAGE, EXIT_INCONCLUSIVE, EXIT_OK, UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import counted
@@ -20,7 +20,11 @@ _CHECK_CODES = {"damage": EXIT_DAMAGE, "warning": EXIT_INCONCLUSIVE}
 @click.option("--check", is_flag=True, help="Exit with 1 for damage, and with 3 for a warning.")
 @reporting_unchecked
 def command(home: Home, check: bool) -> Outcome:
-    """Show the site's standing and concerns. It reads no package and asks no peer."""
+    """Show how the site is doing, and what needs attention.
+
+    It reads no package and asks no peer. It reports what earlier checks found, so without --check
+    it exits with 0 even if they found damage.
+    """
     from icat_admin.settings import check_settings
     from icat_admin.status import site_status
     from tasks.alerts.look import Look
@@ -34,7 +38,7 @@ def command(home: Home, check: bool) -> Outcome:
     code, data = EXIT_OK, status.data
     if error := status.error:
         report_failure(error, as_json=False)
-        code, data = error.exit_code, data | {"error": error.message, "hint": error.hint}
+        code, data = error.exit_code, data | error_fields(error)
     if check:
         code = _CHECK_CODES.get(status.standing.level, EXIT_INCONCLUSIVE if error else EXIT_OK)
     return Outcome(data, _lines(home, status), code)

@@ -1,5 +1,3 @@
-"""`icat timestamp`."""
-
 import click
 
 from icat_admin.output import Outcome, reporting
@@ -10,9 +8,10 @@ from icat_plugin.base.times import format_utc
 @click.command("timestamp")
 @reporting
 def command(home: Home) -> Outcome:
-    """Have the authority under [timestamps] date the newest token.
+    """Get a timestamp for the catalog's newest token.
 
-    `icat serve` does this once a day. The stamps go into evidence.
+    The authority in the setting timestamps.url signs a statement that the token existed by now.
+    `icat prove` puts such statements into evidence. `icat serve` gets one each day.
     """
     from bagit_hooks.evidence.stamping import stamp_newest
     from icat_plugin.origin import Origin

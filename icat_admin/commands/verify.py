@@ -11,26 +11,34 @@ from icat_plugin.base.home import Home
 if TYPE_CHECKING:
     from icat_plugin.treappad import Token
 
-_VERDICTS = {
-    "ok": "The catalog holds.",
-    "unwitnessed": "The catalog is consistent, but unwitnessed.",
-    "inconclusive": "Inconclusive: too few verifiers answered, or a bucket could not vouch.",
+_CONCLUSIONS = {
+    "ok": "The catalog is verified.",
+    "unwitnessed": "The catalog is consistent, but vouches only for itself.",
+    "inconclusive": "Inconclusive: too few verifiers answered, or a bucket could not confirm it.",
 }
 
 
 @click.command("verify")
-@click.option("--deep", is_flag=True, help="Also read and replay the whole catalog.")
+@click.option(
+    "--deep",
+    is_flag=True,
+    help="Also read the whole catalog, and check that each snapshot only added to the one before.",
+)
 @expect_option
 @reporting
 def command(home: Home, deep: bool, expect: "Token | None") -> Outcome:
-    """Check the catalog against the verifiers, or a token kept elsewhere."""
+    """Check that the catalog itself has not been altered.
+
+    It compares the catalog with what is kept outside the home: the pin, the locked buckets, the
+    verifiers, or a token that you give. It reads no package.
+    """
     from icat_admin.progress import step_progress
     from icat_admin.summaries import agreement_lines, bucket_lines, warning_lines
     from icat_plugin.origin import Origin
     from tasks.alerts.look import Look
 
     try:
-        with Origin.open(home) as origin, step_progress("Replaying") as progress:
+        with Origin.open(home) as origin, step_progress("Verifying") as progress:
             verified = origin.verify(deep, expect, progress)
         if deep:
             # This recomputes what `status` takes from stored results, and keeps what it finds.
@@ -51,7 +59,7 @@ def command(home: Home, deep: bool, expect: "Token | None") -> Outcome:
         "warnings": verified.warnings,
     }
     lines = [
-        _VERDICTS[verified.result],
+        _CONCLUSIONS[verified.result],
         f"Token: {verified.token}",
         *agreement_lines(verified.witnessed, verified.preserved),
         *bucket_lines(verified.buckets),

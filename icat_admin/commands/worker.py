@@ -1,5 +1,3 @@
-"""`icat worker`."""
-
 import click
 
 from icat_admin.output import chosen_home, home_option, tell
@@ -12,12 +10,14 @@ from icat_admin.output import chosen_home, home_option, tell
     "queues",
     multiple=True,
     type=click.Choice(["seals", "ingest", "bulk"]),
-    help="Work only on this queue. May be repeated.",
+    help="Do only the jobs of this queue: `seals` has seals and other short jobs, `ingest` "
+    "has new packages, and `bulk` has audits and other long jobs. May be repeated.",
 )
 @click.option(
     "--hash-only",
     is_flag=True,
-    help="Read packages for the catalog's host. Needs storage and Redis, no catalog or key.",
+    help="Only read packages, for a site on another machine. It needs the storage and Redis, "
+    "but no catalog or key.",
 )
 @click.option("--supervised", is_flag=True, hidden=True)
 def command(home: str | None, queues: tuple[str, ...], hash_only: bool, supervised: bool) -> None:
@@ -32,7 +32,7 @@ def command(home: str | None, queues: tuple[str, ...], hash_only: bool, supervis
     log_to_standard_error()
     good_settings = follow_supervisor() if supervised else None
     if hash_only and queues:
-        raise click.UsageError("--hash-only and --queue do not go together.")
+        raise click.UsageError("--hash-only cannot be combined with --queue.")
     if hash_only:
         from tasks.hashing.worker import hashing_app
 

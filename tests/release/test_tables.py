@@ -1,10 +1,11 @@
 """The manual's tables of commands and settings are those of the code."""
 
+import click
 import pytest
 
 from icat_plugin.base.settings import Secret, Section
 from icat_plugin.base.units import Duration, Size
-from tests.release import tables
+from tests.release import surface, tables
 
 
 class Example(Section, frozen=True):
@@ -51,3 +52,9 @@ def test_a_default_is_shown_exactly_and_as_it_would_be_written():
 def test_a_setting_needs_a_description():
     with pytest.raises(AssertionError, match=r"Undescribed\.spare"):
         list(tables.setting_rows(Undescribed))
+
+
+def test_no_summary_is_cut_short_in_a_terminal_of_80_columns():
+    for name, command in surface.commands():
+        shown = command.get_help(click.Context(command, info_name=name, terminal_width=78))
+        assert "..." not in shown.partition("Commands:")[2], name

@@ -10,7 +10,7 @@ from icat_plugin.base.files import DISK
 
 
 @contextmanager
-def drafted(path: Path) -> Iterator[IO[bytes]]:
+def output_file(path: Path) -> Iterator[IO[bytes]]:
     """Write a file that appears, or replaces an older one, only if the block ends well."""
     if path.is_dir():
         raise UsageError(f"{path} is a folder.", "Give the name of a file.")

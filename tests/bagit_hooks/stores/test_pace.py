@@ -30,7 +30,9 @@ def test_a_slow_store_gets_many_calls_at_once_within_its_setting(icat, mount, st
         mount.calls()
         assert results(icat("audit", code=1)) == {"a": "ok", "b": "damaged"}
         calls = mount.calls()
-        assert calls["read"] == sum(len(names) for _, _, names in os.walk(store))
+        # Once for each file. But the page cache lies between, and on a rare run asks again.
+        files = sum(len(names) for _, _, names in os.walk(store))
+        assert files <= calls["read"] < files * 1.25
         peaks.append(calls["peak"])
     # The kernel releases files by itself, while the next calls are made.
     assert peaks[0] > peaks[1]

@@ -3,6 +3,7 @@
 The file is in that order. `admission` decides on each bag, and `session` writes and seals.
 """
 
+import math
 import os
 import shlex
 from collections.abc import Iterable, Iterator
@@ -40,8 +41,8 @@ __all__ = ["Candidate", "Registered", "Registration", "find_candidates", "regist
 # A group is written when it has this many bags, or its first has waited this long.
 _GROUP_SIZE = 200
 _GROUP_SECONDS = 0.5
-# A bag this large is written at once, so that it does not wait behind a read of hours.
-_LARGE_BYTES = 1 << 30
+# Reads of about the same size end at about the same time. Below this, all sizes are alike.
+_ALIKE_BYTES = 16 << 20
 _PACKED_DIFFERENTLY = (
     "It holds the same files as the registered archive, but is not the same file. "
     "If it was meant to be an exact copy, one of the two is damaged."
@@ -147,13 +148,21 @@ def register(
     `skip_known` leaves registered places unread, `keep_hours` keeps to each store's hours and
     rate, and `as_found` is the reason for registering a bag even if it is not valid.
     """
-    candidates = list(candidates)
+    candidates = list(dict.fromkeys(candidates))
     reason = as_found and checked_reason(as_found)
     total = sum(candidate.size for candidate in candidates)
     stores = Stores(home)
-    batch = Batch(read or local_reader(home), total, progress, parallel, stores)
+    read = read or local_reader(home)
     with open_session(home, who, may_create=True) as session:
         registrar = _Registrar(session, stores, reason)
+
+        def on_progress(done: int, total: int, note: str) -> None:
+            # Or what has been read could wait behind a read of hours.
+            registrar.write_if_due()
+            if progress:
+                progress(done, total, note)
+
+        batch = Batch(read, total, on_progress, parallel, stores)
         tasks = registrar.plan(candidates, batch, skip_known=skip_known, keep_hours=keep_hours)
         with closing(batch.read_each(tasks)) as readings:
             try:
@@ -161,7 +170,7 @@ def register(
                     registrar.hold(candidate, reading)
             finally:
                 # What was read in full is kept even when the run is interrupted.
-                registrar.write_held()
+                registrar.write_held(is_all=True)
         return Registration(
             packages=[done for one in candidates if (done := registrar.results.get(one))],
             postponed=registrar.postponed,
@@ -182,7 +191,8 @@ class _Registrar:
         self.folders = Folders(session.holdings, stores)
         self._as_found = as_found
         self._losses = [one for one in session.origin.notes() if one.kind == "loss"]
-        self._held: list[tuple[Candidate, Reading]] = []
+        # In the order given. A candidate has no reading while it is being read.
+        self._held: dict[Candidate, Reading | None] = {}
         self._held_since = session.clock()
         self.results: dict[Candidate, Registered] = {}
         self.postponed = 0
@@ -210,11 +220,10 @@ class _Registrar:
             elif store and store.seconds_until_open(self._session.clock()):
                 self.postponed += 1
             else:
-                if candidate.size >= _LARGE_BYTES:
-                    self.write_held()
                 algorithms = known.version.algorithms if known else ()
                 order = ReadOrder(candidate.place, algorithms, validate=True)
                 order = self.folders.order(order, known, candidate.is_folder)
+                self._held[candidate] = None
                 yield ReadTask(candidate, order, candidate.size, store)
 
     def _volume_doubt(self, candidate: Candidate, known: Package | None) -> str:
@@ -232,13 +241,29 @@ class _Registrar:
         return self._volume_doubts[label, store.name]
 
     def hold(self, candidate: Candidate, reading: Reading) -> None:
-        self._held.append((candidate, reading))
+        self._held[candidate] = reading
+        self.write_if_due()
+
+    def write_if_due(self) -> None:
         waited = self._session.clock() - self._held_since
         if len(self._held) >= _GROUP_SIZE or not 0 <= waited < _GROUP_SECONDS:
             self.write_held()
+        if len(self._held) >= _GROUP_SIZE:
+            self.write_held(is_all=True)
 
-    def write_held(self) -> None:
-        held, self._held = self._held, []
+    def write_held(self, *, is_all: bool = False) -> None:
+        """Write the readings that have come, in the order given.
+
+        Of two copies, the first to be written names the package. So a reading waits for an earlier
+        one that may be its copy, unless that is far larger or this `is_all`.
+        """
+        held, smallest_awaited = [], math.inf
+        for candidate, reading in list(self._held.items()):
+            if reading and (is_all or smallest_awaited > 2 * candidate.size + _ALIKE_BYTES):
+                held.append((candidate, reading))
+                del self._held[candidate]
+            else:
+                smallest_awaited = min(smallest_awaited, candidate.size)
         if held:
             with self._session.writing():
                 for candidate, reading in held:

@@ -1,5 +1,6 @@
 import os
 import shutil
+import threading
 import time
 
 import bagit
@@ -85,6 +86,30 @@ def test_the_same_content_elsewhere_is_a_copy_and_each_is_audited(icat, store, t
         str(copy): "damaged",
     }
     assert f"An intact copy is at {store / 'a.zip'}" in icat("audit", code=1, text=True)
+
+
+def test_of_two_copies_the_first_given_names_the_package(home, store, tmp_path):
+    paths = [write_bag(store, "letters"), write_bag(tmp_path / "mirror", "0001")]
+    read_locally, second_is_back = local_reader(home), threading.Event()
+
+    def read(order, on_bytes):
+        if order.place.endswith("letters"):
+            assert second_is_back.wait(60)
+        return read_locally(order, on_bytes)
+
+    def progress(done, total, place):
+        # These go on while a read hangs, and so show that the other has been handed over.
+        ticks.extend([place] * (done >= total // 2))
+        if len(ticks) > 4:
+            second_is_back.set()
+
+    ticks, candidates = [], find_candidates(home, paths)
+    done = register(home, candidates, who="t", read=read, parallel=2, progress=progress)
+
+    assert [(one.id, one.result) for one in done.packages] == [
+        ("letters", "registered"),
+        ("letters", "copy"),
+    ]
 
 
 def test_an_unrelated_namesake_in_another_store_gets_that_stores_name(icat, store, tmp_path):

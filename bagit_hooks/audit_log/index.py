@@ -5,7 +5,7 @@ import sqlite3
 import time
 from collections import Counter
 from collections.abc import Callable, Container, Iterable, Iterator
-from itertools import islice
+from itertools import chain, islice, starmap
 from typing import Any, Self
 
 import msgspec
@@ -27,6 +27,8 @@ from icat_plugin.base.text import visible
 from icat_plugin.origin import Origin
 
 _BATCH = 500
+# A withdrawn package keeps one row, with no place.
+_NO_COPY = (Copy(""),)
 _HELD = "result != 'withdrawn'"
 _COPY_COLUMNS = """id, place, store, files, bytes, recorded, marks, result, checked, {overdue},
     ifnull((SELECT name FROM packages WHERE packages.id = copies.id), id),
@@ -55,7 +57,9 @@ VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
 ON CONFLICT (id, place) DO UPDATE SET store = excluded.store, words = excluded.words,
     searched_root = excluded.searched_root, marks = excluded.marks, recorded = excluded.recorded,
     holds = iif(checked, holds, excluded.holds),
-    shares_with = iif(checked, shares_with, excluded.shares_with)"""
+    shares_with = iif(checked, shares_with, excluded.shares_with)
+WHERE NOT checked OR (store, words, searched_root, marks, recorded) IS NOT
+    (excluded.store, excluded.words, excluded.searched_root, excluded.marks, excluded.recorded)"""
 _INDEX_PACKAGE = """
 INSERT INTO packages (id, name, names, places, archives, content, files, bytes, day)
 VALUES (?, ?, ?, ?, ?, ?, ?, ?, date(?, 'unixepoch'))
@@ -169,7 +173,8 @@ class PackageIndex:
     def index(self, packages: Iterable[Package]) -> None:
         """Bring these packages' rows up to date. A new version loses the old result."""
         remaining = iter(packages)
-        while batch := list(islice(remaining, _BATCH)):
+        # Of two states of one package, the later counts.
+        while batch := list({one.id: one for one in islice(remaining, _BATCH)}.values()):
             self._database.run(lambda database: self._index(database, batch))
 
     def index_if_absent(self, package: Package) -> None:
@@ -365,27 +370,26 @@ class PackageIndex:
         )
 
     def _index(self, database: sqlite3.Connection, packages: list[Package]) -> None:
-        for package in packages:
-            names = package_names(package)
-            rows = [self._row(package, copy, names) for copy in package.copies or [Copy("")]]
-            package_id, version = rows[0][0], rows[0][5]
-            places = ", ".join("?" * len(rows))
-            database.execute(
-                f"DELETE FROM copies WHERE id = ? AND (version != ? OR place NOT IN ({places}))",
-                [package_id, version, *(row[1] for row in rows)],
-            )
-            database.executemany(_INDEX, rows)
-            database.execute(_INDEX_PACKAGE, _package_row(package, names))
-            database.executemany(_INDEX_VERSION, _version_rows(package))
-            recount(database, encode_path(package.id))
-            self._index_former_stores(database, package)
+        named = [(package, package_names(package)) for package in packages]
+        ids = [encode_path(package.id) for package in packages]
+        copies = [self._row(p, copy, names) for p, names in named for copy in p.copies or _NO_COPY]
+        among = f"id IN ({', '.join('?' * len(ids))})"
+        stale = set(database.execute(f"SELECT id, place, version FROM copies WHERE {among}", ids))
+        stale -= {(row[0], row[1], row[5]) for row in copies}
+        database.executemany("DELETE FROM copies WHERE (id, place, version) = (?, ?, ?)", stale)
+        database.executemany(_INDEX, copies)
+        database.executemany(_INDEX_PACKAGE, starmap(_package_row, named))
+        database.executemany(_INDEX_VERSION, chain.from_iterable(map(_version_rows, packages)))
+        recount(database, ids)
+        database.execute(f"DELETE FROM former_stores WHERE {among}", ids)
+        former = chain.from_iterable(map(self._former_stores, packages))
+        database.executemany("INSERT OR IGNORE INTO former_stores VALUES (?, ?)", former)
 
-    def _index_former_stores(self, database: sqlite3.Connection, package: Package) -> None:
-        package_id = encode_path(package.id)
-        left = [one for one in package.events if one.place and not package.copy_at(one.place)]
-        rows = {(package_id, encode_path(self._stores.of(e.place, e.root).name)) for e in left}
-        database.execute("DELETE FROM former_stores WHERE id = ?", [package_id])
-        database.executemany("INSERT INTO former_stores VALUES (?, ?)", rows)
+    def _former_stores(self, package: Package) -> Iterator[tuple[bytes, bytes]]:
+        for event in package.events:
+            if event.place and not package.copy_at(event.place):
+                store = self._stores.of(event.place, event.root)
+                yield encode_path(package.id), encode_path(store.name)
 
     def _row(self, package: Package, copy: Copy, names: str) -> tuple[object, ...]:
         version = package.version
@@ -401,7 +405,7 @@ class PackageIndex:
             version.bytes,
             package.events[0].time,
             last.time,
-            json.dumps(msgspec.to_builtins(package.marks)),
+            json.dumps(msgspec.to_builtins(package.marks)) if package.marks else "[]",
             "never" if copy.place else "withdrawn",
             split_volume(copy.place)[0],
             copy.holds,

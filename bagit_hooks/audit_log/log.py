@@ -71,9 +71,9 @@ class AuditLog(PackageIndex):
                 # That a tape is on its shelf says nothing about the copies on it.
                 if not (check.verdict.has_cause(AWAY) and self._stores.is_offline(check.place)):
                     database.execute(_SAVE, (time, result, number, *copy, check.version, *held))
-                    recount(database, package_id)
                 is_suspect = check.verdict.has_cause(READER_LOST)
                 database.execute(_SUSPECT if is_suspect else _END_ATTEMPT, copy)
+            recount(database, {encode_path(check.id) for check, _ in checks})
 
         self._database.run(save)
 
@@ -209,7 +209,7 @@ class AuditLog(PackageIndex):
                 if check.result in FAULTS:
                     copy = [package_id, encode_path(check.place), check.version]
                     self._all(restore, [check.result, number, *copy, rows[-1][0]])
-                    self._database.run(partial(recount, package_id=package_id))
+                    self._database.run(partial(recount, package_ids=[package_id]))
 
     def size_of_run(self, run: str) -> int:
         """How many checks are stored for a run."""

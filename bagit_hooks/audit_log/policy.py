@@ -4,7 +4,7 @@ Each package's count of good copies is kept up to date as results arrive, so tha
 """
 
 import sqlite3
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import msgspec
 
@@ -110,12 +110,14 @@ class Policy:
         return sorted(found, key=lambda volume: volume.due_at)
 
 
-def recount(database: sqlite3.Connection, package_id: bytes) -> None:
-    """Count a package's good copies again, after one of its rows has changed."""
-    rows = [_versioned_state(*row) for row in database.execute(_STATES, [package_id])]
-    good = len(good_copies([state for _, state in rows], rows[0][0])) if rows else 0
-    update = "UPDATE packages SET good = :good WHERE id = :id AND good != :good"
-    database.execute(update, {"good": good, "id": package_id})
+def recount(database: sqlite3.Connection, package_ids: Iterable[bytes]) -> None:
+    """Count these packages' good copies again, after some of their rows have changed."""
+    counts = []
+    for package_id in package_ids:
+        rows = [_versioned_state(*row) for row in database.execute(_STATES, [package_id])]
+        good = len(good_copies([state for _, state in rows], rows[0][0])) if rows else 0
+        counts.append((good, package_id))
+    database.executemany("UPDATE packages SET good = ?1 WHERE id = ?2 AND good != ?1", counts)
 
 
 def _versioned_state(

@@ -24,6 +24,9 @@ def good_copies(states: Sequence[CopyState], version: int) -> list[list[str]]:
     A copy is good while it holds the current version and its latest audit passed. Registering it
     counts as the first audit. Damage that is found later in its group may be its damage too.
     """
+    good = {one.place for one in states if one.result in ("ok", "never") and one.holds == version}
+    if not any(one.shares_with for one in states):
+        return [[one.place] for one in states if one.place in good]
     groups = {state.place: [state] for state in states}
     for state in states:
         own, other = groups[state.place], groups.get(state.shares_with)
@@ -33,7 +36,6 @@ def good_copies(states: Sequence[CopyState], version: int) -> list[list[str]]:
     found = []
     for group in {id(group): group for group in groups.values()}.values():
         harmed = max((one.checked for one in group if one.result == "damaged"), default=0)
-        passed = (one for one in group if one.result in ("ok", "never") and one.holds == version)
-        if places := [one.place for one in passed if one.checked >= harmed]:
+        if places := [one.place for one in group if one.place in good and one.checked >= harmed]:
             found.append(places)
     return found

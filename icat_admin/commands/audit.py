@@ -1,5 +1,6 @@
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from typing import TYPE_CHECKING
 
 import click
@@ -104,13 +105,14 @@ def command(
     except TamperedError as error:
         return tampering(error, result="damaged", catalog="tampered", packages=[])
     data = {name: getattr(report, name) for name in report.__struct_fields__ if name != "faults"}
-    intact = intact_copies(home, checks)
-    data["packages"] = (check.as_json() | {"intact_copies": intact[check.id]} for check in checks)
+    # Looked up only when needed, since the text of an audit that passes does not name them.
+    intact = cache(partial(intact_copies, home, checks))
+    data["packages"] = (one.as_json() | {"intact_copies": intact()[one.id]} for one in checks)
     return Outcome(data, _lines(report, checks, intact), report.exit_code)
 
 
 def _lines(
-    report: "AuditReport", checks: "list[Check]", intact: dict[str, list[str]]
+    report: "AuditReport", checks: "list[Check]", intact: Callable[[], dict[str, list[str]]]
 ) -> Iterator[str]:
     from icat_admin.summaries import headline, indented, tally, verdict_lines, warning_lines
 
@@ -125,8 +127,8 @@ def _lines(
         yield from indented(check.marks)
         if check.caution:
             yield f"    {check.caution}"
-        elif check.result != "ok" and intact[check.id]:
-            yield f"    An intact copy is at {intact[check.id][0]}"
+        elif check.result != "ok" and (places := intact()[check.id]):
+            yield f"    An intact copy is at {places[0]}"
             if check.repair_command:
                 yield f"    To mend this one: {check.repair_command}"
     if checks:

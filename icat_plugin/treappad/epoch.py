@@ -22,6 +22,7 @@ from icat_plugin.base.errors import InconclusiveError, KeyExistsError, NotFoundE
 from icat_plugin.base.files import File, Files
 from icat_plugin.treappad.format import changesets
 from icat_plugin.treappad.format.entries import (
+    AFTER_ALL_KEYS,
     MAX_KEY,
     MAX_PARTS,
     MAX_VALUE,
@@ -142,6 +143,8 @@ class Epoch:
         self._puts: dict[bytes, bytes] | None = {}
         # The keys of `_puts`, with each batch in order, so that the seal has little left to sort.
         self._keys: list[bytes] = []
+        # No key in the index lies outside these. Most scans do, and are spared a query.
+        self._least, self._greatest = AFTER_ALL_KEYS, b""
         self._reading = threading.Lock()
 
     def catch_up(self, committed: JournalEnd) -> None:
@@ -209,6 +212,8 @@ class Epoch:
         if self._puts is not None:
             with self._all_or_nothing():
                 self._begin_index()
+        if high <= self._least or low > self._greatest:
+            return []
         return self._index.execute(_PAGE, (low, high, keys)).fetchall()
 
     def _rows(self, tree: int) -> Iterator[list[ChangeFields]]:
@@ -247,7 +252,9 @@ class Epoch:
             self._add_to_index(batch)
 
     def _add_to_index(self, batch: list[ChangeFields]) -> bytes | None:
-        trees = partitions_of([change[0] for change in batch], self._partitions)
+        keys = [change[0] for change in batch]
+        self._least, self._greatest = min([self._least, *keys]), max([self._greatest, *keys])
+        trees = partitions_of(keys, self._partitions)
         # Python's sqlite3 looks for an adapter for each bytes or bool, but not for these types.
         rows = (
             (bytearray(key), bytearray(value), next(self._turns) if is_amend else 0, tree)

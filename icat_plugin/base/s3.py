@@ -6,7 +6,8 @@ boto3 is optional and slow to import, so only the functions that need it import 
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from datetime import datetime
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -115,6 +116,7 @@ def s3_client(
     try:
         import boto3
         from botocore.config import Config
+        from botocore.session import Session
     except ImportError:
         raise S3Error(subject, Failure.NO_LIBRARY, "boto3 is not installed") from None
 
@@ -143,7 +145,11 @@ def s3_client(
 
     with naming_failures(subject):
         try:
-            session = boto3.Session(profile_name=profile or None)
+            core = Session()
+            core.get_component("response_parser_factory").set_parser_defaults(
+                timestamp_parser=_parse_time
+            )
+            session = boto3.Session(botocore_session=core, profile_name=profile or None)
             direct = client({})
         except ValueError:
             raise S3Error(subject, Failure.SETTINGS, "its address or region is wrong") from None
@@ -169,6 +175,20 @@ def naming_failures(subject: str, client: "S3Client | None" = None) -> Iterator[
         if client and kind is Failure.AWAY:
             reason += by_proxy(client.meta.endpoint_url)
         raise S3Error(subject, kind, reason) from None
+
+
+def _parse_time(text: str) -> datetime:
+    """A time in an answer. Boto3's own way, for any form at all, is most of a listing's cost."""
+    from email.utils import parsedate_to_datetime
+
+    from botocore.utils import parse_timestamp
+
+    with suppress(ValueError):
+        if text.endswith("Z"):
+            return datetime.fromisoformat(text)
+        if text.endswith(" GMT"):
+            return parsedate_to_datetime(text)
+    return parse_timestamp(text)
 
 
 def _answered(subject: str, error: "ClientError") -> S3Error:

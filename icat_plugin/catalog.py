@@ -1,5 +1,6 @@
 """`Catalog`, the paper's one public class."""
 
+import logging
 from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime
 from typing import Generic, Self, TypeVar, overload
@@ -13,6 +14,7 @@ from icat_plugin.base.errors import (
     storage_failure,
 )
 from icat_plugin.base.home import Home, HomeLike
+from icat_plugin.base.text import visible
 from icat_plugin.origin import Origin
 from icat_plugin.treappad import Forest, Token, prefix_end
 from icat_plugin.treappad.format.layout import DEFAULT_SKIP
@@ -72,11 +74,14 @@ class Catalog:
         """Restore a damaged or missing catalog from the preservers, and return its token.
 
         A sound catalog is left alone. Snapshots that no source has are given up only with
-        `accept_loss`. Close the home's other handles first.
+        `accept_loss`. What no peer witnessed is dropped, and stays in the old catalog's files.
+        The report is logged as a warning. Close the home's other handles first.
         """
         from icat_plugin.recovery.restore import recover
 
-        return recover(Home.find(home), accept_loss).token
+        recovery = recover(Home.find(home), accept_loss)
+        logging.getLogger(__name__).warning("%s", visible(" ".join(recovery.lines)))
+        return recovery.token
 
     @naming_storage_failures
     def put(self, key: str | bytes, value: bytes) -> None:

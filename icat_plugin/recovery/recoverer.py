@@ -11,6 +11,7 @@ from icat_plugin.base.errors import (
     InconclusiveError,
     NotFoundError,
     TamperedError,
+    UsageError,
     storage_failure,
 )
 from icat_plugin.base.home import Home
@@ -18,22 +19,17 @@ from icat_plugin.base.text import counted
 from icat_plugin.base.times import format_minute
 from icat_plugin.buckets.known import load_state
 from icat_plugin.catalog_folder import building_folder, holds_catalog, swap_in
-from icat_plugin.peers.identity.roster import (
-    Peer,
-    Roster,
-    change_roster,
-    note_publishing,
-)
+from icat_plugin.concerns import end_concern
+from icat_plugin.damage import CATALOG_CONTRADICTED, keeping_damage
+from icat_plugin.peers.identity.roster import Peer, Roster, change_roster, note_publishing
 from icat_plugin.peers.protocol.client import PeerClient
 from icat_plugin.peers.protocol.environment import NoReply
 from icat_plugin.peers.protocol.messages import PeerReply, PreserverReply
 from icat_plugin.peers.protocol.notes import losses, unacknowledged_losses
 from icat_plugin.peers.protocol.transfer import ChangeSetFolder
 from icat_plugin.peers.witnessing.round import Round
-from icat_plugin.recovery.from_bucket import (
-    BucketSearch,
-    BucketSource,
-)
+from icat_plugin.pin import Pin, load_pin, pin_contradiction
+from icat_plugin.recovery.from_bucket import BucketSearch, BucketSource
 from icat_plugin.recovery.rebuilding import (
     ChangeSource,
     NoSourceError,
@@ -42,10 +38,12 @@ from icat_plugin.recovery.rebuilding import (
     RemotePreserver,
 )
 from icat_plugin.recovery.target import Target, TargetSearch
-from icat_plugin.treappad import Pad, Token
+from icat_plugin.treappad import History, Pad, Token
 from icat_plugin.treappad.checks import SnapshotProgress, check_deep
 from icat_plugin.treappad.format.layout import DEFAULT_SKIP
 from icat_plugin.treappad.format.records import LossNote
+
+_MUST_ACKNOWLEDGE = "But it will not pass a verify until you run `icat peer acknowledge`."
 
 
 @dataclass(frozen=True)
@@ -148,7 +146,9 @@ class Recoverer:
                     raise self._unrecoverable(error, hint) from None
                 agreed.append(self._record_loss(pad, error.message))
         if agreed:
-            change_roster(home, lambda roster: roster.with_losses(tuple(map(str, agreed))))
+            tokens = tuple(map(str, agreed))
+            change_roster(home, lambda roster: roster.with_losses(tokens))
+            self._roster = self._roster.with_losses(tokens)
         if self._client:
             note_publishing(home, self._roster)
         kept_at = swap_in(home, pad.folder)
@@ -161,10 +161,26 @@ class Recoverer:
             lines.append(f"The old catalog is kept in {kept_at}.")
         return Recovery(pad.token, True, loss, kept_at, tuple(lines))
 
-    def remember(self, pad: Pad) -> None:
-        """Keep what the peers said, as it bears on the new catalog."""
+    def what_is_left(self, pad: Pad, *, is_new: bool) -> Iterator[str]:
+        """Hold the home's catalog against the peers' replies and the pin, and say what still fails.
+
+        What the replies contradict is kept as a concern, as in a verify.
+        """
         if self._client:
-            Round(self._home, pad, self._roster, self._client, self._target.replies).remember()
+            peer_round = Round(self._home, pad, self._roster, self._client, self._target.replies)
+            if is_new:
+                peer_round.remember()
+            try:
+                with keeping_damage(self._home):
+                    peer_round.check_history()
+                    peer_round.check_differences()
+            except TamperedError:
+                yield _MUST_ACKNOWLEDGE
+        elif self._roster.peers:
+            yield "The peers were not asked. Run `icat verify` to check the catalog against them."
+        elif is_new:
+            end_concern(self._home, CATALOG_CONTRADICTED)
+        yield from self._against_pin(pad.history)
 
     def clear_up(self) -> None:
         """Remove what was downloaded or half built."""
@@ -246,6 +262,10 @@ class Recoverer:
                 return "The catalog is not the one that was witnessed, or stops short of it."
             if self._chosen and self.old.token != target:
                 return "The catalog goes on past the token that was chosen."
+            pin = self._pin()
+            is_past_pin = pin and target.number < pin.token.number <= self.old.token.number
+            if pin and is_past_pin and not self.old.history.extends(pin.token):
+                return f"The catalog's snapshot {pin.token.number} is not the one that was pinned."
             for token, text in unacknowledged_losses(self.old.history, self._roster).items():
                 # Whoever holds the key can put the token of a loss in a bucket.
                 if token.number > target.number or self._target.buckets:
@@ -254,6 +274,20 @@ class Recoverer:
         except (TamperedError, OSError) as error:
             return _in_words(error)
         return ""
+
+    def _pin(self) -> Pin | None:
+        # A pin that cannot be read fails every verify, and must not stop a recovery too.
+        with suppress(UsageError, OSError):
+            return load_pin(self._home)
+        return None
+
+    def _against_pin(self, history: History) -> Iterator[str]:
+        if (pin := self._pin()) and pin_contradiction(pin, history):
+            yield (
+                f"A verify will fail, since this history does not extend the pinned token "
+                f"{pin.token}. Restore a backup that has that snapshot, or give it up with "
+                "`icat pin --replace`."
+            )
 
     def _unagreed_losses(self) -> dict[Token, str]:
         return unacknowledged_losses(self._target.history, self._roster)
@@ -301,6 +335,8 @@ class Recoverer:
         holders = "buckets" if self._target.buckets else "verifiers"
         yield f"The catalog is sound, and extends what the {holders} hold. It is left alone."
         yield from self._target.absences
+        if self.old:
+            yield from self._against_pin(self.old.history)
         if not (self.old and self._client):
             return
         peer_round = Round(self._home, self.old, self._roster, self._client, self._target.replies)
@@ -309,7 +345,7 @@ class Recoverer:
             or peer_round.verdict.unacknowledged_losses()
             or peer_round.differences()
         ):
-            yield "But it will not pass a verify until you run `icat peer acknowledge`."
+            yield _MUST_ACKNOWLEDGE
 
     def _what_will_happen(self, loss: tuple[int, int] | None) -> Iterator[str]:
         target = self._target
@@ -324,6 +360,7 @@ class Recoverer:
         )
         yield from target.absences
         yield from losses(target.history).values()
+        yield from self._against_pin(target.history)
         if self._unagreed_losses():
             yield "No administrator here has agreed to that. Recovery goes on only if you do."
         names = ", ".join(source.name for source in self._sources())

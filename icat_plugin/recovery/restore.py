@@ -13,11 +13,9 @@ from icat_plugin.base.errors import (
 from icat_plugin.base.home import Home
 from icat_plugin.catalog_folder import writing
 from icat_plugin.concerns import end_concern
-from icat_plugin.damage import CATALOG_CONTRADICTED, CATALOG_DAMAGED, end_contradictions
+from icat_plugin.damage import CATALOG_DAMAGED, end_contradictions
 from icat_plugin.origin import Origin
-from icat_plugin.peers.identity.roster import (
-    load_roster,
-)
+from icat_plugin.peers.identity.roster import load_roster
 from icat_plugin.peers.protocol.client import connect
 from icat_plugin.peers.protocol.environment import REAL, Environment
 from icat_plugin.recovery.from_bucket import (
@@ -27,6 +25,7 @@ from icat_plugin.recovery.from_bucket import (
     take_name,
 )
 from icat_plugin.recovery.recoverer import Plan, Recoverer, Recovery
+from icat_plugin.treappad import Pad
 from icat_plugin.treappad.checks import SnapshotProgress
 
 BY_FLAG = "run `icat recover --accept-loss`"
@@ -57,8 +56,8 @@ def recover(
         plan = recoverer.plan()
         if recoverer.old and not plan.is_needed:
             recoverer.clear_up()
-            end_concern(home, CATALOG_DAMAGED)
-            lines = (*plan.lines, *_what_buckets_need(home, recoverer.buckets, environment))
+            lines = _settle_concerns(home, recoverer, recoverer.old, environment, is_new=False)
+            lines = tuple(dict.fromkeys(plan.lines + lines))
             return Recovery(recoverer.old.token, is_changed=False, lines=lines)
         if approve:
             approve(plan)
@@ -69,16 +68,22 @@ def recover(
             recoverer.repeat_if_outdated()
             recovery = recoverer.rebuild(accept_loss, progress, to_accept)
         recoverer.clear_up()
-    end_concern(home, CATALOG_DAMAGED)
-    end_concern(home, CATALOG_CONTRADICTED)
-    needs = tuple(_what_buckets_need(home, recoverer.buckets, environment))
-    recovery = replace(recovery, lines=recovery.lines + needs)
     with Origin.open(home, environment) as origin:
-        end_contradictions(home, origin.history, is_accepted=False)
-        if recovery.loss:
-            return _with_loss_published(recovery, origin)
-        recoverer.remember(origin.pad)
-    return recovery
+        lines = _settle_concerns(home, recoverer, origin.pad, environment, is_new=True)
+        recovery = replace(recovery, lines=recovery.lines + lines)
+        return _with_loss_published(recovery, origin) if recovery.loss else recovery
+
+
+def _settle_concerns(
+    home: Home, recoverer: Recoverer, pad: Pad, environment: Environment, *, is_new: bool
+) -> tuple[str, ...]:
+    """End the concerns that a sound catalog answers, and say what is left to do."""
+    end_concern(home, CATALOG_DAMAGED)
+    end_contradictions(home, pad.history, is_accepted=False)
+    return (
+        *recoverer.what_is_left(pad, is_new=is_new),
+        *_what_buckets_need(home, recoverer.buckets, environment),
+    )
 
 
 def _what_buckets_need(

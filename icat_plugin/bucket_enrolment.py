@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from urllib.parse import urlsplit
 
@@ -24,7 +24,7 @@ from icat_plugin.buckets.settings import (
     load_buckets,
 )
 from icat_plugin.buckets.store import open_store, within_limits
-from icat_plugin.concerns import end_concern
+from icat_plugin.concerns import end_concern, keep_concern, kept_concerns
 from icat_plugin.damage import BUCKET_CONTRADICTED
 from icat_plugin.origin import Origin
 from icat_plugin.peers.identity.keys import Signer
@@ -117,13 +117,9 @@ def add_bucket(
             change_roster(home, lambda was: was.with_losses(tuple(map(str, losses))))
         series = before.series if before and not is_replacing else environment.random(8).hex()
         bucket = Bucket(location, role, signer.card, series, str(verified.token), lock_seconds)
-        try:
+        with _undone_on_failure(home, bucket, before):
             _fill(BucketCheck(home, origin.pad, bucket, environment, store), progress)
             _save(home, location.address, bucket)
-        except BaseException:
-            if not before:
-                known.forget(home, location.address)
-            raise
     if exposed := configuration_concern(home):
         warnings.append(f"{exposed.message} {exposed.hint}")
     return Enrolled(bucket, tuple(warnings))
@@ -220,6 +216,23 @@ def _to_approve(
             "The tokens that it holds will no longer count, and any snapshot that this catalog "
             "lacks is given up. After a forgery, this would make the forgery the true catalog."
         )
+
+
+@contextmanager
+def _undone_on_failure(home: Home, bucket: Bucket, before: Bucket | None) -> Iterator[None]:
+    """If the block fails, drop what it learnt of a series that was then not enrolled."""
+    state = known.load_state(home, before or bucket)
+    concerns = kept_concerns(home, BUCKET_CONTRADICTED)
+    try:
+        yield
+    except BaseException:
+        if not before:
+            known.forget(home, bucket.address)
+        elif before.series != bucket.series:
+            known.change_state(home, before, lambda _: state)
+            for concern in concerns:
+                keep_concern(home, concern)
+        raise
 
 
 def _fill(check: BucketCheck, progress: SnapshotProgress | None) -> None:

@@ -80,7 +80,7 @@ class BucketCheck:
         except InconclusiveError as error:
             self.held, self.failure = None, str(error)
             self._keep(failure=self.failure, failing_since=self._clock())
-            return
+        # After a failure too, or the next listing would end a concern that only reading can.
         self._keep(restorable=restorable, restorable_until=min(ends, default=None))
 
     def store(self, token: Token, progress: SnapshotProgress | None = None) -> None:

@@ -9,12 +9,13 @@ from icat_plugin.base.times import DAY
 from icat_plugin.bucket_enrolment import add_bucket, extend_locks
 from icat_plugin.buckets.known import load_state
 from icat_plugin.buckets.settings import Location, buckets_file
+from icat_plugin.concerns import kept_concerns
 from icat_plugin.peers.identity.site import replace_key
 from icat_plugin.recovery.from_bucket import BucketChoice
 from icat_plugin.treappad.format.records import KeyNote, PeersNote, SiteNote
 from tasks.alerts.look import Look
 from tasks.alerts.topics import buckets
-from tests.support.buckets import ADDRESS, LOCK, LoneSite, MemoryBucket, be_away
+from tests.support.buckets import ADDRESS, LOCK, LoneSite, MemoryBucket, be_away, refusal
 from tests.torture.sites import Sites
 
 
@@ -118,3 +119,37 @@ def test_each_failure_is_a_concern_until_evidence_ends_it():
     assert codes(site) == {"bucket_incomplete"}
     site.home.files.restore(buckets_file(site.home))
     assert codes(site) == {"bucket_gone"}
+
+
+def test_a_listing_does_not_end_the_concern_about_snapshots_that_cannot_be_read():
+    def refuse_reads(request):
+        if request == "get":
+            raise refusal()
+
+    site = LoneSite()
+    site.seal(b"a")
+    site.store.disturb = refuse_reads
+    assert site.verify(deep=True).result == "inconclusive"
+    assert "may be unable to restore" in site.verify().warnings[0]
+    assert codes(site) == {"bucket_incomplete"}
+    site.store.disturb = lambda request: None
+    site.seal()
+    assert codes(site) == set()
+
+
+def test_a_replacement_that_fails_gives_up_nothing():
+    def refuse_once_approved(request):
+        if request == "put" and site.approved:
+            raise refusal()
+
+    site = LoneSite("verifier")
+    older = site.backup()
+    site.seal(b"a")
+    site.put_back(older)
+    with pytest.raises(ContradictedError):
+        site.verify()
+    before = kept_concerns(site.home), load_state(site.home, site.bucket)
+    site.store.disturb = refuse_once_approved
+    with pytest.raises(InconclusiveError, match="not enrolled"):
+        site.add("verifier", is_replacing=True)
+    assert (kept_concerns(site.home), load_state(site.home, site.bucket)) == before

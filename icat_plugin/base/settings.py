@@ -121,6 +121,9 @@ def load_sections(home: Configured, name: str, kind: type[SectionT]) -> list[Sec
     tables = _read_settings(home).get(name, [])
     if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
         raise _malformed(f"Each of the {name} in {file} must start with [[{name}]].")
+    for variable in _variables():
+        if variable.startswith(f"ICAT_{name.upper()}_"):
+            _warn_once(f"{variable} is ignored. Only {file} can set [[{name}]].")
     sections = []
     for number, table in enumerate(tables, start=1):
         where = f"[[{name}]] number {number} in {file}"

@@ -141,3 +141,9 @@ def test_an_operation_keeps_the_settings_that_it_first_read(tmp_path):
     assert load_section(operation, "alerts", Example).name == "old"
     assert load_section(live, "alerts", Example).name == "new"
     assert load_section(operation.for_operation(), "alerts", Example).name == "new"
+
+
+def test_a_variable_for_a_list_of_tables_is_not_ignored_in_silence(tmp_path, monkeypatch, caplog):
+    monkeypatch.setenv("ICAT_STORES_PATH", "/srv/bags")
+    assert load_sections(Home(tmp_path), "stores", Example) == []
+    assert "ICAT_STORES_PATH is ignored" in caplog.text

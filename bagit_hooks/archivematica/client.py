@@ -17,7 +17,7 @@ from bagit_hooks.archivematica.settings import ArchivematicaSettings
 from bagit_hooks.causes import CodedError, because
 from icat_plugin.base.errors import InconclusiveError, UsageError
 from icat_plugin.base.network import http_client, is_untrusted, read_body, trusting
-from icat_plugin.base.retrying import BackOff
+from icat_plugin.base.times import BackOff
 from icat_plugin.base.units import format_duration
 
 PAGE_SIZE = 1000

@@ -7,10 +7,9 @@ import msgspec
 
 from icat_plugin.base import formats
 from icat_plugin.base.home import Home
-from icat_plugin.base.retrying import BackOff
 from icat_plugin.base.stored import Versioned, parse
 from icat_plugin.base.text import counted
-from icat_plugin.base.times import DAY, HOUR
+from icat_plugin.base.times import DAY, HOUR, BackOff
 
 # Each failed download can mail the service's administrators, and leave a full copy on its disk.
 DOWNLOAD_BACK_OFF = BackOff(first=6 * HOUR, longest=16 * DAY, growth=4)

@@ -28,7 +28,7 @@ from bagit_hooks.causes import CodedError, because
 from bagit_hooks.reading.orders import OnBytes
 from icat_plugin.base.errors import IcatError
 from icat_plugin.base.home import Home
-from icat_plugin.base.retrying import BackOff
+from icat_plugin.base.times import BackOff
 from icat_plugin.base.units import format_duration
 
 T = TypeVar("T")

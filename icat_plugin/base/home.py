@@ -11,7 +11,7 @@ from icat_plugin.base.errors import UsageError
 from icat_plugin.base.files import DISK, Files
 
 if TYPE_CHECKING:
-    from icat_plugin.base.good_settings import GoodSettings
+    from icat_plugin.base.settings import GoodSettings
 
 HomeLike: TypeAlias = Union["Home", str, "os.PathLike[str]", None]
 
@@ -56,7 +56,7 @@ class Home:
 
         Raises if the file does not pass now, unless `earlier` gives text that does.
         """
-        from icat_plugin.base.good_settings import GoodSettings
+        from icat_plugin.base.settings import GoodSettings
 
         def check_loaded(loaded: dict[object, Any]) -> None:
             check(Home(self.path, self.files, loaded))

@@ -8,6 +8,8 @@ import difflib
 import logging
 import os
 import re
+import threading
+import time
 import tomllib
 import unicodedata
 from collections.abc import Callable
@@ -18,8 +20,13 @@ from typing import Any, Protocol, TypeVar, get_args, get_origin
 import msgspec
 
 from icat_plugin.base import formats
-from icat_plugin.base.errors import UsageError
+from icat_plugin.base.errors import IcatError, UsageError, storage_failure
+from icat_plugin.base.text import visible
 from icat_plugin.base.units import Duration, Size, doubt_about
+
+log = logging.getLogger(__name__)
+
+Loaded = dict[object, Any]
 
 # Only the names, so that a misspelt section is an error whichever feature reads first.
 SECTIONS = (
@@ -44,6 +51,7 @@ SECTIONS = (
 )
 _VARIABLES_WITHOUT_SECTION = ("ICAT_HOME", "ICAT_CONFIG")
 _SECRET_FILE = "_file"
+_FRESH_SECONDS = 1.0  # A service reads the files that hold secrets again this often.
 # Unicode's categories of spaces, unseen marks, quotes, dashes and signs.
 _LOOKALIKES = ("Zs", "Zl", "Zp", "Cf", "Pi", "Pf", "Pd", "Ps", "Sm")
 TEXT = "text"  # The key of the file's text among the settings that were loaded.
@@ -63,7 +71,7 @@ class Configured(Protocol):
         """Where the settings lie, whether or not the file exists."""
 
     @property
-    def loaded_settings(self) -> dict[object, Any] | None:
+    def loaded_settings(self) -> Loaded | None:
         """What an operation has read already, or None if the file is to be read each time."""
 
 
@@ -211,7 +219,7 @@ def odd_character(text: str) -> str:
 
 @cache
 def _warn_once(message: str) -> None:
-    logging.getLogger(__name__).warning("Warning: %s", message)
+    log.warning("Warning: %s", message)
 
 
 def _variables() -> dict[str, str]:
@@ -289,3 +297,65 @@ def _unknown(source: str, name: str, known: list[str]) -> UsageError:
     close = difflib.get_close_matches(name, known, n=1)
     hint = f"Did you mean {close[0]}?" if close else f"Known here: {', '.join(known)}."
     return UsageError(f"Unknown setting {source}.", hint)
+
+
+class GoodSettings:
+    """The last good settings of a running service, which a mistake in the file must not stop.
+
+    They follow the file for as long as it is sound, and any thread may use them. They are kept in
+    memory only. A copy in the home would hold secrets, and would let whoever can write there
+    choose the settings.
+
+    `check` loads every section into the dictionary that it is given, and raises at a mistake.
+    `earlier` is text that another process found sound, in case the file no longer is.
+    """
+
+    def __init__(
+        self, file: Path, check: Callable[[Loaded], None], earlier: str | None = None
+    ) -> None:
+        self._file = file
+        self._check = check
+        self._lock = threading.Lock()
+        self._read_at = time.monotonic()
+        self._text = read_settings_text(file) if earlier is None else earlier
+        self._current = self._fallback = self._checked(self._text)
+        self._mistake: IcatError | None = None
+
+    def current(self) -> Loaded:
+        """The settings in force: the file's, or the last good ones."""
+        with self._lock:
+            self._follow()
+            return self._current
+
+    def mistake(self) -> IcatError | None:
+        """What is wrong with the file now, if anything is."""
+        with self._lock:
+            self._follow()
+            return self._mistake
+
+    def _follow(self) -> None:
+        try:
+            text = read_settings_text(self._file)
+            is_same = text == self._text
+            if is_same and time.monotonic() - self._read_at < _FRESH_SECONDS:
+                return
+            self._text, self._read_at = text, time.monotonic()
+            if self._fallback[TEXT] and not os.path.lexists(self._file):
+                raise UsageError(
+                    f"The settings file {self._file} is gone.",
+                    "Put it back, or restart ICAT to go on with the default settings.",
+                )
+            self._current, self._mistake = self._checked(text), None
+            # Only what has lasted: a file that an editor has half written may be sound too.
+            if is_same:
+                self._fallback = self._current
+        except (IcatError, OSError) as failure:
+            error = storage_failure(failure) if isinstance(failure, OSError) else failure
+            if str(self._mistake) != str(error):
+                log.error("The last good settings stay in force. %s", visible(str(error)))
+            self._current, self._mistake = self._fallback, error
+
+    def _checked(self, text: str) -> Loaded:
+        loaded: Loaded = {TEXT: text}
+        self._check(loaded)
+        return loaded

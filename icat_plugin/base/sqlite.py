@@ -9,7 +9,7 @@ from typing import Literal
 
 from icat_plugin.base.errors import newer_format
 from icat_plugin.base.files import File, Files
-from icat_plugin.base.retrying import BackOff
+from icat_plugin.base.times import BackOff
 
 _JOURNAL_MAGIC = bytes.fromhex("d9d505f920a163d7")
 _SUFFIXES = ("", "-wal", "-shm", "-journal")

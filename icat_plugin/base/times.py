@@ -1,12 +1,37 @@
-"""Lengths of time in seconds, and every way in which ICAT writes a moment."""
+"""Time: its lengths in seconds, the pauses between attempts, and the ways to write a moment."""
 
 import time
+from collections.abc import Iterator
+from dataclasses import dataclass
 from datetime import UTC, date, datetime
+from time import sleep
 
 MINUTE = 60
 HOUR = 60 * MINUTE
 DAY = 24 * HOUR
 WEEK = 7 * DAY
+
+_MOST_STEPS = 64  # Past any longest pause, and far short of overflowing a float.
+
+
+@dataclass(frozen=True)
+class BackOff:
+    """How long to pause, in seconds, between the attempts at something."""
+
+    first: float
+    longest: float
+    growth: float = 2.0
+
+    def pause_after(self, failures: int) -> float:
+        """The pause that follows this many failures in a row, counted from one."""
+        return min(self.first * self.growth ** min(failures - 1, _MOST_STEPS), self.longest)
+
+    def attempts(self, most: int) -> Iterator[int]:
+        """Count the attempts from one, and sleep between them. Leave the loop on success."""
+        for number in range(1, most + 1):
+            if number > 1:
+                sleep(self.pause_after(number - 1))
+            yield number
 
 
 def format_utc(moment: float, layout: str = "%Y-%m-%dT%H:%M:%SZ") -> str:

@@ -13,9 +13,8 @@ from pathlib import Path
 import msgspec
 
 from icat_plugin.base.home import Home
-from icat_plugin.base.retrying import BackOff
 from icat_plugin.base.text import visible
-from icat_plugin.base.times import MINUTE
+from icat_plugin.base.times import MINUTE, BackOff
 from icat_plugin.concerns import Concern, Notes, concerns_folder, load_notes, save_notes
 from tasks.alerts.announce import send_message
 from tasks.alerts.look import Look

@@ -14,8 +14,8 @@ import msgspec
 
 from icat_plugin.base.errors import IcatError, TamperedError, UsageError, storage_failure
 from icat_plugin.base.home import Home
-from icat_plugin.base.retrying import BackOff
 from icat_plugin.base.text import visible
+from icat_plugin.base.times import BackOff
 from icat_plugin.jobs.database import lease_file
 from icat_plugin.jobs.kind import (
     SCHEDULE,

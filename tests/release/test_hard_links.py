@@ -10,7 +10,7 @@ from icat_plugin import Catalog
 from icat_plugin.base import sqlite
 from icat_plugin.base.files import DISK, LinkError
 from icat_plugin.base.home import Home
-from icat_plugin.base.retrying import BackOff
+from icat_plugin.base.times import BackOff
 from icat_plugin.jobs.database import writing
 from tests.release.test_format_1 import Stored
 

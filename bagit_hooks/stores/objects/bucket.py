@@ -18,8 +18,8 @@ from bagit_hooks.reading.results import UnreadableError
 from bagit_hooks.reading.storage import CHANGED
 from bagit_hooks.stores.settings import Store, load_stores
 from icat_plugin.base.home import Home
-from icat_plugin.base.retrying import BackOff
 from icat_plugin.base.s3 import Failure, S3Error, naming_failures, s3_client, split_address
+from icat_plugin.base.times import BackOff
 
 if TYPE_CHECKING:
     from types_boto3_s3 import S3Client

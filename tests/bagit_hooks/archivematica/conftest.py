@@ -3,7 +3,7 @@ import json
 import pytest
 
 from bagit_hooks.archivematica import client
-from icat_plugin.base.retrying import BackOff
+from icat_plugin.base.times import BackOff
 from tests.bagit_hooks.archivematica import samples as cast
 from tests.bagit_hooks.archivematica.site import Site
 from tests.support.storage_service import StorageService

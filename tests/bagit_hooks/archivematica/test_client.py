@@ -97,7 +97,7 @@ def test_a_download_is_repeated_only_for_a_busy_service(client, service, uuids, 
 
 def test_a_stopped_service_costs_one_round_of_pauses(client, service, monkeypatch):
     pauses = []
-    monkeypatch.setattr("icat_plugin.base.retrying.sleep", pauses.append)
+    monkeypatch.setattr("icat_plugin.base.times.sleep", pauses.append)
     service.stop()
     for _ in range(5):
         with pytest.raises(InconclusiveError, match="cannot be reached"):

@@ -14,7 +14,7 @@ from icat_plugin.peers.identity.roster import Peer, Role, load_roster
 from icat_plugin.peers.identity.settings import PeerSettings, peer_settings
 from icat_plugin.peers.protocol.environment import REAL, Environment
 from icat_plugin.peers.protocol.notes import leave_fork_command, waiting_since
-from icat_plugin.peers.serving.preserver import CopyState, Preserver, Replayer
+from icat_plugin.peers.serving.preserver import Preserver, Replayer, ReplayState
 from icat_plugin.peers.serving.verifier import Verifier, VerifierState
 
 _NEARLY_FULL = 0.9
@@ -69,7 +69,7 @@ def origins_with_work(home: Home) -> Iterator[str]:
             continue  # `served_origins` reports it, and the other origins must not wait.
 
 
-def replay_changes(home: Home, origin: str, environment: Environment = REAL) -> CopyState:
+def replay_changes(home: Home, origin: str, environment: Environment = REAL) -> ReplayState:
     """Replay the change sets that an origin has sent, and say how far its copy has got."""
     return _replayer(home, origin, environment).replay()
 
@@ -135,7 +135,7 @@ def _served_origin(
 
 
 def _concerns(
-    name: str, held: VerifierState, state: CopyState, settings: PeerSettings, now: float
+    name: str, held: VerifierState, state: ReplayState, settings: PeerSettings, now: float
 ) -> Iterator[OriginConcern]:
     ask = "Ask its administrator, by another channel,"
     if held.heard_at is not None and now - held.heard_at > settings.silence:

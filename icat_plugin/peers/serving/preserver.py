@@ -31,7 +31,7 @@ from icat_plugin.treappad.format.changesets import decode_changes, encode_change
 _SNAPSHOTS_BETWEEN_SAVES = 256
 
 
-class CopyState(stored.Versioned, frozen=True):
+class ReplayState(stored.Versioned, frozen=True):
     """How far a preserver has replayed an origin's catalog, and what it found.
 
     It can all be worked out again, so if it is lost the copy is just looked over anew.
@@ -58,14 +58,14 @@ class Preserver:
         self.copy_folder = verifier.folder / "copy"
         self._state_file = verifier.folder / "copy.json"
 
-    def state(self) -> CopyState:
+    def state(self) -> ReplayState:
         """How far the replay has got. A lost or damaged file counts as not having begun."""
         try:
-            return stored.load(self.files, self._state_file, CopyState) or CopyState()
+            return stored.load(self.files, self._state_file, ReplayState) or ReplayState()
         except ValueError:
-            return CopyState()
+            return ReplayState()
 
-    def save(self, state: CopyState) -> None:
+    def save(self, state: ReplayState) -> None:
         """Store how far the replay has got."""
         stored.save(self.files, self._state_file, state)
 
@@ -79,7 +79,7 @@ class Preserver:
         waiting = sum(map(self.spool.size, range(state.reached + 1, wanted.snapshot)))
         return self.verifier.records_size() + self.replayed_size(state) + waiting + wanted.offset
 
-    def replayed_size(self, state: CopyState) -> int:
+    def replayed_size(self, state: ReplayState) -> int:
         """The bytes taken up by the copy and by the change sets that went into it."""
         return state.changes_size + stored.flat_size(self.files, self.copy_folder)
 
@@ -128,7 +128,7 @@ class Replayer:
         self._verifier, self._spool = preserver.verifier, preserver.spool
         self._files, self._folder = preserver.files, preserver.copy_folder
 
-    def replay(self) -> CopyState:
+    def replay(self) -> ReplayState:
         """Replay all that is spooled, up to the first snapshot that is missing or fails."""
         with self._verifier.lock("copy"):
             before = self._preserver.state().failed
@@ -160,13 +160,13 @@ class Replayer:
         self.replay()
         return ["The copy had rotted, and was replayed anew. The origin sends what is missing."]
 
-    def _replay_if_rotted(self) -> CopyState:
+    def _replay_if_rotted(self) -> ReplayState:
         if self._is_sound():
             return self._preserver.state()
         self._start_again()
         return self._replay_spooled()
 
-    def _replay_spooled(self) -> CopyState:
+    def _replay_spooled(self) -> ReplayState:
         witnessed = self._verifier.state()
         with self._verifier.history(witnessed) as history:
             # Records that are being sent again are not yet tied to the token that is held.
@@ -186,7 +186,9 @@ class Replayer:
         self._preserver.save(state)
         return state
 
-    def _take(self, copy: Pad, record: Record, void: list[range], state: CopyState) -> CopyState:
+    def _take(
+        self, copy: Pad, record: Record, void: list[range], state: ReplayState
+    ) -> ReplayState:
         """Add one snapshot. After a crash the copy may have it already."""
         number = record.number
         is_void = any(number in lost for lost in void)
@@ -226,7 +228,7 @@ class Replayer:
         return Pad.create(self._files, self._folder, history.record(0), salt)
 
     def _start_again(self) -> None:
-        self._preserver.save(CopyState())
+        self._preserver.save(ReplayState())
         stored.remove_tree(self._files, self._folder)
 
     def _is_sound(self) -> bool:

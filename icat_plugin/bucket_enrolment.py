@@ -32,7 +32,7 @@ from icat_plugin.peers.identity.roster import Role, change_roster, load_roster
 from icat_plugin.peers.identity.site import Card
 from icat_plugin.peers.protocol.environment import REAL, BucketStore, Environment
 from icat_plugin.peers.protocol.notes import unacknowledged_losses
-from icat_plugin.pin import configuration_concern
+from icat_plugin.pin import configuration_warnings
 from icat_plugin.treappad.checks import SnapshotProgress
 
 _NAMES_STAY = (
@@ -120,9 +120,7 @@ def add_bucket(
         with _undone_on_failure(home, bucket, before):
             _fill(BucketCheck(home, origin.pad, bucket, environment, store), progress)
             _save(home, location.address, bucket)
-    if exposed := configuration_concern(home):
-        warnings.append(f"{exposed.message} {exposed.hint}")
-    return Enrolled(bucket, tuple(warnings))
+    return Enrolled(bucket, (*warnings, *configuration_warnings(home)))
 
 
 def remove_bucket(home: Home, address: str) -> None:

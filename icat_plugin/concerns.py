@@ -120,9 +120,7 @@ def kept_concerns(home: Home, code: str | None = None) -> list[Concern]:
 
 def load_notes(home: Home, name: str, kind: type[NotesT]) -> NotesT:
     """The notes of that name. They are empty if the file is gone or damaged."""
-    with suppress(ValueError):
-        return stored.load(home.files, notes_file(home, name), kind) or kind()
-    return kind()
+    return stored.load_if_sound(home.files, notes_file(home, name), kind) or kind()
 
 
 def save_notes(home: Home, name: str, notes: Notes) -> None:

@@ -1,6 +1,6 @@
 """Keep what a check has found wrong with the catalog, until a check that sees as much passes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 
 from icat_plugin.base.errors import ContradictedError, TamperedError, UsageError
@@ -13,6 +13,23 @@ CATALOG_CONTRADICTED = "catalog_contradicted"
 TOKEN_CONTRADICTED = "token_contradicted"
 BUCKET_CONTRADICTED = "bucket_contradicted"
 CATALOG_CODES = (CATALOG_DAMAGED, CATALOG_CONTRADICTED, TOKEN_CONTRADICTED, BUCKET_CONTRADICTED)
+
+FORGED_OR_OLD = "The catalog was forged, rolled back or restored from an old backup."
+
+
+def how_it_differs(history: History, token: Token) -> str:
+    """Why the history does not extend a token, worded to follow "the catalog"."""
+    if token.number >= len(history):
+        return f"ends at snapshot {len(history) - 1}"
+    return "has a different token for that snapshot"
+
+
+def unagreed_loss(subject: str, losses: Mapping[Token, str]) -> str:
+    """The sentences for loss records that no administrator has acknowledged."""
+    return (
+        f"{subject} declares some snapshots lost, and no administrator here has agreed to that. "
+        + " ".join(losses.values())
+    )
 
 
 def damage_concern(cause: str) -> Concern:

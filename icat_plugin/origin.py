@@ -32,6 +32,7 @@ from icat_plugin.pin import (
     Pin,
     check_pinned,
     configuration_concern,
+    configuration_warnings,
     load_pin,
     pin_file,
     replay_since,
@@ -284,9 +285,8 @@ class Origin:
 
     def _limits_of(self, pin: Pin) -> tuple[str, ...]:
         """What a site that has only this pin should be told."""
-        if exposed := configuration_concern(self.home):
-            return (f"{exposed.message} {exposed.hint}",)
-        return (limit,) if (limit := pin.limit(self.token)) else ()
+        limit = pin.limit(self.token)
+        return configuration_warnings(self.home) or ((limit,) if limit else ())
 
     def _bucket_round(
         self, pin: Pin | None, buckets: Sequence[Bucket] | None = None, *, deep: bool = False

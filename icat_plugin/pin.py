@@ -61,10 +61,8 @@ def load_pin(home: Home) -> Pin | None:
     """Read the pin, if there is one. A malformed file is a UsageError, and never "no pin"."""
     path = pin_file(home)
     try:
-        pin = stored.parse(home.files.read_bytes(path, stored.MAX_FILE_BYTES), Pin, str(path))
-        return replace(pin, pinned=str(_parse_token(pin.pinned)))
-    except (FileNotFoundError, NotADirectoryError):
-        return None
+        pin = stored.load_pretty(home.files, path, Pin)
+        return replace(pin, pinned=str(_parse_token(pin.pinned))) if pin else None
     except ValueError as error:
         raise UsageError(
             f"The pin, {path}, is malformed: {error}.",
@@ -95,6 +93,8 @@ def check_pinned(home: Home, history: History, pin: Pin) -> None:
 def replay_since(pad: Pad, pin: Pin, progress: SnapshotProgress | None = None) -> None:
     """Raise unless the catalog has only grown since a pin that `check_pinned` has passed.
 
+    The time that it takes grows with all that was added since. A short proof would not do: it shows
+    that the pinned snapshot is still there, but not that a later one has left its entries alone.
     A process goes on from where it last stopped, so `icat serve` replays each snapshot once.
     """
     start = _replayed.get(pin.token, pin.token)
@@ -122,6 +122,12 @@ def configuration_concern(home: Home) -> Concern | None:
         f"service cannot write. Set ICAT_CONFIG to the new path of {home.settings_file.name}, "
         "which may be an empty file.",
     )
+
+
+def configuration_warnings(home: Home) -> tuple[str, ...]:
+    """`configuration_concern` as a command's warning, or nothing if there is no such concern."""
+    concern = configuration_concern(home)
+    return (f"{concern.message} {concern.hint}",) if concern else ()
 
 
 def _parse_token(text: str) -> Token:

@@ -18,7 +18,7 @@ from icat_plugin.peers.protocol.environment import REAL, Environment
 from icat_plugin.pin import (
     Pin,
     check_pinned,
-    configuration_concern,
+    configuration_warnings,
     load_pin,
     pin_contradiction,
     pin_file,
@@ -61,7 +61,7 @@ def set_pin(
                 "Restore a newer backup. To pin this catalog anyway, run `icat pin --replace`.",
             )
         pin = Pin(str(verified.token), int(environment.clock()))
-        with home.files.lock(home.path / "site.lock"):
+        with home.files.lock(home.site_lock):
             # Another command may have pinned a later token during the verify.
             if not approve_replacing and (old := load_pin(home)):
                 origin.refresh()
@@ -108,5 +108,4 @@ def _what_is_given_up(origin: Origin) -> Iterator[str]:
 def _warnings(origin: Origin) -> Iterator[str]:
     if origin.pending:
         yield "Some entries are not sealed yet. To cover them, run `icat seal` and pin again."
-    if concern := configuration_concern(origin.home):
-        yield f"{concern.message} {concern.hint}"
+    yield from configuration_warnings(origin.home)

@@ -105,6 +105,11 @@ class Home:
         return self.path / "catalog.lock"
 
     @property
+    def site_lock(self) -> Path:
+        """The file to lock while the site's name, its key or its configuration changes."""
+        return self.path / "site.lock"
+
+    @property
     def started_mark(self) -> Path:
         """An empty file that outlives the catalog, so a lost one is not taken for a new home."""
         return self.path / "catalog.started"

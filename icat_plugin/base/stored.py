@@ -64,6 +64,14 @@ def load(files: Files, path: Path, kind: type[VersionedT]) -> VersionedT | None:
     return parse(bytes(checked.content), kind, str(path))
 
 
+def load_if_sound(files: Files, path: Path, kind: type[VersionedT]) -> VersionedT | None:
+    """Like `load`, but a damaged file counts as none. Use it only for what can be learnt again."""
+    try:
+        return load(files, path, kind)
+    except ValueError:
+        return None
+
+
 def save(files: Files, path: Path, value: Versioned, *, private: bool = False) -> None:
     """Replace a file durably with the value and its checksum. The caller holds a lock."""
     content = msgspec.json.encode(value)
@@ -75,6 +83,14 @@ def save(files: Files, path: Path, value: Versioned, *, private: bool = False) -
 def pretty(value: Versioned) -> bytes:
     """Indented JSON with no checksum, for files that people read and may edit."""
     return msgspec.json.format(msgspec.json.encode(value)) + b"\n"
+
+
+def load_pretty(files: Files, path: Path, kind: type[VersionedT]) -> VersionedT | None:
+    """Read a file that `pretty` made, or give None if there is none. Raises as `parse` does."""
+    try:
+        return parse(files.read_bytes(path, MAX_FILE_BYTES), kind, str(path))
+    except (FileNotFoundError, NotADirectoryError):
+        return None
 
 
 def file_name_for(name: str) -> str:

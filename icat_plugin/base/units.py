@@ -3,17 +3,18 @@
 import math
 import re
 
-from icat_plugin.base.times import DAY
+from icat_plugin.base.text import counted
+from icat_plugin.base.times import DAY, HOUR, MINUTE, WEEK
 
 _SECONDS = {
     spelling: seconds
     for spellings, seconds in {
         "ms": 0.001,
         "s sec secs second seconds": 1,
-        "m min mins minute minutes": 60,
-        "h hr hrs hour hours": 3600,
+        "m min mins minute minutes": MINUTE,
+        "h hr hrs hour hours": HOUR,
         "d day days": DAY,
-        "w wk week weeks": 7 * DAY,
+        "w wk week weeks": WEEK,
         "mo month months": 30 * DAY,
         "y yr year years": 365 * DAY,
     }.items()
@@ -98,5 +99,4 @@ def format_duration(seconds: float) -> str:
     for unit in ("day", "hour", "minute", "second"):
         if seconds >= 2 * _SECONDS[unit] or seconds == _SECONDS[unit]:
             break
-    number = round(seconds / _SECONDS[unit])
-    return f"{number:,} {unit}{'' if number == 1 else 's'}"
+    return counted(round(seconds / _SECONDS[unit]), unit)

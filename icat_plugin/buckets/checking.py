@@ -18,7 +18,13 @@ from icat_plugin.buckets.known import BucketState, change_state, load_state
 from icat_plugin.buckets.settings import Bucket
 from icat_plugin.buckets.store import open_store, within_limits
 from icat_plugin.concerns import end_concern, keep_concern
-from icat_plugin.damage import BUCKET_CONTRADICTED, bucket_contradiction_concern
+from icat_plugin.damage import (
+    BUCKET_CONTRADICTED,
+    FORGED_OR_OLD,
+    bucket_contradiction_concern,
+    how_it_differs,
+    unagreed_loss,
+)
 from icat_plugin.peers.identity.keys import Signer
 from icat_plugin.peers.identity.roster import load_roster
 from icat_plugin.peers.protocol.environment import BucketStore, Environment
@@ -185,17 +191,12 @@ class BucketCheck:
             self._keep(contradictions=tuple(names))
         if contradictions or not history.extends(bucket.pinned):
             token = contradictions[0].token if contradictions else bucket.pinned
-            newest = len(history) - 1
-            fault = f"ends at snapshot {newest}" if token.number > newest else "has another"
             cause = (
-                "The catalog was forged, rolled back or restored from an old backup. The bucket "
-                f"{bucket.address} was given the token {token}, but the catalog {fault}."
+                f"{FORGED_OR_OLD} The bucket {bucket.address} was given the token {token}, but "
+                f"the catalog {how_it_differs(history, token)}."
             )
         elif losses := unacknowledged_losses(history, load_roster(self._home)):
-            cause = (
-                "The catalog gives up snapshots, and the configuration does not say that an "
-                f"administrator agreed. {' '.join(losses.values())}"
-            )
+            cause = unagreed_loss("The catalog", losses)
         else:
             return
         concern = bucket_contradiction_concern(bucket.address, cause)

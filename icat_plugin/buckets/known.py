@@ -70,10 +70,7 @@ def forget(home: Home, address: str) -> None:
 
 
 def _load(home: Home, path: Path) -> BucketState | None:
-    try:
-        return stored.load(home.files, path, BucketState)
-    except ValueError:
-        return None
+    return stored.load_if_sound(home.files, path, BucketState)
 
 
 def _folder(home: Home) -> Path:

@@ -13,7 +13,7 @@ from icat_plugin.peers.identity.settings import peer_settings
 from icat_plugin.peers.protocol.environment import Environment
 from icat_plugin.peers.witnessing.outcomes import HeldInBucket, Sealing, Verification
 from icat_plugin.peers.witnessing.policy import choose_policy
-from icat_plugin.pin import Pin, configuration_concern, replay_since
+from icat_plugin.pin import Pin, configuration_warnings, replay_since
 from icat_plugin.treappad import Pad
 from icat_plugin.treappad.checks import SnapshotProgress
 
@@ -100,5 +100,4 @@ class BucketRound:
     def _warnings(self) -> Iterator[str]:
         for check in self._checks:
             yield from check.warnings()
-        if exposed := configuration_concern(self._home):
-            yield f"{exposed.message} {exposed.hint}"
+        yield from configuration_warnings(self._home)

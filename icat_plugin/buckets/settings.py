@@ -63,10 +63,7 @@ def load_buckets(home: Home) -> tuple[Bucket, ...]:
     """Read the list. A missing file is an empty list, and a malformed one a UsageError."""
     path = buckets_file(home)
     try:
-        data = home.files.read_bytes(path, stored.MAX_FILE_BYTES)
-        return stored.parse(data, _BucketList, str(path)).buckets
-    except (FileNotFoundError, NotADirectoryError):
-        return ()
+        return (stored.load_pretty(home.files, path, _BucketList) or _BucketList()).buckets
     except ValueError as error:
         raise UsageError(
             f"The list of buckets, {path}, is malformed: {error}.",
@@ -85,6 +82,6 @@ def find_bucket(home: Home, address: str) -> Bucket:
 def change_buckets(home: Home, change: Callable[[tuple[Bucket, ...]], list[Bucket]]) -> None:
     """Apply `change` to the stored list, under a lock."""
     home.files.ensure_folder(home.path)
-    with home.files.lock(home.path / "site.lock"):
+    with home.files.lock(home.site_lock):
         changed = _BucketList(tuple(change(load_buckets(home))))
         home.files.replace_bytes(buckets_file(home), stored.pretty(changed))

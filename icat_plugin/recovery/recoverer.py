@@ -20,7 +20,7 @@ from icat_plugin.base.times import format_minute
 from icat_plugin.buckets.known import load_state
 from icat_plugin.catalog_folder import building_folder, holds_catalog, swap_in
 from icat_plugin.concerns import end_concern
-from icat_plugin.damage import CATALOG_CONTRADICTED, keeping_damage
+from icat_plugin.damage import CATALOG_CONTRADICTED, keeping_damage, unagreed_loss
 from icat_plugin.peers.identity.roster import Peer, Roster, change_roster, note_publishing
 from icat_plugin.peers.protocol.client import PeerClient
 from icat_plugin.peers.protocol.environment import NoReply
@@ -121,8 +121,7 @@ class Recoverer:
         unagreed = self._unagreed_losses()
         if unagreed and not accept_loss:
             raise TamperedError(
-                "That history gives up snapshots, and the configuration does not say that an "
-                f"administrator agreed. {' '.join(unagreed.values())}",
+                unagreed_loss("The history to recover", unagreed),
                 f"Nothing was changed. If one did, {to_accept}. Otherwise the "
                 "key was stolen: run `icat peer new-key`, and then `icat peer acknowledge`. With "
                 "a bucket, run `icat recover --token` with a token from before that loss.",

@@ -120,9 +120,7 @@ def load_roster(home: Home) -> Roster:
     """Read the roster. A missing file is an empty roster, and a malformed one a UsageError."""
     path = roster_file(home)
     try:
-        return stored.parse(home.files.read_bytes(path, stored.MAX_FILE_BYTES), Roster, str(path))
-    except (FileNotFoundError, NotADirectoryError):
-        return Roster()
+        return stored.load_pretty(home.files, path, Roster) or Roster()
     except ValueError as error:
         raise UsageError(
             f"The list of peers, {path}, is malformed: {error}.",
@@ -133,7 +131,7 @@ def load_roster(home: Home) -> Roster:
 def change_roster(home: Home, change: Callable[[Roster], Roster]) -> Roster:
     """Apply `change` to the stored roster under a lock, and return what was saved."""
     home.files.ensure_folder(home.path)
-    with home.files.lock(home.path / "site.lock"):
+    with home.files.lock(home.site_lock):
         roster = change(load_roster(home))
         home.files.replace_bytes(roster_file(home), stored.pretty(roster))
     return roster

@@ -93,7 +93,7 @@ def set_up_site(
     name = _agreed("name", None if name is None else check_name(name), settings.name)
     url = _agreed("url", None if url is None else check_url(url), settings.url)
     home.files.ensure_folder(home.path)
-    with home.files.lock(home.path / "site.lock"):
+    with home.files.lock(home.site_lock):
         before = _load_identity(home)
         if before and name and name != before.name and holds_catalog(home):
             raise UsageError(
@@ -143,7 +143,7 @@ def replace_key(home: Home, random: Callable[[int], bytes] = os.urandom) -> None
     """Make a new key. The old file is kept beside it, in case this was a mistake."""
     load_site(home)
     files, path = home.files, key_file(home)
-    with files.lock(home.path / "site.lock"):
+    with files.lock(home.site_lock):
         if files.exists(path):
             old = files.read_bytes(path, stored.MAX_FILE_BYTES)
             files.replace_bytes(

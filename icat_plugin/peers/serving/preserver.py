@@ -60,10 +60,7 @@ class Preserver:
 
     def state(self) -> ReplayState:
         """How far the replay has got. A lost or damaged file counts as not having begun."""
-        try:
-            return stored.load(self.files, self._state_file, ReplayState) or ReplayState()
-        except ValueError:
-            return ReplayState()
+        return stored.load_if_sound(self.files, self._state_file, ReplayState) or ReplayState()
 
     def save(self, state: ReplayState) -> None:
         """Store how far the replay has got."""

@@ -98,10 +98,8 @@ def last_agreed(home: Home) -> tuple[int | None, int | None]:
 
 def load_known(home: Home) -> KnownReplies:
     """What the peers last said. A missing or damaged file counts as having heard nothing."""
-    try:
-        return stored.load(home.files, _folder(home) / "known.json", KnownReplies) or KnownReplies()
-    except ValueError:
-        return KnownReplies()
+    path = _folder(home) / "known.json"
+    return stored.load_if_sound(home.files, path, KnownReplies) or KnownReplies()
 
 
 def save_known(home: Home, known: KnownReplies) -> None:
@@ -156,9 +154,8 @@ def keep_evidence(home: Home, signed: SignedToken) -> None:
 def kept_evidence(home: Home) -> Iterator[SignedToken]:
     """The tokens that `keep_evidence` stored. None of them is checked."""
     for name in stored.names_in(home.files, evidence_folder(home)):
-        with suppress(ValueError):
-            if signed := stored.load(home.files, evidence_folder(home) / name, SignedToken):
-                yield signed
+        if signed := stored.load_if_sound(home.files, evidence_folder(home) / name, SignedToken):
+            yield signed
 
 
 def _folder(home: Home) -> Path:

@@ -11,7 +11,13 @@ from icat_plugin.base.home import Home
 from icat_plugin.base.text import counted
 from icat_plugin.base.units import format_duration
 from icat_plugin.concerns import end_concern, keep_concern
-from icat_plugin.damage import CATALOG_CONTRADICTED, contradiction_concern
+from icat_plugin.damage import (
+    CATALOG_CONTRADICTED,
+    FORGED_OR_OLD,
+    contradiction_concern,
+    how_it_differs,
+    unagreed_loss,
+)
 from icat_plugin.peers.identity.roster import Peer, Roster
 from icat_plugin.peers.protocol.client import PeerClient
 from icat_plugin.peers.protocol.differences import ProvedDifference, proved
@@ -80,15 +86,13 @@ class Round:
                 for signed in contradictions:
                     known.keep_evidence(self._home, signed)
             raise ContradictedError(
-                "The catalog was forged, rolled back or restored from an old backup. "
-                + " ".join(contradictions.values()),
+                " ".join([FORGED_OR_OLD, *contradictions.values()]),
                 "Run `icat recover`. If that finds the catalog sound, the site has forked: "
                 "run `icat peer acknowledge`.",
             )
         if unacknowledged := self.verdict.unacknowledged_losses():
             raise ContradictedError(
-                "The catalog gives up snapshots, and the configuration does not say that an "
-                f"administrator agreed. {' '.join(unacknowledged.values())}",
+                unagreed_loss("The catalog", unacknowledged),
                 "If one did, run `icat peer acknowledge`. Otherwise run `icat recover`.",
             )
 
@@ -190,8 +194,7 @@ class Round:
         )
 
     def _holds(self, signed: SignedToken) -> str:
-        newest = len(self._pad.history) - 1
-        fault = f"ends at snapshot {newest}" if signed.snapshot > newest else "has another"
+        fault = how_it_differs(self._pad.history, signed.token)
         return f"holds the token {signed.token}, signed by this site, but the catalog {fault}"
 
 

@@ -144,7 +144,7 @@ def test_a_loss_record_is_a_rollback(site):
     with open_pad(site.home) as pad:
         pad.seal(site.now, [LossNote(1)])
     site.steal()
-    with pytest.raises(ContradictedError, match="gives up snapshots"):
+    with pytest.raises(ContradictedError, match="declares some snapshots lost"):
         site.verify()
 
 

@@ -98,7 +98,7 @@ def _finish_renaming(home: Home) -> None:
 
 
 def _finish_moving(home: Home) -> Path | None:
-    """The new folder's name says whether the old files are still going out or its own coming in."""
+    """Move the old files out and the new ones in. The new folder's name says which step is due."""
     files, folder, kept_at = home.files, home.catalog, None
     ready, incoming, outgoing = folder / _RECOVERED, folder / _INCOMING, folder / _OUTGOING
     if _has_head(home, ready):

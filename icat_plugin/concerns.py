@@ -159,7 +159,7 @@ def _files(home: Home, code: str | None) -> list[Path]:
 
 
 def _load(home: Home, path: Path) -> Concern | None:
-    """A file that cannot be read still stands for a concern, which the same evidence ends."""
+    """Read a kept concern. A damaged file still stands for one, which the same evidence ends."""
     try:
         kept = stored.load(home.files, path, _Kept)
     except (ValueError, UpgradeNeededError):
@@ -183,7 +183,7 @@ def _remove(home: Home, paths: list[Path]) -> None:
 
 
 def _storable(concern: Concern) -> Concern:
-    """JSON cannot hold a name that is not valid Unicode."""
+    """The concern with its texts escaped, since JSON can hold only valid Unicode."""
     texts = ("title", "detail", "hint", "subject", "page")
     items = {
         visible(key): "\n".join(map(visible, text.split("\n")))

@@ -49,7 +49,7 @@ def find_irregularities(home: Home, environment: Environment = REAL) -> Irregula
         forks, losses = peer_round.contradictions(), peer_round.verdict.unacknowledged_losses()
         if forks and not peer_round.tally.has_quorum:
             warning = [
-                "No quorum agrees with this catalog, so `icat recover` may be what you want."
+                "Too few verifiers agree with this catalog. If it is wrong, run `icat recover`."
             ]
         else:
             warning = []

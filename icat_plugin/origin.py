@@ -270,7 +270,7 @@ class Origin:
     def _verify_alone(
         self, deep: bool, has_more: bool, pin: Pin | None, progress: SnapshotProgress | None
     ) -> Verification:
-        """`has_more` says that the caller also checks a token or a bucket."""
+        """Verify with no peer. `has_more` says that the caller also checks a token or a bucket."""
         self.pad.refresh()
         check_recent(self.pad)
         if deep:

@@ -19,7 +19,7 @@ class PathSettings(Section, frozen=True):
 
 
 def find_folders(home: Path, files: Files, configured: Configured) -> tuple[Path, Path]:
-    """Those of the catalog and of the audit log. Raises UsageError if a link stands for one."""
+    """The catalog's folder and the audit log's. Raises UsageError if a link stands for one."""
     settings = load_section(configured, "paths", PathSettings)
     folders = {
         "catalog": _plain(settings.catalog) if settings.catalog else home / "catalog",
@@ -44,7 +44,7 @@ def find_folders(home: Path, files: Files, configured: Configured) -> tuple[Path
 
 
 def _plain(path: Path) -> Path:
-    """Without `..`, so that the name shows whether it lies in the home."""
+    """The path without `..`, so that the name shows whether it lies in the home."""
     for above in (path, *path.parents):
         if above.name == "..":
             return Path(os.path.realpath(above), path.relative_to(above))

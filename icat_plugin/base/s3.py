@@ -200,7 +200,7 @@ def _answered(subject: str, error: "ClientError") -> S3Error:
 
 
 def _unanswered(error: Exception) -> tuple[Failure, str]:
-    """The library's own words quote addresses, and a proxy's may hold a password."""
+    """Why a request got no answer. The library's own words may quote a proxy's password."""
     from botocore import exceptions as boto
     from urllib3.exceptions import HTTPError
 
@@ -223,7 +223,7 @@ def _unanswered(error: Exception) -> tuple[Failure, str]:
 
 
 def _authorities(ca_file: Path | None, is_pinned: bool) -> str | bool | None:
-    """The system's, as for all else that ICAT contacts. None leaves the choice to boto3."""
+    """The authorities to trust: by default the system's. None leaves the choice to boto3."""
     import ssl
 
     if ca_file:

@@ -100,7 +100,7 @@ def _unshare(files: Files, path: Path, folder: int) -> None:
 
 
 def _lock(folder: int, how: int) -> bool:
-    """False if another holds it, or if this file system cannot lock a folder."""
+    """Lock a folder. False if another holds it, or if this file system cannot lock a folder."""
     try:
         fcntl.flock(folder, how)
     except OSError:
@@ -129,7 +129,7 @@ def _version(connection: sqlite3.Connection, path: Path | None, migrations: Sequ
 
 
 def _migrate(connection: sqlite3.Connection, path: Path | None, migrations: Sequence[str]) -> None:
-    """All or none. The version is read again under the lock, as another process may be first."""
+    """Apply all due migrations or none. Another process may be first, so the version is reread."""
     connection.execute("BEGIN IMMEDIATE")
     for script in migrations[_version(connection, path, migrations) :]:
         for statement in _statements(script):
@@ -139,7 +139,7 @@ def _migrate(connection: sqlite3.Connection, path: Path | None, migrations: Sequ
 
 
 def _statements(script: str) -> Iterator[str]:
-    """One at a time, since `executescript` would end the transaction."""
+    """A script's statements, one at a time, since `executescript` would end the transaction."""
     statement = ""
     for piece in script.split(";"):
         statement += piece + ";"

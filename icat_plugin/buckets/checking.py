@@ -220,7 +220,7 @@ class BucketCheck:
         change_state(self._home, self.bucket, changed)
 
     def _store_snapshots(self, token: Token, progress: SnapshotProgress | None) -> None:
-        """A token in the bucket does not show that its snapshot is there: a thief can put one."""
+        """Store the snapshots that may be lacking. A token shows none, as a thief can put one."""
         before = self.state
         # With no lock left on the token, those on the snapshots will have ended too.
         first = min(before.first_lacking, self.held.token.number + 1) if self.held else 0

@@ -132,7 +132,7 @@ class Contents:
             return list(threads.map(request, items))
 
     def _put(self, name: str, body: IO[bytes]) -> LockedVersion:
-        """Always a new version, since whoever put that name first may have chosen a weak lock."""
+        """Store a new version, since whoever put that name first may have chosen a weak lock."""
         started = self._clock()
         version = self._store.put(name, body)
         until = self._store.locked_until(version)

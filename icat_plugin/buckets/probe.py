@@ -52,7 +52,7 @@ def prove_lock(address: str, store: BucketStore, environment: Environment) -> tu
 
 
 def _is_refused(request: Callable[[], None]) -> bool:
-    """Only the server's own no counts, and never its silence."""
+    """Make the request, and say whether the server refused it. Silence is no refusal."""
     try:
         request()
     except S3Error as error:

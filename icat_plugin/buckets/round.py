@@ -19,7 +19,11 @@ from icat_plugin.treappad.checks import SnapshotProgress
 
 
 class BucketRound:
-    """It lists every bucket when it is made, and raises ContradictedError for a veto."""
+    """The buckets' part in one verify or seal.
+
+    It lists every bucket when it is made, and raises ContradictedError if one contradicts the
+    catalog.
+    """
 
     def __init__(
         self,

@@ -74,7 +74,7 @@ def judge(listing: Listing, history: History, kept: Iterable[SignedToken] = ()) 
 
 
 def is_in(history: History, token: Token) -> bool:
-    """Whether the history has that snapshot."""
+    """Whether the history has that snapshot. Unlike `History.extends`, it checks no proof."""
     return token.number < len(history) and history.token(token.number) == token
 
 

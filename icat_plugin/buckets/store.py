@@ -158,7 +158,8 @@ class S3Bucket:
                 raise S3Error(self._subject, Failure.OTHER, "its listing does not come to an end")
             # Some servers sort odd names in two ways, and would skip a token on going on from one.
             if not is_well_formed(key.removeprefix(self._prefix)):
-                raise S3Error(self._subject, Failure.OTHER, "junk keeps it from being listed whole")
+                reason = "objects that ICAT did not write keep it from being listed whole"
+                raise S3Error(self._subject, Failure.OTHER, reason)
             seen.add(marker)
             options.pop("VersionIdMarker", None)
             options |= {"KeyMarker": key} | ({"VersionIdMarker": version} if version else {})

@@ -104,6 +104,6 @@ def queue_places(
 
 
 def registration_kind(place: str) -> JobKind[RegisterArguments]:
-    """A folder of bags is registered in bulk, so that it holds up no new bag."""
+    """The kind of job for a place. A folder of bags goes in bulk, and so holds up no new bag."""
     is_folder = os.path.isdir(place) and not os.path.lexists(Path(place, "bagit.txt"))
     return REGISTER_IN_BULK if is_folder else REGISTER

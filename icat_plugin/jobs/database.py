@@ -88,7 +88,7 @@ def lease_file(home: Home, lease: str) -> Path:
 
 @contextmanager
 def reading(home: Home) -> Iterator[sqlite3.Connection]:
-    """A home with no job table reads as empty, and is left without one."""
+    """Open the job table to read it. A home with none reads as empty, and is left without one."""
     with _connected(home, may_create=False) as database:
         yield database
 

@@ -25,7 +25,7 @@ class SignOfLife(NamedTuple):
 
 @contextmanager
 def shown_at_work(home: Home, queues: Iterable[Queue] = ()) -> Iterator[None]:
-    """Any number of workers share these locks, which `has_worker` and `signs_of_life` look for."""
+    """Hold the shared locks by which `has_worker` and `signs_of_life` see a worker."""
     home.files.ensure_folder(jobs_folder(home))
     with ExitStack() as held:
         held.enter_context(home.files.lock(jobs_folder(home) / _PRESENCE, shared=True))

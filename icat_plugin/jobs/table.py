@@ -75,7 +75,7 @@ class Job(msgspec.Struct, frozen=True):
 
     @property
     def alert_key(self) -> str:
-        """Under which its failure is announced."""
+        """The key under which its failure is announced."""
         return f"job {self.kind} {self.key}"
 
     @property
@@ -111,7 +111,7 @@ class Jobs:
         key: str | None = None,
         limit: int = 50,
     ) -> list[Job]:
-        """Newest first."""
+        """The jobs that match, newest first."""
         conditions = [f"state IN ({', '.join('?' * len(states))})" if states else "1"]
         values: list[object] = [*states]
         for column, wanted in (("kind", kind), ("key", key)):
@@ -229,7 +229,7 @@ class Jobs:
             return _get(database, job_id)
 
     def close_catalog_failures(self) -> None:
-        """The catalog is sound again, so close the recoveries and other jobs that it failed."""
+        """Close the recoveries and other jobs that failed on a catalog that is sound again."""
         query = "SELECT * FROM jobs WHERE state = 'failed' AND (cause = ? OR kind = 'recover')"
         with reading(self._home) as database:
             if not database.execute(query, (CATALOG_DAMAGE,)).fetchone():
@@ -255,7 +255,7 @@ class Jobs:
         return _get(database, job_id)
 
     def save_progress(self, job_id: int, progress: JobProgress) -> bool:
-        """Returns whether the job is to go on."""
+        """Store how far a job has come. Returns whether it is to go on."""
         with writing(self._home) as database:
             _update(database, job_id, progress=json.dumps(msgspec.structs.asdict(progress)))
             return not _is_cancelling(database, job_id)
@@ -291,7 +291,7 @@ class Jobs:
             _update(database, job.id, state="queued", finished=now, **waiting)
 
     def forget_older_than(self, seconds: float) -> None:
-        """Failed jobs stay until they are retried or cancelled."""
+        """Delete old jobs that are done or cancelled. Failed jobs stay."""
         with writing(self._home) as database:
             database.execute(
                 "DELETE FROM jobs WHERE state IN ('done', 'cancelled') AND finished < ?",
@@ -380,7 +380,7 @@ def _close(database: sqlite3.Connection, job: Job, cause: str, now: float) -> No
 
 
 def _drop_earlier_failures(database: sqlite3.Connection, job: Job) -> None:
-    """The newest outcome stands for them, so a lasting fault does not fill the table."""
+    """Delete earlier failures of the same work, so that they do not fill the table."""
     database.execute(
         "DELETE FROM jobs WHERE kind = ? AND key = ? AND state = 'failed'",
         (job.kind, job.key),

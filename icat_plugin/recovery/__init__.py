@@ -1,1 +1,1 @@
-"""Get a damaged or lost catalog back from the peers."""
+"""Get a damaged or lost catalog back from the peers or a locked bucket."""

@@ -104,7 +104,7 @@ class BucketSource:
     def _from_any_version(
         self, token: Token, take: Callable[[layout.SnapshotStart, Iterator[bytes]], _ResultT]
     ) -> _ResultT:
-        """The oldest first, which is likely to be the honest one. All are tried if need be."""
+        """Give `take` each version of a snapshot until one is sound. The oldest goes first."""
         versions = list(within_limits(versions_of(self._store, token), self._clock))
         away = None
         for version in reversed(versions):
@@ -273,5 +273,5 @@ class BucketSearch:
             return f"One ends in {branch.tip}, and cannot be restored."
         sealed = format_minute(self._record(branch.tip).time)
         shared = [t.number for one in branches if one != branch for t in one.tokens & branch.tokens]
-        parting = f", and is alone after snapshot {max(shared)}" if shared else ""
+        parting = f", and differs from the others after snapshot {max(shared)}" if shared else ""
         return f"One ends in {branch.tip}, which claims to be sealed at {sealed} UTC{parting}."

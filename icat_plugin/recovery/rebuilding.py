@@ -116,7 +116,7 @@ class RemotePreserver:
         self._spool.discard(record.number)
 
     def _stream(self, number: int) -> Iterator[bytes]:
-        """Fetches only as the replay asks for more, so that nonsense is noticed at once."""
+        """A change set, fetched only as the replay asks, so that nonsense is noticed at once."""
         offset = 0
         while True:
             while data := self._spool.read(Position(number, offset)):

@@ -122,7 +122,7 @@ class Recoverer:
         if unagreed and not accept_loss:
             raise TamperedError(
                 unagreed_loss("The history to recover", unagreed),
-                f"Nothing was changed. If one did, {to_accept}. Otherwise the "
+                f"Nothing was changed. If the loss was meant, {to_accept}. Otherwise the "
                 "key was stolen: run `icat peer new-key`, and then `icat peer acknowledge`. With "
                 "a bucket, run `icat recover --token` with a token from before that loss.",
             )
@@ -228,7 +228,10 @@ class Recoverer:
         return (load_state(self._home, source.enrolled).restorable or 0) if source.enrolled else 0
 
     def _advice_with_no_target(self) -> str:
-        """The peers may just have left a fork, and a backup would then undo sound snapshots."""
+        """The next step when the peers hold nothing.
+
+        They may just have left a fork, and a backup would then undo sound snapshots.
+        """
         with suppress(TamperedError, OSError):
             if old := self._open_old()[0]:
                 check_deep(old)
@@ -371,7 +374,7 @@ class Recoverer:
             yield "The old catalog is replaced only at the very end, and is kept."
 
     def _drop_records(self) -> None:
-        """They are fetched anew each time, so that a plan leaves nothing behind."""
+        """Remove the records that were fetched, so that a plan leaves nothing behind."""
         with suppress(OSError):
             stored.remove_tree(self._home.files, self._folder / "records")
             if not stored.names_in(self._home.files, self._folder):

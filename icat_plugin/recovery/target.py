@@ -116,7 +116,7 @@ class TargetSearch:
     def _why_absent(self, peer: Peer) -> str:
         if token := self._rules.on_dead_branch.get(peer):
             return (
-                "is on a branch that was given up; if that was a mistake, delete "
+                "holds a history that this site gave up; if that was a mistake, delete "
                 f"{token} from `dead_branches` in {roster_file(self._home)}, and "
                 f"otherwise its administrator must run {leave_fork_command(self._site.name)}"
             )

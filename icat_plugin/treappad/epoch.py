@@ -275,7 +275,9 @@ class Epoch:
             pending, first_turn = self._index.execute(query, (key,)).fetchone()
             sealed = tree.get(key) if first_turn else None
             if first_turn and not sealed:
-                raise NotFoundError(f"The key {show_key(key)} is not in the catalog.", "Put it.")
+                raise NotFoundError(
+                    f"The key {show_key(key)} is not in the catalog.", "Put it before you amend it."
+                )
             if pending + (len(sealed.parts) if sealed else 0) > MAX_PARTS:
                 raise UsageError(f"The key {show_key(key)} cannot have over {MAX_PARTS} parts.")
 

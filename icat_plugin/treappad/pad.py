@@ -28,7 +28,7 @@ from icat_plugin.treappad.snapshots import (
 
 
 def _lock_beside(folder: Path) -> Path:
-    """Not inside, so that it also guards creating and replacing the folder."""
+    """The writer's lock. It lies beside the folder, to guard creating and replacing that too."""
     return folder.with_name(folder.name + ".lock")
 
 
@@ -187,7 +187,6 @@ class Pad(Snapshots):
 
     def refresh(self) -> None:
         """Take in what other processes have committed. Under the lock there can be nothing."""
-        # Nobody else can commit while this handle holds the lock.
         if not self._lock:
             super().refresh()
 
@@ -276,7 +275,7 @@ class Pad(Snapshots):
 def _joined(
     sealed: Iterator[TreeEntry], pending: Iterator[tuple[TreeEntry, bool]]
 ) -> Iterator[TreeEntry]:
-    """No token covers the journal, so it is held to the rules that a seal will apply."""
+    """Join sealed and pending entries. No token covers the latter, so a seal's rules apply."""
     old = next(sealed, None)
     for new, is_amend in pending:
         while old and old.key < new.key:

@@ -65,7 +65,7 @@ def test_release_0_1_asks_for_an_upgrade_when_it_meets_partitions(installed, tmp
             done = office.run(*arguments, code=3)
             assert "must upgrade ICAT" in done.out + done.err
             assert "tamper" not in (done.out + done.err).lower()
-        assert "No quorum has yet witnessed" in office.run("verify").out
+        assert "Too few verifiers have witnessed" in office.run("verify").out
         declines("recover")
     held = Verifier(Home(peer), "origin").state()
     assert (held.token, held.rival) == (None, None)

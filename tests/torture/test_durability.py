@@ -170,7 +170,7 @@ def test_a_change_set_in_anothers_place_is_mended_for_good():
     first, second = (path for path in held if path.parent.name == "changes")
     anna.files.put(second, held[first])
     assert scrub(anna, sites.environment) == {
-        "origin": ["The change set of snapshot 2 had rotted."]
+        "origin": ["The change set of snapshot 2 was damaged, and is mended."]
     }
     anna.files.cut_power()
     assert anna.files.contents(second) == {second: held[second]}

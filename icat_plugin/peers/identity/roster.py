@@ -95,11 +95,11 @@ class Roster(stored.Versioned, frozen=True, forbid_unknown_fields=True):
 
     def without_peer(self, name: str) -> "Roster":
         """The roster with that peer removed. Raises NotFoundError if it is not enrolled."""
-        return replace(self, peers=_removed(self.peers, name))
+        return replace(self, peers=_removed(self.peers, name, "is a peer of this one"))
 
     def without_origin(self, name: str) -> "Roster":
         """The roster with that origin removed. Raises NotFoundError if it is not enrolled."""
-        return replace(self, origins=_removed(self.origins, name))
+        return replace(self, origins=_removed(self.origins, name, "is served by this one"))
 
     def with_losses(self, tokens: tuple[str, ...]) -> "Roster":
         """The roster with those loss records acknowledged too."""
@@ -158,7 +158,7 @@ def _enrolled(sites: tuple[Peer, ...], new: Peer) -> tuple[Peer, ...]:
     return tuple(sorted([*others, new], key=lambda site: site.name))
 
 
-def _removed(sites: tuple[Peer, ...], name: str) -> tuple[Peer, ...]:
+def _removed(sites: tuple[Peer, ...], name: str, relation: str) -> tuple[Peer, ...]:
     if all(site.name != name for site in sites):
-        raise NotFoundError(f"No site named {name} is enrolled so.", "See `icat peer list`.")
+        raise NotFoundError(f"No site named {name} {relation}.", "See `icat peer list`.")
     return tuple(site for site in sites if site.name != name)

@@ -86,7 +86,9 @@ def _read(response: httpx.Response) -> Message | NoReply:
         head = base64.b64decode(response.headers[ENVELOPE_HEADER])
     except (KeyError, ValueError):
         status = response.status_code
-        return NoReply(UNSIGNED_REFUSALS.get(status, f"answered HTTP {status}, unsigned"))
+        return NoReply(
+            UNSIGNED_REFUSALS.get(status, f"answered HTTP {status}, with no signed reply")
+        )
     body = read_body(response.iter_raw(), MAX_BODY_BYTES)
     return NoReply("sent a reply that is too large") if body is None else Message(head, body)
 

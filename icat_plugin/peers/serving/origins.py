@@ -81,7 +81,7 @@ def scrub(home: Home, environment: Environment = REAL) -> dict[str, list[str]]:
         rotted = found[origin.name] = []
         try:
             if Verifier(home, origin.name).scrub():
-                rotted.append("The records had rotted. The origin sends them with its next seal.")
+                rotted.append("The records were damaged. The origin sends them with its next seal.")
             rotted += _replayer(home, origin.name, environment).scrub()
         except TamperedError as error:
             rotted.append(str(error))
@@ -150,7 +150,7 @@ def _concerns(
             yield OriginConcern(
                 "fork",
                 f"{name} has signed {held.rival.token}, which contradicts {held.token.token}. "
-                f"{ask} which is right. If it is the former, run {leave_fork_command(name)}.",
+                f"{ask} which is right. If the first is, run {leave_fork_command(name)}.",
             )
     if state.failed:
         yield OriginConcern(

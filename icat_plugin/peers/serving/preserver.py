@@ -152,10 +152,15 @@ class Replayer:
                 with closing(Pad(self._files, self._folder)) as copy:
                     held = filter(copy.has_tree, range(1, copy.token.number + 1))
                     mended = [number for number in held if self._mend_changes(copy, number)]
-                return [f"The change set of snapshot {number} had rotted." for number in mended]
+                return [
+                    f"The change set of snapshot {number} was damaged, and is mended."
+                    for number in mended
+                ]
             self._start_again()
         self.replay()
-        return ["The copy had rotted, and was replayed anew. The origin sends what is missing."]
+        return [
+            "The copy of the catalog was damaged, and was built anew. The origin sends the rest."
+        ]
 
     def _replay_if_rotted(self) -> ReplayState:
         if self._is_sound():
@@ -249,7 +254,7 @@ class Replayer:
 
 
 def _at_most(room: int, blocks: Iterable[bytes]) -> Iterator[bytes]:
-    """A small upload can inflate a thousandfold, so the quota binds here too."""
+    """The blocks, up to the quota. A small upload can inflate a thousandfold."""
     for block in blocks:
         room -= len(block)
         if room < 0:

@@ -114,7 +114,8 @@ class Service:
         except (IcatError, OSError) as error:
             _log.warning("A request from %r failed: %s", admitted.origin.name, error)
             return self._refuse(
-                admitted, RefusedError("failed", "It has a fault; its log says what.")
+                admitted,
+                RefusedError("failed", "It ran into an error, which its own log explains."),
             )
         return Answer(self._signed(admitted, REPLY, reply))
 

@@ -143,7 +143,7 @@ class Verifier:
             history.append(records)
 
     def _refuse_unreadable_fork(self, request: Witness, now: float) -> None:
-        """Hashes show a fork in records of any version, so a newer one cannot hide it."""
+        """Refuse a fork whose records are too new to read. Their hashes still show it."""
         with self.lock():
             state = self.state()
             with self.history(state) as history:

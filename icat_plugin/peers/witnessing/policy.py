@@ -69,12 +69,14 @@ class Policy:
     def in_words(self) -> str:
         """The quorum, and how many may lie or be away, as sentences for the administrator."""
         liars, absentees = self.bearable_liars, self.bearable_absentees
-        away = f"work goes on with {absentees} away" if absentees else "none may be away"
-        return (
-            f"Of {counted(self.verifiers, 'verifier')}, {self.quorum} must agree. "
-            f"{liars or 'None'} may lie without harm, and {away}"
-            f"{', liars included' if liars and absentees else ''}."
-        )
+        lying = "They must all be honest."
+        if liars:
+            lying = f"The catalog stays safe with up to {counted(liars, 'dishonest verifier')}."
+        away = "They must all answer."
+        if absentees:
+            or_lying = " or dishonest" if liars else ""
+            away = f"Work goes on with up to {absentees} away{or_lying}."
+        return f"Of {counted(self.verifiers, 'verifier')}, {self.quorum} must agree. {lying} {away}"
 
 
 def choose_policy(settings: PeerSettings, verifiers: int) -> Policy:
@@ -98,8 +100,8 @@ def preserver_shortage(policy: Policy, preservers: int) -> str:
     if preservers > policy.liars:
         return ""
     return (
-        f"It takes {counted(policy.liars + 1, 'preserver')} to vouch that old entries stay as they "
-        f"were, and this site has {preservers or 'none'}. Until it has more, only "
+        f"It takes {counted(policy.liars + 1, 'preserver')} to confirm that no old entry was "
+        f"changed, and this site has {preservers or 'none'}. Until it has more, only "
         "`icat verify --deep` shows that."
     )
 

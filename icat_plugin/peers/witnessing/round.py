@@ -93,7 +93,7 @@ class Round:
         if unacknowledged := self.verdict.unacknowledged_losses():
             raise ContradictedError(
                 unagreed_loss("The catalog", unacknowledged),
-                "If one did, run `icat peer acknowledge`. Otherwise run `icat recover`.",
+                "If the loss was meant, run `icat peer acknowledge`. Otherwise run `icat recover`.",
             )
 
     def check_differences(self) -> None:
@@ -185,8 +185,9 @@ class Round:
         must_leave = f"its administrator must run {command}"
         if objection is Objection.DEAD_BRANCH:
             return (
-                f"is on a branch that was given up; {must_leave}, and then `icat seal` here brings "
-                "it up to date; if giving it up was a mistake, run `icat recover` here instead"
+                f"holds a history that this site gave up after a fork; {must_leave}, and then "
+                "`icat seal` here brings it up to date; if giving it up was a mistake, run "
+                "`icat recover` here instead"
             )
         return (
             f"holds a token for snapshot {signed.snapshot} whose key is retired or not this "
@@ -201,4 +202,4 @@ class Round:
 def _who(holders: list[Peer]) -> str:
     if len(holders) > 1:
         return f"Each of {', '.join(peer.name for peer in holders)}"
-    return f"The peer {holders[0].name}" if holders else "The evidence kept earlier"
+    return f"The peer {holders[0].name}" if holders else "An earlier reply from a peer"

@@ -64,7 +64,7 @@ class Witnessing:
         token, tally, warnings = self._pad.token, peer_round.tally, list(peer_round.warnings())
         if tally.is_behind(token):
             warnings.append(
-                f"No quorum has yet witnessed snapshot {token.number}: run `icat seal`."
+                f"Too few verifiers have witnessed snapshot {token.number} so far: run `icat seal`."
             )
         if not deep and (shortage := peer_round.preserver_shortage()):
             warnings.append(shortage)
@@ -92,7 +92,9 @@ class Witnessing:
             peer_round.remember()
         is_witnessed = peer_round.tally.has_witnessed(token)
         if not is_witnessed:
-            warnings.append(f"Snapshot {token.number} is kept here, for a later seal to publish.")
+            warnings.append(
+                f"Snapshot {token.number} is stored here. A later seal sends it to the peers."
+            )
         return Sealing(
             token, token != before, not is_witnessed, (*peer_round.warnings(), *warnings)
         )

@@ -134,7 +134,7 @@ def test_a_scrub_says_what_it_mended(icat, network):
     scrubbed = icat(network.peers["anna"], "peer", "scrub")
     assert (scrubbed.code, scrubbed.out) == (
         1,
-        "origin: The change set of snapshot 1 had rotted.\n",
+        "origin: The change set of snapshot 1 was damaged, and is mended.\n",
     )
     assert icat(network.peers["anna"], "peer", "scrub").code == 0
 

@@ -90,7 +90,7 @@ def test_a_peers_own_request_is_no_reply(network, monkeypatch):
     monkeypatch.setattr(network, "exchange", lambda c, t: list(map(as_request, exchange(c, t))))
     found = network.verify()
     assert found.result == "inconclusive"
-    assert "No quorum has yet witnessed" not in said(found)
+    assert "Too few verifiers have witnessed" not in said(found)
 
 
 def test_a_statement_under_another_name_is_refused_though_the_key_is_right():

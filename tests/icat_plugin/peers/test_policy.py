@@ -49,10 +49,10 @@ def test_the_witnessed_snapshot_is_the_newest_that_a_quorum_has_reached():
 
 def test_what_a_set_can_bear_is_said_plainly():
     assert choose_policy(PeerSettings(), 4).in_words() == (
-        "Of 4 verifiers, 3 must agree. 1 may lie without harm, and work goes on with 1 away, "
-        "liars included."
+        "Of 4 verifiers, 3 must agree. The catalog stays safe with up to 1 dishonest verifier. "
+        "Work goes on with up to 1 away or dishonest."
     )
-    assert "None may lie" in choose_policy(PeerSettings(), 3).in_words()
+    assert "They must all be honest" in choose_policy(PeerSettings(), 3).in_words()
 
 
 def test_a_hosts_own_function_decides(network, monkeypatch):

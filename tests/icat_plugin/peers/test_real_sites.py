@@ -172,7 +172,7 @@ def test_with_one_peer_lying_everything_works_and_it_is_named(archive):
 def test_one_peer_down_is_borne_and_two_are_inconclusive(archive):
     with archive.down("clara"):
         assert_all_works_and_names(archive, "clara")
-        assert "1 may lie without harm" in archive.icat("doctor").out
+        assert "safe with up to 1 dishonest verifier" in archive.icat("doctor").out
         with archive.down("dmitri"):
             assert archive.register("letters").code == 3
             assert [archive.icat(name).code for name in ("verify", "audit", "doctor")] == [3, 3, 3]

@@ -70,7 +70,7 @@ def test_one_honest_verifier_shows_a_rollback_and_the_evidence_outlasts_it(netwo
     restore()
     with network.without("anna", "boris", "clara"), pytest.raises(TamperedError, match="dmitri"):
         network.verify()
-    with network.without(*ROLES), pytest.raises(TamperedError, match="evidence kept earlier"):
+    with network.without(*ROLES), pytest.raises(TamperedError, match="An earlier reply"):
         network.verify()
 
 
@@ -129,7 +129,7 @@ def test_with_two_absentees_nothing_is_signed_until_they_return(network, names):
         assert network.seal(b"d").inconclusive
         assert network.verify().result == "inconclusive"
         assert {call.action for call in network.calls} == {"ask"}
-    assert "No quorum has yet witnessed snapshot 3" in said(network.verify())
+    assert "Too few verifiers have witnessed snapshot 3" in said(network.verify())
     assert not network.seal().inconclusive
     assert network.verify().witnessed == 3
 
@@ -227,7 +227,7 @@ def test_an_intruder_cannot_roll_back_by_appending_a_loss_record(network):
     with network.open() as origin:
         sealed(origin.pad, notes=[LossNote(0)])
     for act in (network.verify, network.seal):
-        with pytest.raises(TamperedError, match="administrator agreed"):
+        with pytest.raises(TamperedError, match="no administrator here has agreed"):
             act()
     assert network.recover().token.number == 2
 

@@ -18,7 +18,7 @@ from tests.torture.simulation.model import extends
 _ROUNDS = 8
 # These stay for as long as they are true, and ask for nothing.
 _FOR_THE_RECORD = re.compile(r"declared lost|The clock of|It takes \d+ preserver")
-_GIVEN_UP = r"(\w+) is on a branch [^.]* delete (\S+) from `dead_branches`"
+_GIVEN_UP = r"(\w+) holds a history that [^.]* delete (\S+) from `dead_branches`"
 _TO_A_PEER = r"The (?:verifier|preserver) (\w+) [^.]*`icat peer {}"
 
 

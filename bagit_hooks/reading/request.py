@@ -46,7 +46,7 @@ class ReadingSettings(Section, frozen=True):
 
     workers: Annotated[int, Meta(ge=0, le=256)] = 0
     """How many files of a folder are read at once. 0 means one for each core, up to 8. Try 1 for a
-    single spinning disk."""
+    single spinning disk, and more for network storage."""
     use_7z: bool = True
     """Whether to use the `7z` program, if it is installed."""
 

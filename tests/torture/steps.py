@@ -114,7 +114,10 @@ DECISIONS = {
     },
     "icat_plugin/peers/witnessing/sealing.py": {"peer_round.tally.has_quorum": True},
     "icat_plugin/recovery/rebuilding.py": {"self._history.extends(pad.token)": True},
-    "icat_plugin/recovery/recoverer.py": {"self.old.history.extends(target)": True},
+    "icat_plugin/recovery/recoverer.py": {
+        "self.old.history.extends(target)": True,
+        "self.old.history.extends(pin.token)": True,
+    },
     "icat_plugin/recovery/target.py": {"self._rules.is_signed_by_site(signed, history)": True},
     "icat_plugin/treappad/checks.py": {
         "history.extends(expected)": True,

@@ -1,10 +1,11 @@
 """Grow a catalog on the paper's workload, timing inserts, seals and lookups at each snapshot.
 
     python -m benchmarks.growth FOLDER [--skip N] [--each 25000] [--snapshots 365] [--lookups N]
-                                       [--partitions K]
+                                       [--partitions K] [--hurry]
 
 Run again on the same folder, it goes on from where it stopped. The paper's size is --each 250000.
-With partitions, it looks up by `get_many`.
+With partitions, it looks up by `get_many`. With --hurry it times nothing, and takes 6 GiB of memory
+to write the same bytes about twice as fast. A run without it can then time the next snapshots.
 It uses only the public `Catalog`, so that `benchmarks.releases` can run it on release 0.1 too.
 """
 
@@ -27,7 +28,7 @@ _HASHES = 40_000
 
 
 def grow(
-    folder: Path, skip: int, each: int, snapshots: int, lookups: int, partitions: int
+    folder: Path, skip: int, each: int, snapshots: int, lookups: int, partitions: int, hurry: bool
 ) -> list[Row]:
     home, log = folder / "home", folder / "growth.jsonl"
     code = treappad.describe_kernel() if hasattr(treappad, "describe_kernel") else "release 0.1"
@@ -46,6 +47,10 @@ def grow(
         look_up = catalog.get_many if partitions > 1 else partial(map, catalog.get)
         # The seal closes a batch that an interrupted run left open.
         for done in range(catalog.seal().number, snapshots):
+            if hurry:
+                catalog.put_many(url_entries(done * each, (done + 1) * each))
+                catalog.seal()
+                continue
             row = run | measure_snapshot(
                 catalog, look_up, done, each, lookups or max(1, each * 2 // 5)
             )
@@ -126,9 +131,16 @@ if __name__ == "__main__":
     add_sizes(parser)
     parser.add_argument("--partitions", type=int, default=1)
     parser.add_argument("--plain", action="store_true", help="do without the compiled kernel")
+    parser.add_argument("--hurry", action="store_true", help="only grow, with a large cache")
     options = vars(parser.parse_args())
+    if options["hurry"]:
+        from icat_plugin.treappad.tree import nodes
+
+        nodes.CACHE_BYTES = 5 << 30
     if options.pop("plain"):
         from icat_plugin.treappad.tree import kernel
 
         kernel.implementation = kernel.PlainNodes
-    summarise(grow(**options))
+    rows = grow(**options)
+    if not options["hurry"]:
+        summarise(rows)

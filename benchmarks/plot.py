@@ -4,12 +4,14 @@ python -m benchmarks.plot OUTPUT.png FOLDER...
 """
 
 import argparse
+from itertools import groupby
+from math import ceil
 from pathlib import Path
 from statistics import fmean
 
 from matplotlib.figure import Figure
 
-from benchmarks.growth import rate, read_rows
+from benchmarks.growth import Row, rate, read_rows
 
 # Each panel's title, and the paper's best at 91.25 million entries.
 _PANELS = {
@@ -20,16 +22,21 @@ _PANELS = {
 _POINTS = 40
 
 
+def _groups(rows: list[Row]) -> list[list[Row]]:
+    """The rows of each point. A run may have left gaps."""
+    width = rows[-1]["entries"] / _POINTS
+    return [list(group) for _, group in groupby(rows, lambda row: ceil(row["entries"] / width))]
+
+
 def plot(output: Path, folders: list[Path]) -> None:
     figure = Figure(figsize=(11, 4), layout="constrained")
     runs = [read_rows(folder) for folder in folders]
     for axes, (field, (title, paper)) in zip(figure.subplots(1, 3), _PANELS.items(), strict=True):
         for rows in runs:
-            step = max(1, len(rows) // _POINTS)
-            groups = [rows[start : start + step] for start in range(0, len(rows), step)]
+            groups = _groups(rows)
             sizes = [fmean(row["entries"] for row in group) / 1e6 for group in groups]
             values = [1 / rate(g, field) if field == "bytes" else rate(g, field) for g in groups]
-            axes.plot(sizes, values, label=f"{rows[0]['code']}, skip {rows[0]['skip']}")
+            axes.plot(sizes, values, ".-", label=f"{rows[0]['code']}, skip {rows[0]['skip']}")
         axes.axhline(paper, color="grey", linestyle=":", label="the paper's best, at 91.25 million")
         axes.set(title=title, xlabel="Million entries")
         axes.set(**{"ylim": (0, None)} if field == "bytes" else {"yscale": "log"})

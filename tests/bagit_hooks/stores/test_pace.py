@@ -30,7 +30,7 @@ def test_a_slow_store_gets_many_calls_at_once_within_its_setting(icat, mount, st
         mount.calls()
         assert results(icat("audit", code=1)) == {"a": "ok", "b": "damaged"}
         calls = mount.calls()
-        # Once for each file. But the page cache lies between, and on a rare run asks again.
+        # Once for each file. But the system may reclaim a page before it is used, and ask again.
         files = sum(len(names) for _, _, names in os.walk(store))
         assert files <= calls["read"] < files * 1.25
         peaks.append(calls["peak"])

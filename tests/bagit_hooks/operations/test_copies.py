@@ -1,5 +1,6 @@
 """Copies by content, moves, and the policy."""
 
+import json
 import shutil
 import sqlite3
 import subprocess
@@ -11,6 +12,7 @@ import pytest
 from bagit_hooks.packages.counting import CopyState, good_copies
 from tests.bagit_hooks.helpers import bag_of, by_place, only, package_of, results, write_bags
 from tests.support.bags import make_bag, payload, write_bag
+from tests.support.command import ICAT
 from tests.support.standing import assert_concern, get
 
 
@@ -141,6 +143,38 @@ def test_links_make_no_second_copy(icat, configure, store, mirror, container, li
     subprocess.run(["rm", "-r", linked], check=True)
     subprocess.run(["cp", "-r", bag, linked], check=True)
     icat("audit")
+    assert short(icat) == []
+
+
+def with_bind_mount(source, target, *command):
+    """Run a command in a mount namespace of its own, so that the mount ends with it."""
+    script = 'mount --bind "$1" "$2" && shift 2 && exec "$@"'
+    unshare = ["unshare", "--mount", "--map-root-user", "sh", "-c", script, "sh"]
+    return subprocess.run([*unshare, source, target, *command], capture_output=True, text=True)
+
+
+@pytest.mark.parametrize("mounted", [".", "a"], ids=["store", "bag"])
+def test_a_bind_mount_makes_no_second_copy(icat, home, configure, store, mirror, mounted):
+    if not shutil.which("unshare"):
+        pytest.skip("unshare is not installed")
+    if (trial := with_bind_mount(store, mirror, "true")).returncode:
+        pytest.skip(f"mounting is refused here: {trial.stderr.strip()}")
+
+    def while_mounted(*arguments):
+        command = (*ICAT, *arguments, "--home", home.path, "--json")
+        done = with_bind_mount(store / mounted, mirror / mounted, *command)
+        assert done.returncode == 0, done
+        return json.loads(done.stdout)
+
+    configure("[copies]\nminimum = 2\n")
+    write_bags(store, ["a"])
+    write_bags(mirror, ["a"])
+    icat("register", store)
+    assert "count as one" in only(while_mounted("register", mirror))["warnings"][0]
+    assert short(icat) == ["a"]
+    while_mounted("audit")
+    assert short(icat) == ["a"]
+    icat("audit")  # With no mount over it, the mirror's own bag is a real copy.
     assert short(icat) == []
 
 

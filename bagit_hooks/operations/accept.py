@@ -180,7 +180,13 @@ class _Acceptor:
         for one in seen:
             if one.verdict.result == "unchecked":
                 return not_intact(package, one.copy.place, one.verdict)
-        if not present and not any(one.is_reported_deleted for one in seen):
+        is_deleted = any(one.is_reported_deleted for one in seen)
+        if is_deleted and self._tag_files_only:
+            raise UsageError(
+                "A copy of it was deleted, and only changes to tag files were to be accepted.",
+                "If the deletion was meant, accept it without --tag-files-only.",
+            )
+        if not present and not is_deleted:
             raise UsageError(
                 "It is not there.",
                 "Name its new place with --at, or run `icat withdraw` if it was meant to go.",

@@ -232,6 +232,15 @@ def test_a_deletion_awaits_review_with_its_replicas_until_accepted(site, service
     assert results(site.audit()) == {kept: "ok"}
 
 
+def test_a_deletion_is_not_accepted_as_a_change_of_tag_files(site, service, built):
+    [uuid] = site.enrol(built.nine[0])
+    service.delete(uuid)
+    options = ("--store", "archivematica", "--tag-files-only", "--reason", "New contact.")
+
+    assert site.run("accept", *options).code == 1
+    assert results(site.audit(code=1)) == {uuid: "review"}
+
+
 def test_a_deleted_replica_is_accepted_alone(site, service, built):
     master, replica = built.replicated[0]
     [uuid] = site.store(master)

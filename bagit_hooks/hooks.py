@@ -42,7 +42,7 @@ def register_bag(
     *,
     id: str | None = None,  # noqa: A002
 ) -> "Registered":
-    """Validate one bag, record it and seal. Repeating it changes nothing.
+    """Validate one bag, register it and seal. Repeating it changes nothing.
 
     Returns its `id`, `result`, `warnings` and `marks`. Raises InvalidBagError if the bag is
     refused, TamperedError if the catalog does not hold, and InconclusiveError if a read fails.
@@ -55,6 +55,11 @@ def register_bag(
     if len(candidates) > 1:
         raise UsageError(f"{path} is a folder of several bags.", "Give one bag at a time.")
     registration = register(site, candidates, who=local_user())
+    if not registration.packages:
+        raise UsageError(
+            f"{path} lies in a plain folder that is registered as one package.",
+            "To register a bag there as a package of its own, give the bag's own path.",
+        )
     [done] = registration.packages
     failure = f"{done.place} was not registered. {' '.join(done.errors)}"
     if done.result == "refused":

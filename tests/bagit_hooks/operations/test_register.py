@@ -9,7 +9,7 @@ import pytest
 import bagit_hooks
 from bagit_hooks.operations.register import find_candidates, register
 from bagit_hooks.stores.reading import local_reader
-from icat_plugin.base.errors import InconclusiveError, NotFoundError, TamperedError
+from icat_plugin.base.errors import InconclusiveError, NotFoundError, TamperedError, UsageError
 from icat_plugin.jobs.table import Jobs
 from icat_plugin.origin import Origin
 from icat_plugin.treappad.format.records import LossNote
@@ -287,6 +287,13 @@ def test_a_new_mark_is_shown_once(icat, store):
     for _ in range(2):
         shown = icat("register", store, "--as-found", "--reason", "Old", text=True)
         assert (shown.count("data/stray"), shown.count("Recorded as found")) == (1, 1)
+
+
+def test_the_hook_says_that_a_bag_is_part_of_a_plain_folder(icat, home, store):
+    write_bag(store / "box/inner", "a")
+    icat("register", "--folder", store / "box")
+    with pytest.raises(UsageError, match="plain folder"):
+        bagit_hooks.register_bag(store / "box/inner", home.path)
 
 
 def test_the_hook_raises_its_own_error_when_the_disk_fails(store, tmp_path):

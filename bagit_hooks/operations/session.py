@@ -151,11 +151,12 @@ class Session:
             token, is_inconclusive = sealing.token, sealing.inconclusive
             is_outdated = verified.result != "unwitnessed"
             warnings = (*(() if is_outdated else warnings), *sealing.warnings)
+        warnings += (*self.holdings.warnings(), *self._audit_log.warnings)
         return SealResult(
             token=str(token),
             pending=self.origin.pending,
             inconclusive=is_inconclusive,
-            warnings=tuple(dict.fromkeys((*warnings, *self._audit_log.warnings))),
+            warnings=tuple(dict.fromkeys(warnings)),
         )
 
     def _version_entries(

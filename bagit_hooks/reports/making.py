@@ -29,8 +29,9 @@ from bagit_hooks.stores.settings import Stores, minimum_copies
 from icat_plugin.base.errors import NotFoundError, UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.base.times import DAY
-from icat_plugin.origin import Origin
+from icat_plugin.origin import Origin, Verification
 from icat_plugin.peers.witnessing.known import peer_states
+from icat_plugin.pin import configuration_concern, load_pin
 from icat_plugin.treappad import Token
 
 _ARRIVALS = ("registered", "copy", "accepted", "moved")
@@ -100,15 +101,25 @@ def _start(
         peers=peer_states(origin.home),
         notes=list(catalog_additions(origin)),
         log=open_log(origin, audit_log, scope, min(now, scope.until)),
+        confirmed=_confirmed(origin.home, verification, expect),
     )
+
+
+def _confirmed(home: Home, verification: Verification, expect: Token | None) -> int:
+    """The newest snapshot that is confirmed. A pin in the home could be rewritten with it."""
+    if verification.witnessed is not None:
+        return verification.witnessed
+    pin = None if configuration_concern(home) else load_pin(home)
+    kept = [token.number for token in (expect, pin and pin.token) if token]
+    return max([0, *kept, *(held.snapshot for held in verification.buckets)])
 
 
 def _add_packages(report: Report, origin: Origin, stores: Stores) -> list[CopyAtEnd]:
     """Returns all the copies of the report's packages, whichever store each is in."""
-    every = []
+    every, holdings = [], Holdings(origin)
     wanted = report.scope.store and _store_name(report.scope.store, stores)
     names = {store.name for store in stores.configured}
-    for package in Holdings(origin):
+    for package in holdings:
         store_at = {e.place: stores.of(e.place, e.root).name for e in package.events if e.place}
         names.update(store_at.values())
         if wanted and wanted not in store_at.values():
@@ -121,6 +132,7 @@ def _add_packages(report: Report, origin: Origin, stores: Stores) -> list[CopyAt
             if not wanted or copy.store == wanted:
                 report.copies.append(copy)
                 report.intervals[copy.store] = stores.interval_of(copy.store)
+    report.left_out = " ".join(holdings.warnings())
     found = unregistered_by_store(origin)
     report.unregistered = [one for one in found if wanted in ("", one.store.name)]
     if wanted and wanted not in names:

@@ -124,6 +124,8 @@ class Report:
     peers: list[PeerState]
     notes: list[Addition]
     log: CheckedLog
+    # The newest snapshot that the verifiers, or else a token that is kept elsewhere, confirm.
+    confirmed: int
     packages: list[Package] = field(default_factory=list)
     copies: list[CopyAtEnd] = field(default_factory=list)
     intervals: dict[str, float] = field(default_factory=dict)
@@ -136,6 +138,8 @@ class Report:
     short: dict[str, int] = field(default_factory=dict)
     # As audits last found them, whatever the period.
     unregistered: list[Unregistered] = field(default_factory=list)
+    # A sentence on the packages that a later release registered, and that the report cannot show.
+    left_out: str = ""
 
     @property
     def site(self) -> str:
@@ -208,24 +212,30 @@ class Report:
     def result(self) -> str:
         """The result for the holdings.
 
-        It is "ok" only if every copy was found intact in the period, and on time.
+        It is "ok" only if every copy was found intact in the period, and on time. That cannot be
+        said of a package that is left out, or from a log that may have lost its bad news.
         """
         totals = self.totals
         if totals.faults:
             return "damaged"
         is_covered = totals.states["ok"] == totals.audited == totals.copies and not totals.overdue
-        return "ok" if is_covered and totals.copies else "incomplete"
+        is_whole = self.log.agrees and not self.left_out
+        return "ok" if is_covered and is_whole and totals.copies else "incomplete"
 
     @property
     def headline(self) -> str:
-        """The state of the copies, in the sentence that opens the report."""
+        """The state of the copies, in the words that open the report."""
+        if self.left_out and not self.totals.faults:
+            return f"No damage is known, but this report leaves packages out. {self.left_out}"
         totals = self.totals
         copies = counted(totals.copies, "copy", "copies")
         if not totals.copies:
             return "No package was held at the end of this period."
         if totals.faults:
-            faults = (f"{totals.states[f]:,} {_FAULT_WORDS[f]}" for f in FAULTS if totals.states[f])
-            return f"{', '.join(faults)}, out of {copies}."
+            faults = (f"{totals.states[f]:,} {RESULT_WORDS[f]}" for f in FAULTS if totals.states[f])
+            return f"{', '.join(faults)}, out of {copies}. {self.left_out}".rstrip()
+        if not self.log.agrees:
+            return "The state of the copies is not known, since audit results were changed or lost."
         if self.result == "ok":
             every = "Every registered copy" if self.unregistered else "Every copy"
             return f"{every} was audited in this period, and was intact when last checked."
@@ -260,17 +270,16 @@ class Report:
         """What verifying the catalog showed, in words."""
         if self.catalog_result != "ok":
             return _CATALOG_SENTENCES[self.catalog_result]
-        if not self.peers:
-            return "The catalog extends a token that was kept elsewhere. It has no verifiers."
-        witnessed = self.verification.witnessed or 0
-        extent = "" if self.is_confirmed else f", but only up to snapshot {witnessed}"
+        extent = "" if self.is_confirmed else f", but only up to snapshot {self.confirmed}"
+        if self.verification.witnessed is None:
+            alone = "" if self.peers else " It has no verifiers."
+            return f"A token that is kept elsewhere confirms the catalog{extent}.{alone}"
         return f"A quorum of verifiers has just confirmed the catalog{extent}."
 
     @property
     def is_confirmed(self) -> bool:
-        """Whether it extends a token kept elsewhere, or a quorum holds its newest snapshot."""
-        is_current = not self.peers or self.verification.witnessed == self.token.number
-        return self.catalog_result == "ok" and is_current
+        """Whether something outside the home confirms the newest snapshot."""
+        return self.catalog_result == "ok" and self.confirmed == self.token.number
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -280,7 +289,7 @@ class Report:
     @property
     def exit_code(self) -> int:
         """The exit code for what the report itself found. Damage that it retells gives zero."""
-        is_inconclusive = self.catalog_result == "inconclusive"
+        is_inconclusive = self.catalog_result == "inconclusive" or bool(self.left_out)
         return exit_code(has_fault=not self.log.agrees, is_inconclusive=is_inconclusive)
 
     def _add_up(self, copies: list[CopyAtEnd]) -> Totals:
@@ -293,8 +302,7 @@ class Report:
         )
 
 
-_FAULT_WORDS = {"damaged": "damaged", "missing": "missing", "review": "awaiting review"}
 _CATALOG_SENTENCES = {
     "unwitnessed": "The catalog is consistent, but has no verifiers: it vouches only for itself.",
-    "inconclusive": "Too few verifiers answered, so the catalog could not be confirmed.",
+    "inconclusive": "The catalog could not be confirmed: too few verifiers or buckets answered.",
 }

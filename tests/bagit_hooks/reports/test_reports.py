@@ -12,6 +12,7 @@ from bagit_hooks.packages import keys
 from bagit_hooks.reports import page
 from icat_plugin.origin import Origin
 from icat_plugin.treappad.format.records import LossNote
+from tests.bagit_hooks.helpers import append
 from tests.bagit_hooks.reports.reading import found
 from tests.support.bags import make_bag, payload, write_bag
 
@@ -161,6 +162,38 @@ def test_every_format_says_when_the_log_was_edited(damaged, statement, fault):
     assert found(premis, "//p:event[p:eventType='validation']//p:eventOutcome")[1] == "fail"
     assert "pass" not in found(premis, "//p:eventOutcome")
     assert "ok" not in states(damaged, code=1).values()
+
+
+def test_a_log_that_lost_its_bad_news_does_not_make_every_copy_intact(office):
+    bag = office.add("letters")
+    office.run("audit")
+    (bag / "data/letters.txt").write_text("Rot.")
+    office.run("audit", code=1)
+    edit_ledger(office, "DELETE FROM checks WHERE result = 'damaged'")
+    assert office.summary(code=1)["result"] == "incomplete"
+    assert "intact when last checked" not in office.text(code=1)
+
+
+def test_a_package_of_a_later_release_is_not_left_out_in_silence(office):
+    office.add("maps")
+    office.run("audit")
+    append(office.home, (keys.event_key("new", 1), b'{"format":99}\n', False))
+    assert office.summary(code=3)["result"] == "incomplete"
+    assert "A later release registered 1 package" in office.text(code=3)
+    assert "A later release registered 1" in office.run("rehash", "--algorithm", "sha512").out
+
+
+@pytest.mark.parametrize("kept", ["pin", "token"])
+def test_an_older_token_confirms_the_catalog_only_so_far(office, monkeypatch, kept):
+    (settings := office.folder / "icat.toml").touch()
+    monkeypatch.setenv("ICAT_CONFIG", str(settings))
+    office.add("maps")
+    options = ["--expect", office.token] if kept == "token" else []
+    if kept == "pin":
+        office.run("pin")
+    assert "kept elsewhere confirms the catalog." in office.text(*options)
+    office.add("films")
+    assert "confirms the catalog, but only up to snapshot 1." in office.text(*options)
 
 
 def test_good_news_that_no_digest_covers_does_not_count(damaged):

@@ -6,7 +6,6 @@ tampering from before it was registered, though agreement proves nothing.
 
 import os
 import re
-import unicodedata
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -19,6 +18,7 @@ from msgspec.structs import replace
 from bagit_hooks.archivematica.mets import Digest, Statements, read_statements
 from bagit_hooks.archivematica.records import METADATA_FOLDER, is_filed_under
 from bagit_hooks.archivematica.settings import load_settings
+from bagit_hooks.packages.keys import normal_form
 from bagit_hooks.reading import BagReading
 from bagit_hooks.reading.digests import CHUNK_BYTES, algorithm_name, digest_slices
 from bagit_hooks.reading.names import UUID_PATTERN
@@ -27,6 +27,12 @@ from bagit_hooks.reading.results import decode_path
 from icat_plugin.base.errors import InconclusiveError, NotFoundError, UsageError
 from icat_plugin.base.home import Home
 
+# The disagreements go into one catalog entry, whose size is limited.
+_MOST_LISTED = 20
+_LONGEST_LISTED = 500
+
+# A sentence if the service holds it as another AIP, and the statements of its pointer file.
+_Answer = tuple[list[str], Statements]
 _Warn = Callable[[str], None]
 
 
@@ -77,7 +83,7 @@ def mismatches(
 def _spellings(location: str) -> list[str]:
     """Ingest writes a location as it is and reingest URL-encodes it. The likeliest is first."""
     paths = [f"data/{read(location)}" for read in (str, unquote, unquote_plus)]
-    return list(dict.fromkeys([*paths, *map(_composed, paths)]))
+    return list(dict.fromkeys([*paths, *map(normal_form, paths)]))
 
 
 def _files_named(wanted: set[str], reading: Reading) -> dict[str, bytes]:
@@ -87,21 +93,9 @@ def _files_named(wanted: set[str], reading: Reading) -> dict[str, bytes]:
         path = decode_path(stored)
         if path in wanted:
             found[path] = digests
-        elif _composed(path) in wanted:
-            found.setdefault(_composed(path), digests)
+        elif normal_form(path) in wanted:
+            found.setdefault(normal_form(path), digests)
     return found
-
-
-def _composed(path: str) -> str:
-    return unicodedata.normalize("NFC", path)
-
-
-# They go into one catalog entry, whose size is limited.
-_MOST_LISTED = 20
-_LONGEST_LISTED = 500
-
-# A sentence if the service holds it as another AIP, and the statements of its pointer file.
-_Answer = tuple[list[str], Statements]
 
 
 def cross_checked(

@@ -17,6 +17,7 @@ from bagit_hooks.reading.archives import formats
 from bagit_hooks.reading.archives.formats import TAR_BLOCK, is_openpgp
 from bagit_hooks.reading.orders import Fetched, OnBytes
 from bagit_hooks.reading.paths import is_mounted
+from bagit_hooks.reading.results import reported
 from icat_plugin.base.errors import InconclusiveError, NotFoundError
 from icat_plugin.base.files import DISK
 from icat_plugin.base.home import Home
@@ -157,7 +158,7 @@ def fetch(home: Home, uuid: str, on_bytes: OnBytes) -> Iterator[Fetched]:
             yield Fetched(chunks, is_generated=not record.is_archive)
             return
         expected = body.length or record.size or 0
-        with spooled(spool_folder(settings.spool), _counted(chunks, on_bytes), expected) as path:
+        with spooled(spool_folder(settings.spool), reported(chunks, on_bytes), expected) as path:
             yield Fetched(path, is_spooled=True)
 
 
@@ -175,9 +176,3 @@ def _refuse_stump(start: bytes, body: Body, record: ServiceRecord) -> None:
         raise CodedError(Cause("download-empty"))
     if len(start) < TAR_BLOCK and not record.is_archive:
         raise CodedError(Cause("download-incomplete"))
-
-
-def _counted(chunks: Iterable[bytes], on_bytes: OnBytes) -> Iterator[bytes]:
-    for chunk in chunks:
-        on_bytes(len(chunk))
-        yield chunk

@@ -22,7 +22,7 @@ from bagit_hooks.packages import keys
 from bagit_hooks.packages.compare import ListedFiles
 from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.verdict import exit_code
-from icat_plugin.base.errors import InconclusiveError, TamperedError, UsageError
+from icat_plugin.base.errors import InconclusiveError, UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.base.times import format_date
 from icat_plugin.origin import Origin
@@ -53,11 +53,6 @@ class Proved:
     def exit_code(self) -> int:
         """Non-zero if the export was inconclusive."""
         return exit_code(has_fault=False, is_inconclusive=self.is_inconclusive)
-
-
-def archive_name(package_id: str) -> str:
-    """The file name for a package's evidence as a zip."""
-    return f"{_bag_name(package_id)}.zip"
 
 
 def write_zip(
@@ -171,21 +166,15 @@ def _file_lines(origin: Origin, statement: Statement, cuts: list[bytes]) -> Iter
     """On the way, it adds to `cuts` the key at which each further proof is to begin."""
     package, version = statement.package, statement.version
     prefix, high = keys.files_range(package.id, version.number)
-    listed, size = (
-        ListedFiles(package.id, version, origin.scan(prefix, high, origin.token.number)),
-        0,
-    )
+    listed = ListedFiles(package.id, version, origin.scan(prefix, high, origin.token.number))
+    size = 0
     for path, value in listed:
         if size >= PROOF_BYTES:
             cuts.append(prefix + path)
             size = 0
         size += len(prefix) + len(path) + len(value)
         yield contents.encode_file(version, path, value)
-    if not listed.is_sound:
-        raise TamperedError(
-            f"The catalog's entries for {package.id} are not the list that its version sealed.",
-            "Somebody else has written to the catalog. Keep its files, and run `icat audit`.",
-        )
+    listed.require_sound()
 
 
 def _write_bag(create: _Create, payload: _Files, timestamps: dict[int, bytes]) -> None:

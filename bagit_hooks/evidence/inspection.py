@@ -17,14 +17,13 @@ from bagit_hooks.packages.judging import judge, order_for
 from bagit_hooks.packages.verdict import Verdict
 from bagit_hooks.reading import BagReading, decode_path, expected_bytes, read_bag
 from bagit_hooks.reading.folders.ignoring import without_clutter
+from bagit_hooks.reading.names import PAYLOAD_PREFIX
 from bagit_hooks.stores.backends import existing_place
 from bagit_hooks.stores.reading import read_place
 from icat_plugin.base.errors import InconclusiveError, UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.peers.identity.site import Card
 from icat_plugin.treappad import Token
-
-_PAYLOAD = "data/"
 
 
 def check_proof(
@@ -42,7 +41,7 @@ def check_proof(
     """
     place = existing_place(os.path.abspath(bag)) if bag else None
     roots = [root for file in timestamp_roots for root in read_roots(file)]
-    with read_bag(path, keep=f"(?:{_PAYLOAD}|{contents.TIMESTAMPS}).*") as reading:
+    with read_bag(path, keep=f"(?:{PAYLOAD_PREFIX}|{contents.TIMESTAMPS}).*") as reading:
         evidence = check_evidence(_payload(path, reading))
         stamped = Payload(_paths_under(contents.TIMESTAMPS, reading), reading.open_kept)
         replies = stamped_replies(evidence, stamped) if roots else ()
@@ -59,7 +58,7 @@ def _paths_under(folder: str, reading: BagReading) -> set[str]:
 def _payload(path: Path, reading: BagReading) -> Payload:
     if reading.unreadable:
         raise InconclusiveError(f"The evidence could not be read: {reading.unreadable[0]}")
-    paths = _paths_under(_PAYLOAD, reading)
+    paths = _paths_under(PAYLOAD_PREFIX, reading)
     if reading.is_complete and paths.isdisjoint(contents.FIXED_PATHS):
         raise UsageError(
             f"{path} is not evidence.", "Give what `icat prove` wrote, and the package with --bag."

@@ -17,6 +17,7 @@ from bagit_hooks.operations.amending import (
     not_intact,
     place_meant,
 )
+from bagit_hooks.operations.examine import Examined
 from bagit_hooks.operations.session import checked_reason
 from bagit_hooks.packages.judging import archive_digest
 from bagit_hooks.packages.package import Copy, Package
@@ -55,22 +56,6 @@ class Proposal(NamedTuple):
     def is_among(self, codes: Sequence[str]) -> bool:
         """Whether one of these codes, from a dry run, names this change."""
         return self.code in codes or self.former_code in codes
-
-
-class _Seen(NamedTuple):
-    """A copy, what was read there, and how that compares with the catalog."""
-
-    copy: Copy
-    reading: Reading
-    verdict: Verdict
-
-    @property
-    def is_absent(self) -> bool:
-        return self.reading.facts.outcome == "absent"
-
-    @property
-    def is_reported_deleted(self) -> bool:
-        return self.is_absent and self.verdict.result == "review"
 
 
 def accept(
@@ -170,12 +155,12 @@ class _Acceptor:
                 order = ReadOrder(copy.place, package.version.algorithms, validate=True)
                 reading = readings.enter_context(self._amender.read(package, order))
                 verdict = self._amender.examiner.examine(package, copy, reading)
-                seen.append(_Seen(copy, reading, verdict))
+                seen.append(Examined(copy, reading, verdict))
             if self._is_whole_store and all(one.verdict.result == "ok" for one in seen):
                 return Amended(package.id, copies[0].place, "unchanged")
             return self._refusal(package, seen) or self._record(package, seen)
 
-    def _refusal(self, package: Package, seen: list[_Seen]) -> Amended | None:
+    def _refusal(self, package: Package, seen: list[Examined]) -> Amended | None:
         present = [one for one in seen if not one.is_absent]
         for one in seen:
             if one.verdict.result == "unchecked":
@@ -199,7 +184,7 @@ class _Acceptor:
         refusals = (self._inadmissible(package, one) for one in _changed(package, seen))
         return next(filter(None, refusals), None)
 
-    def _inadmissible(self, package: Package, seen: _Seen) -> Amended | None:
+    def _inadmissible(self, package: Package, seen: Examined) -> Amended | None:
         copy, reading, verdict = seen
         if unread := admission.why_unchecked(reading.facts):
             return Amended(package.id, copy.place, "unchecked", verdict, tuple(unread))
@@ -217,7 +202,7 @@ class _Acceptor:
             )
         return None
 
-    def _objection(self, package: Package, seen: _Seen) -> str:
+    def _objection(self, package: Package, seen: Examined) -> str:
         """Why a change is not taken to be meant, even if the bag is valid."""
         verdict, holdings = seen.verdict, self._amender.holdings
         payload = "" if package.version.folder else PAYLOAD_PREFIX
@@ -237,7 +222,7 @@ class _Acceptor:
             return "The change is not one of its tag files."
         return ""
 
-    def _cautions(self, package: Package, changed: list[_Seen]) -> tuple[str, ...]:
+    def _cautions(self, package: Package, changed: list[Examined]) -> tuple[str, ...]:
         """Say when recorded payload is about to be given up, and where it can still be had."""
         payload = "" if package.version.folder else PAYLOAD_PREFIX
         if not changed or changed[0].verdict.is_only_mended:
@@ -256,7 +241,7 @@ class _Acceptor:
             )
         return (f"{what}, and no other copy is known to have them.",)
 
-    def _record(self, package: Package, seen: list[_Seen]) -> Amended:
+    def _record(self, package: Package, seen: list[Examined]) -> Amended:
         deleted = [one for one in seen if one.is_reported_deleted and one.copy in package.copies]
         present = [one for one in seen if not one.is_absent]
         changed = _changed(package, seen)
@@ -288,7 +273,7 @@ class _Acceptor:
         warnings += [*facts.warnings, *map(str, event.marks), *cautions]
         return Amended(package.id, event.place, "accepted", source.verdict, (), tuple(warnings))
 
-    def _accepted(self, package: Package, source: _Seen, present: list[_Seen]) -> Event:
+    def _accepted(self, package: Package, source: Examined, present: list[Examined]) -> Event:
         """A new place takes over from the old one, if there was just one."""
         copy = source.copy
         is_moving = len(package.copies) == 1 and package.copies[0].place != copy.place
@@ -314,7 +299,7 @@ class _Acceptor:
         )
 
 
-def _proposal(package: Package, changed: list[_Seen], deleted: list[_Seen]) -> Proposal:
+def _proposal(package: Package, changed: list[Examined], deleted: list[Examined]) -> Proposal:
     copy, reading, verdict = (changed or deleted)[0]
     notes = [f"The copy at {one.copy.place} is to be withdrawn." for one in deleted]
     notes += map(str, admission.marks_for(reading.facts))
@@ -342,7 +327,7 @@ def _has_bytes(files: Iterable[tuple[str, int]], prefix: str) -> bool:
     return any(size and path.startswith(prefix) for path, size in files)
 
 
-def _changed(package: Package, seen: list[_Seen]) -> list[_Seen]:
+def _changed(package: Package, seen: list[Examined]) -> list[Examined]:
     """Another place, or an archive with no digest on record, is worth a version too."""
     return [
         one
@@ -360,7 +345,7 @@ def _state(package: Package, verdict: Verdict) -> str:
     return verdict.result
 
 
-def _left_behind(home: Home, package: Package, seen: list[_Seen], event: Event) -> list[str]:
+def _left_behind(home: Home, package: Package, seen: list[Examined], event: Event) -> list[str]:
     old = event.old_place
     if old and backend_for(old).is_present(home, old, or_link=True):
         return [f"{event.old_place} is still there, and is no longer audited."]

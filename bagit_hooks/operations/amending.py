@@ -12,7 +12,7 @@ import msgspec
 
 from bagit_hooks.operations import admission
 from bagit_hooks.operations.examine import Examiner
-from bagit_hooks.operations.session import SealResult, Session, open_session
+from bagit_hooks.operations.session import SealResult, Session, changed_meanwhile, open_session
 from bagit_hooks.packages.holdings import copy_place
 from bagit_hooks.packages.package import Copy, Package
 from bagit_hooks.packages.verdict import Verdict
@@ -115,10 +115,7 @@ class Amender:
         with self.session.writing():
             newest = self.holdings.get(package.id)
             if len(newest.events) != len(package.events):
-                raise InconclusiveError(
-                    f"Somebody else changed the record of {package.id} meanwhile.",
-                    "Look at its history, and try again.",
-                )
+                raise changed_meanwhile(package)
             yield newest
 
     def finish(self, results: Iterable[Amended], *, seal: bool = True) -> Amendment:

@@ -1,6 +1,7 @@
 """Judge a copy in its setting: an unmounted store is no deletion, and a reingest no attack."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
@@ -20,6 +21,24 @@ from bagit_hooks.stores.presence import Presence
 from bagit_hooks.stores.settings import Stores
 from icat_plugin.base.errors import IcatError
 from icat_plugin.base.home import Home
+
+
+class Examined(NamedTuple):
+    """A copy, what was read there, and how that compares with the catalog."""
+
+    copy: Copy
+    reading: Reading
+    verdict: Verdict
+
+    @property
+    def is_absent(self) -> bool:
+        """Whether nothing was found at the copy's place."""
+        return self.reading.facts.outcome == "absent"
+
+    @property
+    def is_reported_deleted(self) -> bool:
+        """Whether it is absent, and its storage says that it was deleted."""
+        return self.is_absent and self.verdict.result == "review"
 
 
 class Examiner:

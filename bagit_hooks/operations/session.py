@@ -19,7 +19,7 @@ from bagit_hooks.packages.records import Description, Event, FileList, Version
 from bagit_hooks.packages.verdict import exit_code
 from bagit_hooks.reading.orders import Reading
 from bagit_hooks.stores.backends import backend_for
-from icat_plugin.base.errors import UsageError
+from icat_plugin.base.errors import InconclusiveError, UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.origin import Origin
 from icat_plugin.treappad.format.entries import ChangeFields
@@ -196,6 +196,14 @@ def open_session(home: Home, who: str, *, may_create: bool = False) -> Iterator[
         AuditLog(home, is_optional=True) as audit_log,
     ):
         yield Session(origin, audit_log, who)
+
+
+def changed_meanwhile(package: Package) -> InconclusiveError:
+    """The error for a package that got a new event while an operation was reading it."""
+    return InconclusiveError(
+        f"Somebody else changed the record of {package.id} meanwhile.",
+        "Look at its history, and try again.",
+    )
 
 
 def local_user() -> str:

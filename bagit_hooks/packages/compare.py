@@ -25,6 +25,7 @@ from bagit_hooks.packages.verdict import MAX_LISTED, Difference, DifferenceKind
 from bagit_hooks.reading.orders import ReadFacts, Reading
 from bagit_hooks.reading.results import decode_path, encode_path
 from bagit_hooks.reading.spill import SortedRecords
+from icat_plugin.base.errors import TamperedError
 from icat_plugin.treappad.format.entries import TreeEntry
 
 _CONTENT_WIDTH = value_width([FIRST_ALGORITHM])
@@ -39,7 +40,7 @@ class ListedFiles:
 
     def __init__(self, package_id: str, version: Version, entries: Iterable[TreeEntry]) -> None:
         self._start = len(keys.files_range(package_id, version.number)[0])
-        self._version = version
+        self._id, self._version = package_id, version
         self._entries = entries
         self.is_sound = False
 
@@ -59,6 +60,14 @@ class ListedFiles:
                 is_sound = False
             yield path, value
         self.is_sound = is_sound and listed.digest == version.list_digest
+
+    def require_sound(self) -> None:
+        """Raise TamperedError if anything was planted. Call it once all files have been read."""
+        if not self.is_sound:
+            raise TamperedError(
+                f"The catalog's list of the files of {self._id} was added to after it was made.",
+                "Somebody else has written to the catalog. Keep its files, and run `icat audit`.",
+            )
 
 
 @dataclass

@@ -237,7 +237,7 @@ def _apply(package: Package, event: Event, snapshot: int, versions: dict[int, Tr
     if (event.kind == "registered") == package.is_registered:
         raise ValueError("a package is registered first, and once")
     leaving = _leaving(package, event)
-    brings_copy = event.kind in ("registered", "copy", "accepted", "moved")
+    brings_copy = event.kind in records.ARRIVALS
     if brings_copy and (not event.place or "\0" in event.place + event.root):
         raise ValueError("it names no place")
     if event.kind == "copy" and (package.is_withdrawn or package.copy_at(event.place)):

@@ -25,6 +25,8 @@ Time = Annotated[float, msgspec.Meta(ge=0, lt=END_OF_TIME)]
 EventKind = Literal[
     "registered", "copy", "accepted", "moved", "withdrawn", "rehashed", "repaired", "explained"
 ]
+# The events that put a copy at their `place`.
+ARRIVALS = ("registered", "copy", "accepted", "moved")
 
 
 class NewerFormatError(ValueError):

@@ -4,7 +4,6 @@ Nothing here is trusted to be right: the caller hashes what it gets.
 """
 
 import os
-import unicodedata
 from collections.abc import Collection, Generator, Iterable, Iterator
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -12,9 +11,10 @@ from pathlib import Path
 from bagit_hooks.reading.archives.sources import SeekableFile, StoredFile
 from bagit_hooks.reading.archives.split import open_archive
 from bagit_hooks.reading.names import inside_path
+from bagit_hooks.reading.paths import unicode_forms
 from bagit_hooks.reading.remote import FileUnreadableError, RemoteFolder
 from bagit_hooks.reading.request import ReadingConfig
-from bagit_hooks.reading.results import Progress, encode_path
+from bagit_hooks.reading.results import Progress, encode_path, reported
 from bagit_hooks.reading.spill import Spool
 from bagit_hooks.reading.storage import OpenFile, ReadError, open_base
 
@@ -51,34 +51,28 @@ def extract(
             for chunk in content:
                 spool.append(chunk)
             file = StoredFile(spool.fileno(), "The archive")
-        spellings = {form: path for path in paths for form in _forms(path)}
+        spellings = {form: path for path in paths for form in unicode_forms(path)}
         yield from extract_members(file, spellings | {p: p for p in paths}, progress, config)
 
 
 def archive_chunks(content: Content, progress: Progress) -> Iterator[bytes]:
     """An archive's own bytes. A folder has none."""
     if isinstance(content, SeekableFile):
-        yield from _reported(content.whole(), progress)
+        yield from reported(content.whole(), progress)
     elif isinstance(content, Iterable):
         yield from content
     elif isinstance(content, Path) and os.path.isfile(content):
         with open_archive(content) as file:
-            yield from _reported(file.whole(), progress)
-
-
-def _reported(chunks: Iterable[bytes], progress: Progress) -> Iterator[bytes]:
-    for chunk in chunks:
-        progress(len(chunk))
-        yield chunk
+            yield from reported(file.whole(), progress)
 
 
 def _from_server(folder: RemoteFolder, paths: Collection[str], progress: Progress) -> Extracted:
-    wanted = {form for path in paths for form in _forms(path)}
+    wanted = {form for path in paths for form in unicode_forms(path)}
     found = {file.path: file for file in folder.listing() if file.path in wanted}
     for path in paths:
-        if form := next(filter(found.__contains__, _forms(path)), None):
+        if form := next(filter(found.__contains__, unicode_forms(path)), None):
             with closing(folder.chunks(found[form])) as chunks:
-                yield path, _until_failure(_reported(chunks, progress))
+                yield path, _until_failure(reported(chunks, progress))
 
 
 def _from_folder(folder: Path, paths: Collection[str], progress: Progress) -> Extracted:
@@ -93,20 +87,12 @@ def _from_folder(folder: Path, paths: Collection[str], progress: Progress) -> Ex
 
 
 def _open_any_form(base: int, path: str) -> OpenFile | None:
-    for form in _forms(path):
+    for form in unicode_forms(path):
         try:
             return OpenFile(base, encode_path(form))
         except ReadError:
             continue
     return None
-
-
-def _forms(path: str) -> Iterable[str]:
-    if path.isascii():
-        return (path,)
-    return dict.fromkeys(
-        (path, unicodedata.normalize("NFC", path), unicodedata.normalize("NFD", path))
-    )
 
 
 def _until_failure(chunks: Iterator[bytes]) -> Iterator[bytes]:

@@ -27,6 +27,12 @@ _NOT_FILES = {
     stat.S_IFCHR: "is a device, not a file",
     stat.S_IFBLK: "is a device, not a file",
 }
+_MD5SUM_ESCAPES = {"\\\\": "\\", "\\n": "\n", "\\r": "\r"}
+
+
+def unescape_md5sum(spelling: str) -> str:
+    """A name from a line that `md5sum` starts with a backslash, to say that it has escapes."""
+    return re.sub(r"\\[\\nr]", lambda found: _MD5SUM_ESCAPES[found[0]], spelling)
 
 
 def why_not_a_file(mode: int) -> str:

@@ -2,11 +2,19 @@
 
 import os
 import unicodedata
+from collections.abc import Iterable
 
 
 def is_under(place: str, folder: str) -> bool:
     """Whether a place is the folder or lies in it, going by their spelling alone."""
     return place == folder or place.startswith(folder.rstrip("/") + "/")
+
+
+def unicode_forms(path: str) -> Iterable[str]:
+    """The path, and then each other way in which a file system may store its letters."""
+    if path.isascii():
+        return (path,)
+    return dict.fromkeys([path, *(unicodedata.normalize(form, path) for form in ("NFC", "NFD"))])
 
 
 def locate(path: str) -> str:
@@ -15,8 +23,7 @@ def locate(path: str) -> str:
         return path
     parent, name = os.path.split(path)
     parent = locate(parent) if parent != path else parent
-    forms = (name, unicodedata.normalize("NFC", name), unicodedata.normalize("NFD", name))
-    spellings = [os.path.join(parent, form) for form in forms]
+    spellings = [os.path.join(parent, form) for form in unicode_forms(name)]
     return next(filter(os.path.lexists, spellings), path)
 
 

@@ -1,7 +1,7 @@
 """What one read of a bag tells: its files, its faults and its warnings."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import BinaryIO, NamedTuple, Self, TypeAlias
@@ -23,6 +23,13 @@ _LONGEST_MESSAGE = 500
 
 class UnreadableError(CodedError):
     """The bag could not be read, which says nothing about whether it is sound."""
+
+
+def reported(chunks: Iterable[bytes], progress: Progress) -> Iterator[bytes]:
+    """The chunks, with the size of each told to `progress`."""
+    for chunk in chunks:
+        progress(len(chunk))
+        yield chunk
 
 
 def encode_path(path: str) -> bytes:

@@ -16,7 +16,7 @@ from bagit_hooks.reading.digests import DIGEST_SIZES
 from bagit_hooks.reading.paths import is_under
 from bagit_hooks.reading.results import encode_path
 from bagit_hooks.reports.spreadsheet import as_cell
-from icat_plugin.base.errors import EXIT_INCONCLUSIVE, EXIT_OK, TamperedError
+from icat_plugin.base.errors import EXIT_INCONCLUSIVE, EXIT_OK
 from icat_plugin.base.home import Home
 from icat_plugin.origin import Origin
 from icat_plugin.treappad import Token
@@ -78,11 +78,7 @@ def _files(holdings: Holdings, package: Package, export: Export) -> Iterator[Rec
     for path, value in listed:
         export.files += 1
         yield decode_file(package.version, path, value)
-    if not listed.is_sound:
-        raise TamperedError(
-            f"Entries were added to the files of {package.id} after they were recorded.",
-            "Do not use this export. Run `icat audit`.",
-        )
+    listed.require_sound()
 
 
 def _with_paths(listed: _Listed, *, is_alone: bool) -> _Files:

@@ -16,7 +16,7 @@ from bagit_hooks.packages.additions import catalog_additions
 from bagit_hooks.packages.counting import CopyState, good_copies
 from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.packages.package import Package, assemble
-from bagit_hooks.packages.records import is_in_doubt
+from bagit_hooks.packages.records import ARRIVALS, is_in_doubt
 from bagit_hooks.reports.incidents import Incidents
 from bagit_hooks.reports.log import open_log
 from bagit_hooks.reports.model import STATES, CopyAtEnd, Report
@@ -33,8 +33,6 @@ from icat_plugin.origin import Origin, Verification
 from icat_plugin.peers.witnessing.known import peer_states
 from icat_plugin.pin import configuration_concern, load_pin
 from icat_plugin.treappad import Token
-
-_ARRIVALS = ("registered", "copy", "accepted", "moved")
 
 
 class Format(NamedTuple):
@@ -161,7 +159,7 @@ def _as_at(origin: Origin, package: Package, until: float) -> Package:
 def _copies(package: Package, stores: Stores) -> Iterator[CopyAtEnd]:
     recorded = {event.place: event.time for event in package.events}
     # A repair follows its own check, and must not set that aside.
-    arrived = {event.place: event.time for event in package.events if event.kind in _ARRIVALS}
+    arrived = {event.place: event.time for event in package.events if event.kind in ARRIVALS}
     for copy in package.copies:
         store = stores.of(copy.place, copy.root).name
         yield CopyAtEnd(

@@ -9,7 +9,7 @@ from typing import Literal
 from bagit_hooks.operations.repair.checking import Checker, open_checker
 from bagit_hooks.operations.repair.plan import Confirmed, CopyPlan, PackagePlan, Plan, Step
 from bagit_hooks.operations.repair.sources import is_as_planned, stage_files
-from bagit_hooks.operations.session import MAX_REASON, SealResult
+from bagit_hooks.operations.session import MAX_REASON, SealResult, changed_meanwhile
 from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.records import Event
 from bagit_hooks.packages.verdict import FAULTS, Verdict, exit_code
@@ -172,10 +172,7 @@ class _PackageRepair:
         newest = self._session.holdings.get(self._package.id)
         is_same = newest.versions == self._package.versions and plan.copy in newest.copies
         if len(newest.events) != self._events or not is_same:
-            raise InconclusiveError(
-                f"Somebody else changed the record of {newest.id} meanwhile.",
-                "Look at its history, and try again.",
-            )
+            raise changed_meanwhile(newest)
         self._checker.safety.check(newest, plan.copy, plan.steps, plan.is_whole)
         return self._checker.safety.checked_writer(plan.copy)
 

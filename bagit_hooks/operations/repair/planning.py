@@ -4,8 +4,8 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
-from typing import NamedTuple
 
+from bagit_hooks.operations.examine import Examined
 from bagit_hooks.operations.repair import plan as rules
 from bagit_hooks.operations.repair.checking import Checker, open_checker
 from bagit_hooks.operations.repair.plan import CopyPlan, PackagePlan, Plan, Step
@@ -17,7 +17,6 @@ from bagit_hooks.packages.package import Copy, Package
 from bagit_hooks.packages.records import FIRST_ALGORITHM, decode_file
 from bagit_hooks.packages.verdict import FAULTS, Difference, Verdict
 from bagit_hooks.reading.names import DECLARATION, PAYLOAD_FOLDER, PAYLOAD_PREFIX
-from bagit_hooks.reading.orders import Reading
 from bagit_hooks.stores.backends import backend_for
 from bagit_hooks.stores.reading import ReadProgress
 from bagit_hooks.stores.writing import WHOLE
@@ -38,14 +37,6 @@ _PLANTED = UsageError(
     "Entries were planted among this version's files in the catalog.",
     "Somebody else has written there. Keep its files, and run `icat verify --deep`.",
 )
-
-
-class _Seen(NamedTuple):
-    """A copy, what was read there, and how that compares with the catalog."""
-
-    copy: Copy
-    reading: Reading
-    verdict: Verdict
 
 
 @naming_storage_failures
@@ -91,7 +82,7 @@ class _Planner:
     def __init__(self, checker: Checker, current: Package, readings: ExitStack) -> None:
         self._checker, self._current, self._readings = checker, current, readings
         self._package = checker.sealed.load(current.id)
-        self._seen: dict[str, _Seen] = {}
+        self._seen: dict[str, Examined] = {}
 
     def plan(self, suspects: set[str]) -> PackagePlan:
         """The audit log says only which copies to read first. If that is not enough, all are."""
@@ -122,7 +113,7 @@ class _Planner:
             self._readings.enter_context(reading)
             if verdict.cause_code == "store-empty" and self._is_marked_present(copy):
                 verdict = Verdict("missing")
-            self._seen[copy.place] = _Seen(copy, reading, verdict)
+            self._seen[copy.place] = Examined(copy, reading, verdict)
 
     def _is_marked_present(self, copy: Copy) -> bool:
         writer = self._checker.safety.writer(copy)
@@ -145,7 +136,7 @@ class _Planner:
             sources.ask(checker.home, copy.place, checker.batch.advance)
         return tuple(self._completed(plan, sources) for plan in plans)
 
-    def _needs(self, seen: _Seen) -> CopyPlan:
+    def _needs(self, seen: Examined) -> CopyPlan:
         """The steps that one copy needs, as yet with no sources for single files."""
         plan, safety = CopyPlan(seen.copy, seen.verdict), self._checker.safety
         if seen.verdict.result == "ok":
@@ -162,7 +153,7 @@ class _Planner:
         except OSError as error:
             return CopyPlan(seen.copy, seen.verdict, refusal=str(storage_failure(error)))
         doubts = list(rules.doubts_about(self._package, differences, self._recorded_digest))
-        if seen.reading.facts.outcome != "absent":
+        if not seen.is_absent:
             doubts += safety.doubts(self._package, seen.copy)
         return replace(plan, doubts=tuple(doubts))
 
@@ -173,7 +164,9 @@ class _Planner:
                 return True
         return False
 
-    def _with_steps(self, plan: CopyPlan, seen: _Seen, differences: list[Difference]) -> CopyPlan:
+    def _with_steps(
+        self, plan: CopyPlan, seen: Examined, differences: list[Difference]
+    ) -> CopyPlan:
         package, facts, mended = self._package, seen.reading.facts, set(seen.verdict.mended)
         is_archive = rules.should_be_archive(seen.copy, facts)
         if seen.verdict.is_only_mended or (mended and (is_archive or not rules.is_folder(facts))):
@@ -220,7 +213,7 @@ class _Planner:
             return replace(plan, by_hand=(why, *(how or [_BY_HAND])))
         return plan
 
-    def _differences(self, seen: _Seen) -> list[Difference]:
+    def _differences(self, seen: Examined) -> list[Difference]:
         """All of them, though a verdict lists only so many."""
         if not seen.verdict.unlisted:
             return list(seen.verdict.differences)

@@ -10,7 +10,7 @@ from bagit_hooks.operations.repair.plan import CopyPlan, Step
 from bagit_hooks.reading.digests import CHUNK_BYTES
 from bagit_hooks.reading.extraction import Extracted
 from bagit_hooks.reading.orders import Reading
-from bagit_hooks.reading.results import decode_path
+from bagit_hooks.reading.results import decode_path, reported
 from bagit_hooks.reading.spill import Span, Spool
 from bagit_hooks.stores.backends import backend_for
 from bagit_hooks.stores.writing import WHOLE, Writer
@@ -93,12 +93,7 @@ def stage_files(home: Home, steps: Iterable[Step], writer: Writer, advance: Adva
         elif step.action == "make-folder":
             writer.stage_folder(step.path)
     for place, left in by_source.items():
-        with closing(_read(home, place, set(left), advance)) as files:
-            for path, chunks in files:
-                with suppress(_WrongBytesError):
-                    if path in left:
-                        _stage_each(left[path], _counted(chunks, place, advance), writer)
-                        del left[path]
+        _stage_from(home, place, left, writer, advance)
         if left:
             what = f"{path} in {place}" if (path := next(iter(left))) else place
             raise InconclusiveError(
@@ -133,6 +128,18 @@ def _read(home: Home, place: str, paths: Collection[str], advance: Advance) -> E
         yield from backend.read_files(home, place, paths, lambda _: advance(0, place))
 
 
+def _stage_from(
+    home: Home, place: str, left: dict[str, list[Step]], writer: Writer, advance: Advance
+) -> None:
+    """Stage the files that one source gives right, and take them out of `left`."""
+    with closing(_read(home, place, set(left), advance)) as files:
+        for path, chunks in files:
+            with suppress(_WrongBytesError):
+                if path in left:
+                    _stage_each(left[path], reported(chunks, lambda n: advance(n, place)), writer)
+                    del left[path]
+
+
 def _stage_each(steps: list[Step], chunks: Iterable[bytes], writer: Writer) -> None:
     if len(steps) == 1:
         writer.stage(steps[0].path, _checked(chunks, steps[0]))
@@ -144,12 +151,6 @@ def _stage_each(steps: list[Step], chunks: Iterable[bytes], writer: Writer) -> N
             with spool.open(Span(0, spool.size)) as stream:
                 again = iter(partial(stream.read, CHUNK_BYTES), b"")
                 writer.stage(step.path, _checked(again, step))
-
-
-def _counted(chunks: Iterable[bytes], place: str, advance: Advance) -> Iterator[bytes]:
-    for chunk in chunks:
-        advance(len(chunk), place)
-        yield chunk
 
 
 def _checked(chunks: Iterable[bytes], step: Step) -> Iterator[bytes]:

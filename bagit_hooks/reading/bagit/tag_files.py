@@ -29,7 +29,6 @@ _IDENTIFIER_LINE = re.compile(r"external-identifier[ \t]*:(.*)", re.IGNORECASE)
 _MOST_IDENTIFIERS = 10
 _OXUM = re.compile(r"([0-9]{1,30})\.([0-9]{1,30})")
 _UNDECODED_BYTE = re.compile("[\udc80-\udcff]")
-_MD5SUM_ESCAPES = {"\\\\": "\\", "\\n": "\n", "\\r": "\r"}
 
 
 class Declaration(NamedTuple):
@@ -148,7 +147,7 @@ class TagFile:
             if backslash or separator == " *":
                 self._warn("has the * or \\ marks of md5sum, which are not BagIt", f"line {number}")
             if backslash:
-                spelling = re.sub(r"\\[\\nr]", lambda found: _MD5SUM_ESCAPES[found[0]], spelling)
+                spelling = names.unescape_md5sum(spelling)
             if len(digest) != digits:
                 self._fault(f"line {number} has {len(digest)} digits of checksum, not {digits}")
             if path := self._inside(spelling):

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from typing import BinaryIO, NamedTuple
 
 from bagit_hooks.reading.digests import DIGEST_SIZES, algorithm_name
+from bagit_hooks.reading.names import unescape_md5sum
 from bagit_hooks.reading.results import BagRemarks
 
 _ALGORITHM = r"md5|sha-?(?:1|224|256|384|512)|sha3[-_](?:224|256|384|512)|blake2[bs]|b2"
@@ -38,7 +39,6 @@ _DIGEST = re.compile(rf"(?<![0-9A-Za-z]){_HEX}(?![0-9A-Za-z.])")
 _SPACED_DIGEST = re.compile(r"(?:[0-9A-Fa-f]{2} ){15,63}[0-9A-Fa-f]{2}\s*")
 # As hashdeep writes it, or a spreadsheet saves it.
 _HASHDEEP_COLUMNS = re.compile(r'[" ]*%%%% (?=.*filename)[^,;\t]*([,;\t]).*', re.IGNORECASE)
-_GNU_ESCAPES = {"\\\\": "\\", "\\n": "\n", "\\r": "\r"}
 _LONGEST_LINE = 16 << 10
 # A sidecar may have a few lines of words round its checksum.
 _MOST_SIDECAR_LINES = 6
@@ -145,7 +145,7 @@ class ChecksumList:
         if not algorithm or len(digest) != 2 * DIGEST_SIZES[algorithm]:
             return None
         if escaped:
-            name = re.sub(r"\\[\\nr]", lambda found: _GNU_ESCAPES[found[0]], name)
+            name = unescape_md5sum(name)
         # A checksum of standard input has no name.
         is_nameless = self._is_sidecar and name.strip() in ("-", "stdin")
         return [Claim("" if is_nameless else name, algorithm, digest.lower())]

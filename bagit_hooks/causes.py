@@ -76,7 +76,7 @@ WORDINGS = {
         "Check the free space in the service's internal location.",
     ),
     "s3-away": Wording(
-        "The object store of {place} is away: {reason}.",
+        "The object store of {place} cannot be reached: {reason}.",
         "Check the store's endpoint and the network, and that the server is running.",
     ),
     "s3-busy": Wording(
@@ -165,7 +165,7 @@ WORDINGS = {
     "file-mended": Wording(
         "{path} now matches the bag's own manifest, as it did not when it was recorded."
     ),
-    "more-files-mended": Wording("So does each of {files}."),
+    "more-files-mended": Wording("The same holds for {files}."),
     "now-valid": Wording("This copy is now a valid bag, by the manifests that were recorded."),
     # The store reports a change.
     "reported-deletion": Wording("Archivematica reports that {what} was deleted."),
@@ -175,7 +175,7 @@ WORDINGS = {
         "Accept the change once the reingest has ended. If it was given up, remove that file.",
     ),
     "mets-events": Wording("The latest PREMIS events in its METS file: {events}."),
-    "mets-no-events": Wording("Its METS file has no PREMIS event that speaks for one."),
+    "mets-no-events": Wording("Its METS file has no PREMIS event of a reingest or a deletion."),
     "mets-not-fetched": Wording(
         "Caution: its METS file could not be fetched to look for PREMIS events."
     ),

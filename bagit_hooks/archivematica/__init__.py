@@ -1,1 +1,1 @@
-"""Archivematica's Storage Service, which is asked where packages are and believed in nothing."""
+"""Archivematica's Storage Service, which says where packages are. No check relies on it."""

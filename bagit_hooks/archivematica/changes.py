@@ -56,7 +56,9 @@ def _is_start_of_reingest(record: ServiceRecord, verdict: Verdict) -> bool:
 def _describe_reingest(
     client: ServiceClient, record: ServiceRecord, verdict: Verdict
 ) -> list[Cause]:
-    """Empty unless a reingest could explain the verdict.
+    """The causes that describe a reingest.
+
+    Empty unless a reingest could explain the verdict.
 
     The service's marker never goes away, so alone it would excuse all later damage. But every
     reingest rewrites the METS file.
@@ -101,7 +103,10 @@ def _describe(events: Counter[MetsEvent]) -> Cause:
 
 
 def _cautions(verdict: Verdict) -> Iterator[Cause]:
-    """A reingest adds and removes derivatives, but changes no object and removes no original."""
+    """The differences that a reingest would not explain.
+
+    A reingest adds and removes derivatives, but changes no object and removes no original.
+    """
     originals = [path for path in verdict.paths("missing") if not _DERIVATIVE.search(path)]
     for paths, code in (
         (verdict.paths("changed"), "objects-changed"),

@@ -282,7 +282,7 @@ class ServiceClient:
             raise self._unexpected(response)
         body = read_body(self._chunks(response), _LARGEST_REPLY)
         if body is None:
-            raise self._not_the_service("sent a reply of absurd length")
+            raise self._not_the_service("sent a reply that is far too long")
         return body
 
     def _decode(self, response: httpx.Response, kind: type[T]) -> T:

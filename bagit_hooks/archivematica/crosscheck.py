@@ -81,7 +81,10 @@ def mismatches(
 
 
 def _spellings(location: str) -> list[str]:
-    """Ingest writes a location as it is and reingest URL-encodes it. The likeliest is first."""
+    """The paths that a location in a METS file may stand for.
+
+    Ingest writes a location as it is and reingest URL-encodes it. The likeliest is first.
+    """
     paths = [f"data/{read(location)}" for read in (str, unquote, unquote_plus)]
     return list(dict.fromkeys([*paths, *map(normal_form, paths)]))
 
@@ -137,7 +140,10 @@ def _disagreements(
     read_again: Callable[[ReadOrder], Reading],
     warn: _Warn,
 ) -> list[str]:
-    """A sentence for each. What is absent gives none, and what cannot be parsed a warning."""
+    """Compare the package with its METS file and its pointer file.
+
+    A sentence for each. What is absent gives none, and what cannot be parsed a warning.
+    """
     misplaced, pointer = answer
     files = read_statements(iter(partial(mets.read, CHUNK_BYTES), b"")) if mets else Statements()
     for name, statements in (("METS", files), ("pointer", pointer)):

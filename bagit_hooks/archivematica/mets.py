@@ -175,7 +175,10 @@ def _checked_root(element: _Element) -> _Element:
 
 
 def _drop_finished(element: _Element) -> None:
-    """Only the last child at each level can still be open."""
+    """Free the elements that have been parsed to their end.
+
+    Only the last child at each level can still be open.
+    """
     while len(element):
         del element[:-1]
         element = element[0]

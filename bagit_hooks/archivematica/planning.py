@@ -115,7 +115,10 @@ class SyncPlan:
         return self.unsettled[uuid].is_stuck(self._stuck_after, self._now)
 
     def _fingerprint(self, record: ServiceRecord) -> str:
-        """During a recovery it changes each day, and again when the recovery ends."""
+        """The record's fingerprint, as a sync keeps it.
+
+        During a recovery it changes each day, and again when the recovery ends.
+        """
         return record.fingerprint + (f" {self._now // DAY:.0f}" if record.is_recovering else "")
 
     def _has_changed(self, record: ServiceRecord, fingerprint: str) -> bool:

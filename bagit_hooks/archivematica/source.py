@@ -121,7 +121,10 @@ def _check_space(folder: Path, needed: int) -> None:
 
 
 def _remove_leftovers(folder: Path) -> None:
-    """A killed process leaves its file, but not its lock. An empty one may not be locked yet."""
+    """Delete the downloads that no process is using.
+
+    A killed process leaves its file, but not its lock. An empty one may not be locked yet.
+    """
     for path in (folder / name for name in DISK.names(folder) if name.startswith(_PREFIX)):
         with suppress(OSError):
             if (found := DISK.status(path)) and found.st_size and stat.S_ISREG(found.st_mode):

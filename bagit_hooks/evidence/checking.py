@@ -90,7 +90,7 @@ def stamped_replies(evidence: Evidence, timestamps: Payload) -> Iterator[tuple[T
         digits = path.removeprefix(contents.TIMESTAMPS)[:10]
         number = int(digits) if digits.isdecimal() else -1
         if number not in covering or path != contents.timestamp_path(number):
-            raise altered(f"{path} is no timestamp that covers this version")
+            raise altered(f"{path} is not a timestamp that covers this version")
         yield Token(number, evidence.chain.authenticators[number]), timestamps.read(path)
 
 
@@ -162,12 +162,15 @@ def _checked_receipts(payload: Payload, chain: Chain, statement: Statement) -> d
 def _check_no_strays(payload: Payload) -> None:
     expected = {*contents.FIXED_PATHS, *payload.file_proofs}
     if unexpected := sorted(expected.symmetric_difference(payload.paths)):
-        fault = "is missing" if unexpected[0] in expected else "is no part of it"
+        fault = "is missing" if unexpected[0] in expected else "does not belong in evidence"
         raise altered(f"{unexpected[0]} {fault}")
 
 
 def _check_files(evidence: Evidence) -> None:
-    """The version's own entry fixes the list, so a file that is left out shows."""
+    """Check the readable list of files against the proofs.
+
+    The version's own entry fixes the list, so a file that is left out shows.
+    """
     package, version = evidence.statement.package, evidence.statement.version
     listed = ListedFiles(package.id, version, evidence.file_entries())
     proved = (contents.encode_file(version, path, value) for path, value in listed)

@@ -122,7 +122,10 @@ def _prepare(origin: Origin, package_id: str, number: int | None, ask_peers: boo
     if current.is_pending:
         warnings.append("The package's latest events are not sealed yet, and so are left out.")
     if not receipts:
-        warnings.append("No verifier's receipt covers this version, so only a token can vouch.")
+        warnings.append(
+            "No verifier's receipt covers this version. To check the evidence, its reader will "
+            "need a token from elsewhere."
+        )
     is_inconclusive = verified is not None and verified.result == "inconclusive"
     span = (statement.sealed.number, statement.token.number)
     timestamps = covering_replies(origin, *span)
@@ -136,7 +139,10 @@ def _prepare(origin: Origin, package_id: str, number: int | None, ask_peers: boo
 
 
 def _receipts(origin: Origin, statement: Statement) -> list[Receipt]:
-    """Each peer's earliest, which dates the version, and its latest, which covers the rest."""
+    """Choose the receipts to enclose.
+
+    Each peer's earliest, which dates the version, and its latest, which covers the rest.
+    """
     history = origin.history
     cards = noted_cards(history.noted_records())
     kept = receipts_for(origin.home, statement.sealed.number)
@@ -163,7 +169,10 @@ def _payload(origin: Origin, proved: Proved) -> _Files:
 
 
 def _file_lines(origin: Origin, statement: Statement, cuts: list[bytes]) -> Iterator[bytes]:
-    """On the way, it adds to `cuts` the key at which each further proof is to begin."""
+    """The lines of the readable list of files.
+
+    On the way, it adds to `cuts` the key at which each further proof is to begin.
+    """
     package, version = statement.package, statement.version
     prefix, high = keys.files_range(package.id, version.number)
     listed = ListedFiles(package.id, version, origin.scan(prefix, high, origin.token.number))
@@ -178,7 +187,10 @@ def _file_lines(origin: Origin, statement: Statement, cuts: list[bytes]) -> Iter
 
 
 def _write_bag(create: _Create, payload: _Files, timestamps: dict[int, bytes]) -> None:
-    """By hand, since the bagit library changes the working directory of the whole process."""
+    """Write the payload and the tag files.
+
+    By hand, since the bagit library changes the working directory of the whole process.
+    """
     manifest, size, count = _write_files(create, payload)
     today = format_date(time.time())
     info = f"Bag-Software-Agent: ICAT\nBagging-Date: {today}\nPayload-Oxum: {size}.{count}\n"
@@ -195,7 +207,7 @@ def _write_bag(create: _Create, payload: _Files, timestamps: dict[int, bytes]) -
 
 
 def _write_files(create: _Create, files: _Files) -> tuple[bytes, int, int]:
-    """Returns their manifest, their size and their number."""
+    """Write the files. Returns their manifest, their size and their number."""
     lines, size = [], 0
     for path, pieces in files:
         digest = hashlib.sha256()

@@ -98,7 +98,10 @@ def covering_replies(origin: Origin, first: int, last: int) -> dict[int, bytes]:
 def _first_sound(
     origin: Origin, tokens: Iterable[Token], roots: list["Certificate"]
 ) -> dict[int, bytes]:
-    """A reply from an earlier authority counts too, though only its reader can check it in full."""
+    """The first reply among these tokens that holds, by its snapshot.
+
+    A reply from an earlier authority counts too, though only its reader can check it in full.
+    """
     for token in filter(origin.history.extends, tokens):
         with suppress(TamperedError, OSError):
             reply = _read(origin.home, token)

@@ -179,7 +179,10 @@ def _weigh_card(found: Conclusion, card: Card) -> None:
 
 
 def _weigh_timestamps(found: Conclusion, timestamps: Timestamps) -> None:
-    """A stamp dates the evidence, and never vouches for it: a forger can get one too."""
+    """Say what the timestamps show.
+
+    A stamp dates the evidence, and never vouches for it: a forger can get one too.
+    """
     found.timestamps = timestamps.confirmed
     found.shown += [
         f"The authority {stamp.authority}, whose root you gave, signed that snapshot "
@@ -206,12 +209,12 @@ def _add_limits(found: Conclusion) -> None:
         limits.append(
             f"That anything added after snapshot {statement.sealed.number} is genuine, later "
             "events and digests included, or that every loss and fork of the catalog is listed. "
-            f"That takes the token of {statement.token.number}."
+            f"To show that, pass the token of snapshot {statement.token.number}."
         )
     limits += _unconfirmed_signers(found)
     limits.append(
         "That no event or other version of the package is left out, or has been added since. "
-        "To prove that would be to name entries of other packages."
+        "A proof of that would reveal entries of other packages."
     )
     limits.append("That the files were authentic before they were recorded.")
 

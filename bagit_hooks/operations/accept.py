@@ -193,7 +193,7 @@ class _Acceptor:
             return Amended(package.id, copy.place, "refused", verdict, errors)
         as_found = self._as_found or package.is_as_found
         if faults := admission.why_refused(reading.facts, as_found):
-            advice = "It is not a valid bag. Mend it" + (
+            advice = "It is not a valid bag. Correct it" + (
                 "." if as_found else ", or add --as-found to record it just as it is."
             )
             errors = (advice, *faults)
@@ -219,7 +219,7 @@ class _Acceptor:
         if not is_listed or _payload_paths(verdict, payload):
             return "Its payload differs, and only changes to tag files were to be accepted."
         if not verdict.differences or verdict.has_cause({"entries-planted"}):
-            return "The change is not one of its tag files."
+            return "What has changed is not a tag file, and only tag files were to be accepted."
         return ""
 
     def _cautions(self, package: Package, changed: list[Examined]) -> tuple[str, ...]:
@@ -274,7 +274,10 @@ class _Acceptor:
         return Amended(package.id, event.place, "accepted", source.verdict, (), tuple(warnings))
 
     def _accepted(self, package: Package, source: Examined, present: list[Examined]) -> Event:
-        """A new place takes over from the old one, if there was just one."""
+        """The event for the new version.
+
+        A new place takes over from the old one, if there was just one.
+        """
         copy = source.copy
         is_moving = len(package.copies) == 1 and package.copies[0].place != copy.place
         # A copy that was not read keeps its digest, so that it cannot change unnoticed.
@@ -328,7 +331,10 @@ def _has_bytes(files: Iterable[tuple[str, int]], prefix: str) -> bool:
 
 
 def _changed(package: Package, seen: list[Examined]) -> list[Examined]:
-    """Another place, or an archive with no digest on record, is worth a version too."""
+    """The copies that call for a new version.
+
+    Another place, or an archive with no digest on record, is worth a version too.
+    """
     return [
         one
         for one in seen

@@ -137,7 +137,10 @@ def _by_name(
 def _is_related(
     holdings: Holdings, package: Package, candidate: Candidate, reading: Reading
 ) -> bool:
-    """A namesake is the same package if it is in the same store or has half of its payload."""
+    """Whether a bag belongs to the package that has its name.
+
+    A namesake is the same package if it is in the same store or has half of its payload.
+    """
     if any(event.place and event.root == candidate.folder for event in package.events):
         return True
     payload, prefix = 0, b"" if package.version.folder else _PAYLOAD

@@ -58,7 +58,7 @@ class Examiner:
         reading = self.folders.own_files(package, copy.place, reading)
         verdict = judge(package, copy, self._holdings.entries(package), reading)
         if ignored := reading.facts.newly_ignored:
-            advice = f"{ignored} Evidence knows that only once `icat accept` has recorded it."
+            advice = f"{ignored} Run `icat accept`, so that evidence ignores such files too."
             verdict = replace(verdict, warnings=(*verdict.warnings, advice))
         if verdict.result == "missing" and (cause := self.presence.why_unreachable(copy)):
             return Verdict("unchecked").with_causes(cause)

@@ -99,7 +99,10 @@ def _amend(amender: Amender, package: Package, algorithm: str, reading: Reading)
 def _file_amendments(
     package: Package, algorithm: str, recorded: SortedRecords, reading: Reading
 ) -> Iterator[ChangeFields]:
-    """Sorted by normalised name and old digests, an intact package's two lists line up."""
+    """The changes that add the new digest to each file's entry.
+
+    Sorted by normalised name and old digests, an intact package's two lists line up.
+    """
     found = SortedRecords()
     for path, size, digests in reading.files():
         found.add(b"%b\0%b%b" % (spelled_alike(path), records.SIZE.pack(size), digests))
@@ -108,5 +111,5 @@ def _file_amendments(
     for old, new in zip(recorded, found, strict=True):
         shared = new[:-size]
         if not old.startswith(shared):
-            raise UsageError("Its files could not be paired with their entries.")
+            raise UsageError("Its files could not be matched with those that the catalog lists.")
         yield prefix + old[len(shared) :], new[-size:], True

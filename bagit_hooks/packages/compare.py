@@ -210,7 +210,10 @@ class _Comparer:
         return expected[:width] == found[:width]
 
     def _pair_spellings(self, recorded: list[_Stray], found: list[_Stray]) -> None:
-        """Each file stands for at most one other, so two that differ only in form stay two."""
+        """Pair files whose names differ only in Unicode form, and note the rest.
+
+        Each file stands for at most one other, so two that differ only in form stay two.
+        """
         for old in list(recorded):
             twin = next((new for new in found if self._agree(old.value, new.value)), None)
             if twin:

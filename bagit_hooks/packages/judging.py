@@ -49,7 +49,10 @@ def archive_digest(facts: ReadFacts) -> str:
 
 
 def _is_recorded_archive(version: Version, copy: Copy | None, facts: ReadFacts) -> bool:
-    """Any copy may be restored from the version's archive, however it was packed before."""
+    """Whether the archive that was read is one that the catalog records.
+
+    Any copy may be restored from the version's archive, however it was packed before.
+    """
     found = archive_digest(facts)
     if found == version.archive_digest:
         return is_same_archive(version, facts)

@@ -208,7 +208,10 @@ def _describe(package: Package, entry: TreeEntry) -> None:
 
 
 def _unexplained_rehashes(package: Package) -> list[str]:
-    """They count, since they can only tighten a check, but they must not be quiet."""
+    """A sentence for each set of digests that was added with no event.
+
+    They count, since they can only tighten a check, but they must not be quiet.
+    """
     explained = {(one.version, one.algorithm) for one in package.events if one.kind == "rehashed"}
     return [
         f"Version {version.number} has gained {algorithm} digests, and no event says why."
@@ -233,7 +236,10 @@ def _decode_event(package: Package, entry: TreeEntry) -> Event:
 
 
 def _apply(package: Package, event: Event, snapshot: int, versions: dict[int, TreeEntry]) -> None:
-    """Raises ValueError, with nothing changed, for an event that breaks the rules."""
+    """Apply one event to the package.
+
+    Raises ValueError, with nothing changed, for an event that breaks the rules.
+    """
     if (event.kind == "registered") == package.is_registered:
         raise ValueError("a package is registered first, and once")
     leaving = _leaving(package, event)

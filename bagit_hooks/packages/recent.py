@@ -114,6 +114,9 @@ def _since(origin: Origin, snapshot: int) -> Iterator[Addition]:
 
 
 def _without_set_up(found: list[Addition], origin: Origin) -> list[Addition]:
-    """The notes of the site's first key and first peers replace nothing, and are no news."""
+    """The additions, less those that only set the site up.
+
+    The notes of the site's first key and first peers replace nothing, and are no news.
+    """
     first = {note.kind: note.key for note in reversed(list(catalog_additions(origin)))}
     return [one for one in found if one.key not in (first.get("key"), first.get("peers"))]

@@ -182,7 +182,10 @@ def _concluded(reading: BagReading, request: ReadRequest) -> BagReading:
 
 
 def _find_mets(reading: BagReading) -> None:
-    """An AIP is known by its one data/METS.<uuid>.xml."""
+    """Note the bag's METS file, if it is an AIP.
+
+    An AIP is known by its one data/METS.<uuid>.xml.
+    """
     paths = (path for path, _, _ in reading.files.rows())
     early = map(decode_path, takewhile(lambda path: path < b"data/METS/", paths))
     found = list(filter(re.compile(names.METS_PATTERN).fullmatch, early))

@@ -291,7 +291,10 @@ class _DirectoryRead:
         self._request.progress(files.total_bytes - before)
 
     def _start_large_files(self) -> None:
-        """No more at once than the workers, however many threads a slow store has."""
+        """Start to hash the large files that wait.
+
+        No more at once than the workers, however many threads a slow store has.
+        """
         while self._large_files:
             if self._streams >= self._worker_count:
                 self._workers.handle_event()

@@ -147,7 +147,7 @@ class _RemoteRead:
             tally.count(path, is_folder=False)
             is_tag = request.validate and names.TAG_FILE.fullmatch(path)
             if names.inside_path(path) != path or not path:
-                reading.irregular.append(BagRemark(path or "/", "is no path that a file can have"))
+                reading.irregular.append(BagRemark(path or "/", "is not a valid path for a file"))
             elif is_tag and file.size > request.config.limits.tag_file_size:
                 raise oversized_tag_file(path, request.config.limits)
             elif is_tag or (request.keep and request.keep.fullmatch(path)):

@@ -102,7 +102,10 @@ class BagRemarks:
 
 
 def _shortened(text: str) -> str:
-    """A message may quote a manifest line, which can be very long."""
+    """The text, with its middle cut out if it is long.
+
+    A message may quote a manifest line, which can be very long.
+    """
     if len(text) <= _LONGEST_MESSAGE:
         return text
     return f"{text[: _LONGEST_MESSAGE // 2]}...{text[-_LONGEST_MESSAGE // 2 :]}"

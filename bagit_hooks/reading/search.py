@@ -52,7 +52,7 @@ _COMPANIONS = re.compile(
 )
 _UNFINISHED = (".part", ".partial", ".filepart", ".tmp", ".crdownload")
 _BEING_COPIED = "Its name says that it is still being copied."
-_LOOSE_FILE = "It is a loose file, and no archive of a bag."
+_LOOSE_FILE = "It is a loose file, and not an archive of a bag."
 
 
 class Listing(NamedTuple):
@@ -130,7 +130,10 @@ def walk(
 def _grouped(
     skipped: dict[Path, list[tuple[str, str]]], with_packages: set[Path]
 ) -> Iterator[tuple[Path, str]]:
-    """The loose files of a folder with no package in it make one line, for that folder."""
+    """What was skipped, with the reasons.
+
+    The loose files of a folder with no package in it make one line, for that folder.
+    """
     loose: dict[Path, int] = {}
     for folder, passed in skipped.items():
         outermost = folder
@@ -147,7 +150,7 @@ def _grouped(
 
 
 def _listing(folder: Path, holds_folders: bool) -> Listing | None:
-    """None for a bag."""
+    """Sort what a folder holds into packages, folders to search, and the rest. None for a bag."""
     with os.scandir(folder) as scan:
         entries = list(scan)
     inside = {entry.name for entry in entries}
@@ -209,7 +212,10 @@ def why_not_by_name(name: str) -> str:
 
 
 def _drop_known_parts(listing: Listing) -> None:
-    """The further parts of a split archive are read with it."""
+    """Take the further parts of split archives out of what was skipped.
+
+    The further parts of a split archive are read with it.
+    """
     if all(reason is _LOOSE_FILE for _, reason in listing.skipped):
         return
     parts = {part.name for path, _ in listing.found for part in stored_parts(path)}
@@ -219,7 +225,7 @@ def _drop_known_parts(listing: Listing) -> None:
 def why_never_entered(name: str) -> str:
     """Why a folder of this name is not searched, or nothing if it is."""
     if _BINS.fullmatch(name):
-        return "It is a recycle bin, and what was deleted is no holding."
+        return "It is a recycle bin, which holds only deleted files."
     if _SNAPSHOTS.fullmatch(name):
         return "It holds copies that the file system keeps for itself."
     return ""
@@ -236,7 +242,7 @@ def _why_not_entered(folder: Path, is_package: bool) -> str:
 
 
 def _why_no_package(entry: os.DirEntry[str]) -> str:
-    """Empty for what cannot be a holding."""
+    """Why a file or a link is skipped. Empty for what cannot be a holding."""
     if entry.is_symlink():
         return "It is a link that does not lead straight to a bag, so it was not followed."
     if not entry.is_file() or _COMPANIONS.fullmatch(entry.name):
@@ -254,7 +260,10 @@ def _why_no_package(entry: os.DirEntry[str]) -> str:
 
 
 def _looks_like_an_archive(entry: os.DirEntry[str]) -> bool:
-    """By its name, since a damaged one shows nothing else, and a .docx is a zip too."""
+    """Whether a file should be read as the archive of a bag.
+
+    By its name, since a damaged one shows nothing else, and a .docx is a zip too.
+    """
     if formats.has_archive_extension(_ENCRYPTED_SUFFIX.sub("", entry.name)):
         return not os.path.isdir(entry)
     if is_further_part(Path(entry.path)) or entry.name.endswith(_UNFINISHED):
@@ -285,7 +294,10 @@ def _shows_a_bag(path: str, container: str) -> bool:
 
 
 def _is_link_to_a_bag(entry: os.DirEntry[str]) -> bool:
-    """A link to any other folder is not followed, so a search cannot loop or wander off."""
+    """Whether it is a link that leads straight to a bag.
+
+    A link to any other folder is not followed, so a search cannot loop or wander off.
+    """
     return entry.is_symlink() and os.path.lexists(os.path.join(entry.path, names.DECLARATION))
 
 
@@ -325,7 +337,7 @@ def _size_of(path: str | os.PathLike[str]) -> int:
 
 
 def _start_of(path: str, count: int) -> bytes:
-    """The first bytes of a regular file, or for a negative count the last. None if unreadable."""
+    """The first bytes of a regular file, or for a negative count the last. Empty if unreadable."""
     with contextlib.suppress(OSError):
         if stat.S_ISREG(os.lstat(path).st_mode):
             with open(os.open(path, FILE_FLAGS), "rb", buffering=0) as file:

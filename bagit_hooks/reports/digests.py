@@ -82,7 +82,10 @@ def _files(holdings: Holdings, package: Package, export: Export) -> Iterator[Rec
 
 
 def _with_paths(listed: _Listed, *, is_alone: bool) -> _Files:
-    """Among several packages, each one's paths start with its folder, which no other may have."""
+    """Each file with the path under which it is listed.
+
+    Among several packages, each one's paths start with its folder, which no other may have.
+    """
     taken: set[str] = set()
     for package, files in listed:
         folder = "" if is_alone else _folder(package)
@@ -112,7 +115,10 @@ def _sha256sum(files: _Files) -> Iterator[str]:
 
 
 def _hashdeep(files: _Files, export: Export) -> Iterator[str]:
-    """Paths start with "./", as those that `hashdeep -r -l .` compares them with do."""
+    """The lines of a hashdeep file.
+
+    Paths start with "./", as those that `hashdeep -r -l .` compares them with do.
+    """
     yield "%%%% HASHDEEP-1.0\n%%%% size,sha256,filename\n"
     for path, file in files:
         is_split = "\n" in path or path.endswith("\r")
@@ -125,7 +131,7 @@ def _hashdeep(files: _Files, export: Export) -> Iterator[str]:
 
 
 def _write_csv(listed: _Listed, out: IO[bytes]) -> None:
-    """An archive's own digests are in a row with no path."""
+    """Write a row for each file. An archive's own digests are in a row with no path."""
     text = io.TextIOWrapper(out, encoding="utf-8", newline="")
     try:
         writer = csv.DictWriter(text, _COLUMNS)

@@ -113,7 +113,10 @@ def _confirmed(home: Home, verification: Verification, expect: Token | None) -> 
 
 
 def _add_packages(report: Report, origin: Origin, stores: Stores) -> list[CopyAtEnd]:
-    """Returns all the copies of the report's packages, whichever store each is in."""
+    """Add the packages and copies that the report covers.
+
+    Returns all the copies of the report's packages, whichever store each is in.
+    """
     every, holdings = [], Holdings(origin)
     wanted = report.scope.store and _store_name(report.scope.store, stores)
     names = {store.name for store in stores.configured}
@@ -140,7 +143,10 @@ def _add_packages(report: Report, origin: Origin, stores: Stores) -> list[CopyAt
 
 
 def _store_name(given: str, stores: Stores) -> str:
-    """A store that is not configured is named by its folder."""
+    """The name of the store that a user means.
+
+    A store that is not configured is named by its folder.
+    """
     if given == SERVICE_STORE or any(store.name == given for store in stores.configured):
         return given
     folder = as_place(given)

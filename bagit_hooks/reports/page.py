@@ -107,5 +107,8 @@ def _environment() -> jinja2.Environment:
 
 
 def _as_text(value: object) -> object:
-    """Every value passes here on its way into the page, so that none can be forgotten."""
+    """Spell out the hidden characters in a text.
+
+    Every value passes here on its way into the page, so that none can be forgotten.
+    """
     return visible(value) if isinstance(value, str) and not isinstance(value, Markup) else value

@@ -170,7 +170,7 @@ def _catalog(report: Report) -> _Identifier:
 
 
 def _package(package_id: str) -> _Identifier:
-    """Archivematica knows an AIP by its UUID, so that type is kept."""
+    """A package's identifier. Archivematica knows an AIP by its UUID, so that type is kept."""
     try:
         is_uuid = str(uuid.UUID(package_id)) == package_id
     except ValueError:
@@ -217,7 +217,10 @@ def _event_element(event: _PremisEvent, identifier: uuid.UUID) -> _Element:
 
 
 def _agent(identifier: _Identifier, kind: str = "") -> _Element:
-    """A user has no type: the name may be a person's or a scheduled job's."""
+    """The element for an agent.
+
+    A user has no type: the name may be a person's or a scheduled job's.
+    """
     element = _new("agent")
     _add_identifier(element, "agentIdentifier", identifier)
     _add(element, "agentName", identifier[1])

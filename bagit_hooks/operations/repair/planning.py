@@ -85,7 +85,10 @@ class _Planner:
         self._seen: dict[str, Examined] = {}
 
     def plan(self, suspects: set[str]) -> PackagePlan:
-        """The audit log says only which copies to read first. If that is not enough, all are."""
+        """Read the copies, and plan the steps for each.
+
+        The audit log says only which copies to read first. If that is not enough, all are.
+        """
         current = self._current
         additions = tuple(addition.text for addition in package_additions(current))
         if any(one.snapshot is None and one.kind != "repaired" for one in current.events):
@@ -189,7 +192,10 @@ class _Planner:
         return replace(plan, steps=(*steps, *self._empty_payload()), is_whole=True)
 
     def _empty_payload(self) -> list[Step]:
-        """A bag needs its payload folder, though no file would bring that back."""
+        """The step that makes an empty data/ folder, if the bag needs one.
+
+        A bag needs its payload folder, though no file would bring that back.
+        """
         package = self._package
         if package.is_as_found or not self._recorded_digest(package.version.number, DECLARATION):
             return []
@@ -214,7 +220,10 @@ class _Planner:
         return plan
 
     def _differences(self, seen: Examined) -> list[Difference]:
-        """All of them, though a verdict lists only so many."""
+        """How a copy's files differ from the catalog.
+
+        All of them, though a verdict lists only so many.
+        """
         if not seen.verdict.unlisted:
             return list(seen.verdict.differences)
         return compare(
@@ -241,7 +250,10 @@ class _Planner:
         return intact
 
     def _unread_archives(self) -> Iterator[tuple[str, tuple[str, int]]]:
-        """Only the version's own digest shows an archive intact without unpacking it."""
+        """Find the version's own archive among the copies that were not read.
+
+        Only the version's own digest shows an archive intact without unpacking it.
+        """
         checker, wanted = self._checker, self._package.version.archive_digest
         for copy in self._unread():
             if wanted and (copy.archive == wanted or not self._is_online(copy)):

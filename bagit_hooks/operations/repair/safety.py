@@ -23,7 +23,7 @@ from icat_plugin.base.errors import UsageError
 from icat_plugin.origin import Origin
 from icat_plugin.peers.identity.roster import roster_file
 
-_SUSPECT = "ICAT records no such thing, so look at `icat history` for a forged event."
+_SUSPECT = "ICAT never registers such a path. Look at `icat history` for a forged event."
 
 
 class Safety:
@@ -56,7 +56,10 @@ class Safety:
                     )
 
     def doubts(self, package: Package, copy: Copy) -> Iterator[str]:
-        """A forger can withdraw a package, and then put another at its place."""
+        """Why a repair at this place needs a review.
+
+        A forger can withdraw a package, and then put another at its place.
+        """
         for other in self._neighbours(copy.place):
             if other.id != package.id:
                 yield f"The package {other.id} has had a copy there."
@@ -90,7 +93,7 @@ class Safety:
         for store in self._stores.configured:
             if store.path and is_under(_path(store.path), _path(copy.place)):
                 raise UsageError(
-                    f"Its place takes in the whole store {store.name}.",
+                    f"Its place includes the whole store {store.name}.",
                     "A store's path must be a folder above its packages.",
                 )
         # Asked anew each time, since volumes may have been exchanged.
@@ -132,7 +135,10 @@ class Safety:
 
 
 def _overlap(one: str, other: str) -> bool:
-    """Places on two volumes never do. A place with no label may be on any."""
+    """Whether one place is the other, or lies in it.
+
+    Places on two volumes never do. A place with no label may be on any.
+    """
     labels = {split_volume(one)[0], split_volume(other)[0]} - {""}
     one, other = _path(one), _path(other)
     return len(labels) < 2 and (is_under(one, other) or is_under(other, one))

@@ -154,7 +154,10 @@ def _stage_each(steps: list[Step], chunks: Iterable[bytes], writer: Writer) -> N
 
 
 def _checked(chunks: Iterable[bytes], step: Step) -> Iterator[bytes]:
-    """The very bytes that are hashed, so that a source cannot change between check and use."""
+    """Pass on the chunks, and raise unless they have the step's digest.
+
+    The very bytes that are hashed, so that a source cannot change between check and use.
+    """
     digest, size = hashlib.sha256(), 0
     for chunk in chunks:
         size += len(chunk)

@@ -38,7 +38,10 @@ def read_archive_file(path: Path, request: ReadRequest) -> BagReading:
 
 
 def _explain_parts(reading: BagReading, path: Path, absent: str) -> None:
-    """A part of a split archive looks damaged when it is read without the others."""
+    """Say so if the faults may come from an archive that is split into parts.
+
+    A part of a split archive looks damaged when it is read without the others.
+    """
     if is_further_part(path):
         advice = "name its first part, or the one that ends in .zip"
         reading.faults[:] = [BagRemark("", f"{path.name} is a part of a split archive; {advice}")]
@@ -182,7 +185,10 @@ class _Pass:
         raise BadArchiveError("is not a 7z, zip or tar archive, or is damaged at its start")
 
     def _bounded(self, chunks: Iterable[bytes]) -> Iterator[bytes]:
-        """Headers and padding belong to no member, but can be made to expand too."""
+        """Pass on the unpacked chunks, within the limit on expansion.
+
+        Headers and padding belong to no member, but can be made to expand too.
+        """
         unpacked = 0
         for chunk in chunks:
             unpacked += len(chunk)

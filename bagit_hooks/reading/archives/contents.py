@@ -193,7 +193,10 @@ class Contents:
         return reading
 
     def _tags_not_kept(self, base: str) -> Iterator[str]:
-        """No manifest may go unchecked without a word."""
+        """The tag files whose content validation cannot see.
+
+        No manifest may go unchecked without a word.
+        """
         for path in self._passed_over - self._kept.spans.keys() - self._irregular.keys():
             if path.startswith(base) and names.TAG_FILE.fullmatch(path.removeprefix(base)):
                 yield path.removeprefix(base)
@@ -230,7 +233,10 @@ class Contents:
         check_expansion(self._unpacked, self._source, self._limits)
 
     def _add_hard_link(self, path: str, target: str) -> None:
-        """tar stores a file with several names once, and the other names as links to it."""
+        """Note a further name of a file.
+
+        tar stores a file with several names once, and the other names as links to it.
+        """
         self._hard_links.add(encode_path(f"{target}\0{path}"))
         if target in self._kept.spans:
             self._kept.spans[path] = self._kept.spans[target]

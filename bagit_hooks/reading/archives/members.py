@@ -86,7 +86,7 @@ def checked(chunks: Iterable[bytes], size: int, crc: int | None) -> Iterator[byt
 
 
 def with_slashes(names: list[str]) -> list[str]:
-    """A member's name, with slashes between its folders.
+    """The members' names, with slashes between their folders.
 
     Some Windows tools separate folders with a backslash. Elsewhere it is part of a name.
     """

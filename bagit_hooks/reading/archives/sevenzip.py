@@ -65,7 +65,10 @@ class SevenZip:
                     yield Member(name, MemberKind.FOLDER if stat.S_ISDIR(mode) else MemberKind.FILE)
 
     def _from_program(self, content: Content) -> Iterator[bytes]:
-        """The program writes all members one after another."""
+        """A member's bytes, from the 7z program.
+
+        The program writes all members one after another.
+        """
         try:
             yield from self._checked(content, self._output_end - content.size)
         except BadMemberError:
@@ -91,7 +94,10 @@ class SevenZip:
 
 
 def _run(program: str, descriptor: int, stack: ExitStack) -> Iterator[bytes]:
-    """By descriptor, so that it reads the very file that is open, whatever its name."""
+    """Start the 7z program, and give its output.
+
+    By descriptor, so that it reads the very file that is open, whatever its name.
+    """
     try:
         process = subprocess.Popen(
             [program, "x", "-so", "-t7z", f"/dev/fd/{descriptor}"],

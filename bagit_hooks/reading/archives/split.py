@@ -99,7 +99,10 @@ def _numbers_from(first: str) -> Iterator[str]:
 
 
 def _zip_parts(path: Path) -> Parts:
-    """The zip's own end says how many there are, so a stray `.z01` changes nothing."""
+    """The parts of a zip.
+
+    The zip's own end says how many there are, so a stray `.z01` changes nothing.
+    """
     stem = path.name[:-2]
     try:
         descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)

@@ -123,7 +123,10 @@ class Tar:
 
 
 def _without_times(block: bytes) -> bytes:
-    """Incremental GNU headers have two times where `tarfile` expects the start of the name."""
+    """A header block that `tarfile` can read.
+
+    Incremental GNU headers have two times where `tarfile` expects the start of the name.
+    """
     where, magic = _GNU_MAGIC
     times = block[_GNU_TIMES]
     if block[where] != magic or not times[:1].strip(b"\0") or not _TWO_TIMES.fullmatch(times):

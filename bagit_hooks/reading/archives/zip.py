@@ -109,7 +109,10 @@ class Zip:
 
 
 def _opened(file: SeekableFile) -> zipfile.ZipFile:
-    """`zipfile` knows nothing of parts, in each of which the offsets start afresh."""
+    """Open a zip, which may be split into parts.
+
+    `zipfile` knows nothing of parts, in each of which the offsets start afresh.
+    """
     end, starts = zip_end(file), file.part_starts
     if not end or not end.last_part or end.last_part + 1 != len(starts):
         return zipfile.ZipFile(cast(IO[bytes], file))
@@ -169,7 +172,10 @@ def _bzip2(packed: ChunkReader, _size: int) -> Iterator[bytes]:
 
 
 def _lzma(packed: ChunkReader, size: int) -> Iterator[bytes]:
-    """Zip's header is a version, a length and the properties; an .lzma file's, those and a size."""
+    """Unpack a member that is packed with LZMA.
+
+    Zip's header is a version, a length and the properties; an .lzma file's, those and a size.
+    """
     properties = b"".join(packed.up_to(9))[4:]
     # The first byte is (pb * 5 + lp) * 9 + lc. 7-Zip allows more literal bits than liblzma does.
     pb_and_lp, lc = divmod(properties[0], 9)
@@ -181,7 +187,7 @@ def _lzma(packed: ChunkReader, size: int) -> Iterator[bytes]:
 
 
 def _deflated64(packed: ChunkReader, _size: int) -> Iterator[bytes]:
-    """Windows Explorer's choice for large files."""
+    """Unpack a member that is packed with Deflate64. Windows Explorer's choice for large files."""
     import inflate64
 
     inflater = inflate64.Inflater()

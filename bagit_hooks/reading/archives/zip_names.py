@@ -108,7 +108,10 @@ def _undeclared(entry: zipfile.ZipInfo) -> bytes | None:
 
 
 def _usual_name(entry: zipfile.ZipInfo) -> str:
-    """`zipfile` takes every name without the UTF-8 flag for code page 437, and few are."""
+    """A member's name, as far as the zip alone can tell it.
+
+    `zipfile` takes every name without the UTF-8 flag for code page 437, and few are.
+    """
     if entry.flag_bits & _NAME_IS_UTF8:
         return entry.orig_filename
     stored = entry.orig_filename.encode("cp437")

@@ -180,7 +180,10 @@ class ManifestCheck:
             self._remarks.fault(manifest.path, f"lists {path}, which is outside data/")
 
     def _as_text(self, path: str) -> str:
-        """A bag from a system before UTF-8 has its names in the encoding that it declares."""
+        """A file's name as the manifests would spell it.
+
+        A bag from a system before UTF-8 has its names in the encoding that it declares.
+        """
         stored = path.encode("utf-8", "surrogateescape")
         for encoding in ("utf-8", self._declaration.encoding):
             try:

@@ -204,7 +204,8 @@ class ChecksumList:
 
     def _warn_of_line(self, number: int) -> None:
         self._warn(
-            "has a line that is no checksum with a name, and was not checked", f"line {number}"
+            "has a line that was not checked, since it is not a checksum and a name",
+            f"line {number}",
         )
 
     def _warn(self, message: str, example: str = "") -> None:

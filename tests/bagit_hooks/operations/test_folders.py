@@ -194,7 +194,7 @@ def test_a_search_lists_what_it_passes_over(icat, box, store, tmp_path):
     icat("register", "--folder", box)
     passed = {
         "#recycle": ({"#recycle/a": b""}, "recycle bin"),
-        "2020/film.mkv": ({"2020/film.mkv": b"x"}, "no archive of a bag"),
+        "2020/film.mkv": ({"2020/film.mkv": b"x"}, "not an archive of a bag"),
         "b.7z.002": ({"b.7z.002": b"x"}, "split archive"),
         "far": ({}, "link"),
         "old/c.tar.lz4": ({"old/c.tar.lz4": b"\x04\x22\x4d\x18"}, "LZ4"),

@@ -8,7 +8,7 @@ RUN_HOME := $(or $(ICAT_HOME),.icat)
 
 KERNEL := icat_plugin/treappad/tree/kernel
 
-.PHONY: run kernel test torture bench lock clean
+.PHONY: run kernel test docs torture bench lock clean
 
 # The audit runs even if a bag is refused, since that is when it says which files changed.
 run: $(VENV)/.runtime
@@ -26,6 +26,11 @@ test: kernel
 	@scripts/install-from-conda object-store seaweedfs=4.18 rclone
 	$(BIN)/tox run
 
+docs: $(VENV)/.runtime
+	$(INSTALL) --editable '.[docs]'
+	$(BIN)/mkdocs build
+	@echo "The manual is at site/index.html."
+
 torture: kernel
 	$(INSTALL) --editable '.[fuzz]'
 	$(BIN)/python -m tests.torture $(ARGS)
@@ -39,10 +44,10 @@ bench: kernel
 lock: $(VENV)/.runtime
 	$(BIN)/python -m pip install --quiet uv
 	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate \
-		--extra dev --extra bench pyproject.toml --output-file requirements.lock
+		--extra dev --extra bench --extra docs pyproject.toml --output-file requirements.lock
 
 clean:
-	rm -rf $(VENV) .conda .tox dist $(KERNEL)/*.so
+	rm -rf $(VENV) .conda .tox dist site $(KERNEL)/*.so
 
 $(VENV)/.runtime: pyproject.toml requirements.lock hatch_build.py $(wildcard $(KERNEL)/*.pyx $(KERNEL)/*.pxi)
 	@PYTHON=$(PYTHON) scripts/make-venv $(VENV)

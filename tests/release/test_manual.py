@@ -1,4 +1,4 @@
-"""The manual's examples run, and its links lead somewhere."""
+"""The manual's examples run, and a reader can find each of its pages."""
 
 import os
 import re
@@ -124,10 +124,18 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", sorted(PAGES))
-def test_the_links_on_a_page_lead_somewhere(page):
-    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", PAGES[page].read_text()):
-        target = PAGES[page].parent / (path or page)
+@pytest.mark.parametrize("page", ["README.md", "CHANGELOG.md"])
+def test_the_links_on_a_page_outside_the_manual_lead_somewhere(page):
+    """MkDocs checks those of the pages in docs/."""
+    text = (CHECKOUT / page).read_text()
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        target = CHECKOUT / (path or page)
         assert target.is_file(), path
         assert not anchor or anchor in anchors(target), (path, anchor)
-    assert page == "README.md" or f"(docs/{page})" in PAGES["README.md"].read_text()
+
+
+@pytest.mark.parametrize(("listing", "folder"), [("README.md", "docs/"), ("index.md", "")])
+def test_every_page_is_listed(listing, folder):
+    text = PAGES[listing].read_text()
+    pages = PAGES.keys() - {"README.md", listing}
+    assert [page for page in pages if f"({folder}{page})" not in text] == []

@@ -8,14 +8,19 @@ import random
 import shutil
 import time
 from collections.abc import Callable
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import pytest
 import time_machine
 
+from bagit_hooks.stores import apart
+from icat_admin.settings import check_settings
+from icat_plugin.base import good_settings
 from icat_plugin.base.home import Home
 from icat_plugin.base.times import DAY, HOUR, MINUTE, WEEK
+from icat_plugin.jobs.database import DamagedTableError
 from icat_plugin.jobs.kind import Queue
 from icat_plugin.jobs.presence import show_life, shown_at_work
 from icat_plugin.peers.identity.roster import roster_file
@@ -46,11 +51,14 @@ class Running(Site):
         for module in (client, restore):
             monkeypatch.setattr(module, "connect", lambda home, _: connect(home, environment))
         self.home = Home(network.origin.path)
+        self.configure(interval=INTERVAL)
+        self.elapsed, self.cleanup = 0, ExitStack()
+        monkeypatch.setattr(good_settings, "time", SimpleNamespace(monotonic=lambda: self.elapsed))
+        self.home = self.home.for_service(check_settings)
         self.are_preservers_working = True
         self.worker = ExitStack()
         self.start_worker()
         self._watchdog = Watchdog(self.home)
-        self.configure(interval=INTERVAL)
         for name in "ab":
             self.add_bag(name)
         network.now = time.time()
@@ -65,20 +73,37 @@ class Running(Site):
         # The peers do not wait until the time has passed to replay what they were last sent.
         if self.are_preservers_working:
             self.network.work()
+        self.elapsed += seconds
         self._clock.shift(seconds)
         self.network.now = time.time()
-        schedule.tick(self.home, time.time())
-        if self.has_worker:
-            show_life(self.home, Queue)
-            run_jobs(self.home)
+        with suppress(DamagedTableError):
+            schedule.tick(self.home, time.time())
+        self._run_jobs()
         if self.are_preservers_working:
             self.network.work()
-        watch_once(self.home)
-        if self.has_worker:
-            run_jobs(self.home)
+        with suppress(DamagedTableError):
+            watch_once(self.home)
+        self._run_jobs()
         self._watchdog.look()
         self._watchdog.wait()
         return site_standing(self.home)
+
+    def _run_jobs(self):
+        if self.has_worker:
+            show_life(self.home, Queue)
+            with suppress(DamagedTableError):
+                run_jobs(self.home)
+
+    def set_clock(self, seconds):
+        """Put this site's clock forward or back. The peers keep the right time."""
+        self._clock.shift(seconds)
+        self.network.now = time.time()
+        self.network.skews.subtract(dict.fromkeys(self.network.peers, seconds))
+
+    def add_settings(self, text):
+        before = self.home.settings_file.read_text()
+        self.home.settings_file.write_text(before + text)
+        return lambda: self.home.settings_file.write_text(before)
 
     def ask(self, kind, **arguments):
         enqueue(self.home, kind, arguments, asked_by="the administrator")
@@ -112,6 +137,16 @@ def empty_mount_point(site):
     return lambda: (site.store.rmdir(), put_back())
 
 
+def store_hangs(site):
+    """No reader gets its request, and each one's deadline has passed at the first look."""
+    patch, require_life = pytest.MonkeyPatch(), apart.Apart.require_life
+    site.cleanup.callback(patch.undo)
+    patch.setattr(apart, "_START_SECONDS", -1)
+    patch.setattr(apart.Apart, "send", lambda reader, requests: None)
+    patch.setattr(apart.Apart, "require_life", lambda reader, timeout: require_life(reader, -1))
+    return patch.undo
+
+
 def stray_bag(site):
     bag = site.add_bag("stray")
     return lambda: shutil.rmtree(bag)
@@ -142,9 +177,18 @@ def audit_log_deleted(site):
 
 
 def audits_switched_off(site):
-    before = site.home.settings_file.read_text()
-    site.home.settings_file.write_text(f"{before}[schedule]\naudit = 0\n")
-    return lambda: site.home.settings_file.write_text(before)
+    return site.add_settings("[schedule]\naudit = 0\n")
+
+
+def typo_in_the_settings(site):
+    site.work()  # Only settings that have lasted are fallen back on.
+    return site.add_settings('[schedule]\naudit = "30 minuets"\n')
+
+
+def job_table_corrupt(site):
+    table = site.home.path / "jobs/jobs.sqlite"
+    table.write_bytes(b"rot" * 5000)
+    return table.unlink
 
 
 def catalog_rolled_back(site):
@@ -170,9 +214,7 @@ def worker_freezes(site):
 
 
 def too_few_copies(site):
-    before = site.home.settings_file.read_text()
-    site.home.settings_file.write_text(f"{before}[copies]\nminimum = 2\n")
-    return lambda: site.home.settings_file.write_text(before)
+    return site.add_settings("[copies]\nminimum = 2\n")
 
 
 def mail_refused(site):
@@ -181,11 +223,13 @@ def mail_refused(site):
     return lambda: setattr(site.mailbox, "refusals", 0)
 
 
+ROT = Fault(rot, {"package_damaged"}, INTERVAL, INTERVAL)
 # Of each group at most one is under way, since their cures would undo each other.
 FAULTS = [
     [
-        Fault(rot, {"package_damaged"}, INTERVAL, INTERVAL),
+        ROT,
         Fault(empty_mount_point, {"store_absent"}, 0, HOUR),
+        Fault(store_hangs, {"store_hangs"}, 0, HOUR),
         Fault(stray_bag, {"bag_unregistered"}, INTERVAL, INTERVAL, is_notice=True),
     ],
     [
@@ -203,6 +247,8 @@ FAULTS = [
         Fault(worker_freezes, {"worker_frozen"}, 0, 15 * MINUTE),
         Fault(too_few_copies, {"short_of_copies"}),
         Fault(mail_refused, {"alert_undelivered"}, 0, HOUR),
+        Fault(typo_in_the_settings, {"settings_mistake"}),
+        Fault(job_table_corrupt, {"state_unreadable"}),
     ],
 ]
 
@@ -210,9 +256,11 @@ FAULTS = [
 @pytest.fixture
 def site(tmp_path, mailbox, monkeypatch):
     monkeypatch.setenv("ICAT_SCHEDULE_SUMMARY", "0")
+    # Readers are then threads. Starting Python for each would take most of the test's time.
+    monkeypatch.setattr(apart.Apart, "_start_process", lambda *_: 0)
     with time_machine.travel(time.time()) as clock:
         site = Running(tmp_path, mailbox, clock, monkeypatch)
-        with closing(site.worker):
+        with closing(site.worker), site.cleanup:
             settle(site)
             assert mailbox.messages == [], "A first set-up sends nothing."
             yield site
@@ -226,13 +274,19 @@ def settle(site):
     pytest.fail(f"All is not well after the cure: {found.lines()}")
 
 
-def suffer(site, faults, waits):
-    """Begin the faults, check the standing after each wait, and cure them."""
-    sent, began = len(site.mailbox.messages), time.time()
+def suffer(site, faults, waits, clock_error=0):
+    """Begin the faults, check the standing after each wait, and cure them.
+
+    A wrong clock is no concern in itself. It must hide no other fault, and outlast no cure.
+    """
+    site.set_clock(clock_error)
+    # Last to begin and first to be cured, since another cure may add a job.
+    faults.sort(key=lambda fault: fault.begin is job_table_corrupt)
     cures = [fault.begin(site) for fault in faults]
+    sent, began = len(site.mailbox.messages), site.elapsed
     site.work()
     for seconds in waits:
-        found, age = site.work(seconds), time.time() - began
+        found, age = site.work(seconds), site.elapsed - began
         if any(age > fault.unseen + 30 * MINUTE or not fault.unseen for fault in faults):
             assert found.level != "ok", (faults, age)
         [first, *others] = faults
@@ -244,6 +298,11 @@ def suffer(site, faults, waits):
                 assert len(site.mailbox.messages) > sent, first
     for cure in reversed(cures):
         cure()
+    site.set_clock(-clock_error)
+    if any(fault.begin is peers_deleted for fault in faults):
+        # Seals note that the peers went and came back, and that is a notice for a week.
+        site.work(HOUR)
+        site.work(WEEK)
     settle(site)
 
 
@@ -253,12 +312,23 @@ def test_each_fault_is_announced_within_its_limit_and_ends_with_its_cure(site, g
         suffer(site, [fault], [fault.limit + 30 * MINUTE])
 
 
-@pytest.mark.parametrize("seed", range(2))
+# These seeds include a hung store, a typo and a corrupt job table.
+@pytest.mark.parametrize("seed", [1, 3])
 def test_all_is_never_well_under_random_faults_and_is_again_after_their_cures(site, seed):
     chance = random.Random(seed)
-    for _ in range(4):
+    for clock_error in chance.sample([0, 0, WEEK, -WEEK], 4):
         faults = [chance.choice(group) for group in chance.sample(FAULTS, chance.randint(2, 3))]
-        suffer(site, faults, chance.choices([5 * MINUTE, HOUR, 7 * HOUR, 2 * DAY], k=2))
+        waits = chance.choices([5 * MINUTE, HOUR, 7 * HOUR, 2 * DAY], k=2)
+        suffer(site, faults, waits, clock_error)
+
+
+def test_rot_is_announced_in_time_after_a_clock_that_was_ahead(site):
+    site.set_clock(4 * WEEK)
+    for _ in range(2):  # An audit, and then the seal of its digest.
+        site.work(HOUR)
+    site.set_clock(-4 * WEEK)
+    assert "clock_wrong" in [one.code for one in site_standing(site.home).concerns]
+    suffer(site, [ROT], [INTERVAL + 30 * MINUTE])
 
 
 def test_a_healthy_site_stays_quiet_through_a_long_stop_and_a_peers_short_absence(site):

@@ -1,5 +1,6 @@
 import pytest
 
+from tasks.broker import connection
 from tests.support.mail import Mailbox
 from tests.support.servers import Redis
 from tests.tasks.sites import Site
@@ -22,6 +23,12 @@ def transport(request):
     if request.param == "redis":
         request.getfixturevalue("redis")
     return request.param
+
+
+@pytest.fixture
+def sure_wakes(monkeypatch):
+    """A hook gives up on the broker within a second, which a busy machine may need."""
+    monkeypatch.setattr(connection, "_WAKE_SECONDS", 60)
 
 
 @pytest.fixture

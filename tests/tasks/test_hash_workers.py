@@ -26,6 +26,8 @@ def client(site, redis):
 def answered_by(site, client, monkeypatch):
     """Put a worker on the roster that answers each order with the given reader, in a thread."""
 
+    monkeypatch.setattr(link, "SILENCE_SECONDS", 120)  # It signs in only once.
+
     def install(read):
         def send(connection, task, queue, ticket, order):
             arguments = (link.Stream(client, site_code(site.home), ticket), read, order)

@@ -29,7 +29,8 @@ WEEK = 7 * 86400
 
 
 @pytest.fixture(autouse=True)
-def _mail_and_prompt_seals(mailbox, settings):
+def _mail_and_prompt_seals(mailbox, settings, monkeypatch):
+    monkeypatch.setattr(watching, "WAIT_SECONDS", 120)  # Or a later job takes up a slow look.
     settings(ICAT_SCHEDULE_SEAL_DELAY=0)
 
 

@@ -1,6 +1,7 @@
 """No store, package or process stops the audits of others, and each that stops is named."""
 
 import os
+import re
 import signal
 import sqlite3
 import subprocess
@@ -21,7 +22,7 @@ from tasks.engine.queueing import enqueue
 from tests.support.command import ICAT, icat
 from tests.support.servers import Server, run_jobs, wait_for
 from tests.support.standing import alerted, assert_concern, assert_no_concern
-from tests.tasks.sites import children_of, is_alive
+from tests.tasks.sites import children_of, is_alive, workers_of
 
 
 @pytest.fixture
@@ -42,6 +43,13 @@ def mount(site, tmp_path):
 def add_store(site, name, path, *lines):
     with site.home.settings_file.open("a") as file:
         print("[[stores]]", f'name = "{name}"', f'path = "{path}"', *lines, sep="\n", file=file)
+
+
+def resume(site, mount):
+    """The short deadline goes too, since a busy machine could miss it."""
+    file = site.home.settings_file
+    file.write_text(re.sub(r"(?m)^timeout = .*\n", "", file.read_text()))
+    mount.resume()
 
 
 def checks(site):
@@ -128,7 +136,7 @@ def test_after_two_stalls_in_a_row_the_rest_of_a_store_is_not_waited_for(site, m
     mount.hang()
     found = causes(icat(site.home.path, "audit", "--json").json)
     assert found == {"x": "read-stalled", "y": "read-stalled", "z": "store-stalled"}
-    mount.resume()
+    resume(site, mount)
     assert list(causes(icat(site.home.path, "audit", "--json").json)) == ["z", "x", "y"]
 
 
@@ -140,13 +148,13 @@ def test_looks_at_a_store_that_hangs_leave_few_processes_behind(site, mount):
         stores.watch(site.home)
     assert len(children_of(os.getpid())) <= before + 2
 
-    mount.resume()
+    resume(site, mount)
 
     def has_ended():
         stores.watch(site.home)
         return not kept_concerns(site.home, "store_hangs")
 
-    wait_for(has_ended, "the concern to end", 30)
+    wait_for(has_ended, "the concern to end")
 
 
 def test_a_package_that_outlasts_its_reader_is_named_and_goes_to_the_back(site, mount, mailbox):
@@ -158,7 +166,7 @@ def test_a_package_that_outlasts_its_reader_is_named_and_goes_to_the_back(site, 
     assert "package_unchecked" in alerted(site.home)
     assert "x: The read made no progress" in site.messages()[0]["body"]
 
-    mount.resume()
+    resume(site, mount)
     assert list(causes(icat(site.home.path, "audit", "--json").json)) == ["y", "z", "x"]
     assert_no_concern(site.home, "package_stuck", "package_unchecked")
 
@@ -203,7 +211,7 @@ def test_a_package_that_its_worker_never_finishes_is_named_and_rot_is_announced(
             if attempt == 2:
                 wait_for_mail(mailbox, "changed: data/maps.txt")
                 assert not site.jobs.recent(["done"], "audit")
-            (worker,) = (pid for pid, line in children_of(server.pid).items() if "=bulk" in line)
+            (worker,) = workers_of(server, "bulk")
             readers = wait_for(lambda worker=worker: children_of(worker), "the reader")
             os.kill(worker, signal.SIGKILL)
             wait_for(lambda readers=readers: not any(map(is_alive, readers)), "the reader to end")
@@ -235,7 +243,7 @@ def test_frozen_workers_are_announced_and_so_are_the_audits_that_they_leave(
     site.register_store()
     with Server(site.home) as server:
         wait_for(lambda: checks(site), "an audit")
-        workers = [pid for pid, line in children_of(server.pid).items() if "--queue" in line]
+        workers = workers_of(server)
         try:
             # With the databases in hand, so that no worker is frozen in the midst of a write.
             with ExitStack() as held:

@@ -110,6 +110,7 @@ def test_a_worker_reads_only_for_its_own_site_and_leaves_no_thread(site, other, 
         assert asked == expected
 
 
+@pytest.mark.usefixtures("sure_wakes")
 def test_workers_hear_only_their_own_sites_messages_and_shutdown(site, other, client, settings):
     settings(ICAT_JOBS_SWEEP="1h")
     site.add_bag("maps")

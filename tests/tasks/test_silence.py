@@ -22,7 +22,7 @@ from tests.support import standing
 from tests.support.proxies import receiver
 from tests.support.servers import Server, finished, wait_for
 from tests.support.standing import assert_concern, assert_no_concern
-from tests.tasks.sites import children_of
+from tests.tasks.sites import workers_of
 
 YEAR = 365 * 86400
 
@@ -56,7 +56,7 @@ def mail_with(mailbox, words):
 def frozen(server, site):
     wait_for(lambda: has_worker(site.home), "the worker")
     with writing(site.home):  # So that no worker is frozen with the table's lock.
-        workers = list(children_of(server.pid))
+        workers = workers_of(server)
         for worker in workers:
             os.kill(worker, signal.SIGSTOP)
     try:
@@ -98,7 +98,7 @@ def test_a_typo_leaves_the_last_good_settings_in_force(stocked, mailbox, setting
     good = site.home.settings_file.read_text()
     settings(ICAT_ADMIN_TOKEN="sesame")
     with Server(site.home) as server:
-        workers = wait_for(lambda: children_of(server.pid), "a worker")
+        workers = wait_for(lambda: workers_of(server), "a worker")
         add_settings(site, typo)
         for worker in workers:  # Those that take their place have never seen a good file.
             os.kill(worker, signal.SIGKILL)

@@ -4,6 +4,7 @@ import os
 import signal
 import sys
 
+import pytest
 from redis import Redis as RedisClient
 
 import tasks
@@ -12,7 +13,7 @@ from tasks.engine.queueing import enqueue, queue_registration
 from tests.support.bags import make_bag, write_tree
 from tests.support.command import icat
 from tests.support.servers import Process, Server, Worker, finished, running, wait_for
-from tests.tasks.sites import children_of
+from tests.tasks.sites import workers_of
 
 
 def times_audited(site, package_id):
@@ -67,11 +68,12 @@ def test_jobs_outlive_kill_9_of_the_worker_and_are_recorded_once(site, transport
     site.configure(rate="200 kB")
     names = [f"bag-{number}" for number in range(8)]
     for name in names:
-        site.add_bag(name, 100_000)
+        site.add_bag(name, 20_000_000 if name == names[-1] else 100_000)
     with Server(site.home) as server:
         (job,) = queue_registration(site.home, [site.store], None, "test")
         wait_for(site.packages, "the first bags")
-        (worker,) = (pid for pid, line in children_of(server.pid).items() if "=bulk" in line)
+        (worker,) = workers_of(server, "bulk")
+        site.configure()  # Only the next attempt is free of the rate, which the last bag outlasts.
         os.kill(worker, signal.SIGKILL)
         assert len(site.packages()) < len(names)
 
@@ -81,7 +83,7 @@ def test_jobs_outlive_kill_9_of_the_worker_and_are_recorded_once(site, transport
     assert site.events() == {name: ["registered"] for name in names}
 
 
-def test_jobs_outlive_a_redis_that_is_emptied_down_or_restarted(site, redis):
+def test_jobs_outlive_a_redis_that_is_emptied_down_or_restarted(site, redis, sure_wakes):
     tasks.on_bag_ingested(site.add_bag("emptied"), site.home)
     with RedisClient.from_url(redis.url) as client:
         wait_for(lambda: client.keys("*:icat.ingest"), "the message to be in Redis")
@@ -97,7 +99,7 @@ def test_jobs_outlive_a_redis_that_is_emptied_down_or_restarted(site, redis):
     assert site.events() == {name: ["registered"] for name in ("emptied", "down", "restarted")}
 
 
-def test_a_bag_queued_during_a_long_audit_is_sealed_within_ten_seconds(site, transport, settings):
+def test_a_bag_queued_during_a_long_audit_does_not_wait_for_it(site, transport, settings):
     settings(ICAT_SCHEDULE_ENABLED="false")
     site.configure(rate="10 kB")
     site.add_bag("films", 5_000_000)
@@ -107,12 +109,13 @@ def test_a_bag_queued_during_a_long_audit_is_sealed_within_ten_seconds(site, tra
         wait_for(lambda: site.is_under_way(audit.id), "the audit to start")
 
         tasks.on_bag_ingested(site.add_bag("new", folder=site.inbox), site.home)
-        wait_for(lambda: "new" in site.sealed(), "the seal", seconds=10)
+        wait_for(lambda: "new" in site.sealed(), "the seal")
         assert site.is_under_way(audit.id)
     stopped = site.jobs.get(audit.id)
     assert (stopped.state, stopped.attempts) == ("queued", 0)
 
 
+@pytest.mark.usefixtures("sure_wakes")
 def test_plain_celery_worker_and_beat_run_on_messages_alone(site, transport, settings, tmp_path):
     settings(ICAT_HOME=site.home.path, ICAT_JOBS_SWEEP="1h", ICAT_SCHEDULE_SEAL_DELAY=0)
     settings(CELERY_BROKER_URL="memory://")

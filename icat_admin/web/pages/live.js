@@ -35,6 +35,8 @@ async function follow(main) {
     try {
       const reply = await fetch(location.href);
       if (reply.status === 401) return location.reload();
+      // A failure may pass, and its page would end the following.
+      if (reply.status >= 500) throw new Error(reply.statusText);
       const page = new DOMParser().parseFromString(await reply.text(), "text/html");
       const fresh = page.querySelector("main");
       const latest = contentOf(fresh);

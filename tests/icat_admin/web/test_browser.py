@@ -17,7 +17,7 @@ from tests.support.servers import Server, running, wait_for
 from tests.support.sites import enrol
 
 PATIENCE = 120_000
-UNSCHEDULED = {"ICAT_SCHEDULE_ENABLED": "false"}
+UNSCHEDULED = {"ICAT_SCHEDULE_ENABLED": "false", "ICAT_PEERS_TIMEOUT": "2m"}
 FLAGS = [
     "--disable-gpu",
     "--disable-quic",

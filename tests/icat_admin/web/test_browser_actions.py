@@ -32,6 +32,8 @@ SCRIPT = HOSTILE_NAMES[0]
 SEND_UNSEEN = """button => fetch(button.form.action,
     {method: "POST", body: new URLSearchParams(new FormData(button.form)), redirect: "manual"}
 ).then(reply => reply.type)"""
+# A live page might otherwise redraw the button, or take it away, just before it is used.
+HOLD_STILL = "() => { window.replaceContent = () => {}; }"
 
 
 class Archive(Site):
@@ -40,7 +42,8 @@ class Archive(Site):
     def __init__(self, folder):
         super().__init__(folder)
         self.mirror, self.vault = folder / "mirror", folder / "vault"
-        self.server = Server(self.home, "--no-worker", env=UNSCHEDULED)
+        # The watch would queue a message in the midst of whichever test was running.
+        self.server = Server(self.home, "--no-worker", env=UNSCHEDULED | {"ICAT_SCHEDULE_WATCH": 0})
         self.peer = Server(folder / "library", "--no-worker", env=UNSCHEDULED)
         self.jobs = Jobs(self.home)
         enrol(self.home, {self.peer.home: (self.peer.url, "preserver")})
@@ -48,7 +51,8 @@ class Archive(Site):
 
     def configure(self, vault=""):
         stores = {self.store: "repair = true", self.mirror: "repair = true", self.vault: vault}
-        lines = ["[copies]", "minimum = 2"]
+        # A peer that answers late would add warnings to the jobs' pages.
+        lines = ["[copies]", "minimum = 2", "[peers]", 'timeout = "2m"']
         for path, more in stores.items():
             path.mkdir(exist_ok=True)
             lines += ["[[stores]]", f'name = "{path.name}"', f'path = "{path}"', more]
@@ -127,17 +131,20 @@ def control(page, name):
 
 def press(page, name):
     """By keyboard."""
+    page.evaluate(HOLD_STILL)
     with page.expect_navigation():
         control(page, name).press("Enter")
 
 
 def double_click(page, name, between=None):
+    """The second click is a single one, since a third could land on the next page's button."""
+    page.evaluate(HOLD_STILL)
     button = control(page, name)
     assert button.evaluate(SEND_UNSEEN) == "opaqueredirect"
     if between:
         between()
     with page.expect_navigation():
-        button.dblclick()
+        button.click()
 
 
 def shows(page, text):
@@ -217,6 +224,17 @@ def test_a_scheduled_job_can_be_followed_to_its_end(archive, marta):
     shows(marta, f"Job {routine.id} is over")
 
 
+def test_a_live_page_outlasts_an_answer_that_fails(archive, marta):
+    job = enqueue(archive.home, "seal", asked_by="Marta")
+    marta.goto(f"/job?id={job.id}")
+    marta.route(marta.url, lambda one: one.fulfill(status=503, body="<main>Not now</main>"))
+    expect(marta.locator("#offline")).to_be_visible()
+    marta.unroute(marta.url)
+    run_jobs(archive.home)
+    shows(marta, "The catalog is sealed")
+    expect(marta.locator("#offline")).to_be_hidden()
+
+
 def test_an_audit_whose_worker_died_says_so_and_goes_on_where_it_was(archive, marta, request):
     request.addfinalizer(archive.configure)
     archive.register("reel-notes")
@@ -224,7 +242,7 @@ def test_an_audit_whose_worker_died_says_so_and_goes_on_where_it_was(archive, ma
     archive.configure(vault='rate = "20 kB"')
     select(marta, "reel")
     press(marta, "Audit")
-    with Worker(archive.home, env=UNSCHEDULED) as worker, AuditLog(archive.home) as audit_log:
+    with Worker(archive.home, "--queue=bulk") as worker, AuditLog(archive.home) as audit_log:
         [passed] = wait_for(lambda: audit_log.latest("reel-notes"), "the first result", 120)
         shows(marta, "Working on it")
         worker.kill()

@@ -86,7 +86,8 @@ class Archive(Site):
 
 
 @pytest.fixture
-def archive(tmp_path, mailbox):
+def archive(tmp_path, mailbox, settings):
+    settings(ICAT_PEERS_TIMEOUT="2m")  # A peer that is only slow must not count as down.
     return Archive(tmp_path, mailbox)
 
 
@@ -237,7 +238,7 @@ def test_a_forger_cannot_hush_a_later_addition(archive):
 
 
 def test_the_number_that_could_not_be_checked_follows_the_facts(archive):
-    for name in "def":
+    for name in "defg":
         archive.add_bag(name)
     archive.begin()
 
@@ -256,6 +257,10 @@ def test_the_number_that_could_not_be_checked_follows_the_facts(archive):
         archive.await_mail("5 packages could not be checked")
         words = "5 packages could not be checked"
         assert_concern(archive.home, "package_unchecked", "warning", words, server=server)
+    # The next alert waits for 8, and the count that is shown does not.
+    make_unreadable("f")
+    assert "package_unchecked" not in standing.alerted(archive.home)
+    assert_concern(archive.home, "package_unchecked", "warning", "6 packages could not be checked")
 
 
 def test_a_scheduled_audit_keeps_the_bags_that_were_never_registered(archive):
@@ -313,18 +318,26 @@ def test_peers_that_are_down_are_noticed_and_so_is_their_return(archive, peers, 
                 one.standing == "ok" for _, one in standing.five_places(archive.home, server)
             )
 
+        def await_peers_in_trouble(number):
+            # A round that began earlier may end later, and stands until the next.
+            def is_shown():
+                page = standing.get(archive.home, "/peers", server)
+                return page.is_success and page.text.count("Needs a look") == number
+
+            wait_for(is_shown, f"{number} peers to need a look", 120)
+
         # The first scheduled seal may come at any moment, and is a notice until it is preserved.
         wait_for(is_well_everywhere, "all five places to be well", 120)
         with down(peers["clara"], peers["dmitri"]):
             archive.await_level("too_few_verifiers", "notice")
-            assert standing.get(archive.home, "/peers", server).text.count("Needs a look") == 2
+            await_peers_in_trouble(2)
             assert archive.mailbox.messages == []
             with archive.home.settings_file.open("a") as file:
                 file.write('[patience]\npolicy = "1s"\n')
             archive.await_mail("Too few verifiers answer", "clara, dmitri")
             assert_concern(archive.home, "too_few_verifiers", "warning", server=server)
         archive.await_well()
-        assert "Needs a look" not in standing.get(archive.home, "/peers", server).text
+        await_peers_in_trouble(0)
 
 
 def test_a_deleted_list_of_peers_stays_a_warning(archive, anna):

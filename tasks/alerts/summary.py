@@ -11,6 +11,7 @@ from icat_plugin.origin import Verification
 from tasks.alerts.announce import send_message
 from tasks.alerts.look import Look
 from tasks.alerts.standing import Standing
+from tasks.alerts.topics.packages import by_state
 
 _MOST_LISTED = 20
 
@@ -75,10 +76,11 @@ def _addition_lines(look: Look) -> list[str]:
 def _coverage_lines(look: Look) -> list[str]:
     try:
         coverage = look.coverage
-        overdue = look.audit_log.copies(result="overdue", limit=_MOST_LISTED)
+        overdue = look.audit_log.copies(result="late", limit=_MOST_LISTED)
     except (IcatError, OSError):
         return []  # It is among the concerns.
-    results = {result: count for result, count in coverage.results.items() if count}
+    results = by_state(*coverage.stores)
+    del results["overdue"]
     return [
         f"{counted(coverage.packages, 'package')} in {counted(coverage.copies, 'copy', 'copies')}, "
         f"{counted(coverage.files, 'file')}, {format_size(coverage.bytes)}.",

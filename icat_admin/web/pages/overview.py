@@ -1,12 +1,11 @@
 """The overview: how the site stands."""
 
-from collections import Counter
 from contextlib import suppress
 from datetime import UTC, datetime
 
 from starlette.responses import Response
 
-from bagit_hooks.audit_log.index import Coverage, StoreCoverage
+from bagit_hooks.audit_log.index import Coverage
 from bagit_hooks.operations.unregistered import unregistered_by_store
 from bagit_hooks.packages.verdict import FAULTS
 from icat_admin.web.pages import charts
@@ -19,6 +18,7 @@ from icat_plugin.base.errors import IcatError
 from icat_plugin.base.times import DAY
 from tasks.alerts.look import Look
 from tasks.alerts.standing import Standing
+from tasks.alerts.topics.packages import by_state
 
 
 def overview(visit: Visit) -> Response:
@@ -57,8 +57,8 @@ def _figures(look: Look) -> dict[str, object]:
     coverage, audit_log = look.coverage, look.audit_log
     today = datetime.fromtimestamp(look.now, UTC).date()
     checks = audit_log.checks_by_day(look.now - charts.ACTIVITY_DAYS * DAY)
-    stores = [(store, charts.by_tone(_up_to_date(store))) for store in coverage.stores]
-    states = sum(map(_up_to_date, coverage.stores), Counter())
+    stores = [(store, charts.by_tone(by_state(store))) for store in coverage.stores]
+    states = by_state(*coverage.stores)
     tiles = {
         "intact": states["ok"],
         "faulty": sum(states[fault] for fault in FAULTS),
@@ -74,16 +74,6 @@ def _figures(look: Look) -> dict[str, object]:
         "activity": charts.activity(checks, today),
         "growth": charts.growth(audit_log.growth(), today),
     }
-
-
-def _up_to_date(store: StoreCoverage) -> Counter[str]:
-    """The store's results, with each overdue pass counted as overdue and not as intact."""
-    results = Counter(store.results)
-    for result in ("ok", "never"):
-        late = store.overdue_results.get(result, 0)
-        results[result] -= late
-        results["overdue"] += late
-    return results
 
 
 VIEWS = [View("GET", "/", overview, Needs.LOGIN)]

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from bagit_hooks.audit_log.index import Coverage
+from bagit_hooks.audit_log.index import Coverage, StoreCoverage
 from bagit_hooks.packages.verdict import FAULTS
 from bagit_hooks.stores.looking import ABSENT
 from bagit_hooks.stores.settings import load_stores
@@ -83,10 +83,10 @@ class PackageFacts:
 def gather(look: Look) -> PackageFacts:
     """Count the copies by their latest result."""
     coverage, audit_log = look.coverage, look.audit_log
-    counts = coverage.results | {"overdue": coverage.overdue}
+    counts = dict(by_state(*coverage.stores))
     # No schedule will come to these. Their volumes fall due in time, and that is a concern.
     offline = {store.name for store in load_stores(look.home) if store.offline}
-    shelved = sum(one.results.get("never", 0) for one in coverage.stores if one.name in offline)
+    shelved = by_state(*(one for one in coverage.stores if one.name in offline))["never"]
     counts["never"] = counts.get("never", 0) - shelved
     named = {
         result: [
@@ -106,6 +106,18 @@ def gather(look: Look) -> PackageFacts:
     times = [absent.get(visible(s.name)) for s in coverage.stores if s.results.get("unchecked")]
     since = min(filter(None, times)) if times and all(times) else None
     return PackageFacts(coverage, counts, named, texts, since, _has_scheduled_audits(look))
+
+
+def by_state(*stores: StoreCoverage) -> Counter[str]:
+    """Count each copy once, by its result. An old pass, or a long wait for one, is "overdue"."""
+    states = Counter[str]()
+    for store in stores:
+        states.update(store.results)
+        for result in ("ok", "never"):
+            late = store.overdue_results.get(result, 0)
+            states[result] -= late
+            states["overdue"] += late
+    return +states
 
 
 def _has_scheduled_audits(look: Look) -> bool:
@@ -133,7 +145,7 @@ def concerns(facts: PackageFacts, now: float) -> Iterator[Concern]:
                 words.hint,
                 since=since,
                 patience="store" if since else None,
-                page=f"/packages?result={result}",
+                page=f"/packages?result={'late' if result == 'overdue' else result}",
                 items=facts.texts.get(result, {}),
                 alert_patience="overdue" if result == "overdue" and facts.may_catch_up else None,
             )

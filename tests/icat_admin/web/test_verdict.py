@@ -11,6 +11,7 @@ from icat_admin.web.pages import charts
 from icat_plugin.origin import Origin
 from tasks.alerts.announce import CATALOG_TAMPERED, raise_alert
 from tasks.engine.queueing import enqueue
+from tests.support import standing
 from tests.support.servers import run_jobs
 
 PAGES = ("/", "/packages", "/package?id=letters", "/peers", "/recovery", "/reports")
@@ -164,6 +165,18 @@ def test_an_old_pass_is_not_shown_as_intact(site, mishap):
         badges = marta.get(path).document.xpath("//span[contains(@class, 'badge')]/text()")
         assert badges
         assert "Intact" not in badges
+
+
+def test_a_damaged_copy_does_not_also_count_as_overdue(site):
+    site.register("letters")
+    site.register("maps")
+    change_a_file(site, None)
+    let_audits_lapse(site, None)
+    assert site.person().get("/").tiles == {"Intact": 0, "Damaged": 1, "Unchecked": 0, "Overdue": 1}
+    standing.assert_concern(site.home, "package_overdue", "warning", "1 package is overdue")
+    summary = standing.summary(site.home).text
+    assert "  1 damaged\nOverdue for an audit: 1.\n  maps at" in summary
+    assert "1 intact" not in summary
 
 
 def test_the_charts_count_every_check_and_package(site):

@@ -47,7 +47,9 @@ def site_status(look: Look) -> Status:
         if look.origin:
             _add_figures(status, look, look.origin)
     except (IcatError, OSError) as error:
-        status.error = as_icat_error(error)
+        look.note_failure(error)
+        status.standing, status.error = look.standing, as_icat_error(error)
+        status.data |= look.standing.as_json()
     if status.error:
         status.data |= {"error": status.error.message, "hint": status.error.hint}
     return status

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import cached_property
 from types import ModuleType
 from typing import Self
@@ -85,6 +86,12 @@ class Look:
     def standing(self) -> Standing:
         """The site's standing and its concerns."""
         return standing(self.facts)
+
+    def note_failure(self, error: IcatError | OSError) -> None:
+        """Something else could not be read, so the standing must not be "all is well" either."""
+        unreadable = [*self.facts.unreadable, as_icat_error(error)]
+        self.facts = replace(self.facts, unreadable=unreadable)
+        self.standing = standing(self.facts)
 
     def __enter__(self) -> Self:
         return self

@@ -1,6 +1,5 @@
 """The overview: how the site stands."""
 
-from contextlib import suppress
 from datetime import UTC, datetime
 
 from starlette.responses import Response
@@ -24,13 +23,15 @@ from tasks.alerts.topics.packages import by_state
 def overview(visit: Visit) -> Response:
     """The front page: the site's standing, its concerns and its figures."""
     with Look(visit.home) as look:
-        standing, facts = look.standing, page_facts(look)
+        facts = page_facts(look)
         coverage = figures = steps = None
-        # An audit log or a setting that cannot be read is among the concerns.
-        with suppress(IcatError, OSError):
+        try:
             coverage = look.coverage
             figures = _figures(look) if coverage.copies else None
             steps = steps_of(look)
+        except (IcatError, OSError) as error:
+            look.note_failure(error)
+        standing = look.standing
     return visit.page(
         "overview.html",
         facts=facts,

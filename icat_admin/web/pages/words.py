@@ -222,7 +222,17 @@ def job_label(job: Job) -> Label:
         return Label("Plan ready", "quiet")
     if (job.result or {}).get("totals", {}).get("refused"):
         return Label("Some were refused", "warn")
-    return JOB_OUTCOMES.get(str((job.result or {}).get("result")), JOB_STATES[job.state])
+    return JOB_OUTCOMES.get(_outcome(job), JOB_STATES[job.state])
+
+
+def _outcome(job: Job) -> str:
+    """What came of a job, in one word. A sync and a scrub give only counts and lists."""
+    result = job.result or {}
+    audited = result.get("audited", {})
+    if any(result.get("rotted", {}).values()) or any(map(audited.get, FAULTS)):
+        return "damaged"
+    is_unread = audited.get("unchecked") or result.get("totals", {}).get("unchecked")
+    return str(result.get("result", "inconclusive" if is_unread else job.state))
 
 
 def job_headline(job: Job) -> str:
@@ -240,7 +250,7 @@ def job_headline(job: Job) -> str:
         return "The catalog is recovered" if result["changed"] else "No recovery was needed"
     if job.kind == "seal" and result:
         return "The catalog is sealed"
-    return _JOB_HEADLINES.get(str(result.get("result", job.state)), "It is done")
+    return _JOB_HEADLINES.get(_outcome(job), "It is done")
 
 
 def page_to_start_anew(job: Job) -> tuple[str, dict[str, object]] | None:

@@ -1,16 +1,22 @@
 """The overview says "All is well" of a witnessed, audited site, and stops at any doubt."""
 
 import shutil
+import sqlite3
 import time
+from contextlib import closing
 from datetime import date
 
 import pytest
 
 from bagit_hooks.audit_log.log import AuditLog
 from icat_admin.web.pages import charts
+from icat_plugin.jobs.kind import Queue
+from icat_plugin.jobs.table import Jobs
 from icat_plugin.origin import Origin
 from tasks.alerts.announce import CATALOG_TAMPERED, raise_alert
 from tasks.engine.queueing import enqueue
+from tasks.kinds.archivematica import SyncResult
+from tasks.kinds.peers import ScrubResult
 from tests.support import standing
 from tests.support.servers import run_jobs
 
@@ -91,6 +97,11 @@ def delete_the_ledger(site, network):
     shutil.rmtree(site.home.path / "audit")
 
 
+def break_what_only_the_charts_read(site, network):
+    with closing(sqlite3.connect(site.home.audit_log / "ledger.sqlite")) as log:
+        log.execute("DROP INDEX packages_by_day")
+
+
 def damage_the_job_table(site, network):
     shutil.rmtree(site.home.path / "jobs")
     (site.home.path / "jobs").mkdir()
@@ -128,6 +139,7 @@ def register_another(site, network):
         (damage_the_ledger, "Part of this site's state could not be read"),
         (delete_the_ledger, "The audit log has lost results"),
         (damage_the_job_table, "Part of this site's state could not be read"),
+        (break_what_only_the_charts_read, "Part of this site's state could not be read"),
         (fail_a_job, "1 job failed"),
         (raise_another_alert, "1 alert is open"),
         (register_another, "No damage found"),
@@ -177,6 +189,22 @@ def test_a_damaged_copy_does_not_also_count_as_overdue(site):
     summary = standing.summary(site.home).text
     assert "  1 damaged\nOverdue for an audit: 1.\n  maps at" in summary
     assert "1 intact" not in summary
+
+
+@pytest.mark.parametrize(
+    ("kind", "result", "badge"),
+    [
+        ("scrub", ScrubResult({"anna": ["Snapshot 1 has rotted."]}), "Found damage"),
+        ("scrub", ScrubResult({"anna": []}), "Done"),
+        ("archivematica-sync", SyncResult({}, [], {"ok": 1, "missing": 1}), "Found damage"),
+        ("archivematica-sync", SyncResult({"unchecked": 1}, [], {}), "Inconclusive"),
+    ],
+)
+def test_a_job_with_bad_news_is_not_shown_as_simply_done(site, kind, result, badge):
+    job, jobs = enqueue(site.home, kind, asked_by="ann"), Jobs(site.home)
+    jobs.finish(jobs.claim(Queue.BULK, "bulk-0"), result)
+    page = site.person().get(f"/job?id={job.id}")
+    assert page.document.xpath("//*[@data-announce]//text()") == [badge]
 
 
 def test_the_charts_count_every_check_and_package(site):

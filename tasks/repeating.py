@@ -10,8 +10,16 @@ from icat_plugin.base.text import visible
 log = logging.getLogger(__name__)
 
 
+def logging_failure(step: Callable[..., object], *arguments: object) -> None:
+    """Call `step`, and log a failure such as a full disk in one line. A later call tries again."""
+    try:
+        step(*arguments)
+    except (IcatError, OSError) as error:
+        log.error("%s", visible(str(error)))
+
+
 def repeat(step: Callable[[], object], seconds: float, stopping: threading.Event) -> None:
-    """Outlast any failure of `step`, and log a lasting one only once."""
+    """Call `step` again and again. It outlasts any failure, and logs a lasting one only once."""
     last_failure = ""
     while not stopping.is_set():
         try:

@@ -1,7 +1,5 @@
 """Whether anyone would hear of a fault."""
 
-import time
-import uuid
 from collections.abc import Iterator
 
 from icat_admin.checks import Diagnosis, good, problem, warning
@@ -36,7 +34,7 @@ def check(home: Home) -> Iterator[Diagnosis]:
 def send_tests(home: Home) -> Iterator[Diagnosis]:
     """Send a test alert on each channel, and say how it went."""
     body = "`icat doctor --send-test` sent this. Alerts will reach you the same way."
-    message = Alert(uuid.uuid4().hex, time.time(), "Test message", body)
+    message = Alert.new("Test message", body)
     for channel in alert_settings(home).channels:
         try:
             deliver(home, channel, message)

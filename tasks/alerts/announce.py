@@ -9,7 +9,7 @@ import sqlite3
 import time
 import uuid
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import msgspec
 from msgspec.structs import replace
@@ -40,6 +40,11 @@ class Alert(msgspec.Struct, frozen=True):
     time: float
     subject: str
     body: str
+
+    @classmethod
+    def new(cls, subject: str, body: str) -> Self:
+        """A message with a new id, dated now."""
+        return cls(uuid.uuid4().hex, time.time(), visible(subject), body)
 
 
 class DeliveryArguments(Arguments, frozen=True):
@@ -171,14 +176,14 @@ def job_faults(home: Home) -> list[Fault]:
 
 
 def known_faults(home: Home) -> list[Fault]:
-    """Newest first."""
+    """The faults that were announced and are not mended, newest first."""
     with reading(home) as database:
         query = "SELECT scope, key, text, since FROM faults WHERE scope != ? ORDER BY since DESC"
         return [Fault(*row) for row in database.execute(query, (_NEWS,))]
 
 
 def _queue_message(home: Home, database: sqlite3.Connection, subject: str, body: str) -> list[Job]:
-    message = Alert(uuid.uuid4().hex, time.time(), visible(subject), body)
+    message = Alert.new(subject, body)
     return queue_deliveries(database, message, alert_settings(home).channels or [NO_CHANNEL])
 
 

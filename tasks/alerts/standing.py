@@ -57,6 +57,16 @@ class SiteFacts:
     topics: Sequence[TopicFacts] = ()
     unreadable: Sequence[IcatError] = ()
 
+    @property
+    def held_outside(self) -> HeldOutside:
+        """What all the topics together have set up outside the site."""
+        held = [getattr(topic.facts, "held_outside", HeldOutside()) for topic in self.topics]
+        return HeldOutside(
+            any(one.is_witnessed for one in held),
+            any(one.is_restorable for one in held),
+            "".join(one.pin for one in held),
+        )
+
     def of(self, topic: str) -> Any:
         """The facts of the topic with this name, or None if they could not be gathered."""
         return next((one.facts for one in self.topics if one.name == topic), None)
@@ -127,18 +137,17 @@ def _as_of_now(concern: Concern, facts: SiteFacts) -> Concern:
 def _not_held_outside(facts: SiteFacts) -> Iterator[Concern]:
     if not facts.has_catalog:
         return
-    held = [getattr(topic.facts, "held_outside", HeldOutside()) for topic in facts.topics]
-    is_witnessed = any(one.is_witnessed for one in held)
-    if not is_witnessed and (pin := "".join(one.pin for one in held)):
+    held = facts.held_outside
+    if not held.is_witnessed and held.pin:
         yield Concern(
             "only_pinned",
             "notice",
             "Only a pin protects the catalog",
-            f"{pin} It cannot restore the catalog.",
+            f"{held.pin} It cannot restore the catalog.",
             "Run `icat pin` after you register packages. For more, add a locked bucket or a peer.",
             page="/peers",
         )
-    elif not is_witnessed:
+    elif not held.is_witnessed:
         yield Concern(
             "not_witnessed",
             "notice",
@@ -148,7 +157,7 @@ def _not_held_outside(facts: SiteFacts) -> Iterator[Concern]:
             "or enrol a peer with `icat peer add`.",
             page="/peers",
         )
-    elif not any(one.is_restorable for one in held):
+    elif not held.is_restorable:
         yield Concern(
             "not_preserved",
             "notice",

@@ -7,7 +7,6 @@ so a channel that stalls holds up nothing else.
 import logging
 import threading
 import time
-import uuid
 from collections.abc import Callable
 from functools import partial
 
@@ -20,7 +19,7 @@ from icat_plugin.jobs.kind import Queue
 from icat_plugin.jobs.table import Job, Jobs
 from tasks.alerts.announce import Alert, unsent_messages
 from tasks.engine.runner import Runner, back_off
-from tasks.repeating import repeat
+from tasks.repeating import logging_failure, repeat
 from tasks.settings import alert_settings, job_settings
 
 log = logging.getLogger(__name__)
@@ -142,14 +141,10 @@ class Watchdog:
         Runner(self._home, self._clock).run_chosen(Queue.SEALS, lease, choose)
 
     def _in_thread(self, name: str, step: Callable[[], None]) -> None:
-        def run() -> None:
-            try:
-                step()
-            except (IcatError, OSError) as error:
-                log.error("%s", visible(str(error)))
-
         if name not in self._threads or not self._threads[name].is_alive():
-            self._threads[name] = threading.Thread(target=run, daemon=True)
+            self._threads[name] = threading.Thread(
+                target=logging_failure, args=(step,), daemon=True
+            )
             self._threads[name].start()
 
 
@@ -158,7 +153,7 @@ class _DirectMessage:
 
     def __init__(self, subject: str, *paragraphs: str) -> None:
         body = "\n\n".join(map(visible, paragraphs))
-        self._message = Alert(uuid.uuid4().hex, time.time(), visible(subject), body)
+        self._message = Alert.new(subject, body)
         self._reached: list[str] = []
         self._failures: dict[str, int] = {}
         self._next_try: dict[str, float] = {}

@@ -1,6 +1,5 @@
 """The Celery app: a task for each kind of job, the schedule's tick, and the sweep."""
 
-import logging
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -9,9 +8,7 @@ from typing import Any
 
 from celery import Celery, bootsteps
 
-from icat_plugin.base.errors import IcatError
 from icat_plugin.base.home import Home
-from icat_plugin.base.text import visible
 from icat_plugin.jobs.kind import SLOTS, JobKind, Queue
 from icat_plugin.jobs.presence import show_life, shown_at_work
 from tasks.broker.app import base_app, run_beside_worker, stop_promptly
@@ -20,10 +17,8 @@ from tasks.engine import schedule
 from tasks.engine.runner import Runner
 from tasks.engine.watchdog import Watchdog
 from tasks.kinds import all_handlers
-from tasks.repeating import repeat
+from tasks.repeating import logging_failure, repeat
 from tasks.settings import broker_settings, check_settings, job_settings
-
-log = logging.getLogger(__name__)
 
 _BEAT_SECONDS = 5.0
 _SPARE_THREADS = 2  # For ticks, and for messages that find every slot taken.
@@ -41,7 +36,7 @@ def site_app(home: Home, queues: Sequence[Queue] = tuple(Queue)) -> Celery:
 
     @app.task(name=celery_name("tick"), shared=False)
     def tick() -> None:
-        _logging_failure(schedule.tick, home, time.time())
+        logging_failure(schedule.tick, home, time.time())
         watchdog.look()
 
     class Sweeping(bootsteps.Step):
@@ -69,7 +64,7 @@ def site_app(home: Home, queues: Sequence[Queue] = tuple(Queue)) -> Celery:
 def _task_for(runner: Runner, kind: JobKind[Any]) -> Callable[[int], None]:
     def task(job_id: int) -> None:
         """The id is only for Celery's monitors, since a queue's jobs run oldest first."""
-        _logging_failure(runner.drain, kind.queue)
+        logging_failure(runner.drain, kind.queue)
 
     return task
 
@@ -78,7 +73,7 @@ def _keep_sweeping(runner: Runner, queues: Sequence[Queue]) -> None:
     interval = job_settings(runner.home).sweep
     drains: list[threading.Thread] = []
     with ExitStack() as shown:
-        _logging_failure(shown.enter_context, shown_at_work(runner.home, queues))
+        logging_failure(shown.enter_context, shown_at_work(runner.home, queues))
         repeat(lambda: _sweep(runner, queues, drains), interval, runner.stopping)
         for drain in drains:
             drain.join()
@@ -91,14 +86,6 @@ def _sweep(runner: Runner, queues: Sequence[Queue], drains: list[threading.Threa
     for queue in queues:
         runner.reclaim(queue)
         if runner.jobs.has_due(queue):
-            drain = threading.Thread(target=_logging_failure, args=(runner.drain, queue))
+            drain = threading.Thread(target=logging_failure, args=(runner.drain, queue))
             drain.start()
             drains.append(drain)
-
-
-def _logging_failure(step: Callable[..., object], *arguments: object) -> None:
-    """A full disk or a bad setting is logged in a line, and the sweep tries again."""
-    try:
-        step(*arguments)
-    except (IcatError, OSError) as error:
-        log.error("%s", visible(str(error)))

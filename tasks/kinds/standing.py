@@ -4,7 +4,6 @@
 Where no `serve` runs, it is a scheduled job.
 """
 
-import logging
 import threading
 import time
 from contextlib import ExitStack, suppress
@@ -13,15 +12,12 @@ from types import ModuleType
 
 from icat_plugin.base.errors import IcatError
 from icat_plugin.base.home import Home
-from icat_plugin.base.text import visible
 from icat_plugin.concerns import concerns_folder
 from icat_plugin.jobs.kind import Arguments, Attempt, Handler, JobKind, Queue
 from tasks.kinds.catalog import once_started
 from tasks.kinds.peers import seal_for_lagging_peers
-from tasks.repeating import repeat
+from tasks.repeating import logging_failure, repeat
 from tasks.settings import ScheduleSettings, schedule_settings
-
-log = logging.getLogger(__name__)
 
 WATCH = JobKind("keep-watch", Queue.SEALS, Arguments)
 _LONGEST_WAIT_SECONDS = 60
@@ -68,10 +64,7 @@ def watch_standing(home: Home, stopping: threading.Event) -> None:
 
 
 def _look(topic: ModuleType, home: Home) -> None:
-    try:
-        topic.watch(home.for_operation())
-    except (IcatError, OSError) as error:
-        log.error("%s", visible(str(error)))
+    logging_failure(lambda: topic.watch(home.for_operation()))
 
 
 def _presence(home: Home) -> Path:

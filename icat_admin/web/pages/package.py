@@ -18,9 +18,10 @@ from bagit_hooks.packages.records import Event, RecordedFile
 from icat_admin.web.pages import words
 from icat_admin.web.pages.actions.repairing import repairs_of
 from icat_admin.web.pages.survey import catalog_facts, open_audit_log, reading_catalog
-from icat_admin.web.pages.visit import Needs, View, Visit, as_error
+from icat_admin.web.pages.visit import Needs, View, Visit
 from icat_plugin.base.errors import IcatError, NotFoundError
 from icat_plugin.jobs.table import UNFINISHED, Job, Jobs
+from tasks.alerts.look import as_icat_error
 
 _FIRST_FILES = 10
 _FILES_A_PAGE = 200
@@ -121,7 +122,7 @@ def show_package(visit: Visit) -> Response:
             _read_copies(audit_log, view)
             _read_audits(audit_log, view)
     except (IcatError, OSError) as error:
-        view.failures.append(str(as_error(error)))
+        view.failures.append(str(as_icat_error(error)))
     if not (view.package or view.copies or view.failures or catalog.is_in_doubt):
         raise _no_such_package(view.id)
     repairs = repairs_of(visit.home).recent()
@@ -181,7 +182,7 @@ def _read_catalog(visit: Visit, view: PackageView) -> None:
                 view.files = list(islice(holdings.files(package), _FIRST_FILES))
             view.package = package
     except (IcatError, OSError) as error:
-        view.failures.append(str(as_error(error)))
+        view.failures.append(str(as_icat_error(error)))
 
 
 def _read_copies(audit_log: AuditLog, view: PackageView) -> None:
@@ -211,7 +212,7 @@ def _label(view: PackageView) -> words.Label:
     ]
     if not view.package or view.failures or len(labels) < len(view.package.copies):
         labels.append(words.RESULTS["unchecked"])
-    return min(labels, key=lambda label: words.WORST_FIRST.index(label.tone))
+    return words.worst(labels)
 
 
 def _jobs_about(visit: Visit, package_id: str) -> list[Job]:

@@ -34,12 +34,12 @@ from icat_plugin.base.errors import (
     NotFoundError,
     TamperedError,
     UsageError,
-    storage_failure,
 )
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import visible
 from icat_plugin.jobs.actions import record_action
 from icat_plugin.peers.identity.site import load_site
+from tasks.alerts.look import as_icat_error
 
 log = logging.getLogger(__name__)
 
@@ -169,11 +169,6 @@ def go_to(path: str, **query: object) -> Response:
     return RedirectResponse(link(path, **query), 303)
 
 
-def as_error(error: IcatError | OSError) -> IcatError:
-    """A failure as an IcatError, with a message fit to show."""
-    return storage_failure(error) if isinstance(error, OSError) else error
-
-
 def _answer(view: View, home: Home, request: Request, body: bytes | None) -> Response:
     fields = forms.form_fields(body or b"", request.headers.get("content-type", ""))
     fields = forms.unpacked(fields) + fields
@@ -203,7 +198,7 @@ def _guarded(view: View, visit: Visit, is_whole: bool) -> Response:
         _check_permission(view, visit)
         return view.answer(visit)
     except (IcatError, OSError) as error:
-        return _failure(visit, as_error(error))
+        return _failure(visit, as_icat_error(error))
 
 
 def _has_key(visit: Visit) -> bool:

@@ -3,13 +3,13 @@
 import json
 from collections.abc import Callable
 from typing import Any
-from urllib.parse import parse_qsl
 
 from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import BaseRoute, Route
 
 from icat_admin.web.access import may_read
+from icat_admin.web.pages.forms import decoded
 from icat_admin.web.tokens import unauthorized
 from icat_plugin.base.errors import (
     IcatError,
@@ -17,9 +17,9 @@ from icat_plugin.base.errors import (
     NotFoundError,
     TamperedError,
     UsageError,
-    storage_failure,
 )
 from icat_plugin.base.home import Home
+from tasks.alerts.look import Look, as_icat_error
 
 _Answer = Callable[[Home, dict[str, str]], dict[str, Any]]
 _STATUSES = ((NotFoundError, 404), (TamperedError, 409), (InconclusiveError, 503), (IcatError, 400))
@@ -34,13 +34,11 @@ def _route(home: Home, path: str, answer: _Answer) -> Route:
     def endpoint(request: Request) -> Response:
         if not may_read(request, home):
             return unauthorized()
-        # Unlike Starlette's own parser, this keeps an id that is not UTF-8.
-        query = request.scope["query_string"].decode(errors="surrogateescape")
         try:
-            fields = dict(parse_qsl(query, errors="surrogateescape"))
+            fields = dict(decoded(request.scope["query_string"]))
             status, data = 200, answer(home.for_operation(), fields)
         except (IcatError, OSError) as failure:
-            error = storage_failure(failure) if isinstance(failure, OSError) else failure
+            error = as_icat_error(failure)
             status = next(number for kind, number in _STATUSES if isinstance(error, kind))
             data = {"error": error.message, "hint": error.hint}
         headers = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
@@ -51,7 +49,6 @@ def _route(home: Home, path: str, answer: _Answer) -> Route:
 
 def _status(home: Home, query: dict[str, str]) -> dict[str, Any]:
     from icat_admin.status import site_status
-    from tasks.alerts.look import Look
 
     with Look(home) as look:
         return site_status(look).data

@@ -15,12 +15,13 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
 
-from icat_admin.web.pages.visit import OutdatedError, as_error
+from icat_admin.web.pages.visit import OutdatedError
 from icat_admin.web.pages.words import Label
 from icat_plugin.base.errors import IcatError, InconclusiveError
 from icat_plugin.base.home import Home
 from icat_plugin.base.times import HOUR
 from icat_plugin.damage import keeping_damage
+from tasks.alerts.look import as_icat_error
 
 if TYPE_CHECKING:
     from bagit_hooks.operations.repair import Plan, RepairReport
@@ -168,7 +169,7 @@ class Repairs:
         except _Cancelled:
             return
         except (IcatError, OSError) as error:
-            then, repair.error = "failed", str(as_error(error))
+            then, repair.error = "failed", str(as_icat_error(error))
         except Exception:
             log.exception("A repair met a fault in ICAT itself.")
             then, repair.error = "failed", "A fault in ICAT itself. The server's log has more."

@@ -1,8 +1,6 @@
 """Check what is entered for a store or for alerts, and give the lines for the settings file."""
 
 import os
-import time
-import uuid
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
@@ -17,12 +15,13 @@ from bagit_hooks.stores.backends import backend_for
 from bagit_hooks.stores.looking import ask_store
 from bagit_hooks.stores.settings import Store, Stores, load_stores
 from icat_admin.web.pages.setup.lines import table
-from icat_admin.web.pages.visit import Needs, View, Visit, as_error
+from icat_admin.web.pages.visit import Needs, View, Visit
 from icat_plugin.base.errors import IcatError, InconclusiveError, UsageError
 from icat_plugin.base.home import Home
 from icat_plugin.base.settings import load_section, load_sections, sections_in_use
 from icat_plugin.jobs.database import writing
 from tasks.alerts.announce import Alert, queue_deliveries
+from tasks.alerts.look import as_icat_error
 from tasks.broker.connection import wake
 from tasks.settings import AlertSettings, alert_settings
 
@@ -53,7 +52,7 @@ def checking_page(
         try:
             checked = check(visit.home, given)
         except (IcatError, OSError) as error:
-            refusal = str(as_error(error))
+            refusal = str(as_icat_error(error))
     values |= {"given": given, "checked": checked, "file": visit.home.settings_file}
     return visit.page(template, 400 if refusal else 200, refusal=refusal, **values)
 
@@ -74,7 +73,7 @@ def send_test(visit: Visit) -> Response:
     if not (channels := alert_settings(visit.home).channels):
         raise UsageError("No channel for alerts is set.", "Add the lines to the settings first.")
     body = f"{visit.visitor.name} asked for this. Alerts will reach you the same way."
-    message = Alert(uuid.uuid4().hex, time.time(), "Test message", body)
+    message = Alert.new("Test message", body)
     with writing(visit.home) as database:
         jobs = queue_deliveries(database, message, channels)
     wake(visit.home, jobs)

@@ -10,7 +10,6 @@ from icat_admin.web.pages.setup.lines import command
 from icat_admin.web.pages.visit import Needs, View, Visit
 from icat_admin.web.pages.words import Label
 from tasks.alerts.look import Look
-from tasks.alerts.standing import HeldOutside
 
 _DONE, _TO_DO = Label("Done", "good"), Label("To do", "quiet")
 _FAILING = Label("Needs a look", "warn")
@@ -59,7 +58,7 @@ def show_steps(visit: Visit) -> Response:
             stores=stores,
             allowed=registrable_stores(look.home),
             channels=delivery.channels if delivery else (),
-            outside=_held_outside(look),
+            outside=look.facts.held_outside,
             has_worker=not any(one.code == "no_worker" for one in look.standing.concerns),
         )
 
@@ -68,17 +67,8 @@ def _label(is_done: bool) -> Label:
     return _DONE if is_done else _TO_DO
 
 
-def _held_outside(look: Look) -> HeldOutside:
-    held = [getattr(topic.facts, "held_outside", HeldOutside()) for topic in look.facts.topics]
-    return HeldOutside(
-        any(one.is_witnessed for one in held),
-        any(one.is_restorable for one in held),
-        "".join(one.pin for one in held),
-    )
-
-
 def _outside(look: Look) -> Label:
-    held = _held_outside(look)
+    held = look.facts.held_outside
     if not (held.is_witnessed or held.pin):
         return _TO_DO
     concerns = [one for one in look.standing.concerns if not one.code.startswith("origin_")]

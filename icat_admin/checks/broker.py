@@ -29,9 +29,9 @@ def check(home: Home) -> Iterator[Diagnosis]:
     site = site_code(home) if holds_a_site(home) else settings.site
     try:
         with closing(open_redis(settings)) as client:
-            roster = WorkerList(client, site)
-            workers, others = roster.slots(), roster.count_of_other_sites()
-            outdated = roster.count_of_release_0_1()
+            listed = WorkerList(client, site)
+            workers, others = listed.slots(), listed.count_of_other_sites()
+            outdated = listed.count_of_release_0_1()
             skew = abs(client.time()[0] - time.time())
     except (RedisError, OSError, TypeError, ValueError) as error:
         raise InconclusiveError(

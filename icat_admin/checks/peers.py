@@ -50,13 +50,13 @@ def _check_answers(home: Home, roster: Roster) -> Iterator[Diagnosis]:
         replies = client.ask(roster.peers)
     answering = 0
     for peer, reply in replies.items():
-        standing = believable(client.signer.card.name, peer, reply)
-        if isinstance(standing, NoReply):
-            message = f"The {peer.role} {peer.name} {standing.reason}."
+        answer = believable(client.signer.card.name, peer, reply)
+        if isinstance(answer, NoReply):
+            message = f"The {peer.role} {peer.name} {answer.reason}."
             yield warning("peers", message, "Tell its administrator.")
             continue
         answering += peer in roster.voters
-        if peer.role == "preserver" and not standing.copy:
+        if peer.role == "preserver" and not answer.copy:
             hint = "Its administrator must run `icat peer accept CARD --role preserver`."
             yield warning("peers", f"{peer.name} verifies, but does not preserve.", hint)
         elif (skew := abs(client.skews.get(peer, 0))) > _NOTABLE_SKEW_SECONDS:

@@ -1,4 +1,4 @@
-"""What the two sides share in Redis: the roster of workers, and a stream of frames for each read.
+"""What the two sides share in Redis: the list of workers, and a stream of frames for each read.
 
 A frame is one letter and a body. The stream holds only a few, and the worker waits for room, so
 the host sets the pace of the read and a file list of any length passes in bounded memory.
@@ -23,8 +23,8 @@ FAILURE = b"F"  # Why the worker gave up.
 
 BEAT_SECONDS = 1.0
 SILENCE_SECONDS = 10
-_ROSTER = "icat:v2:hashers"
-_ROSTER_OF_RELEASE_0_1 = "icat:v1:hashers"  # Its workers read for any site, so none is used.
+_WORKERS = "icat:v2:hashers"
+_WORKERS_OF_RELEASE_0_1 = "icat:v1:hashers"  # Its workers read for any site, so none is used.
 _SITES = "icat:v2:sites"
 _WINDOW_FRAMES = 4
 _ABANDONED_SECONDS = 120
@@ -72,13 +72,13 @@ class WorkerList:
     def sign_in(self, worker: str, slots: int) -> None:
         """List a worker as live for the next few seconds."""
         now = self._client.time()[0]
-        self._client.zremrangebyscore(_ROSTER, 0, now)
-        self._client.zadd(_ROSTER, {f"{self._site} {slots} {worker}": now + SILENCE_SECONDS})
+        self._client.zremrangebyscore(_WORKERS, 0, now)
+        self._client.zadd(_WORKERS, {f"{self._site} {slots} {worker}": now + SILENCE_SECONDS})
 
     def sign_out(self, worker: str, slots: int) -> None:
         """Take a worker off the list, if Redis can be reached."""
         with suppress(redis.RedisError):
-            self._client.zrem(_ROSTER, f"{self._site} {slots} {worker}")
+            self._client.zrem(_WORKERS, f"{self._site} {slots} {worker}")
 
     def slots(self) -> dict[str, int]:
         """How many packages each live worker of this site reads at once."""
@@ -90,16 +90,16 @@ class WorkerList:
 
     def count_of_release_0_1(self) -> int:
         """How many live workers run release 0.1, and so name no site."""
-        return len(self._live(_ROSTER_OF_RELEASE_0_1))
+        return len(self._live(_WORKERS_OF_RELEASE_0_1))
 
     def _workers(self) -> Iterator[tuple[str, int, str]]:
-        for member in self._live(_ROSTER):
+        for member in self._live(_WORKERS):
             match member.split(" ", 2):
                 case [site, slots, worker] if slots.isdecimal():
                     yield site, int(slots), worker
 
-    def _live(self, roster: str) -> list[str]:
-        members = self._client.zrangebyscore(roster, self._client.time()[0], "+inf")
+    def _live(self, key: str) -> list[str]:
+        members = self._client.zrangebyscore(key, self._client.time()[0], "+inf")
         return [member.decode(errors="replace") for member in members]
 
 

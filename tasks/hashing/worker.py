@@ -42,7 +42,7 @@ def hashing_app(home: Home) -> Celery:
     client, read, stopping = link.open_redis(settings), local_reader(home), threading.Event()
     told = code_to_serve(home)
     site = told or _only_site(client)
-    roster = link.WorkerList(client, site)
+    workers = link.WorkerList(client, site)
     # Each of the host's jobs may fill the slots, and a read kept waiting would be taken for lost.
     app = base_app(home, [link.queue_of(name)], slots * 8, site)
 
@@ -52,14 +52,14 @@ def hashing_app(home: Home) -> Celery:
 
     def show_life() -> None:
         if not told and set(link.listed_sites(client)) - {site}:
-            roster.sign_out(name, slots)
+            workers.sign_out(name, slots)
             raise _several_sites()
-        roster.sign_in(name, slots)
+        workers.sign_in(name, slots)
 
     def stay_signed_in() -> None:
         log.info("This worker reads for %s.", site)
         repeat(show_life, link.BEAT_SECONDS, stopping)
-        roster.sign_out(name, slots)
+        workers.sign_out(name, slots)
 
     def sign_in(**_: Any) -> None:
         run_beside_worker(stay_signed_in, stopping)

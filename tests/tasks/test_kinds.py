@@ -20,8 +20,8 @@ from tasks.alerts.announce import known_faults, report_faults
 from tasks.engine import schedule
 from tasks.engine.queueing import enqueue, queue_registration, retry
 from tasks.engine.runner import Runner
-from tasks.kinds import auditing, watching
-from tasks.kinds.watching import Arrival, observe
+from tasks.kinds import arrivals, auditing
+from tasks.kinds.arrivals import Arrival, observe
 from tests.support.bags import write_tree
 from tests.support.servers import run_jobs
 
@@ -30,7 +30,7 @@ WEEK = 7 * 86400
 
 @pytest.fixture(autouse=True)
 def _mail_and_prompt_seals(mailbox, settings, monkeypatch):
-    monkeypatch.setattr(watching, "WAIT_SECONDS", 120)  # Or a later job takes up a slow look.
+    monkeypatch.setattr(arrivals, "WAIT_SECONDS", 120)  # Or a later job takes up a slow look.
     settings(ICAT_SCHEDULE_SEAL_DELAY=0)
 
 
@@ -174,7 +174,7 @@ def test_a_bag_that_stays_invalid_in_a_watched_store_is_announced_once(site):
 
 
 def test_a_flood_in_a_watched_store_is_enrolled_in_bulk(site, monkeypatch):
-    monkeypatch.setattr(watching, "MOST_ARRIVALS_AT_ONCE", 2)
+    monkeypatch.setattr(arrivals, "MOST_ARRIVALS_AT_ONCE", 2)
     site.configure(watch=True, settle=0)
     for name in "abc":
         site.add_bag(name)
@@ -322,10 +322,10 @@ def test_a_ledger_that_can_be_read_but_not_written_keeps_no_damage_quiet(site, i
 
 @pytest.mark.parametrize("at_once", [100, 0], ids=["alone", "in bulk"])
 def test_an_arrival_outlasts_a_mount_that_drops_between_two_looks(site, monkeypatch, at_once):
-    monkeypatch.setattr(watching, "MOST_ARRIVALS_AT_ONCE", at_once)
+    monkeypatch.setattr(arrivals, "MOST_ARRIVALS_AT_ONCE", at_once)
     site.configure(watch=True, settle=0)
     site.add_bag("maps")
-    watching.look_for_arrivals(Attempt(site.home, {}, "ada", lambda *_: None))
+    arrivals.look_for_arrivals(Attempt(site.home, {}, "ada", lambda *_: None))
     site.store.rename(site.inbox)
     run_jobs(site.home)
     site.inbox.rename(site.store)

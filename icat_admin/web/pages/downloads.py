@@ -13,7 +13,7 @@ from starlette.responses import Response, StreamingResponse
 
 from bagit_hooks.audit_log.words import fold
 from icat_admin.web.pages import words
-from icat_admin.web.pages.survey import catalog_facts, open_audit_log, package_names, store_meant
+from icat_admin.web.pages.facts import catalog_facts, open_audit_log, package_names, store_meant
 from icat_admin.web.pages.visit import Needs, View, Visit
 from icat_plugin.base.errors import IcatError, NotFoundError, UsageError
 from icat_plugin.base.times import format_utc

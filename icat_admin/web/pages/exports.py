@@ -8,9 +8,9 @@ from bagit_hooks.packages.holdings import Holdings
 from bagit_hooks.reports.spreadsheet import as_time, write_table
 from icat_admin.web.pages import words
 from icat_admin.web.pages.downloads import attachment, file_name
+from icat_admin.web.pages.facts import catalog_facts, open_audit_log, reading_catalog
 from icat_admin.web.pages.lists import unregistered_bags
 from icat_admin.web.pages.packages import CopyLine, selected
-from icat_admin.web.pages.survey import catalog_facts, open_audit_log, reading_catalog
 from icat_admin.web.pages.visit import Needs, View, Visit
 from icat_plugin.base.errors import NotFoundError
 from icat_plugin.buckets.known import load_state

@@ -6,9 +6,9 @@ from bagit_hooks.audit_log.policy import Volume
 from bagit_hooks.operations.unregistered import Unregistered, unregistered_by_store
 from bagit_hooks.stores.settings import Store, Stores
 from icat_admin.web.pages.actions.jobs import start_job
+from icat_admin.web.pages.facts import catalog_facts, open_audit_log, reading_catalog
 from icat_admin.web.pages.forms import fingerprint
 from icat_admin.web.pages.setup.lines import command
-from icat_admin.web.pages.survey import catalog_facts, open_audit_log, reading_catalog
 from icat_admin.web.pages.visit import Needs, View, Visit
 from icat_plugin.base.errors import UsageError
 from icat_plugin.base.home import Home

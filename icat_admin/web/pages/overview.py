@@ -9,9 +9,9 @@ from bagit_hooks.operations.unregistered import unregistered_by_store
 from bagit_hooks.packages.verdict import FAULTS
 from icat_admin.web.pages import charts
 from icat_admin.web.pages.advice import advice_for
+from icat_admin.web.pages.facts import PageFacts, page_facts
 from icat_admin.web.pages.lists import registrable_stores
 from icat_admin.web.pages.setup.steps import steps_of
-from icat_admin.web.pages.survey import PageFacts, page_facts
 from icat_admin.web.pages.visit import Needs, View, Visit
 from icat_plugin.base.errors import IcatError
 from icat_plugin.base.times import DAY

@@ -17,7 +17,7 @@ from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.records import Event, RecordedFile
 from icat_admin.web.pages import words
 from icat_admin.web.pages.actions.repairing import repairs_of
-from icat_admin.web.pages.survey import catalog_facts, open_audit_log, reading_catalog
+from icat_admin.web.pages.facts import catalog_facts, open_audit_log, reading_catalog
 from icat_admin.web.pages.visit import Needs, View, Visit
 from icat_plugin.base.errors import IcatError, NotFoundError
 from icat_plugin.jobs.table import UNFINISHED, Job, Jobs

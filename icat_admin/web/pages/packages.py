@@ -12,7 +12,7 @@ from bagit_hooks.audit_log.index import CopyRow
 from bagit_hooks.audit_log.log import AuditLog
 from bagit_hooks.audit_log.search import Match
 from icat_admin.web.pages import words
-from icat_admin.web.pages.survey import catalog_facts, open_audit_log, reading_catalog, store_meant
+from icat_admin.web.pages.facts import catalog_facts, open_audit_log, reading_catalog, store_meant
 from icat_admin.web.pages.visit import Needs, View, Visit
 from tasks.alerts.topics.catalog import CatalogFacts
 

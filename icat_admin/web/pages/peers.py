@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from starlette.responses import Response
 
-from icat_admin.web.pages.survey import page_facts
+from icat_admin.web.pages.facts import page_facts
 from icat_admin.web.pages.visit import Needs, View, Visit
 from icat_admin.web.pages.words import Label
 from icat_plugin.base.errors import IcatError

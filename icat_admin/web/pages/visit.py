@@ -25,8 +25,8 @@ from icat_admin.web.access import Visitor
 from icat_admin.web.bodies import body_of
 from icat_admin.web.guessing import TooManyGuessesError
 from icat_admin.web.pages import forms
+from icat_admin.web.pages.facts import package_names
 from icat_admin.web.pages.rendering import HEADERS, link, render
-from icat_admin.web.pages.survey import package_names
 from icat_admin.web.tokens import unauthorized
 from icat_plugin.base.errors import (
     IcatError,

@@ -59,7 +59,7 @@ def _package(home: Home, query: dict[str, str]) -> dict[str, Any]:
     import msgspec
 
     from bagit_hooks.packages.holdings import Holdings
-    from icat_admin.web.pages.survey import catalog_facts, open_audit_log, reading_catalog
+    from icat_admin.web.pages.facts import catalog_facts, open_audit_log, reading_catalog
 
     if not (package_id := query.get("id")):
         raise UsageError("The address names no package.", "Add ?id= and the package's id.")

@@ -25,9 +25,9 @@ def login_form(visit: Visit) -> Response:
 def log_in(visit: Visit) -> Response:
     """Check the name and the password, and start a session if they are right."""
     name, password = visit.form.get("name", ""), visit.form.get("password", "")
-    door = access.authenticator_of(visit.home)
+    authenticator = access.authenticator_of(visit.home)
     try:
-        credential = door.check(name, password, access.address_of(visit.request))
+        credential = authenticator.check(name, password, access.address_of(visit.request))
     except TooManyGuessesError as error:
         response = _login_page(visit, 429, str(error))
         response.headers["Retry-After"] = str(error.seconds)
@@ -151,9 +151,9 @@ def _admitted(
 def _new_session(
     visit: Visit, name: str, credential: logins.Login | str
 ) -> tuple[str, access.Visitor]:
-    door = access.authenticator_of(visit.home)
-    door.end_session(visit.request)
-    return door.start_session(name, credential)
+    authenticator = access.authenticator_of(visit.home)
+    authenticator.end_session(visit.request)
+    return authenticator.start_session(name, credential)
 
 
 def _with_cookie(visit: Visit, response: Response, cookie: str) -> Response:

@@ -5,7 +5,7 @@ import time
 from starlette.responses import Response
 
 from icat_admin.web.pages.actions.jobs import STARTING, recovery_after, start_job
-from icat_admin.web.pages.survey import page_facts
+from icat_admin.web.pages.facts import page_facts
 from icat_admin.web.pages.visit import Needs, View, Visit, go_to
 from icat_plugin.base.errors import UsageError
 from icat_plugin.base.times import HOUR

@@ -4,7 +4,7 @@ import re
 import shutil
 
 from tasks.engine.queueing import enqueue
-from tasks.kinds.watching import load_arrivals
+from tasks.kinds.arrivals import load_arrivals
 from tests.support.bags import bag_called, make_bag, write_bag
 from tests.support.s3 import SeaweedFS
 from tests.support.servers import run_jobs, wait_for

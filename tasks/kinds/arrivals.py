@@ -39,7 +39,7 @@ from tasks.kinds.registration import (
 T = TypeVar("T")
 
 ARRIVAL = JobKind("arrival", Queue.INGEST, RegisterArguments)
-WATCH = JobKind("watch", Queue.INGEST, Arguments)
+LOOK_FOR_ARRIVALS = JobKind("watch", Queue.INGEST, Arguments)
 _SHORTEST_LOOK_SECONDS = 1.0
 _WHO = "watched store"
 # More than this at once is a whole store arriving, which must not hold up new bags.
@@ -250,5 +250,5 @@ def _watch_interval(home: Home) -> float | None:
 
 HANDLERS = [
     Handler(ARRIVAL, register_settled, attempts=ATTEMPTS),
-    Handler(WATCH, look_for_arrivals, every=_watch_interval),
+    Handler(LOOK_FOR_ARRIVALS, look_for_arrivals, every=_watch_interval),
 ]

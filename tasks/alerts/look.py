@@ -1,23 +1,32 @@
 """Gather the facts about a site, in the one way that every command, page and job uses."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import cached_property
-from types import ModuleType
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 from bagit_hooks.audit_log.index import Coverage
 from bagit_hooks.audit_log.log import AuditLog
 from icat_plugin.base.discovery import modules_in
 from icat_plugin.base.errors import IcatError, NotFoundError, storage_failure
 from icat_plugin.base.home import Home
+from icat_plugin.concerns import Concern
 from icat_plugin.damage import keeping_damage
 from icat_plugin.origin import Origin
 from tasks.alerts import topics
 from tasks.alerts.standing import SiteFacts, Standing, TopicFacts, standing
 from tasks.settings import PatienceSettings, patience_settings
+
+
+class Topic(NamedTuple):
+    """One subject of the standing. `tasks.alerts.topics` says what each function must do."""
+
+    name: str
+    gather: Callable[["Look"], Any]
+    concerns: Callable[[Any, float], Iterable[Concern]]
+    watch: Callable[[Home], None] | None = None
 
 
 class Look:
@@ -76,10 +85,9 @@ class Look:
         patience = PatienceSettings()
         with _noting_failure(unreadable):
             patience = patience_settings(self.home)
-        for module in all_topics():
+        for topic in all_topics():
             with _noting_failure(unreadable):
-                name = module.__name__.rpartition(".")[2]
-                gathered.append(TopicFacts(name, module.gather(self), module.concerns))
+                gathered.append(TopicFacts(topic.name, topic.gather(self), topic.concerns))
         return SiteFacts(self.now, patience, self.origin is not None, gathered, unreadable)
 
     @cached_property
@@ -106,12 +114,13 @@ def site_standing(home: Home, now: float | None = None) -> Standing:
         return look.standing
 
 
-def all_topics() -> list[ModuleType]:
-    """The modules in `topics`, in the order of their names.
+def all_topics() -> list[Topic]:
+    """Every topic, in the order of their names.
 
     The audit log's comes first, since it may correct the results that others count.
     """
-    return sorted(modules_in(topics), key=lambda module: not module.__name__.endswith(".audit_log"))
+    every = [topic for module in modules_in(topics) for topic in module.TOPICS]
+    return sorted(every, key=lambda topic: (topic.name != "audit_log", topic.name))
 
 
 @contextmanager

@@ -6,9 +6,9 @@ Where no `serve` runs, it is a scheduled job.
 
 import threading
 import time
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from types import ModuleType
 
 from icat_plugin.base.errors import IcatError
 from icat_plugin.base.home import Home
@@ -32,9 +32,9 @@ def watch_once(home: Home) -> None:
 
     started = []
     for topic in all_topics():
-        key = (home.path, topic.__name__)
-        if hasattr(topic, "watch") and not (key in _looking and _looking[key].is_alive()):
-            _looking[key] = threading.Thread(target=_look, args=(topic, home), daemon=True)
+        key = (home.path, topic.name)
+        if topic.watch and not (key in _looking and _looking[key].is_alive()):
+            _looking[key] = threading.Thread(target=_look, args=(topic.watch, home), daemon=True)
             _looking[key].start()
             started.append(_looking[key])
     deadline = time.monotonic() + _LONGEST_WAIT_SECONDS
@@ -63,8 +63,8 @@ def watch_standing(home: Home, stopping: threading.Event) -> None:
         repeat(watch_if_due, _TICK_SECONDS, stopping)
 
 
-def _look(topic: ModuleType, home: Home) -> None:
-    logging_failure(lambda: topic.watch(home.for_operation()))
+def _look(watch: Callable[[Home], None], home: Home) -> None:
+    logging_failure(lambda: watch(home.for_operation()))
 
 
 def _presence(home: Home) -> Path:

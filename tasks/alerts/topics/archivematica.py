@@ -10,7 +10,7 @@ from bagit_hooks.audit_log.downloads import failing_downloads
 from bagit_hooks.audit_log.results import Check
 from icat_plugin.base.text import counted
 from icat_plugin.concerns import Concern
-from tasks.alerts.look import Look
+from tasks.alerts.look import Look, Topic
 
 
 @dataclass(frozen=True)
@@ -64,3 +64,6 @@ def concerns(facts: Facts, now: float) -> Iterator[Concern]:
             "Run `icat archivematica sync`, which tries again and shows the cause.",
             alert=False,
         )
+
+
+TOPICS = [Topic("archivematica", gather, concerns)]

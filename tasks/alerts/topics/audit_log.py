@@ -16,7 +16,7 @@ from icat_plugin.base.times import WEEK
 from icat_plugin.concerns import Concern, Notes, load_notes, save_notes
 from icat_plugin.damage import keeping_damage
 from icat_plugin.origin import Origin
-from tasks.alerts.look import Look
+from tasks.alerts.look import Look, Topic
 
 _NAME = "audit-log"
 _NEWEST_RUNS = 20
@@ -112,3 +112,6 @@ def _check(look: Look, origin: Origin, chosen: list[AuditRun]) -> LogFacts:
 
 def _faults(run: AuditRun) -> int:
     return sum(run.totals.get(result, 0) for result in FAULTS)
+
+
+TOPICS = [Topic("audit_log", gather, concerns, watch)]

@@ -16,7 +16,7 @@ from icat_plugin.buckets.settings import Bucket, buckets_file, load_buckets
 from icat_plugin.concerns import Concern
 from icat_plugin.peers.identity.settings import peer_settings
 from icat_plugin.pin import configuration_concern
-from tasks.alerts.look import Look
+from tasks.alerts.look import Look, Topic
 from tasks.alerts.standing import HeldOutside
 
 
@@ -141,3 +141,6 @@ def _of_objects(bucket: Bucket, state: BucketState, now: float) -> Iterator[Conc
             "with --replace.",
             bucket.address,
         )
+
+
+TOPICS = [Topic("buckets", gather, concerns, watch)]

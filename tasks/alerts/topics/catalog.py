@@ -1,4 +1,4 @@
-"""The catalog itself: a quick check of its newest bytes, and what fuller checks have found."""
+"""The catalog itself: a quick check of its newest bytes, what fuller checks found, and the pin."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -7,17 +7,19 @@ from typing import Literal
 
 from icat_plugin.base.errors import IcatError, TamperedError
 from icat_plugin.base.home import Home
+from icat_plugin.base.text import counted
+from icat_plugin.base.units import format_duration
 from icat_plugin.concerns import Concern, kept_concerns
 from icat_plugin.damage import CATALOG_CODES, contradiction_concern, damage_concern
 from icat_plugin.origin import Origin
 from icat_plugin.peers.identity.roster import load_roster
 from icat_plugin.peers.protocol.notes import DatedNote
 from icat_plugin.peers.witnessing.known import load_known
-from icat_plugin.pin import load_pin, pin_contradiction
+from icat_plugin.pin import Pin, configuration_concern, load_pin, pin_contradiction
 from icat_plugin.treappad import Token
 from tasks.alerts.announce import CATALOG_TAMPERED, known_faults
-from tasks.alerts.look import Look, as_icat_error
-from tasks.alerts.standing import unreadable_concern
+from tasks.alerts.look import Look, Topic, as_icat_error
+from tasks.alerts.standing import HeldOutside, unreadable_concern
 
 
 @dataclass(frozen=True)
@@ -113,3 +115,47 @@ def _kept_fault(home: Home) -> Concern | None:
             if fault.key == CATALOG_TAMPERED:
                 return damage_concern((fault.details or [fault.headline])[-1])
     return None
+
+
+@dataclass(frozen=True)
+class PinFacts:
+    """The pin, its age in seconds, and the number of snapshots that were sealed after it."""
+
+    pin: Pin | None = None
+    age: float = 0
+    uncovered: int = 0
+    exposed: Concern | None = None
+
+    @property
+    def sentence(self) -> str:
+        """The pin's age and extent in words, or nothing if there is no pin."""
+        if not self.pin:
+            return ""
+        since = f", and not the {counted(self.uncovered, 'snapshot')} since"
+        return (
+            f"The pin is {format_duration(self.age)} old. It covers what was sealed up to snapshot "
+            f"{self.pin.token.number:,}{since if self.uncovered else ''}."
+        )
+
+    @property
+    def held_outside(self) -> HeldOutside:
+        """A pin neither witnesses new snapshots nor restores any."""
+        return HeldOutside(pin=self.sentence)
+
+
+def gather_pin(look: Look) -> PinFacts:
+    """Read the pin."""
+    if not (pin := load_pin(look.home)):
+        return PinFacts()
+    uncovered = look.origin.token.number - pin.token.number if look.origin else 0
+    age = look.now - pin.time
+    return PinFacts(pin, max(0, age), max(0, uncovered), configuration_concern(look.home))
+
+
+def pin_concerns(facts: PinFacts, now: float) -> Iterator[Concern]:
+    """The pin lies in the home."""
+    if facts.exposed:
+        yield facts.exposed
+
+
+TOPICS = [Topic("catalog", gather, concerns), Topic("pin", gather_pin, pin_concerns)]

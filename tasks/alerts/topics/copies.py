@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from bagit_hooks.audit_log.policy import Volume
 from icat_plugin.base.text import counted, visible
 from icat_plugin.concerns import Concern, some_of
-from tasks.alerts.look import Look
+from tasks.alerts.look import Look, Topic
 
 _MOST_NAMED = 3
 
@@ -85,3 +85,6 @@ def _volumes_due(store: str, volumes: list[Volume]) -> Concern:
         subject=store,
         items=dict.fromkeys(labels, ""),
     )
+
+
+TOPICS = [Topic("copies", gather, concerns)]

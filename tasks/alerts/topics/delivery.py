@@ -9,7 +9,7 @@ from icat_plugin.base.times import MINUTE
 from icat_plugin.concerns import Concern, end_concern
 from icat_plugin.jobs.table import Job
 from tasks.alerts.announce import HEARTBEAT_FAILS, unsent_messages
-from tasks.alerts.look import Look
+from tasks.alerts.look import Look, Topic
 from tasks.settings import alert_settings
 
 
@@ -62,3 +62,6 @@ def watch(home: Home) -> None:
 
 def _is_late(job: Job, now: float) -> bool:
     return bool(job.error) or job.attempts > 1 or now - job.created > MINUTE
+
+
+TOPICS = [Topic("delivery", gather, concerns, watch)]

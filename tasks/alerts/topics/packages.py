@@ -14,7 +14,7 @@ from icat_plugin.base.errors import UsageError
 from icat_plugin.base.text import counted, visible
 from icat_plugin.concerns import Concern, Level, kept_concerns, some_of
 from tasks.alerts.audit_messages import describe_faults
-from tasks.alerts.look import Look
+from tasks.alerts.look import Look, Topic
 from tasks.settings import schedule_settings
 
 _MOST_NAMED = 3
@@ -153,3 +153,6 @@ def concerns(facts: PackageFacts, now: float) -> Iterator[Concern]:
         detail = "The audit log holds results that no audit gives."
         title = "Some results make no sense"
         yield Concern("results_unknown", "warning", title, detail, "Run `icat audit`.")
+
+
+TOPICS = [Topic("packages", gather, concerns)]

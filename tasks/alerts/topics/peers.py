@@ -1,12 +1,13 @@
-"""The peers that this site relies on: whether they answer, witness and preserve."""
+"""The peers that this site relies on, and the origins that rely on this site."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from typing import TYPE_CHECKING
 
 from icat_plugin.base.errors import ContradictedError
 from icat_plugin.base.home import Home
-from icat_plugin.base.units import format_duration
+from icat_plugin.base.units import format_duration, format_size
 from icat_plugin.concerns import Concern
 from icat_plugin.peers.identity.roster import load_roster, roster_file
 from icat_plugin.peers.identity.settings import peer_settings
@@ -19,9 +20,14 @@ from icat_plugin.peers.witnessing.known import (
     peer_states,
 )
 from icat_plugin.treappad.format.records import PeersNote
-from tasks.alerts.look import Look
+from tasks.alerts.look import Look, Topic
 from tasks.alerts.standing import HeldOutside
 
+if TYPE_CHECKING:
+    from icat_plugin.peers.serving.origins import ServedOrigin
+
+_DAMAGE = ("fork", "replay", "damage")
+_HINT = "See `icat peer list`."
 _concern = partial(Concern, page="/peers")
 
 
@@ -138,3 +144,48 @@ def _of_peer(facts: PeerFacts, peer: PeerState, reply: LastReply, now: float) ->
             since=since,
             patience="peer",
         )
+
+
+def gather_origins(look: Look) -> list["ServedOrigin"]:
+    """Read what is held for each origin."""
+    if not load_roster(look.home).origins:
+        return []
+    # Imported late, so that a site that serves nobody never loads cryptography.
+    from icat_plugin.peers.serving.origins import served_origins
+
+    return served_origins(look.home, look.now)
+
+
+def origin_concerns(facts: list["ServedOrigin"], now: float) -> Iterator[Concern]:
+    """What is wrong with an origin, or with this site's copy of its catalog."""
+    for held in facts:
+        for fault in held.problems:
+            yield Concern(
+                f"origin_{fault.kind}",
+                "damage" if fault.kind in _DAMAGE else "warning",
+                f"What is held for {held.name} needs a look",
+                *(fault.text, _HINT, held.name),
+                page="/peers",
+                # It may be this site that was away, and the other then seals within minutes.
+                alert_patience="policy" if fault.kind == "silent" else None,
+            )
+        if held.behind_since is not None:
+            reached = f"snapshot {held.preserved:,}" if held.preserved else "no snapshot"
+            yield Concern(
+                "origin_behind",
+                "warning",
+                f"This site's copy of {held.name} is behind",
+                f"It has replayed {reached} of {held.snapshot:,}, and uses "
+                f"{format_size(held.space)} of a quota of {format_size(held.quota)}.",
+                "Check that a worker runs, and that the disk and peers.quota leave room.",
+                held.name,
+                since=held.behind_since,
+                patience="peer",
+                page="/peers",
+            )
+
+
+TOPICS = [
+    Topic("peers", gather, concerns, watch),
+    Topic("origins", gather_origins, origin_concerns),
+]

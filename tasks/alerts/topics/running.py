@@ -7,7 +7,7 @@ from icat_plugin.base.errors import IcatError, UsageError
 from icat_plugin.base.times import format_readable
 from icat_plugin.concerns import Concern
 from icat_plugin.jobs.table import CLOCK_SLACK
-from tasks.alerts.look import Look
+from tasks.alerts.look import Look, Topic
 from tasks.settings import ScheduleSettings, check_settings, schedule_settings
 
 _JOBS = {"audit": "audits", "seal": "seals", "deep_verify": "deep verifies"}
@@ -67,3 +67,6 @@ def _switched_off(schedule: ScheduleSettings) -> Iterator[Concern]:
     detail = "They run only when somebody asks." if has_audits else "Nothing is audited by itself."
     hint = f"Remove {settings} from the settings, or run those commands yourself."
     yield Concern("schedule_off", "notice", title, detail, hint)
+
+
+TOPICS = [Topic("running", gather, concerns)]

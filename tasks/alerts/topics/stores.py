@@ -1,8 +1,8 @@
-"""The stores: whether each is there, and whether its audits advance."""
+"""The stores: whether each is there, whether its audits advance, and its unregistered bags."""
 
 import time
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 
 from bagit_hooks.audit_log import schedule
 from bagit_hooks.audit_log.downloads import resting_places
@@ -10,13 +10,15 @@ from bagit_hooks.audit_log.locks import is_held
 from bagit_hooks.audit_log.log import AuditLog, LaneHolder
 from bagit_hooks.audit_log.results import Check
 from bagit_hooks.causes import READER_LOST
+from bagit_hooks.operations.unregistered import DROPPED, still_dropped, still_unregistered
 from bagit_hooks.stores.looking import AUDITS_STALLED, LOOK_SECONDS, look_at_all
 from bagit_hooks.stores.settings import Store, Stores
 from icat_plugin.base.home import Home
 from icat_plugin.base.text import counted
 from icat_plugin.base.times import MINUTE, format_readable
-from icat_plugin.concerns import Concern, keep_only, some_of
-from tasks.alerts.look import Look
+from icat_plugin.concerns import Concern, keep_only, notes_file, some_of
+from icat_plugin.damage import keeping_damage
+from tasks.alerts.look import Look, Topic
 from tasks.settings import patience_settings, schedule_settings
 
 
@@ -113,3 +115,51 @@ def _stalled(
                 patience="store",
                 page="/jobs",
             )
+
+
+@dataclass(frozen=True)
+class UnregisteredFacts:
+    """The first places of unregistered bags and their number, and each dropped package's places."""
+
+    places: Sequence[str] = ()
+    count: int = 0
+    dropped: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    dropped_file: str = ""
+
+
+def gather_unregistered(look: Look) -> UnregisteredFacts:
+    """Read what audits and recoveries have kept, less what was registered since."""
+    if not look.origin:
+        return UnregisteredFacts()
+    with keeping_damage(look.home):
+        places, count = still_unregistered(look.origin)
+        dropped = still_dropped(look.origin)
+    return UnregisteredFacts(places, count, dropped, str(notes_file(look.home, DROPPED)))
+
+
+def unregistered_concerns(facts: UnregisteredFacts, now: float) -> Iterator[Concern]:
+    """A bag may be waiting its turn, so it is a notice. A dropped package was relied on."""
+    if dropped := facts.dropped:
+        yield Concern(
+            "package_dropped",
+            "warning",
+            f"A recovery dropped {counted(len(dropped), 'package')}",
+            f"No peer had witnessed the registration of {some_of(list(dropped), len(dropped))}.",
+            f"Check each, and run `icat register` on it. To give them up, delete "
+            f"{facts.dropped_file}.",
+            items={name: f"{name} at {', '.join(places)}" for name, places in dropped.items()},
+        )
+    if facts.count:
+        yield Concern(
+            "bag_unregistered",
+            "notice",
+            f"{counted(facts.count, 'bag is', 'bags are')} not registered",
+            f"Nothing protects {some_of(facts.places, facts.count)}.",
+            "Run `icat register` on each. If you move one away instead, run `icat audit`.",
+        )
+
+
+TOPICS = [
+    Topic("stores", gather, concerns, watch),
+    Topic("unregistered", gather_unregistered, unregistered_concerns),
+]

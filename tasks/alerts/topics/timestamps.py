@@ -8,7 +8,7 @@ from icat_plugin.base.home import Home
 from icat_plugin.base.times import DAY
 from icat_plugin.concerns import Concern, end_concern, kept_concerns
 from icat_plugin.peers.protocol.notes import waiting_since
-from tasks.alerts.look import Look
+from tasks.alerts.look import Look, Topic
 
 
 @dataclass(frozen=True)
@@ -47,3 +47,6 @@ def concerns(facts: TimestampFacts, now: float) -> Iterator[Concern]:
             patience="peer",
             alert_patience="policy",
         )
+
+
+TOPICS = [Topic("timestamps", gather, concerns, watch)]

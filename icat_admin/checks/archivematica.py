@@ -47,6 +47,6 @@ def diagnose(home: Home) -> Iterator[Diagnosis]:
     if not hook_token(home):
         yield warning(
             _TOPIC,
-            "The hooks are closed, so a new AIP is not protected until the next sync.",
+            "No hook token is set, so a new AIP is not protected until the next sync.",
             "Set ICAT_HOOK_TOKEN to a long random text, such as `openssl rand -hex 32` gives.",
         )

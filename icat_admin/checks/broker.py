@@ -19,7 +19,7 @@ def check(home: Home) -> Iterator[Diagnosis]:
     """Try Redis, if the settings name it as the broker."""
     settings = broker_settings(home)
     if not settings.url:
-        yield good("broker", "The embedded transport is in use, and needs no server.")
+        yield good("broker", "No Redis is set, so workers are woken through a folder in the home.")
         return
     from redis import RedisError
 

@@ -1,4 +1,4 @@
-"""What the present peers can bear, whether they answer, and how the origins served here fare."""
+"""Whether the peers are enough and answer, and what this site holds for its origins."""
 
 from collections.abc import Iterator
 
@@ -31,7 +31,7 @@ def _check_policy(home: Home, roster: Roster) -> Iterator[Diagnosis]:
     if policy.bearable_liars:
         yield good("peers", policy.in_words())
     else:
-        hint = "It takes four verifiers, and the default policy, to bear one liar."
+        hint = "To stay safe when one verifier is dishonest, have four, and the default policy."
         yield warning("peers", policy.in_words(), hint)
     preservers = sum(peer.role == "preserver" for peer in roster.peers)
     if shortage := preserver_shortage(policy, preservers):

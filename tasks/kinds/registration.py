@@ -107,7 +107,7 @@ def conclude(run: Attempt[Any], registration: Registration, *, is_bulk: bool) ->
     _announce(run.home, bags)
     unread = [bag for bag in bags if bag.result == "unchecked"]
     if unread and not registration.postponed:
-        more = f" So it is with {counted(len(unread) - 1, 'other bag')}." if unread[1:] else ""
+        more = f" Nor could {counted(len(unread) - 1, 'other bag')}." if unread[1:] else ""
         raise InconclusiveError(f"{unread[0].place} could not be read.{more}", _errors(unread[0]))
     if not is_bulk and (refused := [bag for bag in bags if bag.result == "refused"]):
         raise AnnouncedError(f"{refused[0].place} was refused. {_errors(refused[0])}")

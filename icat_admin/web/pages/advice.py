@@ -41,7 +41,7 @@ _ADVICE = {
     "package_review": Advice("Look at the change, and accept it if it was meant."),
     "package_unchecked": Advice("Check the mount and the permissions, then audit again."),
     "package_overdue": Advice(
-        "A copy in an offline store waits for its volume.", button=_AUDIT_DUE
+        "To audit a copy in an offline store, mount its volume first.", button=_AUDIT_DUE
     ),
     "package_not_audited": Advice("", button=_AUDIT_DUE),
     "results_lost": Advice("Put back the newest audit log, or audit again.", button=_AUDIT_ALL),

@@ -9,7 +9,7 @@ from bagit_hooks.archivematica.settings import load_settings
 from bagit_hooks.audit_log.downloads import failing_downloads
 from bagit_hooks.audit_log.results import Check
 from icat_plugin.base.text import counted
-from icat_plugin.concerns import Concern
+from icat_plugin.concerns import Concern, some_of
 from tasks.alerts.look import Look, Topic
 
 
@@ -60,7 +60,7 @@ def concerns(facts: Facts, now: float) -> Iterator[Concern]:
             "aip_not_registered",
             "warning",
             f"{counted(len(unread), 'package')} in Archivematica cannot be registered",
-            f"ICAT does not protect {unread[0]}{', for one' if unread[1:] else ''}.",
+            f"ICAT does not protect {some_of(unread, len(unread))}.",
             "Run `icat archivematica sync`, which tries again and shows the cause.",
             alert=False,
         )

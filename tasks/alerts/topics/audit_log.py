@@ -69,7 +69,7 @@ def concerns(facts: LogFacts, now: float) -> Iterator[Concern]:
     if not facts.doubted_copies:
         return
     faults = facts.lost_faults
-    detail = f"It does not hold the results of {counted(len(facts.lost), 'audit')} as they were."
+    detail = f"The results of {counted(len(facts.lost), 'audit')} are gone or changed."
     detail += f" Those had found {counted(faults, 'copy', 'copies')} at fault." if faults else ""
     copies = counted(facts.doubted_copies, "copy has", "copies have")
     yield Concern(

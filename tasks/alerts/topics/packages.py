@@ -150,8 +150,8 @@ def concerns(facts: PackageFacts, now: float) -> Iterator[Concern]:
                 alert_patience="overdue" if result == "overdue" and facts.may_catch_up else None,
             )
     if coverage.results.keys() - {"ok", *_RESULTS}:
-        detail = "The audit log holds results that no audit gives."
-        title = "Some results make no sense"
+        detail = "ICAT never writes such a result, so the log may be damaged or edited."
+        title = "The audit log holds an unknown result"
         yield Concern("results_unknown", "warning", title, detail, "Run `icat audit`.")
 
 

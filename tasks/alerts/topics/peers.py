@@ -163,19 +163,19 @@ def origin_concerns(facts: list["ServedOrigin"], now: float) -> Iterator[Concern
             yield Concern(
                 f"origin_{fault.kind}",
                 "damage" if fault.kind in _DAMAGE else "warning",
-                f"What is held for {held.name} needs a look",
+                f"There is trouble with {held.name}, which relies on this site",
                 *(fault.text, _HINT, held.name),
                 page="/peers",
                 # It may be this site that was away, and the other then seals within minutes.
                 alert_patience="policy" if fault.kind == "silent" else None,
             )
         if held.behind_since is not None:
-            reached = f"snapshot {held.preserved:,}" if held.preserved else "no snapshot"
+            reached = f"up to snapshot {held.preserved:,}" if held.preserved else "nothing yet"
             yield Concern(
                 "origin_behind",
                 "warning",
                 f"This site's copy of {held.name} is behind",
-                f"It has replayed {reached} of {held.snapshot:,}, and uses "
+                f"It has replayed {reached}, and the newest is {held.snapshot:,}. It uses "
                 f"{format_size(held.space)} of a quota of {format_size(held.quota)}.",
                 "Check that a worker runs, and that the disk and peers.quota leave room.",
                 held.name,

@@ -36,7 +36,7 @@ def concerns(facts: RecentAdditions, now: float) -> Iterator[Concern]:
             "later_addition",
             "notice",
             f"{changes} recorded in the catalog",
-            f"The newest is this. {recent[0].text.rstrip('.')}.",
+            f"The newest: {recent[0].text.rstrip('.')}.",
             "Check that each was meant: a forged one looks like an honest one. "
             "`icat history ID` shows a package's events.",
             since=recent[0].seen,
@@ -70,7 +70,7 @@ def mark_concerns(facts: MarkFacts, now: float) -> Iterator[Concern]:
             "mark_unexplained",
             "warning" if kind == "mets" else "notice",
             f"Nobody has explained the mark on {counted(len(marks), 'package')}",
-            f"{first}{', for one' if len(marks) > 1 else ''}: {marks[first]}",
+            f"{'For example, ' if len(marks) > 1 else ''}{first}: {marks[first]}",
             f"If it is harmless, say why with `icat explain ID --mark {kind} --reason ...`.",
             subject=kind,
             page="/packages?result=marked",

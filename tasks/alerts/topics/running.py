@@ -64,7 +64,8 @@ def _switched_off(schedule: ScheduleSettings) -> Iterator[Concern]:
     else:
         return
     has_audits = schedule.enabled and schedule.audit
-    detail = "They run only when somebody asks." if has_audits else "Nothing is audited by itself."
+    what = "They run only when" if has_audits else "Nothing is audited unless"
+    detail = f"{what} somebody asks."
     hint = f"Remove {settings} from the settings, or run those commands yourself."
     yield Concern("schedule_off", "notice", title, detail, hint)
 

@@ -61,9 +61,9 @@ def concerns(facts: StoreFacts, now: float) -> Iterator[Concern]:
         yield Concern(
             "audit_suspended",
             "warning",
-            "An audit has stopped, and keeps others out",
+            "An audit is suspended, and blocks other audits",
             f"The audit that {own[0].who} started, in process {pid}, has done nothing since "
-            f"{format_readable(since)}. No other can read "
+            f"{format_readable(since)}. No other audit can read "
             f"{some_of([holder.lane for holder in own], len(own))}.",
             f"Let it go on with `kill -CONT {pid}`, or end it.",
             str(pid),
@@ -74,7 +74,7 @@ def concerns(facts: StoreFacts, now: float) -> Iterator[Concern]:
         yield Concern(
             "package_stuck",
             "warning",
-            f"No audit gets through {counted(len(stuck), 'package')}",
+            f"No audit can finish reading {counted(len(stuck), 'package')}",
             f"Reading {some_of([check.id for check in stuck], len(stuck))} hangs, or ends the "
             "process that does it. The other packages go first.",
             "Run `icat audit ID`, and look at the storage and the system's log.",

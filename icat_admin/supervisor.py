@@ -141,8 +141,8 @@ def follow_supervisor() -> str | None:
 
     Returns the text of the supervisor's last good settings.
     """
-    settings: str | None
-    settings, lulls = json.loads(sys.stdin.buffer.readline() or '[null, ""]')
+    given: tuple[str | None, str] = json.loads(sys.stdin.buffer.readline() or '[null, ""]')
+    settings, lulls = given
     unpack_lulls(lulls)
 
     def watch() -> None:

@@ -17,7 +17,7 @@ import time_machine
 
 from bagit_hooks.stores import apart
 from icat_admin.settings import check_settings
-from icat_plugin.base import good_settings
+from icat_plugin.base import settings
 from icat_plugin.base.home import Home
 from icat_plugin.base.times import DAY, HOUR, MINUTE, WEEK
 from icat_plugin.jobs.database import DamagedTableError
@@ -53,7 +53,7 @@ class Running(Site):
         self.home = Home(network.origin.path)
         self.configure(interval=INTERVAL)
         self.elapsed, self.cleanup = 0, ExitStack()
-        monkeypatch.setattr(good_settings, "time", SimpleNamespace(monotonic=lambda: self.elapsed))
+        monkeypatch.setattr(settings, "time", SimpleNamespace(monotonic=lambda: self.elapsed))
         self.home = self.home.for_service(check_settings)
         self.are_preservers_working = True
         self.worker = ExitStack()

@@ -14,6 +14,7 @@ from bagit_hooks.packages.package import Package
 from bagit_hooks.packages.records import Mark
 from bagit_hooks.packages.verdict import Verdict
 from bagit_hooks.packages.volumes import split_volume
+from bagit_hooks.reading.names import PAYLOAD_PREFIX
 from bagit_hooks.reading.orders import ReadFacts, Reading
 from bagit_hooks.reading.paths import is_under
 from bagit_hooks.reading.results import encode_path
@@ -26,7 +27,7 @@ from icat_plugin.base.text import counted
 # A mark must fit in its event's entry, even when each character takes twelve bytes.
 _MAX_DETAIL = 600
 _MAX_NAMED = 20
-_PAYLOAD = b"data/"
+_PAYLOAD = encode_path(PAYLOAD_PREFIX)
 
 
 class Candidate(msgspec.Struct, frozen=True):

@@ -44,6 +44,12 @@ def mount_of(path: str) -> Mount:
     return next((mount for mount in mounts if is_under(path, mount.path)), Mount("/"))
 
 
+def mounts_within(folder: str) -> list[str]:
+    """The mount points below a folder, by what follows the folder in their paths."""
+    paths = (mount.path for mount in _mounts(int(time.monotonic())))
+    return [path[len(folder) :] for path in paths if path.startswith(f"{folder}/")]
+
+
 def resolve_promptly(path: str) -> str:
     """The path with its links resolved, as far as a mount that hangs allows."""
     done, links = "/", 0

@@ -13,7 +13,7 @@ from bagit_hooks.packages.volumes import split_volume
 from bagit_hooks.reading.orders import Fetched, OnBytes, Reading
 from bagit_hooks.reading.paths import is_mounted, locate
 from bagit_hooks.stores.backends import Backend, OnUnlisted, ReadAgain, backend_for
-from bagit_hooks.stores.mounts import mount_of, resolve_promptly
+from bagit_hooks.stores.mounts import mount_of, mounts_within, resolve_promptly
 from bagit_hooks.stores.settings import Stores
 from bagit_hooks.stores.writing import Writer
 from icat_plugin.base.errors import InconclusiveError, NotFoundError
@@ -170,14 +170,16 @@ class LocalBackend(Backend):
         return LocalWriter(home.files, place, root)
 
     def shares_storage(self, home: Home, place: str, other: str) -> bool:
-        """Whether they are one file or folder, or any file in one is a hard link to the other's."""
+        """Whether they are one file or folder, or share a part by a hard link or a mount."""
         label, path = split_volume(other)
         if label:
             return path == place
         if self.identity(home, place) == backend_for(other).identity(home, other):
             return True
-        with suppress(OSError):
-            return backend_for(other) is self and _has_linked_file(locate(place), locate(other))
+        if backend_for(other) is self:
+            folders = locate(place), locate(other)
+            with suppress(OSError):
+                return _has_mounted_part(*folders) or _has_linked_file(*folders)
         return False
 
     def folder_identity(self, home: Home, place: str) -> str:
@@ -198,6 +200,14 @@ def _paths(place: str) -> Iterator[str]:
     yield from map(str, bags.stored_parts(place))
     for folder, folders, files in os.walk(place):
         yield from (os.path.join(folder, name) for name in folders + files)
+
+
+def _has_mounted_part(folder: str, other: str) -> bool:
+    for below in {*mounts_within(folder), *mounts_within(other)}:
+        with suppress(OSError):
+            if os.path.samefile(folder + below, other + below):
+                return True
+    return False
 
 
 def _has_linked_file(folder: str, other: str) -> bool:

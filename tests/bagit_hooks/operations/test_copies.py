@@ -153,7 +153,7 @@ def with_bind_mount(source, target, *command):
     return subprocess.run([*unshare, source, target, *command], capture_output=True, text=True)
 
 
-@pytest.mark.parametrize("mounted", [".", "a"], ids=["store", "bag"])
+@pytest.mark.parametrize("mounted", [".", "a", "a/data"], ids=["store", "bag", "payload"])
 def test_a_bind_mount_makes_no_second_copy(icat, home, configure, store, mirror, mounted):
     if not shutil.which("unshare"):
         pytest.skip("unshare is not installed")

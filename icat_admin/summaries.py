@@ -32,7 +32,7 @@ def headline(result: str, package_id: str, place: str = "") -> str:
 
 def tally(totals: Mapping[str, int]) -> str:
     """Counts of results in words, as in "7 intact, 2 damaged"."""
-    words = RESULT_WORDS | {"copy": "added as a copy"}
+    words = RESULT_WORDS | {"copy": "added as a copy", "unchecked": "could not be checked"}
     return ", ".join(f"{number:,} {words.get(name, name)}" for name, number in totals.items())
 
 

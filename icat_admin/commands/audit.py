@@ -116,12 +116,14 @@ def _lines(
 ) -> Iterator[str]:
     from icat_admin.summaries import headline, indented, tally, verdict_lines, warning_lines
 
+    copies = Counter(check.id for check in checks)
     # The faults come last, where they stay on the screen.
     for check in sorted(checks, key=lambda check: check.result != "ok"):
         if check.result != "ok":
             yield headline(check.result, check.id, check.place)
         else:
-            yield headline("as found" if check.is_as_found else "ok", check.id)
+            place = check.place if copies[check.id] > 1 else ""
+            yield headline("as found" if check.is_as_found else "ok", check.id, place)
         yield from verdict_lines(check.verdict)
         yield from indented(check.verdict.warnings, "Warning: ")
         yield from indented(check.marks)

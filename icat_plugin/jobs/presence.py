@@ -13,6 +13,7 @@ from icat_plugin.jobs.kind import Queue
 
 _PRESENCE = "workers.lock"
 _TIME = struct.Struct(">d")
+_PAUSES = (0, 0.001, 0.004)
 
 
 class SignOfLife(NamedTuple):
@@ -64,10 +65,14 @@ def _file(home: Home, queue: Queue, ending: str) -> Path:
 
 
 def _is_locked(home: Home, path: Path) -> bool:
-    try:
-        with home.files.lock(path, wait=False):
+    """Ask more than once, since another process that asks holds the lock for an instant too."""
+    for pause in _PAUSES:
+        time.sleep(pause)
+        try:
+            with home.files.lock(path, wait=False):
+                return False
+        except FileNotFoundError:
             return False
-    except FileNotFoundError:
-        return False
-    except BlockingIOError:
-        return True
+        except BlockingIOError:
+            continue
+    return True

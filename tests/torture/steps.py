@@ -5,6 +5,7 @@ TESTS = [
     "tests/icat_plugin/test_catalog.py",
     "tests/icat_plugin/test_origin.py",
     "tests/icat_plugin/test_pin.py",
+    "tests/icat_plugin/buckets",
     *(
         f"tests/icat_plugin/peers/test_{name}.py"
         for name in ("policy", "preserving", "witnessing", "service")
@@ -17,7 +18,7 @@ TESTS = [
     "tests/bagit_hooks/operations/test_audit.py",
     "tests/bagit_hooks/audit_log/test_log.py",
     "tests/bagit_hooks/packages",
-    *(f"tests/torture/test_{name}.py" for name in ("durability", "rot", "sweep")),
+    *(f"tests/torture/test_{name}.py" for name in ("buckets", "durability", "rot", "sweep")),
 ]
 
 # In these, every sync is a step, and so is every call of a `check_` function that gives no value.
@@ -25,6 +26,8 @@ CALLS_IN = [
     "icat_plugin/catalog_folder.py",
     "icat_plugin/base/files.py",
     "icat_plugin/origin.py",
+    "icat_plugin/pin.py",
+    "icat_plugin/buckets/*.py",
     "icat_plugin/treappad/**/*.py",
     "icat_plugin/peers/**/*.py",
     "icat_plugin/recovery/*.py",
@@ -44,6 +47,9 @@ DECISIONS = {
         "line != expected": False,
         "listed.is_sound": True,
     },
+    "bagit_hooks/evidence/stamps.py": {
+        "response.tst_info.message_imprint.message != hashlib.sha256(message).digest()": False
+    },
     "bagit_hooks/evidence/vouching.py": {"evidence.chain.holds(expect)": True},
     "bagit_hooks/packages/compare.py": {
         "listed.digest == version.list_digest": True,
@@ -60,6 +66,25 @@ DECISIONS = {
     },
     "icat_plugin/base/stored.py": {
         "hashlib.sha256(checked.content).hexdigest() != checked.sha256": False
+    },
+    "icat_plugin/buckets/checking.py": {
+        "history.extends(one)": True,
+        "history.extends(bucket.pinned)": True,
+    },
+    "icat_plugin/buckets/contents.py": {
+        "rules.is_full_lock(self._bucket, until, started)": True,
+        "start.salt == expected.salt": True,
+        "_measure(inflate(rest), expected.changes[0]) == expected.changes": True,
+    },
+    "icat_plugin/buckets/layout.py": {"found != token.authenticator": False},
+    "icat_plugin/buckets/round.py": {"self._pad.history.extends(self._looked_at)": True},
+    "icat_plugin/buckets/rules.py": {
+        "history.token(token.number) == token": True,
+        "remembered.until > now": True,
+    },
+    "icat_plugin/pin.py": {
+        "contradiction(history, pin.token)": False,
+        "contradiction(pad.history, start)": False,
     },
     "icat_plugin/peers/protocol/client.py": {
         "envelope.nonce != nonce": False,
@@ -113,6 +138,10 @@ DECISIONS = {
         "history.extends(reply.token.token)": True,
     },
     "icat_plugin/peers/witnessing/sealing.py": {"peer_round.tally.has_quorum": True},
+    "icat_plugin/recovery/from_bucket.py": {
+        "one.tokens >= set(pins)": True,
+        "rules.is_genuine(one)": True,
+    },
     "icat_plugin/recovery/rebuilding.py": {"self._history.extends(pad.token)": True},
     "icat_plugin/recovery/recoverer.py": {
         "self.old.history.extends(target)": True,

@@ -174,7 +174,7 @@ def test_a_listing_is_whole_or_fails_whatever_junk_and_delete_markers_there_are(
     assert_whole(page=3)
     plant(folder + name for name in ("00000002/07/x", "00000002/07/y", "00000002.x", "z/y"))
     assert_whole(page=1000)
-    with pytest.raises(S3Error, match="junk"):
+    with pytest.raises(S3Error, match="from being listed whole"):
         assert_whole(page=2)
 
 

@@ -19,7 +19,7 @@ from icat_plugin.base.home import Home
 from icat_plugin.peers.identity.keys import Signer
 from icat_plugin.peers.identity.roster import load_roster
 from icat_plugin.peers.identity.site import parse_card
-from icat_plugin.peers.serving.preserver import CopyState
+from icat_plugin.peers.serving.preserver import ReplayState
 from icat_plugin.peers.serving.verifier import VerifierState
 from icat_plugin.peers.witnessing.known import KnownReplies
 from icat_plugin.treappad.format import changesets, proofs, skiplist
@@ -73,7 +73,7 @@ def samples(tmp_path_factory):
         ({f.ROSTER}, lambda: load_roster(home)),
         ({f.KNOWN_REPLIES}, load("archive/peers/known.json", KnownReplies)),
         ({f.VERIFIER_STATE}, load("*/held/*/ledger.json", VerifierState)),
-        ({f.PRESERVER_STATE}, load("*/held/*/copy.json", CopyState)),
+        ({f.PRESERVER_STATE}, load("*/held/*/copy.json", ReplayState)),
         ({f.LOGINS}, lambda: load_logins(home)),
         ({f.SYNC_NOTES}, lambda: stored.parse(notes, SyncNotes, "The notes")),
     ]

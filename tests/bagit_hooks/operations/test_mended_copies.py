@@ -32,7 +32,8 @@ def test_the_rotten_copy_is_never_offered_for_the_mended_one(icat, store, as_fou
     assert MATCHES in text
     assert "Do not restore this copy" in text
     assert "intact" not in text
-    assert str(rotten) not in text
+    naming_it = [line for line in text.splitlines() if str(rotten) in line]
+    assert naming_it == [f"as found   a  ({rotten})"]
     assert (found[mended]["result"], found[mended]["mended"]) == ("damaged", ["data/x"])
     assert (found[rotten]["result"], found[rotten]["caution"]) == ("ok", "")
 

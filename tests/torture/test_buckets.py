@@ -33,6 +33,10 @@ def test_the_promises_hold_whatever_the_thief_does():
     assert [(g, what) for g in expected for what in expected[g] if not counts[g, what]] == []
 
 
+def test_the_manuals_way_back_ends_the_concern_about_a_pin_that_is_given_up():
+    assert play([9268])["administrators", "replace the pin"]
+
+
 @pytest.mark.parametrize(
     ("owner", "name", "shortcut", "failure"),
     [

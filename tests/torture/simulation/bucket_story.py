@@ -15,7 +15,7 @@ from contextlib import suppress
 from icat_plugin import pin
 from icat_plugin.base.errors import IcatError, InconclusiveError, NotFoundError, TamperedError
 from icat_plugin.base.times import DAY, HOUR
-from icat_plugin.bucket_enrolment import extend_locks
+from icat_plugin.bucket_enrolment import extend_locks, remove_bucket
 from icat_plugin.buckets import layout
 from icat_plugin.buckets.settings import Location
 from icat_plugin.peers.identity.keys import Signer
@@ -95,11 +95,13 @@ class BucketStory:
             )
             self.log.note("administrators", "restore a backup")
             site.put_back(self._true_backup)
-        stale = pin.load_pin(site.home)
-        if stale and not self._true.extends(self.model.snapshot(stale.token)):
-            site.home.files.restore(pin.pin_file(site.home))
         set_up_site(site.home, "origin", random=self._chance.randbytes)
         replace_key(site.home, self._chance.randbytes)
+        stale = pin.load_pin(site.home)
+        if stale and not self._true.extends(self.model.snapshot(stale.token)):
+            self.log.note("administrators", "replace the pin")
+            remove_bucket(site.home, ADDRESS)
+            set_pin(site.home, lambda given_up: None, environment=site.environment)
         site.add(self._role, is_replacing=True)
         self._enrolled()
         assert self._seal()

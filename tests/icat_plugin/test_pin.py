@@ -22,6 +22,7 @@ from tests.support import command as real
 from tests.support.bags import bag_called, write_bag
 from tests.support.command import icat_here as icat
 from tests.support.offices import Office
+from tests.support.pads import append_forgery
 from tests.support.sites import card_of
 from tests.support.standing import assert_concern
 
@@ -192,6 +193,19 @@ def test_a_process_replays_each_snapshot_once(home, backup):
         for _ in range(2):
             origin.verify(progress=lambda done, total: steps.append((done, total)))
     assert steps == [(1, 1)]
+
+
+def test_a_process_replays_again_what_was_replaced_since(home, backup, tmp_path):
+    backup()
+    shutil.copytree(home, tmp_path / "pinned")
+    add(home, b"third")
+    assert icat(home, "verify").code == 0
+    put_back(tmp_path / "pinned", home)
+    with Origin.open(Home(home)) as origin:
+        append_forgery(origin.pad, [(b"third", b"forged", False)])
+        origin.pad.write([(b"fourth", b"", False)])
+        origin.pad.seal(time.time())
+    assert icat(home, "verify").code == 1
 
 
 def test_the_demo_catches_both_and_leaves_nothing_behind(tmp_path):

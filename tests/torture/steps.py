@@ -205,6 +205,9 @@ DECISIONS = {
 
 # Steps whose removal changes no outcome, each with the step that stands behind it.
 BACKED_UP = {
+    "buckets/round.py, _require_same_history: self._pad.history.extends(self._looked_at)": (
+        "the same comparison in `Snapshots.refresh`"
+    ),
     "catalog_folder.py, swap_in: files.sync_folder again": "the sync of the rename's target folder",
     "catalog_folder.py, swap_in: files.sync_folder again again": "the sync of its source folder",
     "catalog_folder.py, _move: home.files.sync_folder again": "the sync of the target folder",

@@ -77,6 +77,13 @@ def test_prove_asks_for_a_stamp_if_none_covers_the_version(office, authority, tm
     assert len(check(office, tmp_path / "maps.zip", authority.root)["timestamps"]) == 1
 
 
+def test_a_stamp_of_another_token_is_refused_even_if_its_root_is_unknown(tmp_path):
+    reply = Authority(tmp_path / "authority").reply_to(stamps.make_request(TOKEN)[0])
+    assert stamps.check_stamp(reply, TOKEN, []) is None
+    with pytest.raises(TamperedError, match="for something else"):
+        stamps.check_stamp(reply, Token(8, TOKEN.authenticator), [])
+
+
 def test_a_stamp_outlives_its_signer(tmp_path):
     authority, reply, seconds = Authority(tmp_path / "authority"), None, 1
     request, _ = stamps.make_request(TOKEN)

@@ -1,5 +1,7 @@
 """Each test is an attack that would pass if ICAT took one tempting shortcut."""
 
+import zlib
+
 import pytest
 
 from icat_plugin.base.errors import ContradictedError, InconclusiveError, TamperedError
@@ -242,3 +244,54 @@ def test_an_empty_or_unlocked_bucket_never_passes(site):
     assert site.verify().result == "inconclusive"
     assert not site.seal().inconclusive
     assert site.verify(deep=True).result == "ok"
+
+
+@pytest.fixture
+def late():
+    """A bucket that was enrolled at snapshot 2. `before` is the home as it was at snapshot 1."""
+    site = LoneSite(role=None)
+    Origin.open_or_create(site.home, site.environment).close()
+    site.seal(b"a")
+    site.before = site.backup()
+    site.token = site.seal(b"b").token
+    site.add()
+    return site
+
+
+def test_the_token_of_the_enrolment_outlives_every_lock(late):
+    late.now += LOCK + DAY
+    late.store.sweep()
+    late.put_back(late.before)
+    assert_vetoed(late, late.token)
+
+
+def test_a_fork_from_before_the_enrolment_does_not_hold_up_a_recovery(late):
+    for key in (b"x", b"y"):
+        late.seal_unchecked(key, home=late.before)
+    late.steal(late.before)
+    late.put_back()
+    assert late.recover().token == late.token
+
+
+def test_a_listing_starts_only_from_a_token_that_the_catalog_has(site):
+    remembered = site.seal(b"d").token
+    site.put_back(site.before)
+    for key in (b"x", b"y"):
+        site.seal_unchecked(key)
+    site.steal()
+    lost = site.token_name(remembered)
+    site.store.objects = {v: one for v, one in site.store.objects.items() if v.name != lost}
+    assert_vetoed(site, site.token)
+
+
+@pytest.mark.parametrize("number", [0, 2], ids=["salt", "changes"])
+def test_a_snapshot_with_the_right_record_may_still_be_wrong(site, number):
+    with open_pad(site.home) as pad:
+        name = layout.snapshot_name(pad.history.token(number))
+        salt = pad.salt if number else bytes(32)
+        start = layout.encode_start(pad.history, salt, number)
+    [stored] = (one for version, one in site.store.objects.items() if version.name == name)
+    stored.data = start + zlib.compress(b"other changes")
+    assert f"unable to restore snapshot {number}" in site.verify(deep=True).warnings[0]
+    site.seal()
+    assert on_new_machine(site).token == site.token

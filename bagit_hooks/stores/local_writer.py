@@ -304,6 +304,8 @@ class LocalWriter(Writer):
                 found = self._files.status(folder)
                 if found and not stat.S_ISDIR(found.st_mode):
                     self._move_aside(folder)
+                    # Or a power cut could keep the new folder, undo the move, and lose the file.
+                    self._sync()
                 self._make_folders(folder)
         self._make_folders(target.parent)
         found = self._files.status(target)

@@ -46,3 +46,15 @@ def test_a_repair_makes_durable_the_renames_of_one_that_failed(bags):
     for point in renames:
         try_fault("repair", bags, point + 1, "error", "none")
     assert renames
+
+
+def test_a_repair_makes_a_folder_only_once_the_file_in_its_way_is_kept(bags):
+    steps = enumerate(fault_points("repair", bags))
+    [point] = [
+        n
+        for n, (kind, path) in steps
+        if kind != "sync" and path.parts[-4:] == ("shelf", "maps", "data", "maps")
+        if ".icat-repair" not in path.parts
+    ]
+    for cut in range(16):
+        try_fault("repair", bags, point + 1, "death", cut)

@@ -16,7 +16,7 @@ def run(module: str, *arguments: object) -> None:
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("--scale", type=float, default=1, help="a fraction of the documented sizes")
-parser.add_argument("--plot", type=Path, default=Path("docs/images/growth.png"))
+parser.add_argument("--plot", type=Path, default=Path("growth.png"))
 options = parser.parse_args()
 each = max(1, int(25_000 * options.scale))
 

@@ -36,13 +36,18 @@ def plot(output: Path, folders: list[Path]) -> None:
             groups = _groups(rows)
             sizes = [fmean(row["entries"] for row in group) / 1e6 for group in groups]
             values = [1 / rate(g, field) if field == "bytes" else rate(g, field) for g in groups]
-            axes.plot(sizes, values, ".-", label=f"{rows[0]['code']}, skip {rows[0]['skip']}")
+            label = f"{rows[0]['code']}, skip {rows[0]['skip']}"
+            [line] = axes.plot(sizes, values, ".-", label=label)
+            if field != "bytes":
+                by_processor = [rate(group, f"{field}_cpu") for group in groups]
+                label = "the same, in processor time"
+                axes.plot(sizes, by_processor, "--", color=line.get_color(), label=label)
         axes.axhline(paper, color="grey", linestyle=":", label="the paper's best, at 91.25 million")
         axes.set(title=title, xlabel="Million entries")
-        axes.set(**{"ylim": (0, None)} if field == "bytes" else {"yscale": "log"})
+        axes.set(ylim=(0, None))
         axes.yaxis.set_major_formatter("{x:,.0f}")
-        axes.grid(alpha=0.3, which="both")
-    figure.legend(*axes.get_legend_handles_labels(), ncols=3, loc="outside lower center")
+        axes.grid(alpha=0.3)
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), ncols=3, loc="outside lower center")
     figure.savefig(output, dpi=110)
 
 
